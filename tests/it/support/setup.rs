@@ -1,0 +1,169 @@
+//! The folder and environment that the program runs in.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+use super::{Output, Port, Process, Router};
+
+/// The signing secret of the account `default`.
+pub const SECRET: &str = "whsec_integration_default";
+
+/// The routes of a test that gives none.
+pub const ROUTES: &str = "stripe.shop:\n  - shop.example.com\n";
+
+/// A temporary working folder with `routes.yml`, and the whole of the program's environment.
+/// Clones share the folder, so `router.setup().clone().serve()` is a second router on the same files.
+#[derive(Clone)]
+pub struct Setup {
+    dir: Arc<TempDir>,
+    env: BTreeMap<String, OsString>,
+    _ports: Vec<Arc<Port>>,
+}
+
+impl Setup {
+    /// With a `NATS_URL` at which nothing listens.
+    pub fn new() -> Self {
+        let nowhere = Port::reserve();
+        let nats_url = format!("nats://{}", nowhere.addr());
+        let setup = Self {
+            dir: Arc::new(TempDir::new().unwrap()),
+            env: BTreeMap::new(),
+            _ports: vec![Arc::new(nowhere)],
+        };
+        setup
+            .routes(ROUTES)
+            .env("NATS_URL", nats_url)
+            .env("STRIPE_WEBHOOK_SECRET", SECRET)
+            .env("LISTEN_ADDR", "127.0.0.1:0")
+            .env("ADMIN_ADDR", "127.0.0.1:0")
+    }
+
+    pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
+        self.env.insert(name.to_owned(), value.as_ref().to_owned());
+        self
+    }
+
+    pub fn without(mut self, name: &str) -> Self {
+        self.env.remove(name);
+        self
+    }
+
+    /// Keeps both listeners' addresses the same across restarts. For one router at a time.
+    pub fn fixed_ports(mut self) -> Self {
+        for name in ["LISTEN_ADDR", "ADMIN_ADDR"] {
+            let port = Port::reserve();
+            self = self.env(name, port.addr().to_string());
+            self._ports.push(Arc::new(port));
+        }
+        self
+    }
+
+    pub fn routes(self, text: impl AsRef<[u8]>) -> Self {
+        self.file("routes.yml", text)
+    }
+
+    /// Sets `DESTINATIONS_DIR` to `config.d`, which may be empty.
+    pub fn destinations_dir(self) -> Self {
+        fs::create_dir_all(self.path("config.d")).unwrap();
+        self.env("DESTINATIONS_DIR", "config.d")
+    }
+
+    /// Writes `config.d/{name}.yml`.
+    pub fn destination(self, name: &str, text: impl AsRef<[u8]>) -> Self {
+        self.destinations_dir()
+            .file(&format!("config.d/{name}.yml"), text)
+    }
+
+    /// Sets `ACCOUNTS_DIR` to `accounts`, which may be empty.
+    pub fn accounts_dir(self) -> Self {
+        fs::create_dir_all(self.path("accounts")).unwrap();
+        self.env("ACCOUNTS_DIR", "accounts")
+    }
+
+    /// Writes `accounts/{name}`.
+    pub fn account(self, name: &str, secrets: impl AsRef<[u8]>) -> Self {
+        self.accounts_dir()
+            .file(&format!("accounts/{name}"), secrets)
+    }
+
+    pub fn file(self, name: &str, content: impl AsRef<[u8]>) -> Self {
+        self.write(name, content);
+        self
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// Saves in place, making the folders on the way.
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        let path = self.path(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, content).unwrap();
+    }
+
+    /// Saves by renaming a new file over the old.
+    pub fn replace(&self, name: &str, content: impl AsRef<[u8]>) {
+        self.write(".saving", content);
+        fs::rename(self.path(".saving"), self.path(name)).unwrap();
+    }
+
+    pub fn remove(&self, name: &str) {
+        fs::remove_file(self.path(name)).unwrap();
+    }
+
+    /// The program with these settings and no others.
+    pub fn command(&self, args: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_stripe-router"));
+        command.args(args).current_dir(self.dir.path());
+        command.env_clear().envs(&self.env);
+        command
+    }
+
+    /// Starts a command and leaves it running.
+    pub fn spawn(&self, args: &[&str]) -> Process {
+        let name = format!("stripe-router {}", args.join(" "));
+        Process::spawn(&name, &mut self.command(args))
+    }
+
+    /// Runs a command to its end.
+    pub async fn run(&self, args: &[&str]) -> Output {
+        self.run_with_input(args, "").await
+    }
+
+    pub async fn run_with_input(&self, args: &[&str], input: impl AsRef<[u8]>) -> Output {
+        let process = self.spawn(args);
+        process.feed(input.as_ref());
+        process.output().await
+    }
+
+    /// Starts `serve` and waits until it is healthy.
+    pub async fn serve(self) -> Router {
+        let router = self.start(&["serve"]).await;
+        router.wait_healthy().await;
+        router
+    }
+
+    /// Starts `deliver` and waits until it is healthy.
+    pub async fn deliver(self) -> Router {
+        let setup = self.without("STRIPE_WEBHOOK_SECRET");
+        let router = setup.start(&["deliver"]).await;
+        router.wait_healthy().await;
+        router
+    }
+
+    /// Starts a command that listens, and waits only until it does.
+    pub async fn start(self, args: &[&str]) -> Router {
+        Router::start(self, args).await
+    }
+
+    pub(super) fn has_admin(&self) -> bool {
+        self.env.get("ADMIN_ADDR").is_none_or(|addr| addr != "off")
+    }
+}

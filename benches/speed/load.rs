@@ -1,0 +1,174 @@
+//! The load generator.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use async_nats::jetstream::{self, message::PublishMessage};
+use bytes::Bytes;
+use tokio::task::JoinSet;
+use tokio::time;
+
+use crate::client::Client;
+use crate::source::{Source, Template, Ticket};
+
+/// How long a contender may make no progress before the benchmark gives up on it.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// So many connections, each sending its next event as soon as the last is answered.
+#[derive(Clone, Copy)]
+pub struct Load {
+    pub connections: usize,
+    pub duration: Duration,
+}
+
+#[derive(Clone, Copy)]
+pub enum Target<'a> {
+    Http(SocketAddr),
+    JetStream(&'a jetstream::Context),
+}
+
+/// A run in which every event was accepted.
+pub struct Run {
+    pub started: Instant,
+    pub elapsed: Duration,
+    /// One for each event.
+    pub latencies: Vec<Duration>,
+}
+
+enum Sender {
+    Http(Client),
+    JetStream(Box<jetstream::Context>),
+}
+
+impl Sender {
+    async fn connect(target: Target<'_>) -> Result<Self> {
+        Ok(match target {
+            Target::Http(addr) => Self::Http(Client::connect(addr).await?),
+            Target::JetStream(context) => Self::JetStream(Box::new(context.clone())),
+        })
+    }
+
+    async fn send(&mut self, template: &mut Template, ticket: &Ticket) -> Result<()> {
+        match self {
+            Self::Http(client) => client.send(template.request(ticket)).await,
+            Self::JetStream(context) => {
+                let message = PublishMessage::build()
+                    .message_id(format!("evt_{:024}", ticket.serial))
+                    .payload(Bytes::copy_from_slice(template.body(ticket)));
+                context.send_publish("stripe.shop", message).await?.await?;
+                Ok(())
+            }
+        }
+    }
+}
+
+/// Sends what `source` has in stock until the time is up. A story once begun is finished.
+pub async fn saturate(target: Target<'_>, source: &Rc<Source>, load: Load) -> Result<Run> {
+    let mut senders = Vec::new();
+    for _ in 0..load.connections {
+        senders.push((Sender::connect(target).await?, source.templates()));
+    }
+
+    let started = Instant::now();
+    let mut tasks = JoinSet::new();
+    for (mut sender, mut templates) in senders {
+        let source = source.clone();
+        tasks.spawn_local(async move {
+            let mut latencies = Vec::new();
+            while started.elapsed() < load.duration
+                && let Some(ticket) = source.take()
+            {
+                for template in &mut templates {
+                    let sent = Instant::now();
+                    sender.send(template, &ticket).await?;
+                    latencies.push(sent.elapsed());
+                }
+            }
+            Ok(latencies)
+        });
+    }
+    let latencies = gather(tasks, load.duration).await?;
+    Ok(Run {
+        started,
+        elapsed: started.elapsed(),
+        latencies,
+    })
+}
+
+/// Sends a story of one event at a steady rate, and returns each serial with the time it was sent.
+/// The connections take turns, so that a slow answer does not put off the next event.
+pub async fn pace(
+    addr: SocketAddr,
+    source: &Rc<Source>,
+    per_second: u32,
+    duration: Duration,
+) -> Result<Vec<(u64, Instant)>> {
+    const CONNECTIONS: u32 = 32;
+    let gap = Duration::from_secs(1) / per_second;
+    let mut clients = Vec::new();
+    for _ in 0..CONNECTIONS {
+        clients.push(Client::connect(addr).await?);
+    }
+
+    let started = time::Instant::now();
+    let mut tasks = JoinSet::new();
+    for (turn, mut client) in (0..).zip(clients) {
+        let source = source.clone();
+        tasks.spawn_local(async move {
+            let mut template = source.templates().remove(0);
+            let mut sent = Vec::new();
+            let mut due = gap * turn;
+            while due < duration
+                && let Some(ticket) = source.take()
+            {
+                time::sleep_until(started + due).await;
+                sent.push((ticket.serial, Instant::now()));
+                client.send(template.request(&ticket)).await?;
+                due += gap * CONNECTIONS;
+            }
+            Ok(sent)
+        });
+    }
+    gather(tasks, duration).await
+}
+
+async fn gather<T: 'static>(
+    mut tasks: JoinSet<Result<Vec<T>>>,
+    duration: Duration,
+) -> Result<Vec<T>> {
+    let all = async {
+        let mut all = Vec::new();
+        while let Some(part) = tasks.join_next().await {
+            all.extend(part??);
+        }
+        Ok(all)
+    };
+    time::timeout(duration + PATIENCE, all)
+        .await
+        .context("a request was never answered")?
+}
+
+/// Waits until `count` gives exactly `expected`, for as long as it keeps growing.
+pub async fn await_count(
+    what: &str,
+    expected: usize,
+    count: impl AsyncFn() -> Result<usize>,
+) -> Result<()> {
+    let (mut highest, mut grew) = (0, Instant::now());
+    loop {
+        let found = count().await?;
+        if found == expected {
+            return Ok(());
+        }
+        if found > highest {
+            (highest, grew) = (found, Instant::now());
+        }
+        ensure!(
+            found < expected && grew.elapsed() < PATIENCE,
+            "{found} events were {what}, but the 200s promised {expected}"
+        );
+        time::sleep(Duration::from_millis(10)).await;
+    }
+}

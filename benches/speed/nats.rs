@@ -1,0 +1,102 @@
+//! A private nats-server with the stream that every contender publishes into.
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use async_nats::jetstream::{self, stream};
+
+use crate::process::{self, Process};
+
+pub const STREAM: &str = "bench";
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Copy)]
+pub enum Fsync {
+    Default,
+    Always,
+}
+
+pub struct Nats {
+    pub url: String,
+    pub jetstream: jetstream::Context,
+    pub process: Process,
+}
+
+impl Nats {
+    pub async fn start(fsync: Fsync) -> Result<Self> {
+        let dir = process::scratch_dir()?;
+        let sync = match fsync {
+            Fsync::Default => "",
+            Fsync::Always => "sync_interval: always",
+        };
+        let (store, config) = (dir.path().join("store"), dir.path().join("nats.conf"));
+        fs::write(
+            &config,
+            format!("host: 127.0.0.1\nport: -1\njetstream {{\nstore_dir: {store:?}\n{sync}\n}}\n"),
+        )?;
+        let mut process = Process::spawn(process::command(binary()).arg("-c").arg(config), dir)
+            .context("needs nats-server: in NATS_SERVER, as .tools/nats-server or on PATH")?;
+        let url = process.wait_for(async |log| client_url(log)).await?;
+        let jetstream = jetstream::new(async_nats::connect(&url).await?);
+        let nats = Self {
+            url,
+            jetstream,
+            process,
+        };
+        nats.create_stream().await?;
+        Ok(nats)
+    }
+
+    pub fn version(&self) -> String {
+        self.jetstream.client().server_info().version
+    }
+
+    pub fn has_sync_interval(&self) -> bool {
+        self.jetstream.client().is_server_compatible(2, 10, 0)
+    }
+
+    /// How many messages the stream holds.
+    pub async fn stored(&self) -> Result<usize> {
+        let stream = self.jetstream.get_stream(STREAM).await?;
+        Ok(stream.cached_info().state.messages.try_into()?)
+    }
+
+    /// Replaces the stream. A purge would keep its de-duplication ids.
+    pub async fn renew_stream(&self) -> Result<()> {
+        self.jetstream.delete_stream(STREAM).await?;
+        self.create_stream().await
+    }
+
+    /// Configured as the stream that the router makes for itself.
+    async fn create_stream(&self) -> Result<()> {
+        let config = stream::Config {
+            name: STREAM.into(),
+            subjects: vec!["stripe.>".into()],
+            storage: stream::StorageType::File,
+            discard: stream::DiscardPolicy::New,
+            max_age: 30 * 24 * HOUR,
+            duplicate_window: 72 * HOUR,
+            ..Default::default()
+        };
+        self.jetstream.create_stream(config).await?;
+        Ok(())
+    }
+}
+
+fn binary() -> PathBuf {
+    let chosen = std::env::var_os("NATS_SERVER").filter(|path| !path.is_empty());
+    chosen
+        .map(PathBuf::from)
+        .or_else(|| Some(process::tool("nats-server")).filter(|path| path.exists()))
+        .unwrap_or_else(|| "nats-server".into())
+}
+
+fn client_url(log: &str) -> Option<String> {
+    let (_, rest) = log.split_once("Listening for client connections on ")?;
+    let (addr, rest) = rest.split_once('\n')?;
+    rest.contains("Server is ready")
+        .then(|| format!("nats://{addr}"))
+}

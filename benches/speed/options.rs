@@ -1,0 +1,100 @@
+//! The command line.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::RangedU64ValueParser;
+use clap::{Parser, ValueEnum};
+
+/// Measures stripe-router and prints Markdown tables. Progress goes to stderr.
+///
+/// nats-server is NATS_SERVER, else .tools/nats-server, else the one on PATH.
+#[derive(Parser)]
+#[command(name = "speed", bin_name = "scripts/bench")]
+pub struct Options {
+    /// What to measure [default: all]
+    pub scenarios: Vec<Scenario>,
+
+    /// Rounds, in each of which every contender runs once
+    #[arg(long, default_value_t = 5, value_parser = positive())]
+    pub rounds: usize,
+
+    /// Length of one run
+    #[arg(long = "seconds", value_name = "SECONDS", default_value = "2", value_parser = seconds)]
+    pub duration: Duration,
+
+    /// The router binary; repeat it to compare builds
+    #[arg(long = "router", value_name = "PATH", default_value = env!("CARGO_BIN_EXE_stripe-router"))]
+    pub routers: Vec<PathBuf>,
+
+    /// The contenders in `compare`
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "router,go,node,bare,direct"
+    )]
+    pub only: Vec<Contender>,
+
+    /// The numbers of connections in `compare` and `fsync`
+    #[arg(long, value_delimiter = ',', default_value = "64,1", value_parser = positive())]
+    pub connections: Vec<usize>,
+
+    /// Objects to teach the router beforehand in `follow`; 0 leaves that contender out
+    #[arg(long, default_value_t = 1_000_000)]
+    pub known: usize,
+
+    /// Sites in `scale`
+    #[arg(long, default_value_t = 100_000, value_parser = positive())]
+    pub sites: usize,
+
+    /// Accounts in `scale`
+    #[arg(long, default_value_t = 10_000, value_parser = positive())]
+    pub accounts: usize,
+
+    /// Be the bare HTTP contender.
+    #[arg(long, hide = true)]
+    pub serve_bare: Option<SocketAddr>,
+
+    /// Passed by `cargo bench`.
+    #[arg(long = "bench", hide = true)]
+    _bench: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Scenario {
+    /// The router beside the Go and Node baselines and the two limits
+    Compare,
+    /// The cost of `follow: true`, with few and with many known objects
+    Follow,
+    /// From the POST to a local receiver
+    Delivery,
+    /// Events of 3, 30 and 900 KB
+    Sizes,
+    /// Very many sites and accounts
+    Scale,
+    /// The cost of `sync_interval: always`; needs nats-server 2.10 or later
+    Fsync,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Contender {
+    Router,
+    Go,
+    Node,
+    Bare,
+    Direct,
+}
+
+/// At most a million, since sites and accounts are numbered with six digits.
+fn positive() -> RangedU64ValueParser<usize> {
+    (1..=1_000_000).into()
+}
+
+/// Bounded so that what is signed before a run is still valid at its end.
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    match text.parse() {
+        Ok(seconds @ 0.1..=60.0) => Ok(Duration::from_secs_f64(seconds)),
+        _ => Err("expected a number from 0.1 to 60"),
+    }
+}

@@ -1,0 +1,99 @@
+//! The router beside the same job in Go and Node, and beside what HTTP and JetStream alone allow.
+
+use anyhow::{Context, Result};
+
+use super::{CONNECTIONS, connections_in_words, interleave, load};
+use crate::nats::{Fsync, Nats};
+use crate::options::{Contender, Options};
+use crate::report;
+use crate::rig::{CPU, P50, P99, PEAK_RSS, RATE, Rig, Stores};
+use crate::server::{ROUTES, Server};
+use crate::source::Source;
+use crate::stories;
+
+const GO: &str = "Lean Go";
+const NODE: &str = "Node";
+
+/// Its compiler needs several seconds under load to reach full speed.
+const NODE_WARM_UP_RUNS: usize = 5;
+
+pub async fn run(options: &Options) -> Result<()> {
+    println!("## Against Go, Node and the limits\n");
+    // The processes last through all the rounds, so that one warm-up serves them all.
+    let rigs = start(options).await?;
+    let source = Source::new(stories::checkout());
+    for (label, rig) in &rigs {
+        eprintln!("warming up: {label}");
+        let runs = if label == NODE { NODE_WARM_UP_RUNS } else { 1 };
+        for _ in 0..runs {
+            let warm_up = rig.measure(&source, load(options, CONNECTIONS)).await;
+            warm_up.with_context(|| format!("warming up: {label}"))?;
+        }
+    }
+
+    for &connections in &options.connections {
+        let load = load(options, connections);
+        let rows = interleave(options, &rigs, async |rig| rig.measure(&source, load).await).await?;
+        println!("### {}\n", connections_in_words(connections));
+        let columns = [RATE, P50, P99, CPU, PEAK_RSS];
+        report::figures(&rows, &columns);
+        if rows.len() > 1 {
+            let go = rows.iter().find(|row| row.label == GO);
+            report::ratios(&rows, go.unwrap_or(&rows[0]), &columns);
+        }
+    }
+    Ok(())
+}
+
+async fn start(options: &Options) -> Result<Vec<(String, Rig)>> {
+    let mut rigs = Vec::new();
+    for contender in &options.only {
+        let (label, rig) = match contender {
+            Contender::Router => {
+                rigs.extend(routers(options).await?);
+                continue;
+            }
+            Contender::Go => (GO, rig(Server::go, Stores::All).await?),
+            Contender::Node => (NODE, rig(Server::node, Stores::All).await?),
+            Contender::Bare => (
+                "Limit: bare HTTP 200",
+                rig(Server::bare, Stores::Nothing).await?,
+            ),
+            Contender::Direct => ("Limit: direct JetStream publishing", direct().await?),
+        };
+        rigs.push((label.into(), rig));
+    }
+    Ok(rigs)
+}
+
+async fn routers(options: &Options) -> Result<Vec<(String, Rig)>> {
+    let mut rigs = Vec::new();
+    for binary in &options.routers {
+        let label = match options.routers.len() {
+            1 => "stripe-router".into(),
+            _ => binary.display().to_string(),
+        };
+        rigs.push((
+            label,
+            Rig::router(binary, Fsync::Default, ROUTES, &[]).await?,
+        ));
+    }
+    Ok(rigs)
+}
+
+async fn rig(start: impl AsyncFn(&Nats) -> Result<Server>, stores: Stores) -> Result<Rig> {
+    let nats = Nats::start(Fsync::Default).await?;
+    Ok(Rig {
+        server: Some(start(&nats).await?),
+        nats,
+        stores,
+    })
+}
+
+async fn direct() -> Result<Rig> {
+    Ok(Rig {
+        server: None,
+        nats: Nats::start(Fsync::Default).await?,
+        stores: Stores::All,
+    })
+}

@@ -1,0 +1,35 @@
+# NATS_SERVER=/path/to/nats-server picks the server. Without it, one is found or fetched.
+with_nats = NATS_SERVER=$$(scripts/get-nats-server) && export NATS_SERVER &&
+python_bin = .tools/venv/bin
+python_env = .tools/venv/installed
+sources = git ls-files --cached --others --exclude-standard
+
+.PHONY: run test lint test-sdk
+
+# A router, its own NATS, and a demo receiver that prints what is delivered to it.
+run:
+	@$(with_nats) DESTINATIONS_DIR=$${DESTINATIONS_DIR:-examples/demo.d} \
+		cargo run --locked -- dev --demo-receiver 127.0.0.1:8082
+
+test:
+	$(with_nats) cargo test --locked
+
+# Needs shellcheck and Python 3.11 or later.
+lint: $(python_env)
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	$(sources) | xargs grep -Ils '^#!.*[/ ]\(ba\)\?sh$$' | xargs shellcheck
+	$(python_bin)/ruff check --no-cache
+	$(python_bin)/ruff format --no-cache --check $$($(sources) '*.py')
+	$(python_bin)/mypy --strict --cache-dir .tools/mypy $$($(sources) '*.py' ':!tests')
+
+# The release binary against Stripe's own SDK. EVENTS=FOLDER also posts each event file in FOLDER.
+test-sdk: $(python_env)
+	cargo build --locked --release
+	$(with_nats) PYTHONPATH=examples $(python_bin)/python scripts/sdk/handlers.py
+	$(if $(EVENTS),$(with_nats) $(python_bin)/python scripts/sdk/real_events.py "$(EVENTS)")
+
+$(python_env): scripts/requirements.txt
+	python3 -m venv .tools/venv
+	$(python_bin)/pip install --quiet --disable-pip-version-check --requirement $<
+	touch $@

@@ -1,1 +1,24 @@
-fn main() {}
+//! One Stripe webhook endpoint for many sites. docs/architecture.md shows how the parts fit.
+//!
+//! Modules follow an event's way, and imports point down this list only: cli, admin, ops, ingress, delivery,
+//! dispatch, follow, bus, routing, stripe, telemetry, config. The rest are small helpers for all.
+
+mod admin;
+mod bus;
+mod cli;
+mod clock;
+mod config;
+mod delivery;
+mod dispatch;
+mod follow;
+mod http_client;
+mod ingress;
+mod ops;
+mod routing;
+mod stripe;
+mod telemetry;
+mod text;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -16,10 +16,7 @@ impl Client {
     pub async fn connect(addr: SocketAddr) -> Result<Self> {
         let stream = TcpStream::connect(addr).await?;
         stream.set_nodelay(true)?;
-        Ok(Self {
-            stream,
-            answer: Vec::with_capacity(1024),
-        })
+        Ok(Self { stream, answer: Vec::with_capacity(1024) })
     }
 
     /// Sends a whole request and reads the whole answer. Anything but 200 is an error.

@@ -90,11 +90,7 @@ pub async fn saturate(target: Target<'_>, source: &Rc<Source>, load: Load) -> Re
         });
     }
     let latencies = gather(tasks, load.duration).await?;
-    Ok(Run {
-        started,
-        elapsed: started.elapsed(),
-        latencies,
-    })
+    Ok(Run { started, elapsed: started.elapsed(), latencies })
 }
 
 /// Sends a story of one event at a steady rate, and returns each serial with the time it was sent.
@@ -134,10 +130,7 @@ pub async fn pace(
     gather(tasks, duration).await
 }
 
-async fn gather<T: 'static>(
-    mut tasks: JoinSet<Result<Vec<T>>>,
-    duration: Duration,
-) -> Result<Vec<T>> {
+async fn gather<T: 'static>(mut tasks: JoinSet<Result<Vec<T>>>, duration: Duration) -> Result<Vec<T>> {
     let all = async {
         let mut all = Vec::new();
         while let Some(part) = tasks.join_next().await {
@@ -145,17 +138,11 @@ async fn gather<T: 'static>(
         }
         Ok(all)
     };
-    time::timeout(duration + PATIENCE, all)
-        .await
-        .context("a request was never answered")?
+    time::timeout(duration + PATIENCE, all).await.context("a request was never answered")?
 }
 
 /// Waits until `count` gives exactly `expected`, for as long as it keeps growing.
-pub async fn await_count(
-    what: &str,
-    expected: usize,
-    count: impl AsyncFn() -> Result<usize>,
-) -> Result<()> {
+pub async fn await_count(what: &str, expected: usize, count: impl AsyncFn() -> Result<usize>) -> Result<()> {
     let (mut highest, mut grew) = (0, Instant::now());
     loop {
         let found = count().await?;

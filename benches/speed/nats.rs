@@ -33,19 +33,12 @@ impl Nats {
             Fsync::Always => "sync_interval: always",
         };
         let (store, config) = (dir.path().join("store"), dir.path().join("nats.conf"));
-        fs::write(
-            &config,
-            format!("host: 127.0.0.1\nport: -1\njetstream {{\nstore_dir: {store:?}\n{sync}\n}}\n"),
-        )?;
+        fs::write(&config, format!("host: 127.0.0.1\nport: -1\njetstream {{\nstore_dir: {store:?}\n{sync}\n}}\n"))?;
         let mut process = Process::spawn(process::command(binary()).arg("-c").arg(config), dir)
             .context("needs nats-server: in NATS_SERVER, as .tools/nats-server or on PATH")?;
         let url = process.wait_for(async |log| client_url(log)).await?;
         let jetstream = jetstream::new(async_nats::connect(&url).await?);
-        let nats = Self {
-            url,
-            jetstream,
-            process,
-        };
+        let nats = Self { url, jetstream, process };
         nats.create_stream().await?;
         Ok(nats)
     }
@@ -97,6 +90,5 @@ fn binary() -> PathBuf {
 fn client_url(log: &str) -> Option<String> {
     let (_, rest) = log.split_once("Listening for client connections on ")?;
     let (addr, rest) = rest.split_once('\n')?;
-    rest.contains("Server is ready")
-        .then(|| format!("nats://{addr}"))
+    rest.contains("Server is ready").then(|| format!("nats://{addr}"))
 }

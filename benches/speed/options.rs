@@ -29,11 +29,7 @@ pub struct Options {
     pub routers: Vec<PathBuf>,
 
     /// The contenders in `compare`
-    #[arg(
-        long,
-        value_delimiter = ',',
-        default_value = "router,go,node,bare,direct"
-    )]
+    #[arg(long, value_delimiter = ',', default_value = "router,go,node,bare,direct")]
     pub only: Vec<Contender>,
 
     /// The numbers of connections in `compare` and `fsync`

@@ -22,18 +22,13 @@ pub fn scratch_dir() -> Result<TempDir> {
 
 /// A path in the folder where the scripts put what they download and build.
 pub fn tool(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join(".tools")
-        .join(path)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(".tools").join(path)
 }
 
 /// A command that none of the caller's settings can reach.
 pub fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
-    command
-        .env_clear()
-        .envs(std::env::var_os("PATH").map(|path| ("PATH", path)))
-        .stdin(Stdio::null());
+    command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path))).stdin(Stdio::null());
     command
 }
 
@@ -58,11 +53,8 @@ impl Process {
     pub fn spawn(command: &mut Command, dir: TempDir) -> Result<Self> {
         let name = command.get_program().display().to_string();
         let log = File::create(dir.path().join("log"))?;
-        let child = command
-            .stdout(log.try_clone()?)
-            .stderr(log)
-            .spawn()
-            .with_context(|| format!("cannot start {name}"))?;
+        let child =
+            command.stdout(log.try_clone()?).stderr(log).spawn().with_context(|| format!("cannot start {name}"))?;
         Ok(Self { child, name, dir })
     }
 
@@ -97,15 +89,9 @@ impl Process {
     /// The last lines of the log other than those that each event writes, to explain a failure.
     pub fn log_tail(&self) -> String {
         let log = self.log();
-        let lines: Vec<_> = log
-            .lines()
-            .filter(|line| !line.contains("\"INFO\""))
-            .collect();
+        let lines: Vec<_> = log.lines().filter(|line| !line.contains("\"INFO\"")).collect();
         let tail = lines[lines.len().saturating_sub(10)..].join("\n");
-        format!(
-            "The log of {}, without INFO lines, ends:\n{tail}",
-            self.name
-        )
+        format!("The log of {}, without INFO lines, ends:\n{tail}", self.name)
     }
 
     fn log(&self) -> String {

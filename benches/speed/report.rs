@@ -28,9 +28,7 @@ pub fn p50_and_p99(latencies: &mut [Duration]) -> (f64, f64) {
     latencies.sort_unstable();
     let percentile = |percent: usize| {
         let rank = (latencies.len() * percent).div_ceil(100);
-        latencies[..rank]
-            .last()
-            .map_or(f64::NAN, |&time| millis(time))
+        latencies[..rank].last().map_or(f64::NAN, |&time| millis(time))
     };
     (percentile(50), percentile(99))
 }
@@ -49,17 +47,11 @@ pub fn figures<S>(rows: &[Row<S>], columns: &[Column<S>]) {
 /// machine's speed drifts by more than the differences that matter.
 pub fn ratios<S>(rows: &[Row<S>], reference: &Row<S>, columns: &[Column<S>]) {
     let without_unit = |(heading, _): &Column<S>| heading.split(',').next().unwrap_or(heading);
-    head(
-        &format!("Ratio to: {}", reference.label),
-        columns.iter().map(without_unit),
-    );
+    head(&format!("Ratio to: {}", reference.label), columns.iter().map(without_unit));
     for row in rows.iter().filter(|row| !std::ptr::eq(*row, reference)) {
         let cell = |(_, read): &Column<S>| {
             let rounds = row.samples.iter().zip(&reference.samples);
-            summary(
-                rounds.filter_map(|(own, other)| Some(read(own)? / read(other)?)),
-                "×",
-            )
+            summary(rounds.filter_map(|(own, other)| Some(read(own)? / read(other)?)), "×")
         };
         line(&row.label, columns.iter().map(cell));
     }
@@ -84,12 +76,7 @@ fn summary(values: impl Iterator<Item = f64>, unit: &str) -> String {
         [only] => format!("{}{unit}", number(only)),
         [lowest, .., highest] => {
             let median = values[(values.len() - 1) / 2].midpoint(values[values.len() / 2]);
-            format!(
-                "{}{unit} ({}–{})",
-                number(median),
-                number(lowest),
-                number(highest)
-            )
+            format!("{}{unit} ({}–{})", number(median), number(lowest), number(highest))
         }
     }
 }

@@ -41,9 +41,7 @@ pub struct Sample {
 }
 
 pub const RATE: Column<Sample> = ("Events/s", |sample| Some(sample.rate));
-pub const ROUTED_RATE: Column<Sample> = ("Events/s until all are routed", |sample| {
-    Some(sample.routed_rate)
-});
+pub const ROUTED_RATE: Column<Sample> = ("Events/s until all are routed", |sample| Some(sample.routed_rate));
 pub const P50: Column<Sample> = ("p50, ms", |sample| Some(sample.p50));
 pub const P99: Column<Sample> = ("p99, ms", |sample| Some(sample.p99));
 pub const CPU: Column<Sample> = ("CPU per event, µs", |sample| Some(sample.cpu));
@@ -52,18 +50,9 @@ pub const PEAK_RSS: Column<Sample> = ("Peak RSS, MiB", |sample| sample.peak_rss)
 pub const START_UP: Column<Sample> = ("Start to listening, ms", |sample| sample.start_up);
 
 impl Rig {
-    pub async fn router(
-        binary: &Path,
-        fsync: Fsync,
-        routes: &str,
-        dirs: &[(&str, &Path)],
-    ) -> Result<Self> {
+    pub async fn router(binary: &Path, fsync: Fsync, routes: &str, dirs: &[(&str, &Path)]) -> Result<Self> {
         let nats = Nats::start(fsync).await?;
-        Ok(Self {
-            server: Some(Server::router(binary, &nats, routes, dirs).await?),
-            nats,
-            stores: Stores::All,
-        })
+        Ok(Self { server: Some(Server::router(binary, &nats, routes, dirs).await?), nats, stores: Stores::All })
     }
 
     /// [`Self::measure`], after a shorter run that does not count.
@@ -78,9 +67,7 @@ impl Rig {
         source.stock_up(load.duration);
         let sample = self.sample(source, load).await.with_context(|| {
             let server = self.server.as_ref();
-            server
-                .map_or(&self.nats.process, |server| &server.process)
-                .log_tail()
+            server.map_or(&self.nats.process, |server| &server.process).log_tail()
         })?;
         self.nats.renew_stream().await?;
         Ok(sample)

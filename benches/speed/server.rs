@@ -28,12 +28,7 @@ pub struct Server {
 
 impl Server {
     /// The router, with default logging, metrics on, and each setting in `dirs`.
-    pub async fn router(
-        binary: &Path,
-        nats: &Nats,
-        routes: &str,
-        dirs: &[(&str, &Path)],
-    ) -> Result<Self> {
+    pub async fn router(binary: &Path, nats: &Nats, routes: &str, dirs: &[(&str, &Path)]) -> Result<Self> {
         let mut command = process::command(binary);
         command
             .arg("serve")
@@ -44,10 +39,7 @@ impl Server {
             .envs(dirs.iter().copied());
         let mut server = Self::start(command, nats, routes, async |log| logged_addr(log)).await?;
         let addr = server.addr;
-        server
-            .process
-            .wait_for(async |_| healthy(addr).await)
-            .await?;
+        server.process.wait_for(async |_| healthy(addr).await).await?;
         Ok(server)
     }
 
@@ -88,29 +80,18 @@ impl Server {
         let routes_file = dir.path().join("config/routes.yml");
         fs::create_dir(dir.path().join("config"))?;
         fs::write(&routes_file, routes)?;
-        command
-            .env("ROUTES_FILE", routes_file)
-            .env("NATS_URL", &nats.url)
-            .env("STRIPE_WEBHOOK_SECRET", SECRET);
+        command.env("ROUTES_FILE", routes_file).env("NATS_URL", &nats.url).env("STRIPE_WEBHOOK_SECRET", SECRET);
 
         let started = Instant::now();
         let mut process = Process::spawn(&mut command, dir)?;
         let addr = process.wait_for(listening).await?;
-        Ok(Self {
-            addr,
-            process,
-            start_up: started.elapsed(),
-        })
+        Ok(Self { addr, process, start_up: started.elapsed() })
     }
 }
 
 fn built_baseline(name: &str) -> Result<PathBuf> {
     let path = process::tool("baselines").join(name);
-    ensure!(
-        path.exists(),
-        "{} is missing: scripts/bench builds it, and --only leaves a baseline out",
-        path.display()
-    );
+    ensure!(path.exists(), "{} is missing: scripts/bench builds it, and --only leaves a baseline out", path.display());
     Ok(path)
 }
 

@@ -17,10 +17,7 @@ pub async fn serve_bare(addr: SocketAddr) -> Result<()> {
 }
 
 /// Passes each request's body to `on_body`.
-pub async fn serve(
-    listener: TcpListener,
-    on_body: impl Fn(&[u8]) + Clone + Send + 'static,
-) -> Result<()> {
+pub async fn serve(listener: TcpListener, on_body: impl Fn(&[u8]) + Clone + Send + 'static) -> Result<()> {
     loop {
         let (stream, _) = listener.accept().await?;
         stream.set_nodelay(true)?;

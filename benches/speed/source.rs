@@ -42,21 +42,14 @@ pub struct Source {
 
 impl Source {
     pub fn new(story: Story) -> Rc<Self> {
-        Rc::new(Self {
-            story,
-            tickets: RefCell::default(),
-        })
+        Rc::new(Self { story, tickets: RefCell::default() })
     }
 
     /// Signs enough for a run of this length.
     pub fn stock_up(&self, duration: Duration) {
-        let per_second = (EVENTS_PER_SECOND / self.story.events.len())
-            .min(BYTES_PER_SECOND / self.story.bytes());
+        let per_second = (EVENTS_PER_SECOND / self.story.events.len()).min(BYTES_PER_SECOND / self.story.bytes());
         let wanted = (per_second as f64 * duration.as_secs_f64()).ceil() as usize;
-        let now = SystemTime::UNIX_EPOCH
-            .elapsed()
-            .unwrap_or_default()
-            .as_secs();
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
 
         let mut tickets = self.tickets.borrow_mut();
         tickets.retain(|ticket| ticket.signed_at + MAX_AGE_SECONDS > now);
@@ -77,9 +70,7 @@ impl Source {
             false => "/webhook/stripe".into(),
         };
         let events = self.story.events.iter().enumerate();
-        events
-            .map(|(index, body)| Template::new(index, &path, body))
-            .collect()
+        events.map(|(index, body)| Template::new(index, &path, body)).collect()
     }
 
     fn sign(&self, templates: &mut [Template], now: u64) -> Ticket {
@@ -99,10 +90,7 @@ impl Source {
                 .chain_update(format!("{now}."))
                 .chain_update(template.body(&ticket));
             let header = format!("t={now},v1={}", hex::encode(mac.finalize().into_bytes()));
-            let signature = header
-                .as_bytes()
-                .try_into()
-                .expect("the time has ten digits");
+            let signature = header.as_bytes().try_into().expect("the time has ten digits");
             ticket.signatures.push(signature);
         }
         ticket
@@ -146,8 +134,7 @@ impl Template {
 
     pub fn request(&mut self, ticket: &Ticket) -> &[u8] {
         self.fill_in(ticket);
-        self.bytes[self.signature_at..][..size_of::<Signature>()]
-            .copy_from_slice(&ticket.signatures[self.index]);
+        self.bytes[self.signature_at..][..size_of::<Signature>()].copy_from_slice(&ticket.signatures[self.index]);
         &self.bytes
     }
 

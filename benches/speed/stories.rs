@@ -30,11 +30,7 @@ pub struct Story {
 
 impl Story {
     fn of(events: Vec<String>) -> Self {
-        Self {
-            events,
-            spread: 1,
-            tenants: false,
-        }
+        Self { events, spread: 1, tenants: false }
     }
 
     /// How many of its events name their own site.
@@ -94,28 +90,17 @@ pub fn checkout_of_size(bytes: usize) -> Story {
 /// [`checkout`], for any of `count` sites.
 pub fn checkout_for_sites(count: usize) -> Story {
     let tag = format!("\"{}\"", site(PICK));
-    Story {
-        spread: count,
-        ..Story::of(vec![edit(CHECKOUT, "\"shop.example.test\"", &tag)])
-    }
+    Story { spread: count, ..Story::of(vec![edit(CHECKOUT, "\"shop.example.test\"", &tag)]) }
 }
 
 /// [`checkout`], from any of `count` accounts.
 pub fn checkout_for_accounts(count: usize) -> Story {
-    Story {
-        spread: count,
-        tenants: true,
-        ..checkout()
-    }
+    Story { spread: count, tenants: true, ..checkout() }
 }
 
 /// [`checkout`], with a new session and a new payment each time.
 pub fn new_checkout() -> Story {
-    let event = edit(
-        CHECKOUT,
-        "cs_test_a1Zx9QwErTyUiO",
-        &format!("cs_test_a1{SERIAL}"),
-    );
+    let event = edit(CHECKOUT, "cs_test_a1Zx9QwErTyUiO", &format!("cs_test_a1{SERIAL}"));
     Story::of(vec![edit(&event, "Hu7ix0aB1cD2e", &format!("H{SERIAL}"))])
 }
 

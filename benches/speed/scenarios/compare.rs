@@ -55,10 +55,7 @@ async fn start(options: &Options) -> Result<Vec<(String, Rig)>> {
             }
             Contender::Go => (GO, rig(Server::go, Stores::All).await?),
             Contender::Node => (NODE, rig(Server::node, Stores::All).await?),
-            Contender::Bare => (
-                "Limit: bare HTTP 200",
-                rig(Server::bare, Stores::Nothing).await?,
-            ),
+            Contender::Bare => ("Limit: bare HTTP 200", rig(Server::bare, Stores::Nothing).await?),
             Contender::Direct => ("Limit: direct JetStream publishing", direct().await?),
         };
         rigs.push((label.into(), rig));
@@ -73,27 +70,16 @@ async fn routers(options: &Options) -> Result<Vec<(String, Rig)>> {
             1 => "stripe-router".into(),
             _ => binary.display().to_string(),
         };
-        rigs.push((
-            label,
-            Rig::router(binary, Fsync::Default, ROUTES, &[]).await?,
-        ));
+        rigs.push((label, Rig::router(binary, Fsync::Default, ROUTES, &[]).await?));
     }
     Ok(rigs)
 }
 
 async fn rig(start: impl AsyncFn(&Nats) -> Result<Server>, stores: Stores) -> Result<Rig> {
     let nats = Nats::start(Fsync::Default).await?;
-    Ok(Rig {
-        server: Some(start(&nats).await?),
-        nats,
-        stores,
-    })
+    Ok(Rig { server: Some(start(&nats).await?), nats, stores })
 }
 
 async fn direct() -> Result<Rig> {
-    Ok(Rig {
-        server: None,
-        nats: Nats::start(Fsync::Default).await?,
-        stores: Stores::All,
-    })
+    Ok(Rig { server: None, nats: Nats::start(Fsync::Default).await?, stores: Stores::All })
 }

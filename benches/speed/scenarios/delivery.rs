@@ -39,34 +39,24 @@ struct Throughput {
     cpu: f64,
 }
 
-const BACKLOG: [Column<Sample>; 2] = [
-    ("Delivered/s", |sample| Some(sample.backlog.rate)),
-    ("CPU per event, µs", |sample| Some(sample.backlog.cpu)),
-];
+const BACKLOG: [Column<Sample>; 2] =
+    [("Delivered/s", |sample| Some(sample.backlog.rate)), ("CPU per event, µs", |sample| Some(sample.backlog.cpu))];
 const INGESTING: [Column<Sample>; 4] = [
     ("Answered/s", |sample| Some(sample.ingest_rate)),
     ("Delivered/s", |sample| Some(sample.ingesting.rate)),
     ("CPU per event, µs", |sample| Some(sample.ingesting.cpu)),
     ("Peak RSS, MiB", |sample| Some(sample.peak_rss)),
 ];
-const STEADY: [Column<Sample>; 2] = [
-    ("p50, ms", |sample| Some(sample.p50)),
-    ("p99, ms", |sample| Some(sample.p99)),
-];
+const STEADY: [Column<Sample>; 2] = [("p50, ms", |sample| Some(sample.p50)), ("p99, ms", |sample| Some(sample.p99))];
 
 pub async fn run(options: &Options, router: &Path) -> Result<()> {
     println!("## Delivery\n");
     let source = Source::new(stories::checkout());
     let load = load(options, CONNECTIONS);
     let routers = [("stripe-router".into(), router)];
-    let rows = interleave(options, &routers, async |router| {
-        round(router, &source, load).await
-    })
-    .await?;
+    let rows = interleave(options, &routers, async |router| round(router, &source, load).await).await?;
 
-    println!(
-        "One destination with the default settings, and a local receiver that answers at once.\n"
-    );
+    println!("One destination with the default settings, and a local receiver that answers at once.\n");
     println!("### Draining a backlog\n");
     report::figures(&rows, &BACKLOG);
     println!("### While ingesting\n");
@@ -88,16 +78,11 @@ async fn round(router: &Path, source: &Rc<Source>, load: Load) -> Result<Sample>
 
     let receiver = Receiver::start().await?;
     let destinations = process::scratch_dir()?;
-    let destination = format!(
-        "subject: stripe.shop\nurl: {}\nbearer: bench\n",
-        receiver.url
-    );
+    let destination = format!("subject: stripe.shop\nurl: {}\nbearer: bench\n", receiver.url);
     fs::write(destinations.path().join("shop.yml"), destination)?;
     let dirs = [("DESTINATIONS_DIR", destinations.path())];
     let server = Server::router(router, &nats, ROUTES, &dirs).await?;
-    measure(&server, &receiver, backlog, source, load)
-        .await
-        .with_context(|| server.process.log_tail())
+    measure(&server, &receiver, backlog, source, load).await.with_context(|| server.process.log_tail())
 }
 
 async fn measure(
@@ -115,11 +100,7 @@ async fn measure(
     let cpu_before = server.process.cpu_time()?;
     let run = ingest(server, source, load).await?;
     let receipts = receiver.take(run.latencies.len()).await?;
-    let ingesting = throughput(
-        &receipts,
-        run.started,
-        server.process.cpu_time()? - cpu_before,
-    );
+    let ingesting = throughput(&receipts, run.started, server.process.cpu_time()? - cpu_before);
 
     // Longer than the other runs, to give the 99th percentile some events to rest on.
     source.stock_up(load.duration);
@@ -148,10 +129,7 @@ async fn ingest(server: &Server, source: &Rc<Source>, load: Load) -> Result<Run>
 
 fn throughput(receipts: &Receipts, since: Instant, cpu: Duration) -> Throughput {
     let last = *receipts.values().max().unwrap_or(&since);
-    Throughput {
-        rate: report::per_second(receipts.len(), last - since),
-        cpu: report::micros_each(cpu, receipts.len()),
-    }
+    Throughput { rate: report::per_second(receipts.len(), last - since), cpu: report::micros_each(cpu, receipts.len()) }
 }
 
 /// When each serial first arrived.
@@ -174,11 +152,7 @@ impl Receiver {
                 lock(&shared).entry(serial).or_insert_with(Instant::now);
             }
         }));
-        Ok(Self {
-            url,
-            receipts,
-            _serving: AbortOnDropHandle::new(serving),
-        })
+        Ok(Self { url, receipts, _serving: AbortOnDropHandle::new(serving) })
     }
 
     /// Waits for `count` different events, then starts afresh.
@@ -194,8 +168,5 @@ fn lock(receipts: &Mutex<Receipts>) -> MutexGuard<'_, Receipts> {
 
 fn serial_in(body: &[u8]) -> Option<u64> {
     let at = memmem::find(body, CHECKOUT_ID.as_bytes())? + CHECKOUT_ID.len();
-    str::from_utf8(body.get(at..at + SERIAL.len())?)
-        .ok()?
-        .parse()
-        .ok()
+    str::from_utf8(body.get(at..at + SERIAL.len())?).ok()?.parse().ok()
 }

@@ -35,10 +35,7 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
     println!("## Following\n");
     let start = async |routes| Rig::router(router, Fsync::Default, routes, &[]).await;
     let taught;
-    let mut setups = vec![
-        ("Plain".into(), Setup::Plain),
-        ("`follow`".into(), Setup::Following),
-    ];
+    let mut setups = vec![("Plain".into(), Setup::Plain), ("`follow`".into(), Setup::Following)];
     if options.known > 0 {
         taught = start(FOLLOWING).await?;
         let known = teach(&taught, options.known).await.context("teaching")?;
@@ -47,17 +44,11 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
     }
 
     let load = load(options, CONNECTIONS);
-    for (heading, story) in [
-        (MIX, stories::payment()),
-        (ALL_TAGGED, stories::new_checkout()),
-    ] {
+    for (heading, story) in [(MIX, stories::payment()), (ALL_TAGGED, stories::new_checkout())] {
         let source = Source::new(story);
         let rows = interleave(options, &setups, async |setup| {
             let rig = match setup {
-                Setup::Plain => &Rig {
-                    stores: Stores::Tagged,
-                    ..start(ROUTES).await?
-                },
+                Setup::Plain => &Rig { stores: Stores::Tagged, ..start(ROUTES).await? },
                 Setup::Following => &start(FOLLOWING).await?,
                 Setup::Taught(rig) => rig,
             };
@@ -79,10 +70,7 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
 /// Sends tagged events until they have named at least `wanted` objects, and says how many.
 async fn teach(rig: &Rig, wanted: usize) -> Result<usize> {
     let source = Source::new(stories::lesson());
-    let load = Load {
-        connections: CONNECTIONS,
-        duration: Duration::from_secs(1),
-    };
+    let load = Load { connections: CONNECTIONS, duration: Duration::from_secs(1) };
     let mut known = 0;
     while known < wanted {
         known += rig.measure(&source, load).await?.events * OBJECTS_PER_LESSON;

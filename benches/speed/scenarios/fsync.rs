@@ -16,15 +16,12 @@ use crate::stories;
 pub async fn run(options: &Options, router: &Path) -> Result<()> {
     println!("## Syncing every event to disk\n");
     let source = Source::new(stories::checkout());
-    let settings = [
-        ("The default `sync_interval`".into(), Fsync::Default),
-        ("`sync_interval: always`".into(), Fsync::Always),
-    ];
+    let settings =
+        [("The default `sync_interval`".into(), Fsync::Default), ("`sync_interval: always`".into(), Fsync::Always)];
     for &connections in &options.connections {
         let rows = interleave(options, &settings, async |&fsync| {
             let rig = Rig::router(router, fsync, ROUTES, &[]).await?;
-            rig.warm_and_measure(&source, load(options, connections))
-                .await
+            rig.warm_and_measure(&source, load(options, connections)).await
         })
         .await?;
 

@@ -27,11 +27,7 @@ pub async fn run(options: &Options) -> Result<()> {
     describe_setting(options, &version)?;
 
     let all = options.scenarios.is_empty();
-    let chosen = if all {
-        Scenario::value_variants()
-    } else {
-        &options.scenarios
-    };
+    let chosen = if all { Scenario::value_variants() } else { &options.scenarios };
     for &scenario in chosen {
         if scenario == Scenario::Fsync && !can_fsync {
             let reason = format!("`fsync` needs nats-server 2.10 or later, and this is {version}");
@@ -80,10 +76,7 @@ fn describe_setting(options: &Options, nats_version: &str) -> Result<()> {
 }
 
 fn load(options: &Options, connections: usize) -> Load {
-    Load {
-        connections,
-        duration: options.duration,
-    }
+    Load { connections, duration: options.duration }
 }
 
 fn connections_in_words(count: usize) -> String {
@@ -96,10 +89,7 @@ async fn interleave<C, S>(
     contenders: &[(String, C)],
     measure: impl AsyncFn(&C) -> Result<S>,
 ) -> Result<Vec<Row<S>>> {
-    let empty_row = |(label, _): &(String, C)| Row {
-        label: label.clone(),
-        samples: Vec::new(),
-    };
+    let empty_row = |(label, _): &(String, C)| Row { label: label.clone(), samples: Vec::new() };
     let mut rows: Vec<_> = contenders.iter().map(empty_row).collect();
     for round in 0..options.rounds {
         eprintln!("round {} of {}", round + 1, options.rounds);
@@ -107,9 +97,7 @@ async fn interleave<C, S>(
             let index = (round + turn) % contenders.len();
             let (label, contender) = &contenders[index];
             let sample = measure(contender).await;
-            rows[index]
-                .samples
-                .push(sample.with_context(|| format!("measuring: {label}"))?);
+            rows[index].samples.push(sample.with_context(|| format!("measuring: {label}"))?);
         }
     }
     Ok(rows)

@@ -21,9 +21,7 @@ struct Sample {
     kilobytes: f64,
 }
 
-const CPU_PER_KB: Column<Sample> = ("CPU per KB, µs", |sample| {
-    Some(sample.measured.cpu / sample.kilobytes)
-});
+const CPU_PER_KB: Column<Sample> = ("CPU per KB, µs", |sample| Some(sample.measured.cpu / sample.kilobytes));
 const COLUMNS: [Column<Sample>; 4] = [
     (RATE.0, |sample| RATE.1(&sample.measured)),
     (CPU.0, |sample| CPU.1(&sample.measured)),
@@ -40,9 +38,7 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
     let rows = interleave(options, &sources, async |source| {
         let rig = Rig::router(router, Fsync::Default, ROUTES, &[]).await?;
         Ok(Sample {
-            measured: rig
-                .warm_and_measure(source, load(options, CONNECTIONS))
-                .await?,
+            measured: rig.warm_and_measure(source, load(options, CONNECTIONS)).await?,
             kilobytes: source.story.bytes() as f64 / 1000.0,
         })
     })

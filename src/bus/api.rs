@@ -1,0 +1,216 @@
+//! Requests to JetStream, in its own JSON.
+//!
+//! The client library's typed calls fail on old servers and drop the fields of new ones. Sending only the
+//! fields that we mean works from 2.9 on, and an update keeps whatever else an operator has set.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::connection::State;
+use async_nats::{Client, HeaderMap, HeaderName, HeaderValue, Message, Request, RequestErrorKind};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tokio::sync::watch;
+
+use super::BusError;
+use super::connect::Notices;
+use super::error::{code, optional};
+use crate::clock::Time;
+
+const TIMEOUT: Duration = Duration::from_secs(4);
+
+#[derive(Clone)]
+pub struct Api {
+    pub(super) client: Client,
+    notices: Arc<watch::Sender<Notices>>,
+}
+
+/// A stored message.
+#[derive(Clone)]
+pub struct Record {
+    pub subject: String,
+    pub seq: u64,
+    pub time: Time,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+#[derive(Deserialize)]
+pub struct Ack {
+    #[serde(default)]
+    pub stream: String,
+    #[serde(default)]
+    pub seq: u64,
+    #[serde(default)]
+    pub duplicate: bool,
+    error: Option<ApiError>,
+}
+
+#[derive(Deserialize)]
+struct ApiError {
+    #[serde(default)]
+    err_code: u32,
+    #[serde(default)]
+    description: String,
+}
+
+impl From<ApiError> for BusError {
+    fn from(error: ApiError) -> Self {
+        match error.err_code {
+            code::MESSAGE_TOO_LARGE => Self::TooLarge,
+            code => Self::Api { code, description: error.description },
+        }
+    }
+}
+
+impl Api {
+    pub(super) fn new(client: Client, notices: Arc<watch::Sender<Notices>>) -> Self {
+        Self { client, notices }
+    }
+
+    /// Fails at once while disconnected: the client would queue the request and send it much later.
+    pub fn connected(&self) -> Result<(), BusError> {
+        match self.client.connection_state() {
+            State::Connected => Ok(()),
+            _ => Err(BusError::Disconnected(
+                self.notices.borrow().cause.clone().unwrap_or_else(|| "still connecting".into()),
+            )),
+        }
+    }
+
+    /// Waits until the first attempts to connect have had their chance.
+    pub async fn first_contact(&self, servers: usize) -> Result<(), BusError> {
+        let mut notices = self.notices.subscribe();
+        let wait = async {
+            let mut failures = usize::from(notices.borrow().cause.is_some());
+            while self.connected().is_err() && failures < servers && notices.changed().await.is_ok() {
+                failures += 1;
+            }
+        };
+        let _ = tokio::time::timeout(Duration::from_secs(3), wait).await;
+        self.connected()
+    }
+
+    /// Such as `[2, 10]`.
+    pub fn server_version(&self) -> Vec<u32> {
+        self.client.server_info().version.split('.').take(2).filter_map(|part| part.parse().ok()).collect()
+    }
+
+    /// Sends what is queued, such as acknowledgements, before the process ends.
+    pub async fn flush(&self) {
+        if self.connected().is_ok() {
+            let _ = tokio::time::timeout(Duration::from_secs(1), self.client.flush()).await;
+        }
+    }
+
+    pub(super) async fn request(
+        &self,
+        subject: &str,
+        headers: Option<HeaderMap>,
+        body: Bytes,
+    ) -> Result<Message, BusError> {
+        self.connected()?;
+        let mut notices = self.notices.subscribe();
+        if notices.borrow().denies(subject) {
+            return Err(BusError::Denied(subject.to_owned()));
+        }
+        let request = Request { payload: Some(body), headers, timeout: Some(None), inbox: None };
+        tokio::select! {
+            biased;
+            answer = self.client.send_request(subject.to_owned(), request) => answer.map_err(|error| match error.kind() {
+                RequestErrorKind::NoResponders => BusError::NoResponders,
+                RequestErrorKind::MaxPayloadExceeded => BusError::TooLarge,
+                _ => BusError::Other(error.to_string()),
+            }),
+            _ = notices.wait_for(|notices| notices.denies(subject)) => Err(BusError::Denied(subject.to_owned())),
+            () = tokio::time::sleep(TIMEOUT) => Err(BusError::Timeout),
+        }
+    }
+
+    pub(super) async fn call<T: DeserializeOwned>(&self, operation: &str, body: &Value) -> Result<T, BusError> {
+        #[derive(Deserialize)]
+        struct Failure {
+            error: Option<ApiError>,
+        }
+        let body = if body.is_null() { Bytes::new() } else { body.to_string().into() };
+        let answer = self.request(&format!("$JS.API.{operation}"), None, body).await?.payload;
+        match serde_json::from_slice::<Failure>(&answer)?.error {
+            Some(error) => Err(error.into()),
+            None => Ok(serde_json::from_slice(&answer)?),
+        }
+    }
+
+    /// Every item under `field` of a paged list.
+    pub(super) async fn list(&self, operation: &str, field: &str) -> Result<Vec<Value>, BusError> {
+        let mut all = Vec::new();
+        loop {
+            let mut page: Value = self.call(operation, &json!({"offset": all.len()})).await?;
+            let items: Vec<Value> = serde_json::from_value(page[field].take()).unwrap_or_default();
+            let last = items.is_empty() || (all.len() + items.len()) as u64 >= page["total"].as_u64().unwrap_or(0);
+            all.extend(items);
+            if last {
+                return Ok(all);
+            }
+        }
+    }
+
+    /// Succeeds only if JetStream confirms that it holds the message.
+    pub(super) async fn publish(&self, subject: &str, headers: HeaderMap, body: Bytes) -> Result<Ack, BusError> {
+        let answer = self.request(subject, Some(headers), body).await?;
+        let ack = serde_json::from_slice::<Ack>(&answer.payload)
+            .ok()
+            .filter(|ack| ack.error.is_some() || !ack.stream.is_empty());
+        match ack {
+            None => Err(BusError::Other(format!("something other than JetStream answers on {subject}"))),
+            Some(Ack { error: Some(error), .. }) => Err(error.into()),
+            // A cluster before 2.11 calls the retry of a refused publish a duplicate, and has stored neither.
+            Some(Ack { seq: 0, .. }) => {
+                Err(BusError::Other("JetStream acknowledged with sequence 0: nothing is stored".into()))
+            }
+            Some(ack) => Ok(ack),
+        }
+    }
+
+    /// The first message at or after `seq` on a subject that `filter` covers.
+    pub async fn next_record(&self, stream: &str, filter: &str, seq: u64) -> Result<Option<Record>, BusError> {
+        self.record(stream, &json!({"seq": seq.max(1), "next_by_subj": filter})).await
+    }
+
+    /// Asks the stream's leader, so the answer is never stale.
+    pub(super) async fn record(&self, stream: &str, query: &Value) -> Result<Option<Record>, BusError> {
+        #[derive(Deserialize)]
+        struct Answer {
+            message: Stored,
+        }
+        #[derive(Deserialize)]
+        struct Stored {
+            subject: String,
+            seq: u64,
+            time: Time,
+            #[serde(default)]
+            hdrs: String,
+            #[serde(default)]
+            data: String,
+        }
+        let answer = self.call::<Answer>(&format!("STREAM.MSG.GET.{stream}"), query).await;
+        let Some(Answer { message }) = optional(answer, &[code::NO_MESSAGE, code::STREAM_NOT_FOUND])? else {
+            return Ok(None);
+        };
+        let bytes = |text: &str| BASE64_STANDARD.decode(text).map_err(|error| BusError::Other(error.to_string()));
+        let headers = String::from_utf8_lossy(&bytes(&message.hdrs)?)
+            .lines()
+            .filter_map(|line| line.split_once(':'))
+            .filter_map(|(name, value)| Some((name.parse::<HeaderName>().ok()?, HeaderValue::from_lossy(value.trim()))))
+            .collect();
+        Ok(Some(Record {
+            body: bytes(&message.data)?.into(),
+            subject: message.subject,
+            seq: message.seq,
+            time: message.time,
+            headers,
+        }))
+    }
+}

@@ -1,0 +1,96 @@
+//! What we add to Stripe's bytes.
+
+use async_nats::{HeaderMap, HeaderName};
+use url::form_urlencoded;
+
+use super::BusError;
+use crate::routing::Tags;
+use crate::stripe::accounts::DEFAULT;
+
+/// The version of everything that we store. A reader refuses any other.
+const VERSION: &str = "1";
+
+const FORMAT: HeaderName = HeaderName::from_static("Stripe-Router-Format");
+pub(super) const ACCOUNT: HeaderName = HeaderName::from_static("Stripe-Router-Account");
+pub(super) const INHERITED: HeaderName = HeaderName::from_static("Stripe-Router-Inherited");
+pub(super) const RECEIVED: HeaderName = HeaderName::from_static("Stripe-Router-Received");
+const SHARED: HeaderName = HeaderName::from_static("Stripe-Router-Shared");
+const PART: HeaderName = HeaderName::from_static("Stripe-Router-Part");
+const VIA: HeaderName = HeaderName::from_static("Stripe-Router-Via");
+
+pub fn versioned() -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    headers.insert(FORMAT, VERSION);
+    headers
+}
+
+/// A message with no version is another system's.
+pub fn check_version(headers: &HeaderMap) -> Result<(), BusError> {
+    match text(headers, FORMAT) {
+        None | Some(VERSION) => Ok(()),
+        Some(other) => Err(BusError::NewerFormat(other.to_owned())),
+    }
+}
+
+pub(super) fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
+    headers.get_last(name).map(|value| value.as_str())
+}
+
+/// Tags as a URL query, which is ASCII on one line whatever they hold.
+pub fn encode_tags(tags: &Tags) -> String {
+    form_urlencoded::Serializer::new(String::new()).extend_pairs(tags).finish()
+}
+
+pub(super) fn put_tags(headers: &mut HeaderMap, name: HeaderName, tags: &Tags) {
+    if !tags.is_empty() {
+        headers.insert(name, encode_tags(tags));
+    }
+}
+
+pub(super) fn tags(headers: &HeaderMap, name: HeaderName) -> Tags {
+    form_urlencoded::parse(text(headers, name).unwrap_or_default().as_bytes()).into_owned().collect()
+}
+
+/// The headers of a routed event.
+#[derive(Clone, Default)]
+pub struct Stamp {
+    pub account: String,
+    pub inherited: Tags,
+    /// The route takes several accounts.
+    pub shared: bool,
+    /// The event was meant for more places than this one, so this copy does not prove the others.
+    pub part: bool,
+    /// How it came here, if not straight from Stripe's request.
+    pub via: Option<String>,
+}
+
+impl Stamp {
+    pub fn is_ours(headers: &HeaderMap) -> bool {
+        text(headers, FORMAT).is_some()
+    }
+
+    pub fn read(headers: &HeaderMap) -> Self {
+        Self {
+            account: text(headers, ACCOUNT).unwrap_or(DEFAULT).to_owned(),
+            inherited: tags(headers, INHERITED),
+            shared: text(headers, SHARED).is_some(),
+            part: text(headers, PART).is_some(),
+            via: text(headers, VIA).map(Into::into),
+        }
+    }
+
+    pub(super) fn write(self) -> HeaderMap {
+        let mut headers = versioned();
+        headers.insert(ACCOUNT, self.account);
+        put_tags(&mut headers, INHERITED, &self.inherited);
+        for (name, set) in [(SHARED, self.shared), (PART, self.part)] {
+            if set {
+                headers.insert(name, "true");
+            }
+        }
+        if let Some(via) = self.via {
+            headers.insert(VIA, via);
+        }
+        headers
+    }
+}

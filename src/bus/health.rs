@@ -1,0 +1,64 @@
+//! Whether NATS is able to store, checked once a second.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+
+use super::{Bus, BusError};
+use crate::telemetry::metrics;
+
+const PATIENCE: Duration = Duration::from_millis(2500);
+
+pub struct Health(ArcSwap<Result<(), String>>);
+
+impl Default for Health {
+    fn default() -> Self {
+        Self(ArcSwap::from_pointee(Err("starting".into())))
+    }
+}
+
+impl Bus {
+    /// What `/healthcheck` reports, with the cause of a failure.
+    pub fn healthy(&self) -> Result<(), String> {
+        self.api.connected().map_err(|error| error.to_string())?;
+        Result::clone(&self.health.0.load())
+    }
+
+    /// Checks that `subjects` can be stored, giving them a stream where they lack one, and logs a change.
+    pub async fn check_health(&self, subjects: &[&str], follows: bool) {
+        let found =
+            tokio::time::timeout(PATIENCE, self.probe(subjects, follows)).await.unwrap_or(Err(BusError::Timeout));
+        let found = found.map_err(|error| error.to_string());
+        metrics::get().nats_connected.set(self.api.connected().is_ok().into());
+        metrics::get().healthy.set(found.is_ok().into());
+        if *self.health.0.swap(Arc::new(found.clone())) != found {
+            let servers = self.settings.servers.join(",");
+            match found {
+                Ok(()) => tracing::info!(servers, "NATS is able to store"),
+                Err(cause) => tracing::error!(servers, cause, "NATS is unable to store"),
+            }
+        }
+    }
+
+    async fn probe(&self, subjects: &[&str], follows: bool) -> Result<(), BusError> {
+        let size = self.streams.refused_size();
+        let streams = self.streams.cover(subjects).await?;
+        if let Some(obstacle) = streams.iter().find_map(|info| info.obstacle(size.max(512))) {
+            return Err(BusError::Other(obstacle));
+        }
+        // With `follow`, no event gets 200 unless these work too.
+        for store in [&self.owners, &self.verdicts, &self.parked.0].into_iter().filter(|_| follows) {
+            let unusable = |error| BusError::Other(format!("`follow` needs the stream {}: {error}", store.name));
+            store.ensure().await.map_err(unusable)?;
+        }
+        // Only a write shows that the server's or the account's storage is used up. Any other failure of our
+        // own store, such as a missing permission, says nothing of the routes' streams.
+        match tokio::time::timeout(Duration::from_secs(1), self.state.probe(size as usize)).await {
+            Ok(Err(error)) if error.is_out_of_room() => Err(error),
+            Ok(Err(error @ (BusError::NoResponders | BusError::Disconnected(_)))) if subjects.is_empty() => Err(error),
+            Err(_) if subjects.is_empty() => Err(BusError::Timeout),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Dead letters, and the queue that takes a letter back to one destination alone.
+
+use async_nats::header::NATS_MESSAGE_ID;
+use async_nats::{HeaderMap, HeaderName};
+use bytes::Bytes;
+
+use super::headers::{self, RECEIVED, Stamp};
+use super::names::{event_key, token};
+use super::state::State;
+use super::store::Store;
+use super::{BusError, Record};
+use crate::clock::Time;
+use crate::text::{clip, printable};
+
+const DESTINATION: HeaderName = HeaderName::from_static("Stripe-Router-Destination");
+const SUBJECT: HeaderName = HeaderName::from_static("Stripe-Router-Subject");
+const ATTEMPTS: HeaderName = HeaderName::from_static("Stripe-Router-Attempts");
+const ERROR: HeaderName = HeaderName::from_static("Stripe-Router-Error");
+const BODY: HeaderName = HeaderName::from_static("Stripe-Router-Body");
+
+pub struct Letters {
+    pub dead: Store,
+    pub redo: Store,
+    pub(super) state: State,
+}
+
+/// A message on its way to a destination.
+#[derive(Clone)]
+pub struct Letter {
+    pub subject: String,
+    pub received: Time,
+    pub stamp: Stamp,
+    pub body: Bytes,
+}
+
+pub struct DeadLetter {
+    pub seq: u64,
+    /// The last token of its subject: the event's id, escaped, or a name for a message that has none.
+    pub key: String,
+    pub died: Time,
+    pub destination: String,
+    pub attempts: u32,
+    pub error: String,
+    pub letter: Letter,
+}
+
+impl Letter {
+    pub fn routed(record: Record) -> Self {
+        Self { stamp: Stamp::read(&record.headers), subject: record.subject, received: record.time, body: record.body }
+    }
+}
+
+impl Letters {
+    /// `id` is the event's, or anything unique for a message that has none.
+    pub async fn bury(
+        &self,
+        destination: &str,
+        id: &str,
+        letter: &Letter,
+        attempts: u32,
+        error: &str,
+    ) -> Result<(), BusError> {
+        let mut map = letter_headers(destination, letter);
+        map.insert(ATTEMPTS, attempts.to_string());
+        map.insert(ERROR, printable(&clip(error, 500)).as_ref());
+        self.put(&self.dead, destination, id, letter, map).await
+    }
+
+    /// Queues the letter for one destination. A second call with the same `ticket` queues nothing.
+    pub async fn requeue(&self, destination: &str, id: &str, letter: &Letter, ticket: &str) -> Result<(), BusError> {
+        let mut map = letter_headers(destination, letter);
+        map.insert(NATS_MESSAGE_ID, ticket);
+        self.put(&self.redo, destination, id, letter, map).await
+    }
+
+    async fn put(
+        &self,
+        store: &Store,
+        destination: &str,
+        id: &str,
+        letter: &Letter,
+        mut map: HeaderMap,
+    ) -> Result<(), BusError> {
+        let key = format!("{}.{}", token(destination), event_key(&letter.stamp.account, id));
+        match store.put(&key, map.clone(), letter.body.clone()).await {
+            // The message fitted the bus, but not with these headers.
+            Err(BusError::TooLarge) => {
+                map.insert(BODY, self.state.put_body(&letter.body).await?);
+                store.put(&key, map, Bytes::new()).await.map(drop)
+            }
+            result => result.map(drop),
+        }
+    }
+
+    /// Reads a record of either store.
+    pub async fn open(&self, record: Record) -> Result<DeadLetter, BusError> {
+        headers::check_version(&record.headers)?;
+        let text = |name| headers::text(&record.headers, name).unwrap_or_default();
+        let body = match text(BODY) {
+            "" => record.body,
+            key => self.state.body(key).await?,
+        };
+        let received = text(RECEIVED).parse().unwrap_or(record.time);
+        Ok(DeadLetter {
+            seq: record.seq,
+            key: record.subject.rsplit('.').next().unwrap_or_default().to_owned(),
+            died: record.time,
+            destination: text(DESTINATION).to_owned(),
+            attempts: text(ATTEMPTS).parse().unwrap_or_default(),
+            error: text(ERROR).to_owned(),
+            letter: Letter { subject: text(SUBJECT).to_owned(), received, stamp: Stamp::read(&record.headers), body },
+        })
+    }
+
+    /// The letters of one event in `store`, for any destination and account.
+    pub async fn find(&self, store: &Store, id: &str) -> Result<Vec<DeadLetter>, BusError> {
+        let mut letters = Vec::new();
+        for record in store.find(&format!("*.*.{}", token(id))).await? {
+            letters.push(self.open(record).await?);
+        }
+        Ok(letters)
+    }
+
+    pub fn redo_filter(&self, destination: &str) -> String {
+        self.redo.subject(&format!("{}.>", token(destination)))
+    }
+}
+
+fn letter_headers(destination: &str, letter: &Letter) -> HeaderMap {
+    let mut map = letter.stamp.clone().write();
+    map.insert(DESTINATION, destination);
+    map.insert(SUBJECT, letter.subject.as_str());
+    map.insert(RECEIVED, letter.received.to_string());
+    map
+}

@@ -1,0 +1,89 @@
+//! Events that no route has taken, each once, whole.
+
+use async_nats::{HeaderMap, HeaderName};
+use bytes::Bytes;
+
+use super::headers::{self, ACCOUNT, INHERITED, RECEIVED};
+use super::names::{event_key, token};
+use super::store::Store;
+use super::{BusError, Record};
+use crate::clock::Time;
+use crate::routing::{Reason, Tags};
+
+const REASON: HeaderName = HeaderName::from_static("Stripe-Router-Reason");
+const LEARNT: HeaderName = HeaderName::from_static("Stripe-Router-Learnt");
+const TAGS: HeaderName = HeaderName::from_static("Stripe-Router-Tags");
+
+pub struct Parked(pub Store);
+
+#[derive(Clone)]
+pub struct ParkedEvent {
+    /// 0 until it is stored.
+    pub seq: u64,
+    pub account: String,
+    pub received: Time,
+    pub reason: Reason,
+    /// Its own tags, shortened, so that they can be counted without reading bodies.
+    pub tags: Tags,
+    /// Its owner's tags, as far as they were known when it was last looked at.
+    pub owner: Tags,
+    /// Whether `follow` has stored what the event teaches.
+    pub learnt: bool,
+    pub body: Bytes,
+}
+
+impl ParkedEvent {
+    pub fn read(record: Record) -> Result<Self, BusError> {
+        headers::check_version(&record.headers)?;
+        let text = |name| headers::text(&record.headers, name).unwrap_or_default();
+        Ok(Self {
+            seq: record.seq,
+            account: text(ACCOUNT).to_owned(),
+            received: text(RECEIVED).parse().unwrap_or(record.time),
+            reason: Reason::named(text(REASON)).unwrap_or(Reason::NoRoute),
+            tags: headers::tags(&record.headers, TAGS),
+            owner: headers::tags(&record.headers, INHERITED),
+            learnt: text(LEARNT) == "true",
+            body: record.body,
+        })
+    }
+
+    fn headers(&self) -> HeaderMap {
+        let mut map = headers::versioned();
+        map.insert(ACCOUNT, self.account.as_str());
+        map.insert(RECEIVED, self.received.to_string());
+        map.insert(REASON, self.reason.name());
+        map.insert(LEARNT, self.learnt.to_string());
+        headers::put_tags(&mut map, TAGS, &self.tags);
+        headers::put_tags(&mut map, INHERITED, &self.owner);
+        map
+    }
+}
+
+impl Parked {
+    /// Stores the event in place of the record at its `seq`. False if another record holds its key, which for
+    /// a new event means that it is parked already.
+    pub async fn put(&self, id: &str, event: &ParkedEvent) -> Result<bool, BusError> {
+        Ok(self
+            .0
+            .put_if(&event_key(&event.account, id), event.seq, event.headers(), event.body.clone())
+            .await?
+            .is_some())
+    }
+
+    pub async fn get(&self, account: &str, id: &str) -> Result<Option<ParkedEvent>, BusError> {
+        self.0.get(&event_key(account, id)).await?.map(ParkedEvent::read).transpose()
+    }
+
+    /// In any account.
+    pub async fn find(&self, id: &str) -> Result<Vec<ParkedEvent>, BusError> {
+        self.0.find(&format!("*.{}", token(id))).await?.into_iter().map(ParkedEvent::read).collect()
+    }
+
+    pub async fn remove(&self, account: &str, id: &str) -> Result<(), BusError> {
+        match self.0.get(&event_key(account, id)).await? {
+            Some(record) => self.0.delete(record.seq).await,
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,261 @@
+//! A stream of our own, used as a map from key to record or as a queue. It is created on first write.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use async_nats::header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_SEQUENCE, NATS_SUBJECT, NATS_TIME_STAMP};
+use async_nats::{HeaderMap, StatusCode};
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tokio::sync::Mutex;
+
+use super::error::{code, optional};
+use super::stream_info::nanos;
+use super::{Api, BusError, DAY, Record, Role, StreamInfo, headers};
+use crate::clock::Time;
+use crate::config::nats::NatsSettings;
+
+const DEFAULT_BOUND: u64 = 1 << 30;
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy)]
+pub enum Spec {
+    /// The latest record of each key, for this long.
+    Latest(Duration),
+    /// The same, refusing writes past a size.
+    Bounded(Duration, Option<u64>),
+    /// Each record until it is acknowledged.
+    Queue,
+}
+
+pub struct Store {
+    pub(super) api: Api,
+    pub name: String,
+    kind: String,
+    prefix: String,
+    spec: Spec,
+    role: Role,
+    replicas: Option<usize>,
+    ready: AtomicBool,
+    /// Direct reads are quicker, but any replica may answer one, however stale.
+    direct: AtomicBool,
+    failed: Mutex<Option<(Instant, BusError)>>,
+}
+
+impl Store {
+    pub(super) fn new(api: Api, settings: &NatsSettings, role: Role, kind: &str, spec: Spec) -> Self {
+        Self {
+            api,
+            name: format!("{}-{kind}", settings.namespace),
+            kind: kind.to_owned(),
+            prefix: format!("{}._internal.{kind}", settings.namespace),
+            spec,
+            role,
+            replicas: settings.replicas,
+            ready: AtomicBool::new(false),
+            direct: AtomicBool::new(false),
+            failed: Mutex::new(None),
+        }
+    }
+
+    pub fn subject(&self, key: &str) -> String {
+        format!("{}.{key}", self.prefix)
+    }
+
+    pub async fn info(&self) -> Result<Option<StreamInfo>, BusError> {
+        let info = self.api.stream(&self.name).await?;
+        self.direct.store(
+            info.as_ref().is_some_and(|info| info.config["allow_direct"] == true && !info.is_replicated()),
+            Relaxed,
+        );
+        if info.is_none() {
+            self.ready.store(false, Relaxed);
+        }
+        Ok(info)
+    }
+
+    pub async fn count(&self) -> Result<u64, BusError> {
+        Ok(self.info().await?.map_or(0, |info| info.state.messages))
+    }
+
+    pub async fn ensure(&self) -> Result<(), BusError> {
+        if self.ready.load(Relaxed) {
+            return Ok(());
+        }
+        self.api.connected()?;
+        let mut failed = self.failed.lock().await;
+        match &*failed {
+            _ if self.ready.load(Relaxed) => return Ok(()),
+            Some((when, error)) if when.elapsed() < RETRY_AFTER => return Err(error.clone()),
+            _ => {}
+        }
+        let result = self.create_or_update().await;
+        *failed = result.clone().err().map(|error| (Instant::now(), error));
+        self.ready.store(result.is_ok(), Relaxed);
+        result
+    }
+
+    async fn create_or_update(&self) -> Result<(), BusError> {
+        let (max_age, max_bytes) = match self.spec {
+            Spec::Latest(age) => (age, None),
+            Spec::Bounded(age, bytes) => (age, bytes),
+            Spec::Queue => (Duration::ZERO, None),
+        };
+        let queue = matches!(self.spec, Spec::Queue);
+        let window = if queue { 3 * DAY } else { max_age.min(Duration::from_secs(1)) };
+        if let Some(info) = self.info().await? {
+            if self.role == Role::Router {
+                // Lowering the limit below what is stored would make NATS delete the oldest records.
+                let max_bytes = max_bytes.filter(|max| *max >= info.state.bytes);
+                let changes = json!({"max_age": nanos(max_age), "max_bytes": max_bytes, "num_replicas": self.replicas});
+                if let Err(error) = self.api.update_stream(&info, &changes).await {
+                    tracing::warn!(stream = self.name, cause = %error, "the stream keeps its old limits");
+                }
+            }
+            return self.info().await.map(drop);
+        }
+        let mut config = json!({
+            "name": self.name,
+            "description": format!("stripe-router: {}, format 1", self.kind),
+            "subjects": [self.subject(">")],
+            "storage": "file",
+            "retention": if queue { "workqueue" } else { "limits" },
+            "discard": "new",
+            "max_age": nanos(max_age),
+            "max_msgs_per_subject": if queue { -1 } else { 1 },
+            "duplicate_window": nanos(window),
+            "num_replicas": self.replicas.unwrap_or(1),
+            "allow_direct": true,
+        });
+        match self.spec {
+            Spec::Bounded(_, None) => self.create_within_reason(config).await?,
+            _ => {
+                config["max_bytes"] = json!(max_bytes.map_or(-1, u64::cast_signed));
+                self.api.create_stream(&self.name, &config).await?;
+            }
+        }
+        self.info().await.map(drop)
+    }
+
+    /// Takes the default size, or a quarter of a smaller server. NATS tells its size only by refusing more.
+    async fn create_within_reason(&self, mut config: Value) -> Result<(), BusError> {
+        let mut room = 4 * DEFAULT_BOUND;
+        loop {
+            config["max_bytes"] = json!(room);
+            match self.api.create_stream(&self.name, &config).await {
+                Ok(info) if info.limit("max_bytes") == Some(room) => {
+                    return self.api.update_stream(&info, &json!({"max_bytes": room / 4})).await.map(drop);
+                }
+                Ok(_) => return Ok(()),
+                Err(error) if room > 1 << 18 && is_over_capacity(&error) => room /= 2,
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    pub async fn put(&self, key: &str, headers: HeaderMap, body: Bytes) -> Result<u64, BusError> {
+        let subject = self.subject(key);
+        self.ensure().await?;
+        match self.api.publish(&subject, headers.clone(), body.clone()).await {
+            Err(BusError::NoResponders) => {
+                self.ready.store(false, Relaxed);
+                self.ensure().await?;
+                self.api.publish(&subject, headers, body).await
+            }
+            result => result,
+        }
+        .map(|ack| ack.seq)
+    }
+
+    /// Compare and set: None if the key's record is not the one at `seq`, where 0 stands for none.
+    pub async fn put_if(
+        &self,
+        key: &str,
+        seq: u64,
+        mut headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<Option<u64>, BusError> {
+        headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, seq.to_string());
+        optional(self.put(key, headers, body).await, &[code::WRONG_LAST_SEQUENCE, code::SAME_SUBJECT_IN_FLIGHT])
+    }
+
+    pub async fn get(&self, key: &str) -> Result<Option<Record>, BusError> {
+        let subject = self.subject(key);
+        let record = match self.direct.load(Relaxed) {
+            true => self.get_direct(&subject).await,
+            false => Err(BusError::NoResponders),
+        };
+        let record = match record {
+            Err(BusError::NoResponders | BusError::Denied(_)) => {
+                self.direct.store(false, Relaxed);
+                self.api.record(&self.name, &json!({"last_by_subj": subject})).await?
+            }
+            other => other?,
+        };
+        record.as_ref().map_or(Ok(()), |record| headers::check_version(&record.headers))?;
+        Ok(record)
+    }
+
+    async fn get_direct(&self, subject: &str) -> Result<Option<Record>, BusError> {
+        let query = json!({"last_by_subj": subject}).to_string();
+        let answer = self.api.request(&format!("$JS.API.DIRECT.GET.{}", self.name), None, query.into()).await?;
+        if answer.status == Some(StatusCode::NOT_FOUND) {
+            return Ok(None);
+        }
+        let stored = answer.headers.unwrap_or_default();
+        let seq =
+            headers::text(&stored, NATS_SEQUENCE).and_then(|seq| seq.parse().ok()).ok_or(BusError::NoResponders)?;
+        Ok(Some(Record {
+            subject: headers::text(&stored, NATS_SUBJECT).unwrap_or(subject).to_owned(),
+            time: headers::text(&stored, NATS_TIME_STAMP).and_then(|time| time.parse().ok()).unwrap_or_else(Time::now),
+            seq,
+            headers: stored,
+            body: answer.payload,
+        }))
+    }
+
+    /// The records of the few keys that a pattern such as `*.evt_1` covers.
+    pub async fn find(&self, pattern: &str) -> Result<Vec<Record>, BusError> {
+        let subject = self.subject(pattern);
+        let mut found: Vec<Record> = Vec::new();
+        while let Some(record) =
+            self.api.next_record(&self.name, &subject, found.last().map_or(1, |last| last.seq + 1)).await?
+        {
+            headers::check_version(&record.headers)?;
+            found.push(record);
+        }
+        Ok(found)
+    }
+
+    /// Succeeds too if the record is already gone.
+    pub async fn delete(&self, seq: u64) -> Result<(), BusError> {
+        let request = json!({"seq": seq, "no_erase": true});
+        match self.api.call::<Value>(&format!("STREAM.MSG.DELETE.{}", self.name), &request).await {
+            Err(error) if error.is(&[code::DELETE_FAILED]) => {
+                self.api.record(&self.name, &json!({"seq": seq})).await?.map_or(Ok(()), |_| Err(error))
+            }
+            result => optional(result, &[code::NO_MESSAGE, code::SEQUENCE_NOT_FOUND, code::STREAM_NOT_FOUND]).map(drop),
+        }
+    }
+
+    /// The value, and the sequence to pass to [`Self::swap_json`].
+    pub async fn get_json<T: DeserializeOwned>(&self, key: &str) -> Result<Option<(u64, T)>, BusError> {
+        self.get(key).await?.map(|record| Ok((record.seq, serde_json::from_slice(&record.body)?))).transpose()
+    }
+
+    pub async fn put_json(&self, key: &str, value: &impl Serialize) -> Result<(), BusError> {
+        self.put(key, headers::versioned(), serde_json::to_vec(value)?.into()).await.map(drop)
+    }
+
+    pub async fn swap_json(&self, key: &str, seq: u64, value: &impl Serialize) -> Result<Option<u64>, BusError> {
+        self.put_if(key, seq, headers::versioned(), serde_json::to_vec(value)?.into()).await
+    }
+}
+
+/// A cluster reports lack of room as finding no peers for the stream.
+fn is_over_capacity(error: &BusError) -> bool {
+    error.is(&[code::STORAGE_EXCEEDED, code::INSUFFICIENT_RESOURCES])
+        || error.to_string().contains("insufficient storage")
+}

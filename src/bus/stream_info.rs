@@ -1,0 +1,156 @@
+//! A stream as JetStream describes it, and creating or changing one.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::error::{code, optional};
+use super::{Api, BusError, names};
+use crate::clock::rough;
+
+/// Stripe retries for three days.
+const RETRY_SPAN: Duration = Duration::from_secs(72 * 3600);
+
+#[derive(Clone, Deserialize)]
+pub struct StreamInfo {
+    /// Kept whole, so that an update sends back what we do not know.
+    pub(super) config: Value,
+    #[serde(default)]
+    pub created: String,
+    #[serde(default)]
+    pub state: StreamState,
+    #[serde(default)]
+    cluster: Value,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default)]
+pub struct StreamState {
+    pub messages: u64,
+    pub bytes: u64,
+    pub first_seq: u64,
+    pub last_seq: u64,
+}
+
+pub(super) fn nanos(span: Duration) -> Value {
+    json!(span.as_nanos() as u64)
+}
+
+impl StreamInfo {
+    pub fn name(&self) -> &str {
+        self.config["name"].as_str().unwrap_or_default()
+    }
+
+    pub fn subjects(&self) -> impl Iterator<Item = &str> {
+        self.config["subjects"].as_array().into_iter().flatten().filter_map(Value::as_str)
+    }
+
+    pub fn covers(&self, subject: &str) -> bool {
+        self.subjects().any(|pattern| names::covers(pattern, subject))
+    }
+
+    /// None for no limit.
+    pub fn limit(&self, field: &str) -> Option<u64> {
+        self.config[field].as_u64().filter(|limit| *limit > 0)
+    }
+
+    pub fn max_age(&self) -> Option<Duration> {
+        self.limit("max_age").map(Duration::from_nanos)
+    }
+
+    pub fn duplicate_window(&self) -> Duration {
+        Duration::from_nanos(self.limit("duplicate_window").unwrap_or(0))
+    }
+
+    pub fn is_replicated(&self) -> bool {
+        self.limit("num_replicas").is_some_and(|replicas| replicas > 1)
+    }
+
+    /// Whether messages stay once they are acknowledged.
+    pub fn keeps_delivered(&self) -> bool {
+        self.config["retention"] == "limits"
+    }
+
+    /// Whether a size limit may have pushed messages out.
+    pub fn has_evicted(&self) -> bool {
+        let limited = ["max_bytes", "max_msgs", "max_msgs_per_subject"].iter().any(|field| self.limit(field).is_some());
+        limited && self.config["discard"] == "old" && self.state.last_seq > self.state.messages
+    }
+
+    /// Why a message of `size` bytes could not be stored now. A full or leaderless stream still answers.
+    pub fn obstacle(&self, size: u64) -> Option<String> {
+        let full = self.limit("max_bytes").is_some_and(|max| self.state.bytes + size >= max)
+            || self.limit("max_msgs").is_some_and(|max| self.state.messages >= max);
+        let peers = self.cluster["replicas"].as_array().map_or(&[][..], Vec::as_slice);
+        // `active` is how long ago the leader last heard from the peer.
+        let alive =
+            |peer: &&Value| peer["offline"] != true && peer["active"].as_u64().is_some_and(|idle| idle < 3_000_000_000);
+        let cause = if self.is_replicated() && self.cluster["leader"].as_str().is_none_or(str::is_empty) {
+            "has no leader"
+        } else if 2 * (1 + peers.iter().filter(alive).count()) <= 1 + peers.len() {
+            "has lost its quorum"
+        } else if full && self.config["discard"] == "new" {
+            "is full"
+        } else if self.config["sealed"] == true || self.config["no_ack"] == true {
+            "is sealed, or set to send no acknowledgements"
+        } else {
+            return None;
+        };
+        Some(format!("stream {} {cause}", self.name()))
+    }
+
+    /// The settings that weaken a promise of ours.
+    pub fn weaknesses(&self, server_version: &[u32]) -> Vec<String> {
+        let window = self.duplicate_window();
+        let age = self.max_age().filter(|age| *age < RETRY_SPAN);
+        let retention = self.config["retention"].as_str().unwrap_or_default();
+        [
+            (window < RETRY_SPAN).then(|| {
+                format!("its de-duplication window (duplicate_window) is {}, and Stripe retries for 72h: a late retry is stored twice", rough(window))
+            }),
+            (self.config["discard"] == "old").then(|| "it discards old messages at its limits, delivered or not: set discard to new".into()),
+            age.map(|age| format!("its max_age is {}: a longer outage of a consumer loses events", rough(age))),
+            (!self.keeps_delivered()).then(|| {
+                format!("it has {retention} retention: an event may vanish with no consumer, and a restart forgets de-duplication ids")
+            }),
+            (self.config["storage"] == "memory").then(|| "it is held in memory: a restart of NATS loses its events".into()),
+            (self.is_replicated() && server_version < &[2, 11]).then(|| {
+                "its cluster is older than nats-server 2.11: the retry of a refused publish can stay blocked for the whole de-duplication window".into()
+            }),
+        ]
+        .into_iter()
+        .flatten()
+        .collect()
+    }
+}
+
+impl Api {
+    pub async fn stream(&self, name: &str) -> Result<Option<StreamInfo>, BusError> {
+        optional(self.call(&format!("STREAM.INFO.{name}"), &Value::Null).await, &[code::STREAM_NOT_FOUND])
+    }
+
+    pub async fn all_streams(&self) -> Result<Vec<StreamInfo>, BusError> {
+        self.list("STREAM.LIST", "streams").await?.into_iter().map(|info| Ok(serde_json::from_value(info)?)).collect()
+    }
+
+    /// If another router has just created it, returns that one.
+    pub(super) async fn create_stream(&self, name: &str, config: &Value) -> Result<StreamInfo, BusError> {
+        match self.call(&format!("STREAM.CREATE.{name}"), config).await {
+            Err(error) if error.is(&[code::STREAM_EXISTS]) => self.stream(name).await?.ok_or(error),
+            result => result,
+        }
+    }
+
+    /// Sets the fields in `changes`, where they differ.
+    pub(super) async fn update_stream(&self, info: &StreamInfo, changes: &Value) -> Result<StreamInfo, BusError> {
+        let mut config = info.config.clone();
+        for (field, value) in changes.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null()) {
+            config[field] = value.clone();
+        }
+        if config == info.config {
+            return Ok(info.clone());
+        }
+        self.call(&format!("STREAM.UPDATE.{}", info.name()), &config).await
+    }
+}

@@ -1,0 +1,283 @@
+//! Which stream holds each route's subject, and publishing into it.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use async_nats::header::{NATS_EXPECTED_STREAM, NATS_MESSAGE_ID};
+use bytes::Bytes;
+use serde_json::json;
+use tokio::sync::Mutex;
+
+use super::api::Ack;
+use super::error::code;
+use super::headers::Stamp;
+use super::stream_info::nanos;
+use super::{Api, BusError, DAY, Role, StreamInfo};
+use crate::config::nats::NatsSettings;
+use crate::telemetry::metrics;
+
+/// Stripe's 72 hours of retries, and some slack.
+const DUPLICATE_WINDOW: Duration = Duration::from_secs(74 * 3600);
+/// How long a failed look-up stands, so that a flood of events does not repeat it.
+const RETRY_AFTER: Duration = Duration::from_millis(500);
+
+#[derive(Clone)]
+struct Home {
+    stream: Arc<str>,
+    /// False where we may not read the stream's settings, and take `NATS_STREAM` on trust.
+    seen: bool,
+}
+
+#[derive(Default)]
+struct Memory {
+    warned: HashSet<String>,
+    failed: HashMap<String, (Instant, BusError)>,
+}
+
+pub struct Streams {
+    api: Api,
+    settings: NatsSettings,
+    role: Role,
+    own: String,
+    homes: ArcSwap<HashMap<String, Home>>,
+    memory: Mutex<Memory>,
+    /// The size of the last event refused for lack of room; 0 once one is stored.
+    refused: AtomicU64,
+}
+
+impl Streams {
+    pub(super) fn new(api: Api, settings: &NatsSettings, role: Role) -> Self {
+        Self {
+            api,
+            own: format!("{}-events", settings.namespace),
+            settings: settings.clone(),
+            role,
+            homes: ArcSwap::default(),
+            memory: Mutex::default(),
+            refused: AtomicU64::new(0),
+        }
+    }
+
+    pub async fn publish(&self, subject: &str, message_id: &str, stamp: &Stamp, body: &Bytes) -> Result<Ack, BusError> {
+        let started = Instant::now();
+        let mut tries = 0;
+        loop {
+            let home = self.home(subject).await?;
+            let mut headers = stamp.clone().write();
+            headers.insert(NATS_MESSAGE_ID, message_id);
+            if !home.seen {
+                headers.insert(NATS_EXPECTED_STREAM, &*home.stream);
+            }
+            tries += 1;
+            match self.api.publish(subject, headers, body.clone()).await {
+                Ok(ack) if self.settings.stream.as_ref().is_some_and(|named| *named != ack.stream) => {
+                    self.homes.store(Arc::default());
+                    return Err(BusError::Other(format!("{subject} is in stream {}, not in NATS_STREAM", ack.stream)));
+                }
+                Ok(ack) => {
+                    self.refused.store(0, Ordering::Relaxed);
+                    metrics::get().publish_seconds.observe(started.elapsed().as_secs_f64());
+                    return Ok(ack);
+                }
+                // The stream was deleted, or has lost the subject.
+                Err(BusError::NoResponders) if tries == 1 => self.homes.store(Arc::default()),
+                Err(error) if error.is(&[code::SAME_ID_IN_FLIGHT]) && tries < 100 => {
+                    tokio::time::sleep(Duration::from_millis(20)).await
+                }
+                Err(error) => {
+                    if error.is_out_of_room() {
+                        self.refused.store(body.len() as u64 + 256, Ordering::Relaxed);
+                    }
+                    return Err(error);
+                }
+            }
+        }
+    }
+
+    pub(super) fn refused_size(&self) -> u64 {
+        self.refused.load(Ordering::Relaxed).min(64 << 10)
+    }
+
+    async fn home(&self, subject: &str) -> Result<Home, BusError> {
+        let known = || self.homes.load().get(subject).cloned();
+        if let Some(home) = known() {
+            return Ok(home);
+        }
+        self.api.connected()?;
+        let mut memory = self.memory.lock().await;
+        memory.failed.retain(|_, (when, _)| when.elapsed() < RETRY_AFTER);
+        if let Some(result) =
+            known().map(Ok).or_else(|| memory.failed.get(subject).map(|(_, error)| Err(error.clone())))
+        {
+            return result;
+        }
+        let uncovered = || BusError::Other(format!("the stream that NATS_STREAM names does not cover {subject}"));
+        let found = self.place(&[subject], &mut memory).await.and_then(|_| known().ok_or_else(uncovered));
+        found.inspect_err(|error| drop(memory.failed.insert(subject.to_owned(), (Instant::now(), error.clone()))))
+    }
+
+    /// Makes sure that each subject has a stream, as far as we may, and returns those streams as they are now.
+    pub(super) async fn cover(&self, subjects: &[&str]) -> Result<Vec<StreamInfo>, BusError> {
+        self.place(subjects, &mut *self.memory.lock().await).await
+    }
+
+    async fn place(&self, subjects: &[&str], memory: &mut Memory) -> Result<Vec<StreamInfo>, BusError> {
+        let streams = match &self.settings.stream {
+            Some(name) => match self.api.stream(name).await {
+                Ok(Some(info)) => vec![info],
+                Ok(None) => {
+                    self.homes.store(Arc::default());
+                    return Err(BusError::Other(format!(
+                        "waiting for the stream {name}, which NATS_STREAM names, to be created"
+                    )));
+                }
+                Err(BusError::Denied(_)) => {
+                    memory
+                        .warn(name, "this user may not read its settings, so they are unchecked, and so is its health");
+                    self.remember(
+                        subjects
+                            .iter()
+                            .map(|subject| (*subject, Some(Home { stream: name.as_str().into(), seen: false }))),
+                    );
+                    return Ok(Vec::new());
+                }
+                Err(error) => return Err(error),
+            },
+            None => self.find_or_create(subjects, memory).await?,
+        };
+        let mut homes: HashMap<&str, Option<Home>> = subjects.iter().map(|subject| (*subject, None)).collect();
+        for info in &streams {
+            let home = Home { stream: info.name().into(), seen: true };
+            covered(info, subjects).for_each(|subject| drop(homes.insert(subject, Some(home.clone()))));
+            info.weaknesses(&self.api.server_version()).iter().for_each(|weakness| memory.warn(info.name(), weakness));
+        }
+        for (subject, _) in homes.iter().filter(|(_, home)| home.is_none()) {
+            let stream = self.settings.stream.as_deref().unwrap_or(&self.own);
+            memory.warn(stream, &format!("it does not cover {subject}, so events for that route get 500"));
+        }
+        self.remember(homes.into_iter());
+        Ok(streams)
+    }
+
+    fn remember<'s>(&self, found: impl Iterator<Item = (&'s str, Option<Home>)>) {
+        let mut homes = HashMap::clone(&self.homes.load());
+        for (subject, home) in found {
+            match home {
+                Some(home) => homes.insert(subject.to_owned(), home),
+                None => homes.remove(subject),
+            };
+        }
+        self.homes.store(Arc::new(homes));
+    }
+
+    async fn find_or_create(&self, subjects: &[&str], memory: &mut Memory) -> Result<Vec<StreamInfo>, BusError> {
+        let homes = self.homes.load_full();
+        let names: BTreeSet<&str> = subjects.iter().filter_map(|subject| Some(&*homes.get(*subject)?.stream)).collect();
+        let mut streams = Vec::new();
+        for name in names {
+            streams.extend(self.api.stream(name).await?);
+        }
+        if homeless(&streams, subjects).is_empty() {
+            return Ok(streams);
+        }
+        streams = self.api.all_streams().await?;
+        let missing = homeless(&streams, subjects);
+        let own = streams.iter().position(|info| info.name() == self.own).map(|position| streams.swap_remove(position));
+        streams.extend(self.extend_own(own, missing, memory).await?);
+        streams.retain(|info| covered(info, subjects).next().is_some());
+        Ok(streams)
+    }
+
+    async fn extend_own(
+        &self,
+        own: Option<StreamInfo>,
+        missing: Vec<&str>,
+        memory: &mut Memory,
+    ) -> Result<Option<StreamInfo>, BusError> {
+        let mut info = match own {
+            Some(info) => info,
+            None if missing.is_empty() => return Ok(None),
+            None => {
+                let config = json!({
+                    "name": self.own,
+                    "description": "stripe-router: routed events, format 1",
+                    "subjects": missing,
+                    "storage": "file",
+                    "retention": "limits",
+                    "discard": "new",
+                    "max_age": nanos(30 * DAY),
+                    "max_bytes": self.settings.stream_max_bytes.map_or(-1, u64::cast_signed),
+                    "duplicate_window": nanos(DUPLICATE_WINDOW),
+                    "num_replicas": self.settings.replicas.unwrap_or(1),
+                });
+                let created = self.api.create_stream(&self.own, &config).await;
+                created.map_err(|error| BusError::Other(format!("cannot create the stream {}: {error}", self.own)))?
+            }
+        };
+        // Two routers adding at once can undo each other's subjects. Each finds its own missing again, and adds it.
+        let missing = homeless(std::slice::from_ref(&info), &missing);
+        if !missing.is_empty() {
+            let subjects: Vec<&str> = info.subjects().chain(missing).collect();
+            info = self.api.update_stream(&info, &json!({"subjects": subjects})).await?;
+        }
+        if self.role == Role::Router {
+            // Lowering the limit below what is stored would make NATS delete the oldest events.
+            let max_bytes = self.settings.stream_max_bytes.filter(|max| *max >= info.state.bytes);
+            if max_bytes != self.settings.stream_max_bytes {
+                memory.warn(&self.own, "STREAM_MAX_BYTES is not applied: the stream already holds more");
+            }
+            match self
+                .api
+                .update_stream(&info, &json!({"max_bytes": max_bytes, "num_replicas": self.settings.replicas}))
+                .await
+            {
+                Ok(updated) => info = updated,
+                Err(error) => {
+                    memory.warn(&self.own, &format!("STREAM_MAX_BYTES and NATS_REPLICAS are not applied: {error}"))
+                }
+            }
+        }
+        Ok(Some(info))
+    }
+
+    /// The stream that holds `subject`. Changes nothing.
+    pub async fn locate(&self, subject: &str) -> Result<Option<StreamInfo>, BusError> {
+        Ok(self.holding(&[subject]).await?.into_iter().find(|info| info.covers(subject)))
+    }
+
+    /// Every stream that may hold events of ours: our own, and those that cover one of `subjects`.
+    pub async fn holding(&self, subjects: &[&str]) -> Result<Vec<StreamInfo>, BusError> {
+        if let Some(name) = &self.settings.stream {
+            return Ok(self.api.stream(name).await?.into_iter().collect());
+        }
+        let mut streams = self.api.all_streams().await?;
+        streams.retain(|info| info.name() == self.own || covered(info, subjects).next().is_some());
+        Ok(streams)
+    }
+}
+
+impl Memory {
+    fn warn(&mut self, stream: &str, problem: &str) {
+        if self.warned.insert(format!("{stream} {problem}")) {
+            tracing::warn!(stream, "stream {stream}: {problem}");
+        }
+    }
+}
+
+/// Linear even when a stream lists thousands of literal subjects.
+fn covered<'s>(info: &StreamInfo, subjects: &[&'s str]) -> impl Iterator<Item = &'s str> {
+    let (patterns, literal): (HashSet<&str>, HashSet<&str>) =
+        info.subjects().partition(|subject| subject.contains(['*', '>']));
+    let is_covered = move |subject: &&str| {
+        literal.contains(subject) || patterns.iter().any(|pattern| super::names::covers(pattern, subject))
+    };
+    subjects.iter().copied().filter(is_covered)
+}
+
+fn homeless<'s>(streams: &[StreamInfo], subjects: &[&'s str]) -> Vec<&'s str> {
+    let housed: HashSet<&str> = streams.iter().flat_map(|info| covered(info, subjects)).collect();
+    subjects.iter().copied().filter(|subject| !housed.contains(subject)).collect()
+}

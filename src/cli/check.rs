@@ -1,0 +1,146 @@
+//! `check`.
+
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::output::{self, Format};
+use super::session::load_routes;
+use crate::config::fault::{Fault, Faults};
+use crate::config::nats::NatsSettings;
+use crate::config::reload::Change;
+use crate::config::scan::{Files, Target};
+use crate::config::settings;
+use crate::config::source::Source;
+use crate::delivery::destination::Destination;
+use crate::delivery::folder::{Folder, is_destination_file};
+use crate::dispatch;
+use crate::routing::Table;
+use crate::stripe::accounts;
+use crate::text::count;
+
+/// Validate routes, destinations and accounts, without NATS or the signing secret
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  stripe-router check
+  stripe-router check --routes-file staging.yml --destinations-dir config.d --accounts-dir accounts")]
+pub struct Args {
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Default, Serialize)]
+struct Report {
+    ok: bool,
+    routes: usize,
+    destinations: usize,
+    accounts: usize,
+    errors: Vec<Fault>,
+    warnings: Vec<Fault>,
+}
+
+pub fn run(args: &Args, mut source: Source) -> anyhow::Result<()> {
+    let mut report = Report::default();
+    let table = report.check_routes(&mut source);
+    source.finish()?;
+    if let Some(folder) = settings::folder(&source, "DESTINATIONS_DIR") {
+        report.check_destinations(folder, table.as_ref());
+    }
+    if let Some(folder) = settings::folder(&source, "ACCOUNTS_DIR") {
+        report.check_accounts(folder);
+    }
+    report.ok = report.errors.is_empty();
+    if args.format.json {
+        output::json(&report)?;
+    } else {
+        report.warnings.iter().try_for_each(|warning| output::line(format!("warning: {warning}")))?;
+    }
+    anyhow::ensure!(report.ok, report.errors.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n"));
+    if !args.format.json {
+        let counts = [
+            count(report.routes, "route"),
+            count(report.destinations, "destination"),
+            count(report.accounts, "named account"),
+        ];
+        output::line(format!("ok: {}", counts.join(", ")))?;
+    }
+    Ok(())
+}
+
+impl Report {
+    fn check_routes(&mut self, source: &mut Source) -> Option<Table> {
+        let file = settings::routes_file(source);
+        // A machine that only delivers has no routes.
+        if source.given("ROUTES_FILE").is_none() && source.given("DESTINATIONS_DIR").is_some() && !file.exists() {
+            self.warnings.extend(Faults::whole_file(&file, "there is no such file, so no routes were checked").list);
+            return None;
+        }
+        let table = load_routes(&file).map_err(|faults| self.errors.extend(faults.list)).ok()?;
+        // Only the two durations matter here, so the faults of other NATS settings are not ours to report.
+        if let Err(cause) = dispatch::check_settings(&table, &NatsSettings::read(&mut source.clone())) {
+            self.errors.extend(Faults::whole_file(&file, cause).list);
+        }
+        let mut warnings = Faults::of(&file);
+        table.advice().into_iter().for_each(|(line, advice)| warnings.add(line, advice));
+        self.warnings.extend(warnings.list);
+        self.routes = table.routes.len();
+        Some(table)
+    }
+
+    fn scan(&mut self, target: &Target) -> Files {
+        target
+            .scan(&Files::new())
+            .map_err(|cause| self.errors.extend(Faults::whole_file(target.path(), cause).list))
+            .unwrap_or_default()
+    }
+
+    fn check_destinations(&mut self, path: PathBuf, table: Option<&Table>) {
+        let files = self.scan(&Target::Folder(path, is_destination_file));
+        let mut folder = Folder::default();
+        let faults =
+            folder.apply(files.into_iter().map(|(path, seen)| Change { path, content: Some(seen.content) }).collect());
+        self.errors.extend(faults.into_iter().flat_map(|(faults, _)| faults.list));
+        for destination in folder.destinations() {
+            self.destinations += 1;
+            self.check_destination(destination, table);
+        }
+    }
+
+    fn check_destination(&mut self, destination: &Destination, table: Option<&Table>) {
+        let Destination { file, subject, .. } = destination;
+        let mut warnings = Faults::of(file);
+        if !destination.is_authenticated() {
+            warnings.add(None, "it has no `bearer`, so its handler cannot tell the router from anyone else");
+        }
+        match table.map(|table| table.route(subject).filter(|route| route.inert.is_none())) {
+            Some(None) => warnings.add(destination.subject_line, format!("no route feeds the subject {subject}")),
+            Some(Some(route))
+                if route.takes_several_accounts()
+                    && destination.signing_key.is_some()
+                    && !destination.url_per_account =>
+            {
+                let mut errors = Faults::of(file);
+                let cause = "one signature for all would let a tenant pass as another";
+                errors.add(
+                    destination.subject_line,
+                    format!(
+                        "several accounts feed {subject}, so with `format: stripe` the URL needs {{account}}: {cause}"
+                    ),
+                );
+                self.errors.extend(errors.list);
+            }
+            _ => {}
+        }
+        self.warnings.extend(warnings.list);
+    }
+
+    fn check_accounts(&mut self, path: PathBuf) {
+        for (path, seen) in self.scan(&Target::Folder(path, accounts::is_account_file)) {
+            match accounts::parse_file(&path, &seen.content) {
+                Ok(_) => self.accounts += 1,
+                Err(faults) => self.errors.extend(faults.list),
+            }
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! `events`.
+
+use std::io::IsTerminal;
+
+use super::filter_args::FilterArgs;
+use super::output::{self, Format};
+use super::session::{self, Routes};
+use crate::config::source::Source;
+use crate::ops::filter::Filter;
+use crate::ops::item::{Row, State};
+use crate::text::count;
+
+/// List stored events, oldest first: routed, then parked, then dead
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  stripe-router events --since 1h
+  stripe-router events --parked --reason unknown_site
+  stripe-router events --object pi_3Q0abc --json")]
+pub struct Args {
+    /// List routed events
+    #[arg(long)]
+    routed: bool,
+    /// List parked events
+    #[arg(long)]
+    parked: bool,
+    /// List dead letters
+    #[arg(long)]
+    dead: bool,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
+    let ops = session::open(source, Routes::Helpful).await?;
+    let filter = Filter::from(args.filter);
+    let all = !(args.routed || args.parked || args.dead);
+    let states = [(State::Routed, args.routed), (State::Parked, args.parked), (State::Dead, args.dead)];
+    // On a terminal the rows themselves show progress.
+    let progress = (!std::io::stdout().is_terminal()).then(output::progress);
+    let mut counts = Vec::new();
+    for (state, _) in states.into_iter().filter(|(_, chosen)| all || *chosen) {
+        let mut listing = ops.list(state, &filter).await?;
+        let mut listed = 0;
+        while let Some(item) = listing.next().await? {
+            if args.format.json { output::json(&item.row()) } else { output::line(describe(&item.row())) }?;
+            listed += 1;
+            progress.iter().for_each(|progress| progress("listing", listed));
+        }
+        counts.push(count(listed, &format!("{} event", state.name())));
+    }
+    drop(progress);
+    output::note(counts.join(", "));
+    Ok(())
+}
+
+fn describe(row: &Row) -> String {
+    let detail = match row.state {
+        State::Routed => format!("{} {}", row.subject.as_deref().unwrap_or_default(), output::tags(&row.inherited)),
+        State::Parked => format!(
+            "{} {}",
+            row.reason.unwrap_or_default(),
+            output::tags(if row.tags.is_empty() { &row.inherited } else { &row.tags })
+        ),
+        State::Dead => format!(
+            "{} after {}: {}",
+            row.destination.as_deref().unwrap_or_default(),
+            count(row.attempts.unwrap_or_default(), "attempt"),
+            row.last_error.as_deref().unwrap_or_default()
+        ),
+    };
+    format!(
+        "{}  {:6}  {:28}  {:30}  {}  {}",
+        row.time,
+        row.state.name(),
+        row.id,
+        row.kind,
+        row.account,
+        detail.trim_end()
+    )
+}

@@ -1,0 +1,50 @@
+//! Gives every command a flag for every setting. Its help shows only those that it reads.
+
+use std::collections::HashMap;
+
+use clap::{Arg, ArgMatches, Command};
+
+use crate::config::source::{Group, SETTINGS};
+
+fn reads(command: &str, group: Group) -> bool {
+    use Group::*;
+    match command {
+        "serve" => !matches!(group, Backfill | Dev),
+        "dev" => !matches!(group, Backfill | Nats),
+        "deliver" => matches!(group, Destinations | Admin | Nats | Daemon),
+        "check" => matches!(group, Routes | Accounts | Destinations),
+        "explain" => group == Routes,
+        "send" => matches!(group, Listen | Accounts),
+        "healthcheck" => matches!(group, Listen | Admin),
+        "events" | "trace" => matches!(group, Routes | Nats),
+        "replay" => matches!(group, Routes | Nats | Stores),
+        "backfill" => matches!(group, Routes | Nats | Stores | Backfill),
+        _ => false,
+    }
+}
+
+pub fn with_settings(command: Command) -> Command {
+    let flags = SETTINGS.iter().map(|setting| {
+        let default = setting.default.map(|default| format!(" ({default})")).unwrap_or_default();
+        Arg::new(setting.name)
+            .long(setting.name.to_ascii_lowercase().replace('_', "-"))
+            .value_name(setting.value)
+            .help(format!("{}{default} [env: {}]", setting.help, setting.name))
+            .help_heading("Settings")
+            .hide(!reads(command.get_name(), setting.group))
+    });
+    let flags: Vec<Arg> = flags.collect();
+    command.args(flags).mut_subcommands(with_settings)
+}
+
+/// The settings given as flags, before or after the command's name.
+pub fn given(matches: &ArgMatches) -> HashMap<&'static str, String> {
+    let levels = [Some(matches), matches.subcommand().map(|(_, inner)| inner)];
+    let values = |level: &ArgMatches| -> Vec<(&'static str, String)> {
+        SETTINGS
+            .iter()
+            .filter_map(|setting| Some((setting.name, level.get_one::<String>(setting.name)?.clone())))
+            .collect()
+    };
+    levels.into_iter().flatten().flat_map(values).collect()
+}

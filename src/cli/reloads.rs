@@ -1,0 +1,156 @@
+//! Keeping the routes and the accounts in step with their files.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::config::fault::Faults;
+use crate::config::nats::NatsSettings;
+use crate::config::reload::{Change, Reloader};
+use crate::config::scan::Target;
+use crate::dispatch::{self, Dispatcher};
+use crate::ops::filter::Filter;
+use crate::ops::{NO_PROGRESS, Ops};
+use crate::routing::Table;
+use crate::stripe::accounts::{self, Accounts, DEFAULT};
+use crate::stripe::signature::Key;
+use crate::telemetry::metrics;
+use crate::text::{count, some_of};
+
+pub struct LiveRoutes {
+    file: PathBuf,
+    reloader: Reloader,
+}
+
+impl LiveRoutes {
+    pub fn open(file: PathBuf, nats: &NatsSettings) -> anyhow::Result<(Self, Table)> {
+        let (reloader, changes) = Reloader::open(Target::File(file.clone()))?;
+        let table = read_table(&file, changes, nats)?;
+        tracing::info!(file = %file.display(), routes = table.routes.len(), "routes loaded");
+        metrics::get().reloaded("routes", true);
+        Ok((Self { file, reloader }, table))
+    }
+
+    pub async fn run(mut self, ops: Ops, dispatcher: Arc<Dispatcher>) {
+        let mut _counting = None;
+        loop {
+            let changes = self.reloader.changed().await;
+            let (file, target) = (self.file.clone(), dispatcher.clone());
+            // A large file takes a second to read, compare and drop, which requests must not wait for.
+            let reload = tokio::task::spawn_blocking(move || {
+                let table = Arc::new(read_table(&file, changes?, &target.bus.settings)?);
+                let differences = table.changes_from(&target.routes.load_full());
+                drop(target.routes.swap(table.clone()));
+                Ok::<_, Faults>((table.routes.len(), differences))
+            });
+            let Ok(result) = reload.await else { return };
+            metrics::get().reloaded("routes", result.is_ok());
+            match result {
+                Ok((routes, differences)) => {
+                    let changes = if differences.is_empty() { "none".into() } else { some_of(&differences, 20) };
+                    tracing::info!(file = %self.file.display(), routes, changes, "routes reloaded");
+                    if !differences.is_empty() {
+                        _counting = Some(AbortOnDropHandle::new(tokio::spawn(count_routable(ops.clone()))));
+                    }
+                }
+                Err(faults) => faults.log("routes not reloaded: keeping the last good ones"),
+            }
+        }
+    }
+}
+
+fn read_table(file: &Path, mut changes: Vec<Change>, nats: &NatsSettings) -> Result<Table, Faults> {
+    let content = changes.pop().and_then(|change| change.content).unwrap_or_else(|| Err("the file is missing".into()));
+    let table = Table::parse(file, &content)?;
+    dispatch::check_settings(&table, nats).map_err(|cause| Faults::whole_file(file, cause))?;
+    for (line, advice) in table.advice().into_iter().take(20) {
+        tracing::warn!(file = %file.display(), line, "{advice}");
+    }
+    Ok(table)
+}
+
+/// New routes release nothing by themselves, since the site may have handled those events some other way.
+async fn count_routable(ops: Ops) {
+    match ops.replay_parked(&Filter::default(), true, NO_PROGRESS).await {
+        Ok(tally) if tally.replayed == 0 => {}
+        Ok(tally) => tracing::warn!(
+            routable = tally.replayed,
+            "{} now {} a route: run `stripe-router replay --parked` to send them",
+            count(tally.replayed, "parked event"),
+            if tally.replayed == 1 { "has" } else { "have" }
+        ),
+        Err(cause) => {
+            tracing::warn!(cause = %cause.root_cause(), "cannot count the parked events that now have a route")
+        }
+    }
+}
+
+pub struct LiveAccounts {
+    pub current: Arc<ArcSwap<Accounts>>,
+    reloader: Option<Reloader>,
+    broken: HashSet<PathBuf>,
+}
+
+impl LiveAccounts {
+    pub fn open(folder: Option<PathBuf>, default_keys: Option<Arc<[Key]>>) -> anyhow::Result<Self> {
+        let accounts = Accounts::from_iter(default_keys.map(|keys| (DEFAULT.to_owned(), keys)));
+        let mut live =
+            Self { current: Arc::new(ArcSwap::from_pointee(accounts)), reloader: None, broken: HashSet::new() };
+        if let Some(folder) = folder {
+            let (reloader, files) = Reloader::open(Target::Folder(folder, accounts::is_account_file))?;
+            live.reloader = Some(reloader);
+            live.apply(files, "accounts loaded");
+            // One tenant's bad file must not stop the others, but a router that can verify nothing is a mistake.
+            anyhow::ensure!(
+                live.broken.is_empty() || !live.current.load().is_empty(),
+                "no file in ACCOUNTS_DIR holds a usable secret"
+            );
+        }
+        Ok(live)
+    }
+
+    pub async fn run(mut self) {
+        while let Some(reloader) = &mut self.reloader {
+            match reloader.changed().await {
+                Ok(changes) => self.apply(changes, "accounts reloaded"),
+                Err(faults) => {
+                    faults.log("accounts not reloaded: keeping the last good ones");
+                    metrics::get().reloaded("accounts", false);
+                }
+            }
+        }
+    }
+
+    fn apply(&mut self, changes: Vec<Change>, message: &str) {
+        let mut all = Accounts::clone(&self.current.load());
+        let mut differences = Vec::new();
+        for Change { path, content } in changes {
+            let name = accounts::name_of(&path);
+            self.broken.remove(&path);
+            match content.map(|content| accounts::parse_file(&path, &content)) {
+                Some(Ok(keys)) => differences
+                    .push(format!("{} {name}", all.insert(name.clone(), keys).map_or("added", |_| "read again"))),
+                Some(Err(faults)) => {
+                    let known = name != DEFAULT && all.contains_key(&name);
+                    faults.log(if known {
+                        "account not reloaded: keeping its last good secrets"
+                    } else {
+                        "account is off: its file is invalid"
+                    });
+                    self.broken.insert(path);
+                }
+                None if name != DEFAULT => differences.extend(all.remove(&name).map(|_| format!("removed {name}"))),
+                None => {}
+            }
+        }
+        let accounts = all.len();
+        self.current.store(Arc::new(all));
+        metrics::get().reloaded("accounts", self.broken.is_empty());
+        if !differences.is_empty() {
+            tracing::info!(accounts, changes = some_of(differences, 20), "{message}");
+        }
+    }
+}

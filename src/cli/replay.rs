@@ -1,0 +1,63 @@
+//! `replay`.
+
+use anyhow::ensure;
+
+use super::filter_args::FilterArgs;
+use super::output::{self, Format, line};
+use super::session::{self, Routes};
+use crate::config::source::Source;
+use crate::ops::filter::Filter;
+use crate::text::count;
+
+/// Route parked events again, deliver dead letters again, or send one event again
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("what").args(["parked", "dead", "id"]).multiple(true).required(true), after_help = "\
+Examples:
+  stripe-router replay --parked --site new-shop.example.com --dry-run
+  stripe-router replay --dead --destination shop --since 2d
+  stripe-router replay --id evt_1Q0abc")]
+pub struct Args {
+    /// Route parked events by today's routes
+    #[arg(long, conflicts_with_all = ["dead", "destination", "subject"])]
+    parked: bool,
+    /// Give dead letters back to the destinations that failed them
+    #[arg(long, conflicts_with = "reason")]
+    dead: bool,
+    /// Send this event again though it was delivered; with --parked or --dead, a filter
+    #[arg(long, value_name = "EVENT_ID")]
+    id: Option<String>,
+    /// Count, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
+    let ops = session::open(source, if args.parked { Routes::Needed } else { Routes::Helpful }).await?;
+    let filter = Filter { id: args.id.map(|id| id.trim().to_owned()), ..args.filter.into() };
+    let progress = output::progress();
+    let tally = match &filter.id {
+        _ if args.parked => ops.replay_parked(&filter, args.dry_run, &progress).await,
+        Some(id) if !args.dead => ops.replay_id(id, &filter, args.dry_run, &progress).await,
+        _ => ops.replay_dead(&filter, args.dry_run, &progress).await,
+    }?;
+    drop(progress);
+    if args.format.json {
+        output::json(&tally)?;
+    } else {
+        tally.to.iter().try_for_each(|(target, events)| line(format!("{} to {target}", count(*events, "event"))))?;
+        let (verb, left) = (
+            if args.dry_run { "would be replayed" } else { "replayed" },
+            if args.dead { "destination" } else { "route" },
+        );
+        line(format!("{} matched, {} {verb}, {} left with no {left}", tally.matched, tally.replayed, tally.left))?;
+    }
+    ensure!(
+        args.parked || args.dead || args.dry_run || tally.replayed > 0,
+        "the event has no route or destination, so it was not sent"
+    );
+    Ok(())
+}

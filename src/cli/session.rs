@@ -1,0 +1,42 @@
+//! What the commands that read files or NATS start with.
+
+use std::path::Path;
+
+use anyhow::Context;
+
+use crate::bus::{Bus, Role};
+use crate::config::fault::Faults;
+use crate::config::nats::NatsSettings;
+use crate::config::source::Source;
+use crate::config::{scan, settings};
+use crate::dispatch::{self, Dispatcher};
+use crate::ops::Ops;
+use crate::routing::Table;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Routes {
+    Needed,
+    /// They only help to find other people's streams, so a missing or broken file is no obstacle.
+    Helpful,
+}
+
+pub fn load_routes(file: &Path) -> Result<Table, Faults> {
+    Table::parse(file, &scan::read(file))
+}
+
+pub async fn open(mut source: Source, routes: Routes) -> anyhow::Result<Ops> {
+    let nats = NatsSettings::read(&mut source);
+    source.finish()?;
+    let table = match (load_routes(&settings::routes_file(&source)), routes) {
+        (Ok(table), Routes::Needed) => {
+            dispatch::check_settings(&table, &nats).map_err(anyhow::Error::msg)?;
+            Some(table)
+        }
+        (Err(faults), Routes::Needed) => return Err(faults.into()),
+        (table, Routes::Helpful) => table.ok(),
+    };
+    let servers = nats.servers.clone();
+    let bus = Bus::open(nats, Role::Guest).await?;
+    bus.api.first_contact(servers.len()).await.with_context(|| format!("NATS_URL is {}", servers.join(",")))?;
+    Ok(Ops { dispatcher: table.map(|table| Dispatcher::new(bus.clone(), table)), bus })
+}

@@ -1,0 +1,11 @@
+//! Settings, and the reading and reloading of the files that people write.
+
+pub mod decode;
+pub mod fault;
+pub mod nats;
+pub mod reload;
+pub mod scan;
+pub mod settings;
+pub mod source;
+pub mod units;
+pub mod yaml;

@@ -1,0 +1,207 @@
+//! The one reloader that routes, accounts and destinations share.
+//!
+//! It polls, because no file event covers every way of saving: a watch on a file dies at the first rename, a
+//! ConfigMap swap names no file of ours, and NFS may say nothing. File events only bring the next poll forward.
+//! A file saved in place is seen empty and then half-written, and both may parse, so content counts only once
+//! it has stayed the same for [`SETTLE`].
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use notify::event::{AccessKind, AccessMode, ModifyKind};
+use notify::{EventKind, RecommendedWatcher, RecursiveMode, Watcher};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::Notify;
+
+use super::fault::Faults;
+use super::scan::{Content, Files, Target};
+
+const POLL: Duration = Duration::from_secs(1);
+const SETTLE: Duration = Duration::from_secs(1);
+const BETWEEN_READS: Duration = Duration::from_millis(200);
+/// How long a writer that keeps the file open, and silent, can hold up a reload.
+const WRITER_PATIENCE: Duration = Duration::from_secs(10);
+
+/// A file with new content, or with none if it left the folder.
+pub struct Change {
+    pub path: PathBuf,
+    pub content: Option<Content>,
+}
+
+pub struct Reloader {
+    target: Target,
+    latest: Arc<Files>,
+    accepted: BTreeMap<PathBuf, Content>,
+    unsettled: HashMap<PathBuf, (Option<Content>, Instant)>,
+    unlisted: bool,
+    poll: Duration,
+    hangup: Signal,
+    activity: Arc<Activity>,
+    _watcher: Option<RecommendedWatcher>,
+}
+
+#[derive(Default)]
+struct Activity {
+    wake: Notify,
+    open_for_writing: Mutex<HashMap<OsString, Instant>>,
+}
+
+impl Reloader {
+    /// Starts watching, and returns every file as it is now.
+    pub fn open(target: Target) -> anyhow::Result<(Self, Vec<Change>)> {
+        let hangup = signal(SignalKind::hangup()).context("cannot listen for SIGHUP")?;
+        let activity = Arc::<Activity>::default();
+        let watcher = watch(&target, activity.clone());
+        let files = target.scan(&Files::new()).map_err(|cause| Faults::whole_file(target.path(), cause))?;
+        let accepted: BTreeMap<_, _> = files.iter().map(|(path, seen)| (path.clone(), seen.content.clone())).collect();
+        let all = accepted
+            .iter()
+            .map(|(path, content)| Change { path: path.clone(), content: Some(content.clone()) })
+            .collect();
+        let reloader = Self {
+            target,
+            latest: Arc::new(files),
+            accepted,
+            unsettled: HashMap::new(),
+            unlisted: false,
+            poll: POLL,
+            hangup,
+            activity,
+            _watcher: watcher,
+        };
+        Ok((reloader, all))
+    }
+
+    /// Waits for settled changes. After SIGHUP every settled file counts as changed. A folder that cannot
+    /// be listed is reported once, and its return is reported too, with or without changes.
+    pub async fn changed(&mut self) -> Result<Vec<Change>, Faults> {
+        let mut forced = false;
+        loop {
+            tokio::time::sleep(BETWEEN_READS).await;
+            if self.unsettled.is_empty() && !forced {
+                tokio::select! {
+                    () = tokio::time::sleep(self.poll - BETWEEN_READS) => {}
+                    () = self.activity.wake.notified() => {}
+                    _ = self.hangup.recv() => {
+                        forced = true;
+                        self.latest = Arc::default();
+                    }
+                }
+            }
+            if let Err(cause) = self.rescan().await {
+                self.unsettled.clear();
+                if !std::mem::replace(&mut self.unlisted, true) || forced {
+                    return Err(Faults::whole_file(self.target.path(), cause));
+                }
+                continue;
+            }
+            let changes = self.settle(forced);
+            let back = self.unsettled.is_empty() && std::mem::take(&mut self.unlisted);
+            if !changes.is_empty() || back {
+                return Ok(changes);
+            }
+            forced = false;
+        }
+    }
+
+    async fn rescan(&mut self) -> Result<(), String> {
+        let (target, known) = (self.target.clone(), self.latest.clone());
+        let files =
+            tokio::task::spawn_blocking(move || target.scan(&known)).await.map_err(|error| error.to_string())??;
+        // A folder of thousands is polled less often, so that polling costs next to nothing.
+        self.poll = POLL * (files.len() as u32 / 500).clamp(1, 30);
+        self.latest = Arc::new(files);
+        Ok(())
+    }
+
+    fn settle(&mut self, forced: bool) -> Vec<Change> {
+        let now_holds = |path: &PathBuf| self.latest.get(path).map(|seen| &seen.content);
+        let touched: BTreeSet<PathBuf> = (self.latest.keys().chain(self.accepted.keys()))
+            .filter(|path| forced || !same(now_holds(path), self.accepted.get(*path)))
+            .cloned()
+            .collect();
+        self.unsettled.retain(|path, _| touched.contains(path));
+        let mut changes = Vec::new();
+        for path in touched {
+            let content = now_holds(&path).cloned();
+            if !same(content.as_ref(), self.accepted.get(&path)) {
+                match self.unsettled.get(&path) {
+                    Some((earlier, since)) if same(earlier.as_ref(), content.as_ref()) => {
+                        if since.elapsed() < SETTLE || self.activity.is_being_written(&path) {
+                            continue;
+                        }
+                    }
+                    _ => {
+                        self.unsettled.insert(path, (content, Instant::now()));
+                        continue;
+                    }
+                }
+            }
+            self.unsettled.remove(&path);
+            match &content {
+                Some(content) => self.accepted.insert(path.clone(), content.clone()),
+                None => self.accepted.remove(&path),
+            };
+            changes.push(Change { path, content });
+        }
+        // Sharing one copy saves memory, and lets `same` answer without comparing.
+        for (path, seen) in self.latest.iter().filter(|(path, _)| !self.unsettled.contains_key(*path)) {
+            if let Some(accepted) = self.accepted.get_mut(path) {
+                accepted.clone_from(&seen.content);
+            }
+        }
+        changes
+    }
+}
+
+fn same(a: Option<&Content>, b: Option<&Content>) -> bool {
+    matches!((a, b), (Some(Ok(a)), Some(Ok(b))) if std::ptr::eq::<[u8]>(&**a, &**b)) || a == b
+}
+
+impl Activity {
+    fn note(&self, event: &notify::Event) {
+        let writing = match event.kind {
+            // Only Linux tells us when the writer closes the file.
+            EventKind::Modify(ModifyKind::Data(_)) => cfg!(target_os = "linux"),
+            EventKind::Access(AccessKind::Close(AccessMode::Write)) => false,
+            // Our own reading raises these.
+            EventKind::Access(_) => return,
+            EventKind::Modify(ModifyKind::Metadata(_)) => return self.wake.notify_one(),
+            _ => false,
+        };
+        let mut open = self.open_for_writing.lock().unwrap_or_else(PoisonError::into_inner);
+        for name in event.paths.iter().filter_map(|path| path.file_name()) {
+            if writing {
+                open.insert(name.to_owned(), Instant::now());
+            } else {
+                open.remove(name);
+            }
+        }
+        self.wake.notify_one();
+    }
+
+    fn is_being_written(&self, path: &Path) -> bool {
+        let open = self.open_for_writing.lock().unwrap_or_else(PoisonError::into_inner);
+        path.file_name().and_then(|name| open.get(name)).is_some_and(|last| last.elapsed() < WRITER_PATIENCE)
+    }
+}
+
+/// None where file events are unavailable: polling alone is enough.
+fn watch(target: &Target, activity: Arc<Activity>) -> Option<RecommendedWatcher> {
+    let folder = match target {
+        Target::File(path) => path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new(".")),
+        Target::Folder(path, _) => path,
+    };
+    let mut watcher = notify::recommended_watcher(move |event: notify::Result<notify::Event>| {
+        if let Ok(event) = event {
+            activity.note(&event);
+        }
+    })
+    .ok()?;
+    watcher.watch(folder, RecursiveMode::NonRecursive).ok()?;
+    Some(watcher)
+}

@@ -1,0 +1,60 @@
+//! Durations, sizes and moments as people write them.
+
+use std::time::Duration;
+
+use crate::clock::Time;
+
+const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text.trim()) {
+        // `10M` is ten months to the parser and ten minutes to most writers.
+        Ok(_) if text.trim().ends_with('M') => Err("write minutes as `m`, and months in days".into()),
+        Ok(span) if span <= CENTURY => Ok(span),
+        Ok(_) => Err("a duration may be 100 years at most".into()),
+        Err(_) => Err("expected a duration with its unit, such as 30s, 10m or 7d".into()),
+    }
+}
+
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
+    let span = duration(text)?;
+    if span < Duration::from_millis(1) {
+        return Err("expected a duration above zero".into());
+    }
+    Ok(span)
+}
+
+pub fn size(text: &str) -> Result<u64, String> {
+    let text = text.trim();
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let unit: Option<u64> = match unit.trim().to_ascii_lowercase().as_str() {
+        "" | "b" => Some(1),
+        "kb" => Some(1_000),
+        "mb" => Some(1_000_000),
+        "gb" => Some(1_000_000_000),
+        "tb" => Some(1_000_000_000_000),
+        "kib" => Some(1 << 10),
+        "mib" => Some(1 << 20),
+        "gib" => Some(1 << 30),
+        "tib" => Some(1 << 40),
+        _ => None,
+    };
+    unit.and_then(|unit| number.parse::<u64>().ok()?.checked_mul(unit))
+        .filter(|bytes| (1..1 << 62).contains(bytes))
+        .ok_or_else(|| "expected a size above zero, such as 1048576, 512KiB or 2GiB".into())
+}
+
+pub fn number(text: &str, max: usize) -> Result<usize, String> {
+    let parsed = text.trim().parse().ok().filter(|n| (1..=max).contains(n));
+    parsed.ok_or_else(|| format!("expected a whole number from 1 to {max}"))
+}
+
+/// A moment, given as how long ago it was or as a date or time in UTC.
+pub fn moment(text: &str) -> Result<Time, String> {
+    let text = text.trim();
+    duration(text)
+        .map(|ago| Time::now().minus(ago))
+        .or_else(|_| text.parse())
+        .or_else(|_| format!("{text}T00:00:00Z").parse())
+        .map_err(|_| "expected a duration such as 2h or 7d, or a UTC time such as 2026-01-31T09:00:00Z".into())
+}

@@ -1,0 +1,191 @@
+//! One destination's worker: it pulls as many messages as it has room for, and no more.
+
+use std::convert::Infallible;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::attach::Claims;
+use super::destination::Destination;
+use super::lanes::Lanes;
+use crate::bus::consumer::Durable;
+use crate::bus::pull::{Next, Puller};
+use crate::bus::state::Status;
+use crate::bus::{Bus, BusError, names};
+use crate::clock::Time;
+use crate::telemetry::metrics::{self, DestinationMetrics};
+use crate::telemetry::throttle::{Latest, Throttle};
+
+const PAUSE: Duration = Duration::from_millis(500);
+
+pub struct Worker {
+    pub bus: Arc<Bus>,
+    pub destination: Arc<Destination>,
+    pub claims: Arc<ArcSwap<Claims>>,
+    pub stop: CancellationToken,
+    pub started: Time,
+    pub lanes: Lanes,
+    pub metrics: DestinationMetrics,
+    pub failure_log: Throttle,
+    /// Set while attempts cannot be recorded, so that JetStream's own count stands in for them.
+    pub forgetful: AtomicBool,
+    tasks: TaskTracker,
+    status: Mutex<Status>,
+}
+
+/// A consumer that the worker reads.
+pub struct Feed {
+    pub stream: String,
+    pub consumer: String,
+    /// How long a message may stay before it must become a dead letter, ahead of the stream's age limit.
+    pub lifetime: Option<Duration>,
+    /// It holds replayed letters, not routed events.
+    pub redo: bool,
+}
+
+impl Worker {
+    pub fn new(
+        bus: Arc<Bus>,
+        destination: Arc<Destination>,
+        claims: Arc<ArcSwap<Claims>>,
+        stop: CancellationToken,
+        tasks: TaskTracker,
+    ) -> Arc<Self> {
+        let Destination { name, subject, origin, .. } = &*destination;
+        let status =
+            Status { destination: name.clone(), subject: subject.clone(), origin: origin.clone(), ..Status::default() };
+        Arc::new(Self {
+            started: Time::now(),
+            lanes: Lanes::new(destination.concurrency),
+            metrics: metrics::get().destination(name),
+            failure_log: Throttle::new(),
+            forgetful: AtomicBool::new(false),
+            status: Mutex::new(status),
+            bus,
+            destination,
+            claims,
+            stop,
+            tasks,
+        })
+    }
+
+    pub fn status(&self) -> MutexGuard<'_, Status> {
+        self.status.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub async fn run(self: Arc<Self>) {
+        tokio::join!(self.read_routed(), self.read_replayed(), self.stop.run_until_cancelled(self.report()));
+    }
+
+    async fn read_routed(self: &Arc<Self>) {
+        let name = self.destination.name.as_str();
+        let mut problem = Latest::default();
+        let room = self.room();
+        while let Some(attached) = self.stop.run_until_cancelled(self.attach()).await {
+            match attached {
+                Ok((feed, position)) => {
+                    if problem.clear() {
+                        tracing::info!(destination = name, "destination is on");
+                    }
+                    self.metrics.up.set(1);
+                    self.status().off = None;
+                    let feed = Arc::new(feed);
+                    let ended = tokio::select! {
+                        ended = self.read(&feed, &room) => ended,
+                        Err(error) = self.monitor(&feed, position) => Err(error),
+                    };
+                    if let Err(cause) = ended {
+                        tracing::debug!(destination = name, %cause, "lost the consumer");
+                    }
+                }
+                Err(error) => {
+                    let cause = error.to_string();
+                    // The health check reports a lost connection, once for all destinations.
+                    if !matches!(error, BusError::Disconnected(_)) && problem.is_new(&cause) {
+                        tracing::error!(destination = name, cause, "destination is off");
+                    }
+                    self.metrics.up.set(0);
+                    self.status().off = Some(cause);
+                }
+            }
+            self.stop.run_until_cancelled(tokio::time::sleep(PAUSE)).await;
+        }
+    }
+
+    /// The consumer for replayed letters is made only when there is one.
+    async fn read_replayed(self: &Arc<Self>) {
+        let Bus { api, letters, .. } = &*self.bus;
+        let (name, consumer) = (self.destination.name.as_str(), self.redo_consumer());
+        let filter = letters.redo_filter(name);
+        let feed = Arc::new(Feed { stream: letters.redo.name.clone(), consumer, lifetime: None, redo: true });
+        let durable = Durable {
+            stream: &feed.stream,
+            name: &feed.consumer,
+            description: name,
+            filter: &filter,
+            ack_wait: self.ack_wait(),
+        };
+        let open = || async {
+            tokio::time::sleep(2 * PAUSE).await;
+            if api.next_record(&feed.stream, &filter, 1).await?.is_none() {
+                return Ok(false);
+            }
+            api.ensure_consumer(&durable, None).await.map(|_| true)
+        };
+        let room = self.room();
+        while let Some(opened) = self.stop.run_until_cancelled(open()).await {
+            let ended = if let Ok(true) = opened { self.read(&feed, &room).await } else { opened.map(drop) };
+            if let Err(cause) = ended {
+                tracing::debug!(destination = name, %cause, "cannot read replayed letters");
+            }
+        }
+    }
+
+    pub fn redo_consumer(&self) -> String {
+        names::redo_consumer(&self.bus.settings.namespace, &self.destination.name)
+    }
+
+    /// A killed process's messages come back after this long. A live one keeps saying that it has them.
+    pub fn ack_wait(&self) -> Duration {
+        self.destination.timeout + Duration::from_secs(10)
+    }
+
+    /// As many messages wait in memory as are being sent.
+    fn room(&self) -> Arc<Semaphore> {
+        Arc::new(Semaphore::new(2 * self.destination.concurrency + 2))
+    }
+
+    async fn read(self: &Arc<Self>, feed: &Arc<Feed>, room: &Arc<Semaphore>) -> Result<(), BusError> {
+        let mut puller = Puller::new(&self.bus.api, &feed.stream, &feed.consumer).await?;
+        let ended = self.stop.run_until_cancelled(self.pull(&mut puller, feed, room)).await;
+        puller.close().await;
+        ended.transpose().map(drop)
+    }
+
+    async fn pull(
+        self: &Arc<Self>,
+        puller: &mut Puller,
+        feed: &Arc<Feed>,
+        room: &Arc<Semaphore>,
+    ) -> Result<Infallible, BusError> {
+        let batch = self.destination.concurrency.div_ceil(2) as u32;
+        loop {
+            if !puller.is_waiting() {
+                drop(room.acquire_many(batch).await);
+            }
+            if let Next::Message(pulled) = puller.next(room.available_permits().max(1)).await? {
+                let place = room.clone().acquire_owned().await;
+                let (worker, feed) = (self.clone(), feed.clone());
+                self.tasks.spawn(async move {
+                    worker.handle(&feed, pulled).await;
+                    drop(place);
+                });
+            }
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! HTTP clients for outgoing requests, and their errors in words that hold no URL.
+
+use std::error::Error;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::{ClientConfig, RootCertStore};
+use url::{Host, Url};
+
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost" || name.ends_with(".localhost"),
+        Some(Host::Ipv4(ip)) => ip.is_loopback(),
+        Some(Host::Ipv6(ip)) => ip.is_loopback(),
+        None => false,
+    }
+}
+
+/// A client for requests to `url`. It trusts the system's CAs (or `SSL_CERT_FILE`), and those in `ca_pem`.
+pub fn build(url: &Url, timeout: Duration, ca_pem: Option<&[u8]>) -> Result<reqwest::Client, String> {
+    static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        Arc::new(roots)
+    });
+    let mut roots = if url.scheme() == "https" { SYSTEM_ROOTS.clone() } else { Arc::new(RootCertStore::empty()) };
+    if let Some(pem) = ca_pem {
+        let (added, _) =
+            Arc::make_mut(&mut roots).add_parsable_certificates(CertificateDer::pem_slice_iter(pem).flatten());
+        if added == 0 {
+            return Err("it holds no PEM certificate".into());
+        }
+    }
+    let mut builder = reqwest::Client::builder()
+        .tls_backend_preconfigured(tls(roots)?)
+        .user_agent(concat!("stripe-router/", env!("CARGO_PKG_VERSION")))
+        // A followed redirect turns the POST into a GET, and a login page's 200 would pass for a delivery.
+        .redirect(reqwest::redirect::Policy::none())
+        .timeout(timeout);
+    if is_loopback(url) {
+        builder = builder.no_proxy();
+    }
+    builder.build().map_err(describe)
+}
+
+#[allow(
+    deprecated,
+    reason = "the NATS client uses ring, and with two providers built in its first TLS connection panics"
+)]
+fn tls(roots: Arc<RootCertStore>) -> Result<ClientConfig, String> {
+    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
+    let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
+    Ok(builder.with_root_certificates(roots).with_no_client_auth())
+}
+
+/// A client for plain HTTP to a listener of this machine, which no proxy should see.
+pub fn local(timeout: Duration) -> Result<reqwest::Client, String> {
+    let builder = reqwest::Client::builder().tls_backend_preconfigured(tls(Arc::new(RootCertStore::empty()))?);
+    builder.no_proxy().timeout(timeout).build().map_err(describe)
+}
+
+/// A URL may hold a secret, so it is left out.
+pub fn describe(error: reqwest::Error) -> String {
+    if error.is_timeout() {
+        return "timeout: no answer in time".into();
+    }
+    let stage = if error.is_connect() { "cannot connect" } else { "request failed" };
+    let error = error.without_url();
+    let causes: Vec<String> =
+        std::iter::successors(error.source(), |&cause| cause.source()).map(ToString::to_string).collect();
+    match causes.as_slice() {
+        [] => format!("{stage}: {error}"),
+        [only] => format!("{stage}: {only}"),
+        [_, rest @ ..] => format!("{stage}: {}", rest.join(": ")),
+    }
+}
+
+/// The wait that an answer asks for, in seconds or as a date.
+pub fn retry_after(response: &reqwest::Response) -> Option<Duration> {
+    let text = response.headers().get(reqwest::header::RETRY_AFTER)?.to_str().ok()?.trim();
+    if !text.is_empty() && text.bytes().all(|b| b.is_ascii_digit()) {
+        return Some(Duration::from_secs(text.parse().unwrap_or(u64::MAX)));
+    }
+    httpdate::parse_http_date(text).ok().map(|date| crate::clock::Time::from(date).remaining())
+}

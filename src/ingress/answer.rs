@@ -1,0 +1,84 @@
+//! What the webhook answers, and how each answer is counted.
+
+use axum::body::Body;
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use serde_json::json;
+
+use crate::routing::Reason;
+use crate::telemetry::metrics;
+
+pub enum Answer {
+    Stored { subjects: Vec<String>, duplicate: bool },
+    Filtered(Reason),
+    Refused(Refusal),
+}
+
+#[derive(Clone, Copy)]
+pub enum Refusal {
+    InvalidSignature,
+    InvalidEvent,
+    TooLarge,
+    PublishFailed,
+    /// The body did not arrive in time, or broke off.
+    Timeout,
+    Overloaded,
+}
+
+impl Refusal {
+    const ALL: [Self; 6] = [
+        Self::InvalidSignature,
+        Self::InvalidEvent,
+        Self::TooLarge,
+        Self::PublishFailed,
+        Self::Timeout,
+        Self::Overloaded,
+    ];
+
+    pub fn name(self) -> &'static str {
+        self.describe().1
+    }
+
+    fn describe(self) -> (StatusCode, &'static str) {
+        match self {
+            Self::InvalidSignature => (StatusCode::BAD_REQUEST, "invalid_signature"),
+            Self::InvalidEvent => (StatusCode::BAD_REQUEST, "invalid_event"),
+            Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
+            Self::PublishFailed => (StatusCode::INTERNAL_SERVER_ERROR, "publish_failed"),
+            Self::Timeout => (StatusCode::REQUEST_TIMEOUT, "timeout"),
+            Self::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
+        }
+    }
+}
+
+/// Every series starts at 0, so that an alert sees its first increase.
+pub fn register_metrics() {
+    for outcome in ["stored", "duplicate", "filtered"].into_iter().chain(Refusal::ALL.map(Refusal::name)) {
+        drop(metrics::get().webhooks.get_or_create(&[("outcome", outcome)]));
+    }
+    for reason in Reason::ALL {
+        drop(metrics::get().unrouted.get_or_create(&[("reason", reason.name())]));
+    }
+}
+
+impl IntoResponse for Answer {
+    fn into_response(self) -> Response {
+        let (status, outcome, body) = match self {
+            Self::Stored { subjects, duplicate } => {
+                let body = format!(r#"{{"received":true,"subjects":{}}}"#, json!(subjects));
+                (StatusCode::OK, if duplicate { "duplicate" } else { "stored" }, body)
+            }
+            Self::Filtered(reason) => (
+                StatusCode::OK,
+                "filtered",
+                format!(r#"{{"received":true,"filtered":true,"reason":"{}"}}"#, reason.name()),
+            ),
+            Self::Refused(refusal) => {
+                (refusal.describe().0, refusal.name(), format!(r#"{{"error":"{}"}}"#, refusal.name()))
+            }
+        };
+        metrics::get().webhooks.get_or_create(&[("outcome", outcome)]).inc();
+        (status, [(CONTENT_TYPE, HeaderValue::from_static("application/json"))], Body::from(body)).into_response()
+    }
+}

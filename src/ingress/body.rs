@@ -1,0 +1,97 @@
+//! Reading a request's body within the limits on its size, its time, and all bodies together.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::{Body, HttpBody};
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::answer::Refusal;
+use super::connections::Connection;
+use crate::config::settings::Limits;
+
+/// This much of each body is free of the shared budget, so that a flood of large ones cannot shut out ordinary
+/// events. The limit on connections bounds it.
+const ALLOWANCE: usize = 16 << 10;
+const WAIT_FOR_ROOM: Duration = Duration::from_millis(100);
+const WAITS: u32 = 12;
+
+type Refused = (Refusal, String);
+
+pub struct Bodies {
+    limits: Limits,
+    budget: Arc<Semaphore>,
+}
+
+/// The budget is given back when the last user of the bytes, perhaps the NATS client, lets go of them.
+#[derive(Default)]
+struct Buffer {
+    bytes: Vec<u8>,
+    charge: Option<OwnedSemaphorePermit>,
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Bodies {
+    pub fn new(limits: Limits) -> Self {
+        Self { limits, budget: Arc::new(Semaphore::new(limits.buffered_bytes)) }
+    }
+
+    pub async fn read(&self, body: Body, connection: Option<&Connection>) -> Result<Bytes, Refused> {
+        let read = tokio::time::timeout(self.limits.body_timeout, self.collect(body, connection)).await;
+        connection.inspect(|connection| connection.hold(0));
+        read.unwrap_or_else(|_| Err((Refusal::Timeout, "the body did not arrive within BODY_TIMEOUT".into())))
+    }
+
+    async fn collect(&self, mut body: Body, connection: Option<&Connection>) -> Result<Bytes, Refused> {
+        let limit = self.limits.body_bytes;
+        let too_large = || (Refusal::TooLarge, format!("the body is over MAX_BODY_BYTES ({limit})"));
+        let announced =
+            usize::try_from(body.size_hint().lower()).ok().filter(|size| *size <= limit).ok_or_else(too_large)?;
+        let mut buffer = Buffer::default();
+        while let Some(frame) = body.frame().await {
+            let frame = frame.map_err(|_| (Refusal::Timeout, "the body broke off".to_owned()))?;
+            let Ok(data) = frame.into_data() else { continue };
+            let size = buffer.bytes.len() + data.len();
+            if size > limit {
+                return Err(too_large());
+            }
+            if buffer.bytes.is_empty() && size == announced && size <= ALLOWANCE {
+                return Ok(data);
+            }
+            // Charged as it arrives: announcing a large body costs nothing, so it must reserve nothing.
+            let owed =
+                size.saturating_sub(ALLOWANCE) - buffer.charge.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
+            if owed > 0 {
+                let more = self.charge(owed, connection).await?;
+                match &mut buffer.charge {
+                    Some(charge) => charge.merge(more),
+                    None => buffer.charge = Some(more),
+                }
+                connection.inspect(|connection| connection.hold(size - ALLOWANCE));
+            }
+            if size > buffer.bytes.capacity() && announced > 0 {
+                buffer.bytes.reserve_exact(announced.min(4 * size).max(size) - buffer.bytes.len());
+            }
+            buffer.bytes.extend_from_slice(&data);
+        }
+        Ok(Bytes::from_owner(buffer))
+    }
+
+    async fn charge(&self, bytes: usize, connection: Option<&Connection>) -> Result<OwnedSemaphorePermit, Refused> {
+        let mut granted = std::pin::pin!(self.budget.clone().acquire_many_owned(bytes as u32));
+        for _ in 0..WAITS {
+            if let Ok(Ok(charge)) = tokio::time::timeout(WAIT_FOR_ROOM, &mut granted).await {
+                return Ok(charge);
+            }
+            connection.inspect(|connection| connection.evict_stalled_others(self.limits.body_bytes));
+        }
+        Err((Refusal::Overloaded, "request bodies fill MAX_BUFFERED_BYTES".into()))
+    }
+}

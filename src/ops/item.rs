@@ -1,0 +1,138 @@
+//! One stored event, wherever it is stored.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::bus::Record;
+use crate::bus::headers::Stamp;
+use crate::bus::letters::DeadLetter;
+use crate::bus::parked::ParkedEvent;
+use crate::clock::Time;
+use crate::routing::Tags;
+use crate::stripe::event::Event;
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    Routed,
+    Parked,
+    Dead,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Routed => "routed",
+            Self::Parked => "parked",
+            Self::Dead => "dead",
+        }
+    }
+}
+
+pub enum Item {
+    Routed { stream: String, stamp: Stamp, record: Record },
+    Parked(ParkedEvent),
+    Dead(DeadLetter),
+}
+
+/// An item as `events` lists it.
+#[derive(Serialize)]
+pub struct Row {
+    pub id: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub state: State,
+    pub account: String,
+    /// When it was stored, parked or given up on.
+    pub time: Time,
+    pub object: Option<String>,
+    pub livemode: Option<bool>,
+    pub subject: Option<String>,
+    pub reason: Option<&'static str>,
+    /// For a parked event, its own values of the keys that the routes read.
+    pub tags: Tags,
+    pub inherited: Tags,
+    pub destination: Option<String>,
+    pub attempts: Option<u32>,
+    pub last_error: Option<String>,
+}
+
+impl Item {
+    pub fn body(&self) -> &Bytes {
+        match self {
+            Self::Routed { record, .. } => &record.body,
+            Self::Parked(parked) => &parked.body,
+            Self::Dead(dead) => &dead.letter.body,
+        }
+    }
+
+    pub fn account(&self) -> &str {
+        match self {
+            Self::Routed { stamp, .. } => &stamp.account,
+            Self::Parked(parked) => &parked.account,
+            Self::Dead(dead) => &dead.letter.stamp.account,
+        }
+    }
+
+    pub fn time(&self) -> Time {
+        match self {
+            Self::Routed { record, .. } => record.time,
+            Self::Parked(parked) => parked.received,
+            Self::Dead(dead) => dead.died,
+        }
+    }
+
+    pub fn subject(&self) -> Option<&str> {
+        match self {
+            Self::Routed { record, .. } => Some(&record.subject),
+            Self::Parked(_) => None,
+            Self::Dead(dead) => Some(&dead.letter.subject),
+        }
+    }
+
+    pub fn inherited(&self) -> &Tags {
+        match self {
+            Self::Routed { stamp, .. } => &stamp.inherited,
+            Self::Parked(parked) => &parked.owner,
+            Self::Dead(dead) => &dead.letter.stamp.inherited,
+        }
+    }
+
+    /// Empty for a message that is no event.
+    pub fn event(&self) -> Event<'_> {
+        Event::parse(self.body()).unwrap_or_default()
+    }
+
+    /// The event's id, or the name that a dead letter has in place of one.
+    pub fn id(&self, event: &Event<'_>) -> String {
+        match self {
+            Self::Dead(dead) if event.id.is_empty() => dead.key.clone(),
+            _ => event.id.clone().into_owned(),
+        }
+    }
+
+    pub fn row(&self) -> Row {
+        let event = self.event();
+        let (state, parked, dead) = match self {
+            Self::Routed { .. } => (State::Routed, None, None),
+            Self::Parked(parked) => (State::Parked, Some(parked), None),
+            Self::Dead(dead) => (State::Dead, None, Some(dead)),
+        };
+        Row {
+            id: self.id(&event),
+            object: event.object_id().map(Into::into),
+            livemode: event.livemode,
+            kind: event.kind.into_owned(),
+            state,
+            account: self.account().to_owned(),
+            time: self.time(),
+            subject: self.subject().map(Into::into),
+            reason: parked.map(|parked| parked.reason.name()),
+            tags: parked.map(|parked| parked.tags.clone()).unwrap_or_default(),
+            inherited: self.inherited().clone(),
+            destination: dead.map(|dead| dead.destination.clone()),
+            attempts: dead.map(|dead| dead.attempts),
+            last_error: dead.map(|dead| dead.error.clone()),
+        }
+    }
+}

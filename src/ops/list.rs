@@ -1,0 +1,156 @@
+//! Reading stored events: all of them oldest first, or a page at a time newest first.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use super::Ops;
+use super::filter::Filter;
+use super::item::{Item, State};
+use crate::bus::headers::{Stamp, check_version};
+use crate::bus::parked::ParkedEvent;
+use crate::bus::scan::Scan;
+use crate::bus::{BusError, Record, StreamInfo};
+use crate::clock::Time;
+use crate::stripe::event::Event;
+
+const LARGEST_WINDOW: u64 = 32_768;
+
+/// A stream that holds events in one state.
+pub struct Shelf {
+    pub state: State,
+    pub info: StreamInfo,
+}
+
+/// Matching events, oldest first within each shelf, in constant memory.
+pub struct Listing<'a> {
+    ops: &'a Ops,
+    filter: &'a Filter,
+    shelves: VecDeque<(Shelf, Scan)>,
+}
+
+/// Reads a shelf from its newest event backwards, in windows that grow.
+pub struct Backwards<'a> {
+    ops: &'a Ops,
+    shelf: &'a Shelf,
+    /// Nothing before this sequence has been looked at.
+    pub before: u64,
+    /// The time of the oldest message looked at.
+    pub reached: Option<Time>,
+    pub scanned: u64,
+    window: u64,
+}
+
+impl Ops {
+    pub async fn shelves(&self, state: State) -> Result<Vec<Shelf>, BusError> {
+        let streams = match state {
+            State::Parked => Vec::from_iter(self.bus.parked.0.info().await?),
+            State::Dead => Vec::from_iter(self.bus.letters.dead.info().await?),
+            State::Routed => {
+                let table = self.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
+                let statuses = self.bus.state.statuses().await.unwrap_or_default();
+                let delivered = statuses.iter().map(|status| status.subject.as_str());
+                let subjects: BTreeSet<&str> =
+                    table.iter().flat_map(|table| table.subjects()).chain(delivered).collect();
+                self.bus.streams.holding(&Vec::from_iter(subjects)).await?
+            }
+        };
+        Ok(streams.into_iter().map(|info| Shelf { state, info }).collect())
+    }
+
+    pub async fn list<'a>(&'a self, state: State, filter: &'a Filter) -> Result<Listing<'a>, BusError> {
+        let shelves = self.shelves(state).await?.into_iter().map(|shelf| {
+            let scan = Scan::new(&self.bus.api, &shelf.info).since(filter.since);
+            (shelf, scan)
+        });
+        Ok(Listing { ops: self, filter, shelves: shelves.collect() })
+    }
+
+    /// Starts below the sequence `before`, or at the newest event.
+    pub fn backwards<'a>(&'a self, shelf: &'a Shelf, before: Option<u64>) -> Backwards<'a> {
+        let end = shelf.info.state.last_seq + 1;
+        Backwards {
+            ops: self,
+            shelf,
+            before: before.map_or(end, |before| before.min(end)),
+            reached: None,
+            scanned: 0,
+            window: 128,
+        }
+    }
+
+    /// None for another system's message in a shared stream.
+    async fn open(&self, shelf: &Shelf, record: Record) -> Result<Option<Item>, BusError> {
+        Ok(match shelf.state {
+            State::Parked => Some(Item::Parked(ParkedEvent::read(record)?)),
+            State::Dead => Some(Item::Dead(self.bus.letters.open(record).await?)),
+            State::Routed => {
+                check_version(&record.headers)?;
+                let is_event = Stamp::is_ours(&record.headers)
+                    || Event::parse(&record.body).is_ok_and(|event| event.id.starts_with("evt_"));
+                is_event.then(|| Item::Routed {
+                    stream: shelf.info.name().into(),
+                    stamp: Stamp::read(&record.headers),
+                    record,
+                })
+            }
+        })
+    }
+}
+
+impl Listing<'_> {
+    /// No more events than this will be listed.
+    pub fn at_most(&self) -> u64 {
+        self.shelves.iter().map(|(shelf, _)| shelf.info.state.messages).sum()
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Item>, BusError> {
+        while let Some((shelf, scan)) = self.shelves.front_mut() {
+            let Some(record) = scan.next().await? else {
+                self.shelves.pop_front();
+                continue;
+            };
+            if let Some(item) = self.ops.open(shelf, record).await?.filter(|item| self.filter.matches(item)) {
+                return Ok(Some(item));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Backwards<'_> {
+    /// Whether everything from `since` on has been looked at.
+    pub fn is_done(&self, since: Option<Time>) -> bool {
+        let state = &self.shelf.info.state;
+        state.messages == 0
+            || self.before <= state.first_seq
+            || self.reached.zip(since).is_some_and(|(reached, since)| reached < since)
+    }
+
+    /// The newest `limit` matches of the next window, newest first. The next call goes on after the last of them.
+    pub async fn step(&mut self, filter: &Filter, limit: usize) -> Result<Vec<Item>, BusError> {
+        let first = self.before.saturating_sub(self.window).max(1);
+        let mut scan = Scan::new(&self.ops.bus.api, &self.shelf.info).between(first, self.before.saturating_sub(1));
+        let mut found = VecDeque::new();
+        let (mut oldest, mut overflowed) = (None, false);
+        while let Some(record) = scan.next().await? {
+            let (seq, time) = (record.seq, record.time);
+            self.scanned += 1;
+            oldest.get_or_insert(time);
+            found.extend(
+                self.ops
+                    .open(self.shelf, record)
+                    .await?
+                    .filter(|item| filter.matches(item))
+                    .map(|item| (seq, time, item)),
+            );
+            if found.len() > limit {
+                overflowed = found.pop_front().is_some();
+            }
+        }
+        (self.before, self.reached) = match found.front() {
+            Some((seq, time, _)) if overflowed => (*seq, Some(*time)),
+            _ => (first, oldest.or(self.reached)),
+        };
+        self.window = (4 * self.window).min(LARGEST_WINDOW);
+        Ok(found.into_iter().rev().map(|(.., item)| item).collect())
+    }
+}

@@ -1,0 +1,34 @@
+//! What the commands and the console share: listing, tracing, replaying and backfilling.
+
+pub mod backfill;
+pub mod filter;
+mod held;
+pub mod item;
+pub mod list;
+pub mod replay;
+pub mod trace;
+
+use std::sync::Arc;
+
+use anyhow::Context;
+
+use crate::bus::Bus;
+use crate::dispatch::Dispatcher;
+
+#[derive(Clone)]
+pub struct Ops {
+    pub bus: Arc<Bus>,
+    /// None where there is no routes file, as in `deliver`.
+    pub dispatcher: Option<Arc<Dispatcher>>,
+}
+
+/// Told what is being done, and to how many events so far.
+pub type Progress<'a> = &'a (dyn Fn(&'static str, u64) + Sync);
+
+pub const NO_PROGRESS: Progress<'static> = &|_, _| {};
+
+impl Ops {
+    fn dispatcher(&self) -> anyhow::Result<&Dispatcher> {
+        self.dispatcher.as_deref().context("this needs the routes, and no routes file is loaded here: set ROUTES_FILE")
+    }
+}

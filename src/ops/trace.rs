@@ -1,0 +1,295 @@
+//! One event's story.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::Serialize;
+
+use super::filter::Filter;
+use super::item::{Item, State};
+use super::{Ops, Progress};
+use crate::bus::consumer::ConsumerInfo;
+use crate::bus::state::{Attempts, Outcome};
+use crate::bus::{BusError, Record, names};
+use crate::clock::Time;
+use crate::routing::Tags;
+use crate::stripe::accounts::DEFAULT;
+
+/// Nothing about an event is stored this long before Stripe made it, whatever the clocks say.
+const CLOCK_SLACK: Duration = Duration::from_secs(600);
+const MAX_COPIES: usize = 100;
+
+/// Everything stored under one event id, oldest first.
+pub struct Sightings {
+    pub items: Vec<Item>,
+    /// Set if older routed events were not searched.
+    pub searched_since: Option<Time>,
+}
+
+#[derive(Serialize)]
+pub struct Trace {
+    pub id: String,
+    /// `routed`, `parked`, `dead`, or `unknown` if nothing is stored.
+    pub state: &'static str,
+    #[serde(rename = "type")]
+    pub kind: Option<String>,
+    pub account: Option<String>,
+    pub object: Option<String>,
+    pub livemode: Option<bool>,
+    pub received: Option<Time>,
+    pub subjects: BTreeSet<String>,
+    pub inherited: Tags,
+    pub stored: Vec<Copy>,
+    pub parked: Option<Parking>,
+    pub deliveries: Vec<Delivery>,
+    /// Accounts that have another event with this id.
+    pub other_accounts: BTreeSet<String>,
+    pub searched_since: Option<Time>,
+    #[serde(skip)]
+    pub body: Bytes,
+}
+
+#[derive(Serialize)]
+pub struct Copy {
+    pub subject: String,
+    pub stream: String,
+    pub seq: u64,
+    pub time: Time,
+    /// `follow`, `hand-over`, `replay`, `resend` or `backfill`.
+    pub via: Option<String>,
+}
+
+#[derive(Serialize)]
+pub struct Parking {
+    pub reason: &'static str,
+    pub meaning: &'static str,
+    pub tags: Tags,
+    pub since: Time,
+}
+
+#[derive(Default, Serialize)]
+pub struct Delivery {
+    pub destination: String,
+    pub subject: String,
+    /// `delivered`, `pending`, `dead`, `skipped` or `unknown`.
+    pub state: &'static str,
+    /// Absent where no attempt has failed.
+    pub attempts: Option<u32>,
+    pub last_attempt: Option<Time>,
+    pub last_error: Option<String>,
+    pub next_attempt: Option<Time>,
+    pub note: Option<String>,
+}
+
+impl Ops {
+    /// Parked events and dead letters are found by key. Routed ones are searched for, newest first.
+    pub(super) async fn find(&self, filter: &Filter, progress: Progress<'_>) -> Result<Sightings, BusError> {
+        let (id, letters) = (filter.id.as_deref().unwrap_or_default(), &self.bus.letters);
+        let mut items: Vec<Item> = self.bus.parked.find(id).await?.into_iter().map(Item::Parked).collect();
+        items.extend(letters.find(&letters.dead, id).await?.into_iter().map(Item::Dead));
+        let at_any_time = Filter { since: None, ..filter.clone() };
+        items.retain(|item| at_any_time.matches(item));
+        let mut searched_since = None;
+        for shelf in self.shelves(State::Routed).await? {
+            let mut backwards = self.backwards(&shelf, None);
+            let (mut since, mut whole) = (filter.since, false);
+            while !whole && items.len() < MAX_COPIES {
+                let earliest = |item: &Item| {
+                    item.event().created.map_or(item.time(), |made| item.time().min(Time::from_secs(made)))
+                };
+                since = since.max(items.iter().map(earliest).min().map(|time| time.minus(CLOCK_SLACK)));
+                if backwards.is_done(since) {
+                    break;
+                }
+                let found = backwards.step(filter, MAX_COPIES).await?;
+                whole = found
+                    .iter()
+                    .any(|item| matches!(item, Item::Routed { stamp, .. } if stamp.via.is_none() && !stamp.part));
+                items.extend(found);
+                progress("searching", backwards.scanned);
+            }
+            if items.is_empty()
+                && (!backwards.is_done(None) || backwards.reached < filter.since && backwards.reached.is_some())
+            {
+                searched_since = filter.since;
+            }
+        }
+        items.sort_by_key(Item::time);
+        Ok(Sightings { items, searched_since })
+    }
+
+    pub async fn trace(
+        &self,
+        id: &str,
+        account: Option<&str>,
+        since: Option<Time>,
+        progress: Progress<'_>,
+    ) -> Result<Trace, BusError> {
+        let filter = Filter { id: Some(id.to_owned()), account: account.map(Into::into), since, ..Filter::default() };
+        let Sightings { mut items, searched_since } = self.find(&filter, progress).await?;
+        let mut other_accounts: BTreeSet<String> = items.iter().map(|item| item.account().to_owned()).collect();
+        let account = other_accounts.take(DEFAULT).or_else(|| other_accounts.pop_first());
+        items.retain(|item| Some(item.account()) == account.as_deref());
+        let first = items.first().map(Item::row);
+        let mut trace = Trace {
+            id: id.to_owned(),
+            state: "unknown",
+            kind: first.as_ref().map(|row| row.kind.clone()),
+            object: first.as_ref().and_then(|row| row.object.clone()),
+            livemode: first.as_ref().and_then(|row| row.livemode),
+            received: first.map(|row| row.time),
+            subjects: items.iter().filter_map(Item::subject).map(Into::into).collect(),
+            inherited: items.iter().flat_map(|item| item.inherited().clone()).collect(),
+            body: items.first().map(|item| item.body().clone()).unwrap_or_default(),
+            stored: Vec::new(),
+            parked: None,
+            deliveries: Vec::new(),
+            account,
+            other_accounts,
+            searched_since,
+        };
+        for item in items {
+            self.tell(&mut trace, item).await?;
+        }
+        self.tell_replays(&mut trace).await?;
+        Ok(trace)
+    }
+
+    async fn tell(&self, trace: &mut Trace, item: Item) -> Result<(), BusError> {
+        match item {
+            Item::Routed { stream, stamp, record } => {
+                let ours = format!("{}__", self.bus.settings.namespace);
+                for consumer in self.bus.api.consumers(&stream).await? {
+                    if consumer.name.starts_with(&ours) && consumer.reads(&record.subject) {
+                        trace.set(self.delivery(&consumer, &record).await?);
+                    }
+                }
+                trace.stored.push(Copy {
+                    subject: record.subject,
+                    stream,
+                    seq: record.seq,
+                    time: record.time,
+                    via: stamp.via,
+                });
+                trace.state = if trace.state == "dead" { "dead" } else { "routed" };
+            }
+            Item::Parked(parked) => {
+                let reason = parked.reason;
+                trace.parked = Some(Parking {
+                    reason: reason.name(),
+                    meaning: reason.meaning(),
+                    tags: parked.tags,
+                    since: parked.received,
+                });
+                trace.state = if trace.state == "unknown" { "parked" } else { trace.state };
+            }
+            Item::Dead(dead) => {
+                trace.received = trace.received.min(Some(dead.letter.received));
+                trace.state = "dead";
+                trace.set(Delivery {
+                    destination: dead.destination,
+                    subject: dead.letter.subject,
+                    state: "dead",
+                    attempts: Some(dead.attempts),
+                    last_attempt: Some(dead.died),
+                    last_error: Some(dead.error),
+                    ..Delivery::default()
+                });
+            }
+        }
+        Ok(())
+    }
+
+    async fn delivery(&self, consumer: &ConsumerInfo, record: &Record) -> Result<Delivery, BusError> {
+        let (destination, state) = (consumer.description(), &self.bus.state);
+        let attempts = state.attempts(&consumer.name, record).await?;
+        let start = state.position(&consumer.name).await?.map_or(consumer.first_seq(), |position| position.start);
+        let handed_out = record.seq <= consumer.delivered.stream_seq;
+        let acknowledged = handed_out && (record.seq <= consumer.ack_floor.stream_seq || consumer.num_ack_pending == 0);
+        let (outcome, note) = match attempts.as_ref().map(|attempts| attempts.outcome) {
+            Some(Outcome::Delivered) => ("delivered", None),
+            // The dead letter itself, if it is still there, is told of next.
+            Some(Outcome::Dead) => {
+                ("unknown", Some("it became a dead letter, which has since been replayed or has expired"))
+            }
+            _ if record.seq < start => ("skipped", Some("it was stored before the destination's start")),
+            _ if acknowledged => ("delivered", None),
+            Some(Outcome::Pending) => ("pending", None),
+            None if !handed_out => ("pending", Some("not tried yet")),
+            None if self.is_oldest_open(consumer, record).await? => {
+                ("pending", Some("being sent, or waiting for the destination to answer"))
+            }
+            None => (
+                "unknown",
+                Some("no attempt has failed: it is delivered or being sent, and JetStream does not tell which"),
+            ),
+        };
+        let mut delivery = Delivery::new(destination, &record.subject, outcome, attempts);
+        let stopped = |status: crate::bus::state::Status| {
+            if status.removed { Some("its file was removed".into()) } else { status.off }
+        };
+        let off = state.status(destination).await?.and_then(stopped).filter(|_| outcome == "pending");
+        delivery.note = off.map(|cause| format!("the destination is off: {cause}")).or(note.map(Into::into));
+        Ok(delivery)
+    }
+
+    async fn is_oldest_open(&self, consumer: &ConsumerInfo, record: &Record) -> Result<bool, BusError> {
+        let from = consumer.first_seq().max(consumer.ack_floor.stream_seq + 1);
+        Ok(self
+            .bus
+            .api
+            .next_record(&consumer.stream_name, &record.subject, from)
+            .await?
+            .is_some_and(|next| next.seq == record.seq))
+    }
+
+    /// A letter that was given back to one destination is newer than anything else known of that destination.
+    async fn tell_replays(&self, trace: &mut Trace) -> Result<(), BusError> {
+        let Some(account) = trace.account.clone() else { return Ok(()) };
+        let (letters, state) = (&self.bus.letters, &self.bus.state);
+        for delivery in
+            trace.deliveries.iter_mut().filter(|delivery| delivery.state == "unknown" && delivery.attempts.is_some())
+        {
+            if let Some(attempts) = state.redelivery(&delivery.destination, &account, &trace.id).await? {
+                *delivery = Delivery::new(&delivery.destination, &delivery.subject, "delivered", Some(attempts));
+                delivery.note = Some("after its dead letter was replayed".into());
+            }
+        }
+        for record in letters.redo.find(&format!("*.{}", names::event_key(&account, &trace.id))).await? {
+            let queued = letters.open(record.clone()).await?;
+            let consumer = names::redo_consumer(&self.bus.settings.namespace, &queued.destination);
+            let delivery = Delivery::new(
+                &queued.destination,
+                &queued.letter.subject,
+                "pending",
+                state.attempts(&consumer, &record).await?,
+            );
+            trace.set(Delivery { note: Some("replayed".into()), ..delivery });
+        }
+        Ok(())
+    }
+}
+
+impl Delivery {
+    fn new(destination: &str, subject: &str, state: &'static str, attempts: Option<Attempts>) -> Self {
+        Self {
+            destination: destination.to_owned(),
+            subject: subject.to_owned(),
+            state,
+            attempts: attempts.as_ref().map(|attempts| attempts.count),
+            last_attempt: attempts.as_ref().map(|attempts| attempts.last),
+            next_attempt: attempts.as_ref().and_then(|attempts| attempts.next).filter(|_| state == "pending"),
+            last_error: attempts.map(|attempts| attempts.last_error).filter(|error| !error.is_empty()),
+            note: None,
+        }
+    }
+}
+
+impl Trace {
+    /// A destination's latest news replaces its earlier.
+    fn set(&mut self, delivery: Delivery) {
+        self.deliveries.retain(|old| (&old.destination, &old.subject) != (&delivery.destination, &delivery.subject));
+        self.deliveries.push(delivery);
+    }
+}

@@ -1,0 +1,201 @@
+//! The decision in words: why each route does or does not take an event, and the likely slip.
+
+use serde::Serialize;
+
+use super::decision::{Decision, Tags};
+use super::route::{Miss, Route};
+use super::table::Table;
+use super::values::{Values, glob, normalise};
+use crate::stripe::event::Event;
+use crate::text::{clip, some_of};
+
+#[derive(Serialize)]
+pub struct Explanation {
+    /// Where the event goes now.
+    pub subjects: Vec<String>,
+    /// Why nowhere, if so.
+    pub reason: Option<&'static str>,
+    pub meaning: Option<&'static str>,
+    pub tags: Tags,
+    pub routes: Vec<RouteVerdict>,
+}
+
+#[derive(Serialize)]
+pub struct RouteVerdict {
+    pub subject: String,
+    pub line: u64,
+    pub takes: bool,
+    pub why: String,
+    pub hint: Option<String>,
+}
+
+impl Table {
+    /// `owner` is the tags that the event inherits, where they are known.
+    pub fn explain(&self, account: &str, event: &Event<'_>, owner: &Tags) -> Explanation {
+        let decision = self.decide(account, event);
+        let followers = self.followers(account, event, owner);
+        let verdict = |route: &Route| {
+            let (takes, why, hint) = if among(&followers, route) {
+                (true, format!("it inherits {}", show(route.keys().filter_map(|key| owner.get_key_value(key)))), None)
+            } else if among(&decision.routes, route) {
+                (true, why_taken(route, event), None)
+            } else {
+                let (why, hint) = why_not(route, &decision, account, event, owner);
+                (false, why, hint)
+            };
+            RouteVerdict { subject: route.subject.clone(), line: route.line, takes, why, hint }
+        };
+        let routes: Vec<RouteVerdict> = self.routes.iter().map(verdict).collect();
+        let subjects: Vec<String> =
+            routes.iter().filter(|route| route.takes).map(|route| route.subject.clone()).collect();
+        let reason = subjects.is_empty().then(|| decision.reason_with(owner));
+        let (reason, meaning) = reason.map(|reason| (reason.name(), reason.meaning())).unzip();
+        Explanation { subjects, reason, meaning, tags: self.tags_of(event), routes }
+    }
+}
+
+fn among(routes: &[&Route], route: &Route) -> bool {
+    routes.iter().any(|other| std::ptr::eq(*other, route))
+}
+
+fn show<K: AsRef<str>, V: AsRef<str>>(tags: impl Iterator<Item = (K, V)>) -> String {
+    let shown: Vec<String> =
+        tags.map(|(key, value)| format!("{} `{}`", key.as_ref(), clip(value.as_ref(), 200))).collect();
+    shown.join(" and ")
+}
+
+fn listed(values: &Values) -> String {
+    some_of(values.sorted(), 5)
+}
+
+fn why_taken(route: &Route, event: &Event<'_>) -> String {
+    match &route.untagged {
+        _ if route.tags_match(|key| event.tag(key)) => {
+            format!("it lists {}", show(route.keys().filter_map(|key| Some((key, event.tag(key)?)))))
+        }
+        Some(keys) => format!("the event is untagged: it has no {}", keys.join(" or ")),
+        None => "it has no tag condition, and its other conditions hold".into(),
+    }
+}
+
+fn why_not(
+    route: &Route,
+    decision: &Decision<'_>,
+    account: &str,
+    event: &Event<'_>,
+    owner: &Tags,
+) -> (String, Option<String>) {
+    if let Some(cause) = &route.inert {
+        return (format!("it takes nothing, because {cause}"), None);
+    }
+    if let Some(miss) = route.miss(account, event) {
+        return other_condition(route, miss, account, event);
+    }
+    if event.thin {
+        return (
+            "a thin event has no metadata".into(),
+            Some("choose snapshot payloads for this endpoint in Stripe".into()),
+        );
+    }
+    let would_inherit = route.follow && route.keys().all(|key| event.tag(key).is_none());
+    if would_inherit
+        && let Some((key, values)) = route.tag_miss(|key| owner.get(key).map(Into::into))
+        && let Some(value) = owner.get(key)
+    {
+        return (
+            format!("its owner's {key} `{}` is not among {}", clip(value, 200), listed(values)),
+            near_value(value, values),
+        );
+    }
+    if among(&decision.fallback, route) {
+        let why = match among(&decision.hand_over(owner), route) {
+            true => "not yet: it gets the event after FOLLOW_WAIT, unless another owner is found",
+            false => "the event is known to be someone else's",
+        };
+        return (why.into(), None);
+    }
+    let Some((key, values)) = route.tag_miss(|key| event.tag(key)) else {
+        let present = route.untagged.iter().flatten().filter_map(|key| Some((key, event.tag(key)?)));
+        return match show(present) {
+            tags if tags.is_empty() => {
+                ("it takes untagged events, and another route takes this one by tag".into(), None)
+            }
+            tags => (format!("it takes untagged events, and this one has {tags}"), None),
+        };
+    };
+    match event.tag(key) {
+        Some(value) => {
+            (format!("{key} `{}` is not among {}", clip(&value, 200), listed(values)), near_value(&value, values))
+        }
+        None if would_inherit => {
+            (format!("not yet: the event has no metadata.{key}, and waits to inherit it"), near_key(key, event))
+        }
+        None => (format!("the event has no metadata.{key}"), near_key(key, event)),
+    }
+}
+
+fn other_condition(route: &Route, miss: Miss, account: &str, event: &Event<'_>) -> (String, Option<String>) {
+    let (name, value, values) = match miss {
+        Miss::Livemode => {
+            let mode = |live| if live { "live" } else { "test" };
+            let has = event.livemode.map_or("has no livemode".to_owned(), |live| format!("is a {} event", mode(live)));
+            return (
+                format!("livemode: it takes {} events, and this one {has}", mode(route.livemode == Some(true))),
+                None,
+            );
+        }
+        Miss::Account => ("account", account, Some(&route.accounts)),
+        Miss::Type => ("type", event.kind.as_ref(), route.types.as_ref()),
+        Miss::Connect => ("Connect account", event.connect.as_deref().unwrap_or("none"), route.connect.as_ref()),
+    };
+    let lower = value.to_ascii_lowercase();
+    let hint = values.and_then(|values| values.iter().find(|listed| glob(&listed.to_ascii_lowercase(), &lower))).map(
+        |listed| match glob(listed, value) {
+            true => "a pattern never stands for the account `default`: name it".to_owned(),
+            false => format!("the route has `{listed}`, in another letter case"),
+        },
+    );
+    (format!("{name} `{}` is not among {}", clip(value, 200), values.map(listed).unwrap_or_default()), hint)
+}
+
+fn near_key(key: &str, event: &Event<'_>) -> Option<String> {
+    let squash = |text: &str| text.replace(['_', '-', ' '], "").to_ascii_lowercase();
+    let found = event.tag_keys().find(|other| squash(other) == squash(key))?;
+    Some(match found == key {
+        true => format!("metadata.{key} is there, but empty or not a string"),
+        false => format!("the event has the key `{}`: keys match in their exact case and spelling", clip(found, 80)),
+    })
+}
+
+/// Splits a site into what people add or forget, and the rest.
+fn dissect(site: &str) -> (&str, bool, &str) {
+    let (scheme, rest) = site.find("://").map_or(("", site), |at| site.split_at(at + 3));
+    rest.strip_prefix("www.").map_or((scheme, false, rest), |rest| (scheme, true, rest))
+}
+
+fn near_value(value: &str, values: &Values) -> Option<String> {
+    let value = normalise(value);
+    let (scheme, www, rest) = dissect(&value);
+    let host = |site: &str| site.split([':', '/']).next().unwrap_or_default().to_owned();
+    let slip = |listed: &str| {
+        let (listed_scheme, listed_www, listed_rest) = dissect(listed);
+        if glob(listed_rest, rest) {
+            let schemes = (scheme != listed_scheme).then(|| if scheme.is_empty() { listed_scheme } else { scheme });
+            let parts: Vec<String> = schemes
+                .into_iter()
+                .chain((www != listed_www).then_some("www."))
+                .map(|part| format!("`{part}`"))
+                .collect();
+            Some((0, format!("{} on one side only", parts.join(" and "))))
+        } else if glob(&host(listed_rest), &host(rest)) {
+            Some((1, "another port or path".to_owned()))
+        } else {
+            let close = value.len() > 4
+                && value.len().abs_diff(listed.len()) <= 1
+                && strsim::damerau_levenshtein(&value, listed) == 1;
+            close.then(|| (2, "one character apart".to_owned()))
+        }
+    };
+    let ((_, slip), listed) = values.iter().filter_map(|listed| Some((slip(listed)?, listed))).min()?;
+    Some(format!("the route has `{listed}`: {slip}"))
+}

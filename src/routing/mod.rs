@@ -1,0 +1,19 @@
+//! routes.yml and the decision. Pure: no I/O and no clock.
+
+mod advice;
+mod decision;
+mod diff;
+mod explain;
+mod index;
+mod parse;
+mod route;
+mod subject;
+mod table;
+mod values;
+
+pub use decision::{Decision, Reason, Tags};
+pub use explain::Explanation;
+pub use route::Route;
+pub use subject::check_subject;
+pub use table::Table;
+pub use values::{glob, normalise};

@@ -1,0 +1,93 @@
+//! One route: a subject and its conditions.
+
+use std::borrow::Cow;
+
+use super::values::{Values, normalise};
+use crate::stripe::accounts::DEFAULT;
+use crate::stripe::event::Event;
+
+pub const SITE: &str = "site";
+
+#[derive(Debug, Default)]
+pub struct Route {
+    pub subject: String,
+    pub line: u64,
+    pub short_form: bool,
+    /// Sorted by key. All must match.
+    pub tags: Vec<(String, Values)>,
+    pub types: Option<Values>,
+    pub livemode: Option<bool>,
+    pub connect: Option<Values>,
+    pub accounts: Values,
+    /// Takes events that have none of these keys.
+    pub untagged: Option<Vec<String>>,
+    /// Whether `untagged` lists its keys, rather than being `true`.
+    pub names_untagged_keys: bool,
+    pub follow: bool,
+    /// Why the route takes nothing at all, such as an empty list.
+    pub inert: Option<String>,
+}
+
+/// A condition, other than a tag, that an event fails.
+#[derive(Clone, Copy)]
+pub enum Miss {
+    Account,
+    Type,
+    Livemode,
+    Connect,
+}
+
+impl Route {
+    pub fn takes_account(&self, account: &str) -> bool {
+        // No pattern stands for `default`, so that "*" cannot mix a platform's events with its tenants'.
+        if account == DEFAULT { self.accounts.exact.contains(DEFAULT) } else { self.accounts.contains(account) }
+    }
+
+    pub fn takes_several_accounts(&self) -> bool {
+        self.accounts.exact.len() > 1 || !self.accounts.patterns.is_empty()
+    }
+
+    pub(super) fn miss(&self, account: &str, event: &Event<'_>) -> Option<Miss> {
+        if !self.takes_account(account) {
+            Some(Miss::Account)
+        } else if self.types.as_ref().is_some_and(|types| !types.contains(&event.kind)) {
+            Some(Miss::Type)
+        } else if self.livemode.is_some() && self.livemode != event.livemode {
+            Some(Miss::Livemode)
+        } else if self.connect.as_ref().is_some_and(|ids| !event.connect.as_ref().is_some_and(|id| ids.contains(id))) {
+            Some(Miss::Connect)
+        } else {
+            None
+        }
+    }
+
+    /// The first tag condition that `tag` fails.
+    pub(super) fn tag_miss<'t>(&self, tag: impl Fn(&str) -> Option<Cow<'t, str>>) -> Option<&(String, Values)> {
+        self.tags.iter().find(|(key, values)| !tag(key).is_some_and(|value| values.contains(&normalise(&value))))
+    }
+
+    pub(super) fn tags_match<'t>(&self, tag: impl Fn(&str) -> Option<Cow<'t, str>>) -> bool {
+        !self.tags.is_empty() && self.tag_miss(tag).is_none()
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        self.tags.iter().map(|(key, _)| key.as_str())
+    }
+
+    /// Each condition by its name in the file, with its values in order.
+    pub fn conditions(&self) -> Vec<(String, Vec<&str>)> {
+        let name = |key: &str| if key == SITE { "sites".to_owned() } else { format!("metadata.{key}") };
+        let mut all: Vec<_> = self.tags.iter().map(|(key, values)| (name(key), values.sorted())).collect();
+        let only_default = self.accounts.iter().eq([DEFAULT]);
+        let others = [
+            ("types", self.types.as_ref().map(Values::sorted)),
+            ("livemode", self.livemode.map(|live| vec![if live { "true" } else { "false" }])),
+            ("connect", self.connect.as_ref().map(Values::sorted)),
+            ("accounts", (!only_default).then(|| self.accounts.sorted())),
+            ("untagged", self.untagged.as_ref().map(|keys| keys.iter().map(String::as_str).collect())),
+            ("follow", self.follow.then(|| vec!["true"])),
+        ];
+        all.extend(others.into_iter().filter_map(|(name, values)| Some((name.to_owned(), values?))));
+        all
+    }
+}

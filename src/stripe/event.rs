@@ -1,0 +1,169 @@
+//! The fields of an event that we read. They borrow from its bytes, which are never written anew.
+
+use std::borrow::Cow;
+
+use serde::de::{DeserializeSeed, MapAccess};
+use serde_json::value::RawValue;
+
+use super::json::{self, Entries, Fields, Into, skip};
+
+const MAX_ID_BYTES: usize = 255;
+
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidEvent {
+    #[error("the body is not JSON: {0}")]
+    NotJson(String),
+    #[error("the body is not a JSON object with an id of up to 255 printable ASCII characters and no spaces")]
+    NoId,
+}
+
+#[derive(Default)]
+pub struct Event<'a> {
+    pub id: Cow<'a, str>,
+    /// Stripe's `type`. Empty if there is none.
+    pub kind: Cow<'a, str>,
+    /// Unix seconds.
+    pub created: Option<i64>,
+    pub livemode: Option<bool>,
+    /// The connected account of a Connect event.
+    pub connect: Option<Cow<'a, str>>,
+    /// A thin event has no object, and so no tags.
+    pub thin: bool,
+    pub(super) data: Data<'a>,
+    /// An invoice's copies of its subscription's metadata.
+    fallbacks: Vec<Entries<'a>>,
+}
+
+#[derive(Default)]
+pub(super) struct Data<'a> {
+    pub object: Object<'a>,
+    pub previous: Option<&'a RawValue>,
+}
+
+#[derive(Default)]
+pub(super) struct Object<'a> {
+    /// Only the fields that name the object or link it to others.
+    pub fields: Entries<'a>,
+    metadata: Entries<'a>,
+}
+
+impl<'a> Event<'a> {
+    pub fn parse(body: &'a [u8]) -> Result<Self, InvalidEvent> {
+        let event = Self::parse_without_id(body)?;
+        if !(1..=MAX_ID_BYTES).contains(&event.id.len()) || !event.id.bytes().all(|b| b.is_ascii_graphic()) {
+            return Err(InvalidEvent::NoId);
+        }
+        Ok(event)
+    }
+
+    /// Takes any JSON, for a message that another system published.
+    pub fn parse_without_id(body: &'a [u8]) -> Result<Self, InvalidEvent> {
+        let text = str::from_utf8(body).map_err(|error| InvalidEvent::NotJson(error.to_string()))?;
+        let mut event = Self::default();
+        let mut reader = serde_json::Deserializer::from_str(text);
+        let read = Into(&mut event).deserialize(&mut reader).and_then(|_| reader.end());
+        read.map_err(|error| InvalidEvent::NotJson(error.to_string()))?;
+        if event.object_kind() == "invoice" {
+            let paths: [&[&str]; 2] =
+                [&["parent", "subscription_details", "metadata"], &["subscription_details", "metadata"]];
+            event.fallbacks =
+                paths.iter().filter_map(|path| event.data.object.fields.at(path)).map(Entries::of).collect();
+        }
+        Ok(event)
+    }
+
+    /// The tag's value without surrounding spaces. A value that is not a non-empty string is absent.
+    pub fn tag(&self, key: &str) -> Option<Cow<'a, str>> {
+        self.tag_sources().find_map(|source| {
+            let value = match json::string(source.get(key)?)? {
+                Cow::Borrowed(value) => Cow::Borrowed(value.trim()),
+                Cow::Owned(value) => Cow::Owned(value.trim().to_owned()),
+            };
+            (!value.is_empty()).then_some(value)
+        })
+    }
+
+    pub fn tag_keys(&self) -> impl Iterator<Item = &str> {
+        self.tag_sources().flat_map(|source| source.0.iter().map(|(key, _)| key.as_ref()))
+    }
+
+    fn tag_sources(&self) -> impl Iterator<Item = &Entries<'a>> {
+        std::iter::once(&self.data.object.metadata).chain(&self.fallbacks)
+    }
+
+    pub fn object_id(&self) -> Option<Cow<'a, str>> {
+        json::string(self.data.object.fields.get("id")?).filter(|id| !id.is_empty())
+    }
+
+    /// Such as `charge`. Where the object does not say, the event's type may.
+    pub fn object_kind(&self) -> Cow<'a, str> {
+        self.data.object.fields.get("object").and_then(json::string).unwrap_or_else(|| {
+            let kind = self.kind.rsplit_once('.').map_or("", |(kind, _)| kind);
+            let kind = kind.strip_prefix("customer.").or_else(|| kind.strip_prefix("charge.")).unwrap_or(kind);
+            kind.to_owned().into()
+        })
+    }
+}
+
+impl<'a> Fields<'a> for Event<'a> {
+    fn field<A: MapAccess<'a>>(&mut self, key: Cow<'a, str>, map: &mut A) -> Result<(), A::Error> {
+        match key.as_ref() {
+            "id" => self.id = json::string(map.next_value()?).unwrap_or_default(),
+            "type" => self.kind = json::string(map.next_value()?).unwrap_or_default(),
+            "object" => self.thin = json::string(map.next_value()?).is_some_and(|kind| kind == "v2.core.event"),
+            "account" => self.connect = json::string(map.next_value()?).filter(|id| !id.is_empty()),
+            "livemode" => self.livemode = map.next_value::<&RawValue>()?.get().parse().ok(),
+            "created" => {
+                let raw: &RawValue = map.next_value()?;
+                let written_out = || Some(json::string(raw)?.parse::<crate::clock::Time>().ok()?.secs());
+                self.created = raw.get().parse().ok().or_else(written_out);
+            }
+            "data" => {
+                self.data = Data::default();
+                map.next_value_seed(Into(&mut self.data))?;
+            }
+            _ => skip(map)?,
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Fields<'a> for Data<'a> {
+    fn field<A: MapAccess<'a>>(&mut self, key: Cow<'a, str>, map: &mut A) -> Result<(), A::Error> {
+        match key.as_ref() {
+            "object" => {
+                self.object = Object::default();
+                map.next_value_seed(Into(&mut self.object))?;
+            }
+            "previous_attributes" => self.previous = Some(map.next_value()?),
+            _ => skip(map)?,
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Fields<'a> for Object<'a> {
+    fn field<A: MapAccess<'a>>(&mut self, key: Cow<'a, str>, map: &mut A) -> Result<(), A::Error> {
+        match key.as_ref() {
+            "metadata" => {
+                self.metadata.0.clear();
+                map.next_value_seed(Into(&mut self.metadata)).map(drop)
+            }
+            "id"
+            | "object"
+            | "charge"
+            | "charges"
+            | "customer"
+            | "invoice"
+            | "latest_charge"
+            | "latest_invoice"
+            | "parent"
+            | "payment"
+            | "payment_intent"
+            | "setup_intent"
+            | "subscription"
+            | "subscription_details" => self.fields.field(key, map),
+            _ => skip(map),
+        }
+    }
+}

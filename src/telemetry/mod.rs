@@ -1,0 +1,6 @@
+//! What the process says about itself: logs and metrics.
+
+pub mod log;
+mod log_writer;
+pub mod metrics;
+pub mod throttle;

@@ -32,10 +32,7 @@ impl Cluster {
         })
         .await;
         nodes[0].delete_stream("probe").await;
-        Self {
-            nodes,
-            _route_ports: ports,
-        }
+        Self { nodes, _route_ports: ports }
     }
 
     /// Every node, as `NATS_URL` takes them.

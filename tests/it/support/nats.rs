@@ -77,10 +77,7 @@ impl Nats {
     }
 
     /// How the test's own client gets in, where the server asks for credentials or TLS.
-    pub fn login(
-        mut self,
-        login: impl Fn(ConnectOptions) -> ConnectOptions + Send + Sync + 'static,
-    ) -> Self {
+    pub fn login(mut self, login: impl Fn(ConnectOptions) -> ConnectOptions + Send + Sync + 'static) -> Self {
         self.login = Box::new(login);
         self
     }
@@ -109,6 +106,11 @@ impl Nats {
     /// `kill -9`.
     pub fn kill(&mut self) {
         self.process = None;
+    }
+
+    /// Empties the store of a stopped server, as the loss of its volume would.
+    pub fn wipe(&self) {
+        std::fs::remove_dir_all(self.dir.path().join("jetstream")).unwrap();
     }
 
     /// SIGSTOP: connections stay open and nothing answers.
@@ -143,9 +145,7 @@ impl Nats {
         *VERSION.get_or_init(|| {
             let output = Command::new(nats_server()).arg("--version").output();
             let text = String::from_utf8(output.unwrap().stdout).unwrap();
-            let mut numbers = text
-                .split(|c: char| !c.is_ascii_digit())
-                .filter_map(|digits| digits.parse().ok());
+            let mut numbers = text.split(|c: char| !c.is_ascii_digit()).filter_map(|digits| digits.parse().ok());
             let mut next = || numbers.next().expect("a version of three numbers");
             (next(), next(), next())
         })
@@ -196,9 +196,7 @@ impl Nats {
     /// The streams that cover some of `subject`.
     pub async fn streams_with(&self, subject: &str) -> Vec<String> {
         let reply = self.api("STREAM.NAMES", json!({"subject": subject})).await;
-        serde_json::from_value::<Option<_>>(reply["streams"].clone())
-            .unwrap()
-            .unwrap_or_default()
+        serde_json::from_value::<Option<_>>(reply["streams"].clone()).unwrap().unwrap_or_default()
     }
 
     /// The info of each consumer of `stream`.

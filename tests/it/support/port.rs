@@ -19,10 +19,7 @@ impl Port {
         let socket = TcpSocket::new_v4().unwrap();
         socket.set_reuseaddr(true).unwrap();
         socket.bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap();
-        Self {
-            addr: socket.local_addr().unwrap(),
-            _holder: cfg!(target_os = "linux").then_some(socket),
-        }
+        Self { addr: socket.local_addr().unwrap(), _holder: cfg!(target_os = "linux").then_some(socket) }
     }
 
     pub fn addr(&self) -> SocketAddr {

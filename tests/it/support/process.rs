@@ -94,11 +94,7 @@ impl Process {
     }
 
     pub async fn output(&self) -> Output {
-        Output {
-            status: self.exited().await,
-            stdout: self.stdout(),
-            stderr: self.stderr(),
-        }
+        Output { status: self.exited().await, stdout: self.stdout(), stderr: self.stderr() }
     }
 
     pub fn stdout(&self) -> String {
@@ -112,11 +108,7 @@ impl Process {
     /// The lines of stderr that contain every one of `needles`.
     pub fn lines_with(&self, needles: &[&str]) -> Vec<String> {
         let lines = self.stderr.lines.lock().unwrap();
-        lines
-            .iter()
-            .filter(|line| needles.iter().all(|needle| line.contains(needle)))
-            .cloned()
-            .collect()
+        lines.iter().filter(|line| needles.iter().all(|needle| line.contains(needle))).cloned().collect()
     }
 
     /// Waits for the `n`th such line, counting from 1. Fails at once if the process has ended.
@@ -200,11 +192,7 @@ impl Capture {
                 }
             }
         });
-        Self {
-            lines,
-            paused,
-            reader,
-        }
+        Self { lines, paused, reader }
     }
 
     fn print_tail(&self, title: &str) {

@@ -65,10 +65,7 @@ impl Proxy {
 
     pub fn restore(&self) {
         self.link.send_modify(|link| {
-            *link = Link {
-                cuts: link.cuts,
-                ..Link::default()
-            };
+            *link = Link { cuts: link.cuts, ..Link::default() };
         });
     }
 }

@@ -63,13 +63,7 @@ impl Answer {
     }
 
     pub fn status(status: u16) -> Self {
-        Self {
-            status,
-            headers: Vec::new(),
-            delay: Duration::ZERO,
-            body: Bytes::new(),
-            endless: false,
-        }
+        Self { status, headers: Vec::new(), delay: Duration::ZERO, body: Bytes::new(), endless: false }
     }
 
     /// Keeps the connection open and says nothing.
@@ -146,17 +140,8 @@ impl Receiver {
     }
 
     async fn listen(tls: Option<TlsAcceptor>) -> Self {
-        let state = State {
-            requests: Vec::new(),
-            connections: 0,
-            decide: Box::new(|_| Answer::ok()),
-        };
-        let mut receiver = Self {
-            port: Port::reserve(),
-            tls,
-            state: Arc::new(Mutex::new(state)),
-            task: None,
-        };
+        let state = State { requests: Vec::new(), connections: 0, decide: Box::new(|_| Answer::ok()) };
+        let mut receiver = Self { port: Port::reserve(), tls, state: Arc::new(Mutex::new(state)), task: None };
         receiver.restart().await;
         receiver
     }
@@ -255,10 +240,7 @@ async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, state: Arc<Mutex<Sta
     let _ = connection.await;
 }
 
-async fn respond(
-    request: Request<Incoming>,
-    state: Arc<Mutex<State>>,
-) -> hyper::Result<Response<Body>> {
+async fn respond(request: Request<Incoming>, state: Arc<Mutex<State>>) -> hyper::Result<Response<Body>> {
     let (head, body) = request.into_parts();
     let received = Received {
         body: body.collect().await?.to_bytes(),

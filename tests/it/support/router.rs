@@ -36,13 +36,7 @@ impl Router {
             let addr = logged_addr(&process, "listening").await;
             public = Some((addr, Sender::new(addr)));
         }
-        Self {
-            process,
-            setup,
-            args: args.iter().map(|&arg| arg.to_owned()).collect(),
-            public,
-            admin,
-        }
+        Self { process, setup, args: args.iter().map(|&arg| arg.to_owned()).collect(), public, admin }
     }
 
     /// Kills it if it still runs, and starts it again with an empty log. Does not wait for health.

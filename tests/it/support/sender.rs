@@ -16,12 +16,7 @@ pub struct Sender {
 impl Sender {
     /// For the account `default`.
     pub fn new(addr: SocketAddr) -> Self {
-        Self {
-            client: client(),
-            addr,
-            path: "/webhook/stripe".to_owned(),
-            secret: SECRET.to_owned(),
-        }
+        Self { client: client(), addr, path: "/webhook/stripe".to_owned(), secret: SECRET.to_owned() }
     }
 
     pub fn account(self, name: &str, secret: &str) -> Self {

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fs;
+use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::{Output, Port, Process, Router};
+use super::{Output, Port, Process, Router, fresh_id};
 
 /// The signing secret of the account `default`.
 pub const SECRET: &str = "whsec_integration_default";
@@ -31,11 +32,8 @@ impl Setup {
     pub fn new() -> Self {
         let nowhere = Port::reserve();
         let nats_url = format!("nats://{}", nowhere.addr());
-        let setup = Self {
-            dir: Arc::new(TempDir::new().unwrap()),
-            env: BTreeMap::new(),
-            _ports: vec![Arc::new(nowhere)],
-        };
+        let setup =
+            Self { dir: Arc::new(TempDir::new().unwrap()), env: BTreeMap::new(), _ports: vec![Arc::new(nowhere)] };
         setup
             .routes(ROUTES)
             .env("NATS_URL", nats_url)
@@ -76,8 +74,7 @@ impl Setup {
 
     /// Writes `config.d/{name}.yml`.
     pub fn destination(self, name: &str, text: impl AsRef<[u8]>) -> Self {
-        self.destinations_dir()
-            .file(&format!("config.d/{name}.yml"), text)
+        self.destinations_dir().file(&format!("config.d/{name}.yml"), text)
     }
 
     /// Sets `ACCOUNTS_DIR` to `accounts`, which may be empty.
@@ -88,8 +85,7 @@ impl Setup {
 
     /// Writes `accounts/{name}`.
     pub fn account(self, name: &str, secrets: impl AsRef<[u8]>) -> Self {
-        self.accounts_dir()
-            .file(&format!("accounts/{name}"), secrets)
+        self.accounts_dir().file(&format!("accounts/{name}"), secrets)
     }
 
     pub fn file(self, name: &str, content: impl AsRef<[u8]>) -> Self {
@@ -112,6 +108,31 @@ impl Setup {
     pub fn replace(&self, name: &str, content: impl AsRef<[u8]>) {
         self.write(".saving", content);
         fs::rename(self.path(".saving"), self.path(name)).unwrap();
+    }
+
+    /// Makes `dir` hold `files` as Kubernetes does for a ConfigMap or a Secret: each name is a link
+    /// through `..data`, and an update swaps that one link.
+    pub fn project(&self, dir: &str, files: &[(&str, &str)]) {
+        let (mount, version) = (self.path(dir), fresh_id("..version"));
+        fs::create_dir_all(mount.join(&version)).unwrap();
+        for (name, content) in files {
+            fs::write(mount.join(&version).join(name), content).unwrap();
+        }
+        let previous = fs::read_link(mount.join("..data"));
+        symlink(&version, mount.join("..data_tmp")).unwrap();
+        fs::rename(mount.join("..data_tmp"), mount.join("..data")).unwrap();
+        for (name, _) in files.iter().filter(|(name, _)| !mount.join(name).is_symlink()) {
+            symlink(format!("..data/{name}"), mount.join(name)).unwrap();
+        }
+        for entry in fs::read_dir(&mount).unwrap() {
+            let link = entry.unwrap().path();
+            if !link.exists() {
+                fs::remove_file(link).unwrap();
+            }
+        }
+        if let Ok(previous) = previous {
+            fs::remove_dir_all(mount.join(previous)).unwrap();
+        }
     }
 
     pub fn remove(&self, name: &str) {
@@ -141,6 +162,15 @@ impl Setup {
         let process = self.spawn(args);
         process.feed(input.as_ref());
         process.output().await
+    }
+
+    /// The subjects that `explain` gives for an event of the account `default`, in order of name.
+    pub async fn explain(&self, event: impl AsRef<[u8]>) -> Vec<String> {
+        let output = self.run_with_input(&["explain", "-", "--json"], event).await;
+        let subjects = output.succeeded().json()["subjects"].take();
+        let mut subjects: Vec<String> = serde_json::from_value(subjects).unwrap();
+        subjects.sort();
+        subjects
     }
 
     /// Starts `serve` and waits until it is healthy.

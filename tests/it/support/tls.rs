@@ -13,10 +13,7 @@ use super::fresh_id;
 
 /// Installs ring as the process's provider, which the clients need before they are built.
 pub(super) fn crypto_provider() -> Arc<CryptoProvider> {
-    #[allow(
-        deprecated,
-        reason = "ring is the provider that the program is built with"
-    )]
+    #[allow(deprecated, reason = "ring is the provider that the program is built with")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     CryptoProvider::get_default().unwrap().clone()
 }
@@ -54,10 +51,8 @@ impl Authority {
     /// A certificate for `localhost` and `127.0.0.1`, good for a server or a client.
     pub fn identity(&self) -> Identity {
         let (cert, key) = self.issue();
-        let identity = Identity {
-            cert: self.dir.path().join(fresh_id("cert")),
-            key: self.dir.path().join(fresh_id("key")),
-        };
+        let identity =
+            Identity { cert: self.dir.path().join(fresh_id("cert")), key: self.dir.path().join(fresh_id("key")) };
         std::fs::write(&identity.cert, cert.pem()).unwrap();
         std::fs::write(&identity.key, key.serialize_pem()).unwrap();
         identity

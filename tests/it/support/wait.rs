@@ -30,11 +30,7 @@ pub async fn eventually<O: Outcome>(what: &str, probe: impl AsyncFnMut() -> O) -
     eventually_within(PATIENCE, what, probe).await
 }
 
-pub async fn eventually_within<O: Outcome>(
-    limit: Duration,
-    what: &str,
-    mut probe: impl AsyncFnMut() -> O,
-) -> O::Value {
+pub async fn eventually_within<O: Outcome>(limit: Duration, what: &str, mut probe: impl AsyncFnMut() -> O) -> O::Value {
     let start = Instant::now();
     let mut pause = Duration::from_millis(2);
     loop {

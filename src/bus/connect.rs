@@ -6,14 +6,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use async_nats::{ConnectOptions, Event, ServerAddr, ServerError};
+use async_nats::{ClientError, ConnectErrorKind, ConnectOptions, Event, ServerAddr, ServerError};
+use futures_util::FutureExt;
 use secrecy::ExposeSecret;
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 
 use super::Api;
 use crate::config::decode::decode;
 use crate::config::nats::{Login, NatsSettings};
 use crate::config::scan;
+use crate::text::clip;
 
 /// What the server has told us outside any answer.
 #[derive(Default)]
@@ -25,13 +27,11 @@ pub struct Notices {
 }
 
 pub const DENIAL_MEMORY: Duration = Duration::from_secs(30);
+const DIAGNOSIS_MEMORY: Duration = Duration::from_secs(5);
 
 pub async fn connect(settings: &NatsSettings) -> anyhow::Result<Api> {
-    let notices = Arc::new(watch::Sender::new(Notices::default()));
-    let listener = notices.clone();
     let mut options = ConnectOptions::new()
         .name(format!("stripe-router {}", settings.namespace))
-        .retry_on_initial_connect()
         .max_reconnects(None)
         // By default a frozen server goes unnoticed for three minutes.
         .ping_interval(Duration::from_secs(1))
@@ -39,11 +39,7 @@ pub async fn connect(settings: &NatsSettings) -> anyhow::Result<Api> {
         .reconnect_delay_callback(|attempts| Duration::from_millis(100) * attempts.saturating_sub(1).min(5) as u32)
         .client_capacity(512)
         // Subjects are checked when their files are read, or made by `names::token`.
-        .skip_subject_validation(true)
-        .event_callback(move |event| {
-            listener.send_modify(|notices| notices.note(event));
-            std::future::ready(())
-        });
+        .skip_subject_validation(true);
     options = match &settings.login {
         Some(Login::Token(token)) => options.token(token.expose_secret().into()),
         Some(Login::Password(user, password)) => {
@@ -72,8 +68,50 @@ pub async fn connect(settings: &NatsSettings) -> anyhow::Result<Api> {
     }
     let servers: Vec<ServerAddr> =
         settings.servers.iter().map(|server| server.parse()).collect::<Result<_, _>>().context("NATS_URL")?;
+    let notices = Arc::new(watch::Sender::new(Notices::default()));
+    let listener = Arc::new(Listener {
+        notices: notices.clone(),
+        options: options.clone(),
+        servers: servers.clone(),
+        diagnosis: Mutex::default(),
+    });
+    let options = options.retry_on_initial_connect().event_callback(move |event| {
+        // A task, because the callback's future must be `Sync`.
+        tokio::spawn(listener.clone().hear(event)).map(drop)
+    });
     let client = options.connect(servers).await.context("cannot set up the NATS connection")?;
     Ok(Api::new(client, notices))
+}
+
+/// Turns the client's events into notices.
+struct Listener {
+    notices: Arc<watch::Sender<Notices>>,
+    options: ConnectOptions,
+    servers: Vec<ServerAddr>,
+    diagnosis: Mutex<Option<(Instant, String)>>,
+}
+
+impl Listener {
+    async fn hear(self: Arc<Self>, mut event: Event) {
+        if let Event::ClientError(ClientError::Other(cause)) = &mut event
+            && [ConnectErrorKind::Io, ConnectErrorKind::Dns].iter().any(|kind| kind.to_string() == *cause)
+            && let Some(detail) = self.diagnose().await
+        {
+            *cause = detail;
+        }
+        self.notices.send_modify(|notices| notices.note(event));
+    }
+
+    /// A client that retries reports a refused connection and an untrusted certificate alike as "IO error".
+    /// One that tries once says which it is.
+    async fn diagnose(&self) -> Option<String> {
+        let mut last = self.diagnosis.lock().await;
+        if last.as_ref().is_none_or(|(when, _)| when.elapsed() > DIAGNOSIS_MEMORY) {
+            let error = self.options.clone().connect(self.servers.clone()).await.err()?;
+            *last = Some((Instant::now(), clip(&error.to_string(), 300).into_owned()));
+        }
+        last.as_ref().map(|(_, cause)| cause.clone())
+    }
 }
 
 impl Notices {

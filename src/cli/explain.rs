@@ -1,5 +1,9 @@
 //! `explain`.
 
+use std::path::Path;
+
+use anyhow::Context;
+
 use super::event_args::EventArgs;
 use super::output::{self, Format, line};
 use super::session::load_routes;
@@ -33,7 +37,11 @@ pub fn run(args: &Args, mut source: Source) -> anyhow::Result<()> {
     );
     let table = load_routes(&settings::routes_file(&source))?;
     let body = args.event.body()?;
-    let explanation = table.explain(&args.event.account, &Event::parse(&body)?, &Tags::new());
+    let event = Event::parse(&body).with_context(|| match &args.event.file {
+        Some(file) if file != Path::new("-") => format!("{} is not a Stripe event", file.display()),
+        _ => "the input is not a Stripe event".into(),
+    })?;
+    let explanation = table.explain(&args.event.account, &event, &Tags::new());
     if args.format.json {
         return Ok(output::json(&explanation)?);
     }

@@ -73,6 +73,8 @@ fn syntax_message(cause: &str, line: Option<u64>, source: &str) -> String {
         "a tab indents this line: YAML needs spaces".into()
     } else if ["<<<<<<<", "=======", ">>>>>>>"].iter().any(|mark| source.lines().any(|l| l.starts_with(mark))) {
         "the file holds the marks of an unresolved merge conflict".into()
+    } else if written.trim_start().starts_with("```") {
+        "a Markdown code fence was pasted with the text: remove the ``` lines".into()
     } else if starts_value("*") {
         "a value that starts with * needs quotes, as in \"*.example.com\"; or it names an unknown anchor".into()
     } else if written.contains("${") && written.contains(": {") {

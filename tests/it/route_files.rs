@@ -60,7 +60,7 @@ async fn livemode_no_means_test_mode() {
 
 #[tokio::test]
 async fn check_names_the_line_and_the_cause_of_a_fault() {
-    let faults: [(&str, u32, &[&str]); 14] = [
+    let faults: &[(&str, u32, &[&str])] = &[
         ("stripe.a: [x]\nstripe.a: [y]\n", 2, &["stripe.a"]),
         ("stripe.a:\n  sites: [x]\n  sites: [y]\n", 3, &["sites"]),
         ("stripe.a: [x.test]\nstripe.b:\n  - X.test/\n", 3, &["stripe.a"]),
@@ -75,6 +75,7 @@ async fn check_names_the_line_and_the_cause_of_a_fault() {
         ("stripe.a:\n  - x\n    - y\n", 2, &["indent"]),
         ("stripe.a:\n\t- x\n", 2, &["tab"]),
         ("stripe.a:\n  - *.example.com\n", 2, &["quote"]),
+        ("```yaml\nstripe.a: [x]\n```\n", 1, &["Markdown"]),
     ];
     for (text, line, words) in faults {
         let output = Setup::new().routes(text).run(&["check"]).await;

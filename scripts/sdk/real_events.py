@@ -11,6 +11,7 @@ from pathlib import Path
 
 import nats
 import stripe
+
 from stack import Stack, require, running
 
 ROUTES = {"stripe.shop": "shop.example.com", "stripe.tickets": "tickets.example.com"}

@@ -1,20 +1,76 @@
 //! The admin listener: probes, metrics and the console.
 
+mod event;
+mod guard;
+mod keys;
+mod list;
+mod login;
+mod overview;
+mod page;
+mod params;
+mod replay;
+mod route_map;
+mod runs;
+mod widgets;
+
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use axum::Router;
+use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
-use axum::routing::get;
+use axum::middleware::{from_fn_with_state, map_response, map_response_with_state};
+use axum::routing::{get, post};
 use secrecy::SecretString;
 
 use crate::ingress::probes;
 use crate::ops::Ops;
 use crate::telemetry::metrics;
+use keys::Keys;
+use page::Page;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub fn app(ops: Ops, _addr: SocketAddr, _token: Option<SecretString>) -> Router {
-    Router::new()
+struct Console {
+    ops: Ops,
+    keys: Keys,
+    runs: runs::Runs,
+}
+
+pub fn app(ops: Ops, addr: SocketAddr, token: Option<SecretString>) -> Router {
+    let open = Router::new()
         .route("/metrics", get(async || ([(CONTENT_TYPE, OPEN_METRICS)], metrics::get().render())))
-        .merge(probes::routes(ops.bus))
+        .merge(probes::routes(ops.bus.clone()));
+    let pages = match Keys::new(token, addr) {
+        Ok(keys) => console(Arc::new(Console { ops, keys, runs: runs::Runs::default() })),
+        Err(cause) => {
+            tracing::warn!(%addr, %cause, "the console is off");
+            let off =
+                Page::problem(StatusCode::FORBIDDEN, "The console is off", &format!("It is off because {cause}."));
+            Router::new().fallback(async move || off.bare())
+        }
+    };
+    let assets = Router::new()
+        .route("/style.css", get(([(CONTENT_TYPE, "text/css; charset=utf-8")], include_str!("style.css"))))
+        .route("/icon.svg", get(([(CONTENT_TYPE, "image/svg+xml")], include_str!("icon.svg"))));
+    open.merge(pages.merge(assets).layer(map_response(guard::harden)))
+}
+
+fn console(console: Arc<Console>) -> Router {
+    Router::new()
+        .route("/", get(overview::show))
+        .route("/recent", get(list::recent))
+        .route("/parked", get(list::parked))
+        .route("/dead", get(list::dead))
+        .route("/search", get(list::search))
+        .route("/event", get(event::show))
+        .route("/replay", get(replay::confirm).post(replay::start))
+        .route("/replay/{ticket}", get(replay::progress))
+        .route("/logout", post(login::sign_out))
+        .fallback(async || Page::problem(StatusCode::NOT_FOUND, "No such page", "The console has no page here."))
+        .layer(map_response_with_state(console.clone(), page::frame))
+        .layer(from_fn_with_state(console.clone(), guard::admit))
+        .route("/login", get(login::show).post(login::sign_in))
+        .layer(from_fn_with_state(console.clone(), guard::check_source))
+        .with_state(console)
 }

@@ -1,11 +1,14 @@
 //! What the commands and the console share: listing, tracing, replaying and backfilling.
 
 pub mod backfill;
+mod explain;
 pub mod filter;
 mod held;
 pub mod item;
 pub mod list;
+pub mod page;
 pub mod replay;
+pub mod summary;
 pub mod trace;
 
 use std::sync::Arc;

@@ -1,0 +1,187 @@
+//! The first page: is anything wrong, and where do events go.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use maud::{Markup, html};
+
+use super::page::{Page, Shown};
+use super::params::Params;
+use super::widgets::{age, ago, code, count, number, pill, tags, text};
+use super::{Console, route_map};
+use crate::bus::BusError;
+use crate::bus::state::Status;
+use crate::ops::summary::{Summary, UnknownSite};
+use crate::routing::{Reason, Route, Table};
+use crate::stripe::accounts::DEFAULT;
+use crate::telemetry::metrics;
+
+/// Health and routes are shown even when NATS does not answer.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// A worker stores its status at least once a minute.
+const STALE: Duration = Duration::from_secs(150);
+const BEHIND: Duration = Duration::from_secs(60);
+const MAX_DESTINATIONS: usize = 100;
+const MAX_SITES: usize = 10;
+
+pub async fn show(State(console): State<Arc<Console>>) -> Shown {
+    let ops = &console.ops;
+    let summary = tokio::time::timeout(PATIENCE, ops.summary()).await.unwrap_or(Err(BusError::Timeout));
+    let table = ops.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
+    let healthy = ops.bus.healthy().is_ok();
+    // Sorting 100,000 sites takes long enough to hold up webhooks.
+    let body = tokio::task::spawn_blocking(move || body(healthy, &summary, table.as_deref()));
+    Ok(Page::new("Overview", body.await.map_err(anyhow::Error::from)?).section("/"))
+}
+
+fn body(healthy: bool, summary: &Result<Summary, BusError>, table: Option<&Table>) -> Markup {
+    let reloads = ["routes", "destinations", "accounts"].map(|files| (files, metrics::get().last_reload(files)));
+    let reloads = || reloads.iter().filter_map(|(files, last)| Some((files, (*last)?)));
+    let known = summary.as_ref().ok();
+    html! {
+        h1.unseen { "Overview" }
+        @for (files, _) in reloads().filter(|(_, (ok, _))| !ok) {
+            div.banner.warn role="alert" {
+                strong { "The " (files) " were not reloaded." }
+                " The last good version stays in use. " code { "stripe-router check" } " and the log name the fault."
+            }
+        }
+        div.tiles {
+            div.tile {
+                span { "NATS" }
+                @if healthy { strong.good { "Healthy" } } @else { strong.bad { "Unhealthy" } }
+            }
+            (tile("/recent", "Routed", known.map(|known| known.routed), ""))
+            (tile("/parked", "Parked", known.map(|known| known.parked), "warn"))
+            (tile("/dead", "Dead letters", known.map(|known| known.dead), "bad"))
+            dl.tile.reloads {
+                @for (files, (ok, time)) in reloads() {
+                    dt { (files) }
+                    dd.bad[!ok] { @if ok { "loaded " } @else { "refused " } (ago(time)) }
+                }
+            }
+        }
+        @match summary {
+            Ok(summary) => {
+                (destinations(&summary.destinations))
+                (unknown_sites(summary, table))
+            }
+            Err(cause) => p.empty { "Counts and destinations cannot be read: " (text(&cause.to_string())) }
+        }
+        section {
+            h2 { "Routes" }
+            @match table {
+                Some(table) => (route_map::draw(table, known.map(|known| known.destinations.as_slice()))),
+                None => p.empty { "This process only delivers. The routes are in the console of a router." }
+            }
+        }
+    }
+}
+
+fn tile(path: &str, name: &str, events: Option<u64>, tone: &str) -> Markup {
+    html! {
+        a.tile href=(path) {
+            span { (name) }
+            strong class=[events.filter(|events| *events > 0).map(|_| tone)] { (events.map_or("?".into(), number)) }
+        }
+    }
+}
+
+/// A destination in one word.
+pub fn condition(status: &Status) -> &'static str {
+    match () {
+        () if status.updated.elapsed() > STALE => "stale",
+        () if status.off.is_some() => "off",
+        () if status.last_failure > status.last_success => "failing",
+        () if status.oldest.is_some_and(|oldest| oldest.elapsed() > BEHIND) => "behind",
+        () => "ok",
+    }
+}
+
+fn destinations(all: &[Status]) -> Markup {
+    let mut troubled_first: Vec<&Status> = all.iter().collect();
+    troubled_first.sort_by_key(|status| condition(status) == "ok");
+    html! {
+        section {
+            h2 { "Destinations" }
+            @if all.is_empty() {
+                p.empty { "None yet. Add a file to " code { "DESTINATIONS_DIR" } ", or read the subjects with consumers of your own." }
+            } @else {
+                table {
+                    thead { tr {
+                        th { "Destination" } th { "State" } th.number { "Backlog" } th.number { "Oldest" }
+                        th { "Last success" } th { "Last error" }
+                    } }
+                    tbody { @for status in troubled_first.iter().take(MAX_DESTINATIONS) { (destination(status)) } }
+                }
+            }
+            @if all.len() > MAX_DESTINATIONS {
+                p.note { "And " (count((all.len() - MAX_DESTINATIONS) as u64, "more destination")) ". Those in trouble come first." }
+            }
+        }
+    }
+}
+
+fn destination(status: &Status) -> Markup {
+    let events = Params { subject: status.subject.clone(), ..Params::default() }.link("/recent");
+    let condition = condition(status);
+    html! {
+        tr {
+            td.lead { a.name href=(events) { (text(&status.destination)) } " " span.note { (text(&status.origin)) } }
+            td { (pill(condition)) }
+            td.number data-label="backlog" { (number(status.backlog)) }
+            td.number data-label="oldest" { @if let Some(oldest) = status.oldest { (age(oldest)) } }
+            td data-label="last success" { @if let Some(time) = status.last_success { (ago(time)) } }
+            td.wide {
+                @if condition == "stale" {
+                    "No process has reported on it for " (age(status.updated)) "."
+                } @else if let Some(cause) = &status.off {
+                    (text(cause))
+                } @else if let Some((error, time)) = status.last_error.as_ref().zip(status.last_failure) {
+                    span.note[condition == "ok"] { (text(error)) } " " span.note { (ago(time)) }
+                }
+            }
+        }
+    }
+}
+
+fn unknown_sites(summary: &Summary, table: Option<&Table>) -> Markup {
+    html! {
+        @if !summary.unknown_sites.is_empty() {
+            section {
+                h2 { "Unknown sites " small { "among the newest " (count(summary.sampled, "parked event")) } }
+                table {
+                    thead { tr { th { "Tag" } th.number { "Events" } th { "Last seen" } th { span.unseen { "Action" } } } }
+                    tbody { @for site in summary.unknown_sites.iter().take(MAX_SITES) { (unknown_site(site, table)) } }
+                }
+            }
+        }
+    }
+}
+
+fn unknown_site(site: &UnknownSite, table: Option<&Table>) -> Markup {
+    let value = site.tags.get("site").or(site.tags.values().next()).cloned().unwrap_or_default();
+    let (account, reason) = (site.account.clone(), Reason::UnknownSite.name().into());
+    let events = Params { site: value, account, reason, ..Params::default() };
+    let lists_it = |route: &Route| {
+        let listed = route.tags.iter().all(|(key, values)| site.tags.get(key).is_some_and(|tag| values.contains(tag)));
+        listed && !route.tags.is_empty() && route.inert.is_none() && route.takes_account(&site.account)
+    };
+    html! {
+        tr {
+            td.lead {
+                a href=(events.link("/parked")) { (tags(&site.tags)) }
+                @if site.account != DEFAULT { span.note { "account " (code(&site.account)) } }
+            }
+            td.number data-label="events" { (number(site.events)) }
+            td data-label="last seen" { (ago(site.last_seen)) }
+            td.end {
+                @if table.is_some_and(|table| table.routes.iter().any(lists_it)) {
+                    span.good { "has a route now" } " "
+                    a.button href=(Params { state: "parked".into(), ..events.clone() }.link("/replay")) { "Replay…" }
+                }
+            }
+        }
+    }
+}

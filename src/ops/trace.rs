@@ -90,6 +90,8 @@ impl Ops {
         items.extend(letters.find(&letters.dead, id).await?.into_iter().map(Item::Dead));
         let at_any_time = Filter { since: None, ..filter.clone() };
         items.retain(|item| at_any_time.matches(item));
+        // A tenant can sign any id and any date, so what it sent ends the search only if it was asked for.
+        let counts = |item: &&Item| item.account() == filter.account.as_deref().unwrap_or(DEFAULT);
         let mut searched_since = None;
         for shelf in self.shelves(State::Routed).await? {
             let mut backwards = self.backwards(&shelf, None);
@@ -98,13 +100,14 @@ impl Ops {
                 let earliest = |item: &Item| {
                     item.event().created.map_or(item.time(), |made| item.time().min(Time::from_secs(made)))
                 };
-                since = since.max(items.iter().map(earliest).min().map(|time| time.minus(CLOCK_SLACK)));
+                since = since.max(items.iter().filter(counts).map(earliest).min().map(|time| time.minus(CLOCK_SLACK)));
                 if backwards.is_done(since) {
                     break;
                 }
                 let found = backwards.step(filter, MAX_COPIES).await?;
                 whole = found
                     .iter()
+                    .filter(counts)
                     .any(|item| matches!(item, Item::Routed { stamp, .. } if stamp.via.is_none() && !stamp.part));
                 items.extend(found);
                 progress("searching", backwards.scanned);

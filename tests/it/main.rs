@@ -18,3 +18,8 @@ mod signatures;
 mod streams;
 mod support;
 mod webhook;
+mod backfill;
+mod finding;
+mod follow;
+mod parking;
+mod stored_format;

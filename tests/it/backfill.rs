@@ -1,0 +1,172 @@
+//! `backfill`, against a local server that pages as Stripe's Events API does.
+
+use std::collections::HashMap;
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+const KEY: &str = "rk_test_backfill_key";
+
+/// `events` are oldest first. The first requests get the statuses in `troubles`.
+async fn stripe(events: &[Event], mut troubles: Vec<u16>) -> Receiver {
+    let newest_first: Vec<Event> = events.iter().rev().cloned().collect();
+    Receiver::answering(move |request| {
+        if request.header("authorization") != Some(&format!("Bearer {KEY}")) {
+            let message = format!("Invalid API Key provided: {}", request.header("authorization").unwrap_or_default());
+            return Answer::status(401).body(json!({"error": {"message": message}}).to_string());
+        }
+        if let Some(status) = troubles.pop() {
+            return Answer::status(status);
+        }
+        let query = request.path.strip_prefix("/v1/events?").unwrap();
+        let query: HashMap<_, _> = url::form_urlencoded::parse(query.as_bytes()).collect();
+        let (limit, since): (usize, i64) = (query["limit"].parse().unwrap(), query["created[gte]"].parse().unwrap());
+        assert!(limit <= 100);
+        let start = query
+            .get("starting_after")
+            .map_or(0, |id| 1 + newest_first.iter().position(|event| event.id() == id).unwrap());
+        let rest: Vec<&Event> =
+            newest_first[start..].iter().filter(|event| event.json()["created"].as_i64() >= Some(since)).collect();
+        let page: Vec<&str> = rest.iter().take(limit).map(|event| str::from_utf8(event.bytes()).unwrap()).collect();
+        Answer::ok().body(format!(
+            r#"{{"object":"list","data":[{}],"has_more":{}}}"#,
+            page.join(",\n"),
+            rest.len() > limit
+        ))
+    })
+    .await
+}
+
+fn against(setup: &Setup, stripe: &Receiver) -> Setup {
+    setup.clone().env("STRIPE_API_BASE", stripe.url("")).env("STRIPE_API_KEY", KEY)
+}
+
+async fn backfill(setup: &Setup, flags: &[&str]) -> Value {
+    let report = setup.run(&[&["backfill", "--since", "1d", "--json"], flags].concat()).await.succeeded().json();
+    json!([report["fetched"], report["routed"], report["parked"], report["skipped"]])
+}
+
+fn shop_events(count: usize) -> Vec<Event> {
+    (0..count).map(|_| Event::for_site("shop.example.com")).collect()
+}
+
+#[tokio::test]
+async fn missing_events_are_routed_oldest_first_and_a_second_run_adds_none() {
+    let nats = Nats::start().await;
+    let too_old = Event::for_site("shop.example.com").with("created", now() - 2 * 86_400);
+    let missed = shop_events(250);
+    let api = stripe(&[&[too_old], &missed[..], &[Event::untagged()]].concat(), vec![]).await;
+    let setup = against(&Router::with(&nats), &api);
+    assert_eq!(backfill(&setup, &["--dry-run"]).await, json!([251, 250, 1, 0]));
+    assert!(nats.stream_names().await.is_empty());
+
+    assert_eq!(backfill(&setup, &[]).await, json!([251, 250, 1, 0]));
+    assert_eq!(backfill(&setup, &[]).await, json!([251, 0, 0, 251]));
+    let stored: Vec<Vec<u8>> = nats.messages("stripe.shop").await.into_iter().map(|message| message.body).collect();
+    assert_eq!(stored, missed.iter().map(Event::bytes).collect::<Vec<_>>());
+}
+
+#[tokio::test]
+async fn what_the_bus_holds_is_skipped_without_de_duplication_and_still_teaches_its_owner() {
+    let nats = Nats::start().await;
+    nats.create_stream(json!({"name": "OLD", "subjects": ["stripe.>"]})).await;
+    let held = Event::for_site("shop.example.com").with("data.object.id", "pi_1");
+    // With no message id, and on the subject that the site had then.
+    nats.publish("stripe.former", &[], &held).await;
+    let refund = Event::new("refund.created", json!({"id": "re_1", "object": "refund", "payment_intent": "pi_1"}));
+    let api = stripe(&[held, refund.clone()], vec![]).await;
+    let setup = against(&Router::with(&nats), &api).routes("stripe.shop: {sites: [shop.example.com], follow: true}");
+    assert_eq!(backfill(&setup, &[]).await, json!([2, 1, 0, 1]));
+    assert_eq!(nats.ids("stripe.shop").await, [refund.id()]);
+}
+
+#[tokio::test]
+async fn an_event_that_reached_only_one_of_its_subjects_is_completed() {
+    let nats = Nats::start().await;
+    let mut config = json!({"name": "SMALL", "subjects": ["second"], "max_bytes": 10, "discard": "new"});
+    nats.create_stream(config.clone()).await;
+    let routes = "first: {sites: [shop.example.com]}\nsecond: {sites: [shop.example.com]}";
+    let router = Router::with(&nats).routes(routes).start(&["serve"]).await;
+    let events = shop_events(1);
+    eventually("one subject has it", async || {
+        router.post(&events[0]).await.status == 500 && nats.count("first").await == 1
+    })
+    .await;
+    config["max_bytes"] = json!(-1);
+    nats.api("STREAM.UPDATE.SMALL", config).await;
+    let api = stripe(&events, vec![]).await;
+    assert_eq!(backfill(&against(router.setup(), &api), &[]).await, json!([1, 1, 0, 0]));
+    assert_eq!((nats.count("first").await, nats.count("second").await), (1, 1));
+}
+
+#[tokio::test]
+async fn a_named_accounts_events_take_that_accounts_routes() {
+    let nats = Nats::start().await;
+    let events = shop_events(2);
+    let router = Router::with(&nats).routes(format!("{ROUTES}tenants: {{accounts: ['*']}}")).serve().await;
+    router.post(&events[0]).await;
+    let api = stripe(&events, vec![]).await;
+    let flags = ["--account", "acme", "--connect", "acct_1"];
+    assert_eq!(backfill(&against(router.setup(), &api), &flags).await, json!([2, 2, 0, 0]));
+    assert_eq!((nats.count("stripe.shop").await, nats.count("tenants").await), (1, 2));
+    assert_eq!(api.requests()[0].header("stripe-account"), Some("acct_1"));
+}
+
+#[tokio::test]
+async fn it_backs_off_on_429_and_5xx() {
+    let nats = Nats::start().await;
+    let api = stripe(&shop_events(1), vec![503, 429]).await;
+    assert_eq!(backfill(&against(&Router::with(&nats), &api), &[]).await, json!([1, 1, 0, 0]));
+    let requests = api.requests();
+    let pauses: Vec<u128> = requests.windows(2).map(|pair| (pair[1].at - pair[0].at).as_millis()).collect();
+    assert!(pauses.len() == 2 && pauses[0] >= 250 && pauses[1] >= 500, "{pauses:?}");
+}
+
+#[tokio::test]
+async fn a_bad_or_missing_key_is_named_and_never_printed() {
+    let nats = Nats::start().await;
+    let api = stripe(&[], vec![]).await;
+    let setup = against(&Router::with(&nats), &api).env("STRIPE_API_KEY", "rk_test_wrong_key").env("RUST_LOG", "trace");
+    let output = setup.run(&["backfill", "--since", "1d"]).await.failed().says(&["STRIPE_API_KEY", "401"]);
+    assert!(!output.text().contains("wrong_key"));
+    assert_eq!(api.count(), 1);
+    setup
+        .without("STRIPE_API_KEY")
+        .run(&["backfill", "--since", "1d"])
+        .await
+        .failed()
+        .says(&["STRIPE_API_KEY is not set"]);
+}
+
+#[tokio::test]
+async fn it_says_when_since_is_beyond_stripes_30_days() {
+    let nats = Nats::start().await;
+    let router = Router::with(&nats).serve().await;
+    let api = stripe(&shop_events(1), vec![]).await;
+    let setup = against(router.setup(), &api);
+    setup.run(&["backfill", "--since", "45d"]).await.succeeded().says(&["30 days", "1 routed"]);
+    assert!(!setup.run(&["backfill", "--since", "30d"]).await.succeeded().text().contains("30 days"));
+}
+
+#[tokio::test]
+async fn it_reaches_beyond_what_the_stream_remembers_only_with_force() {
+    let forgetful = [
+        (json!({"max_age": 3_600_000_000_000_u64}), "age limit"),
+        (json!({"retention": "interest"}), "once they are delivered"),
+        (json!({"max_msgs": 1}), "discarded"),
+    ];
+    for (mut config, cause) in forgetful {
+        let nats = Nats::start().await;
+        (config["name"], config["subjects"]) = (json!("OLD"), json!(["stripe.>"]));
+        nats.create_stream(config).await;
+        for event in shop_events(2) {
+            nats.publish("stripe.shop", &[], event).await;
+        }
+        let api = stripe(&shop_events(1), vec![]).await;
+        let setup = against(&Router::with(&nats), &api);
+        setup.run(&["backfill", "--since", "1d"]).await.failed().says(&[cause, "--force"]);
+        assert_eq!(api.count(), 0);
+        assert_eq!(backfill(&setup, &["--force"]).await, json!([1, 1, 0, 0]));
+    }
+}

@@ -4,22 +4,23 @@
 //! `PATH`. `make test` fetches one where there is none.
 
 mod accounts;
+mod backfill;
 mod bus_access;
 mod bus_outages;
 mod commands;
 mod dev;
+mod finding;
+mod follow;
 mod limits;
+mod parking;
+mod recipes;
 mod reload;
 mod route_files;
 mod routing;
 mod routing_model;
 mod settings;
 mod signatures;
+mod stored_format;
 mod streams;
 mod support;
 mod webhook;
-mod backfill;
-mod finding;
-mod follow;
-mod parking;
-mod stored_format;

@@ -4,7 +4,7 @@ python_bin = .tools/venv/bin
 python_env = .tools/venv/installed
 sources = git ls-files --cached --others --exclude-standard
 
-.PHONY: run test lint test-sdk
+.PHONY: run test bench lint test-sdk
 
 # A router, its own NATS, and a demo receiver that prints what is delivered to it.
 run:
@@ -14,7 +14,11 @@ run:
 test:
 	$(with_nats) cargo test --locked
 
-# Needs shellcheck and Python 3.11 or later.
+# The release binary beside the Go and Node baselines. BENCH="compare --rounds 3" passes arguments.
+bench:
+	$(with_nats) scripts/bench $(BENCH)
+
+# Needs shellcheck, Python 3.11, Go 1.21 and Node, or later ones.
 lint: $(python_env)
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
@@ -22,6 +26,7 @@ lint: $(python_env)
 	$(python_bin)/ruff check --no-cache
 	$(python_bin)/ruff format --no-cache --check $$($(sources) '*.py')
 	$(python_bin)/mypy --strict --cache-dir .tools/mypy $$($(sources) '*.py' ':!tests')
+	scripts/lint-baselines
 
 # The release binary against Stripe's own SDK. EVENTS=FOLDER also posts each event file in FOLDER.
 test-sdk: $(python_env)

@@ -37,7 +37,7 @@ pub struct Pulled {
 }
 
 pub enum Next {
-    Message(Pulled),
+    Message(Box<Pulled>),
     /// The request ended with nothing more to give just now.
     Empty,
     /// The request ended at its byte limit.
@@ -89,7 +89,7 @@ impl Puller {
             // A stored message may carry a status header of its own; only it comes with a reply subject.
             if message.reply.is_some() {
                 self.open = (due > 1).then(|| (due - 1, deadline));
-                return self.read(message).map(Next::Message);
+                return self.read(message).map(|pulled| Next::Message(Box::new(pulled)));
             }
             if message.subject.rsplit('.').next().and_then(|round| round.parse().ok()) != Some(self.round) {
                 continue;

@@ -182,7 +182,7 @@ impl Worker {
                 let place = room.clone().acquire_owned().await;
                 let (worker, feed) = (self.clone(), feed.clone());
                 self.tasks.spawn(async move {
-                    worker.handle(&feed, pulled).await;
+                    worker.handle(&feed, *pulled).await;
                     drop(place);
                 });
             }

@@ -49,7 +49,7 @@ async fn work(dispatcher: &Arc<Dispatcher>, problem: &mut Latest) -> Result<(), 
     Ok(())
 }
 
-async fn take(dispatcher: Arc<Dispatcher>, pulled: Pulled) {
+async fn take(dispatcher: Arc<Dispatcher>, pulled: Box<Pulled>) {
     static FAILURES: Throttle = Throttle::new();
     let result = match Job::read(&pulled.record) {
         Ok(Job { due: Some(due), .. }) if !due.remaining().is_zero() => {

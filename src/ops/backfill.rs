@@ -104,7 +104,10 @@ impl Ops {
         // A parked event is left to `replay`, since a change of routes releases nothing by itself.
         if held.in_full(account, id) || self.bus.parked.get(account, id).await?.is_some() {
             report.skipped += 1;
-            return Ok(if report.dry_run { () } else { dispatcher.learn(signed).await? });
+            if !report.dry_run {
+                dispatcher.learn(signed).await?;
+            }
+            return Ok(());
         }
         let on_subject = |subject: &str| held.on_subject(account, id, subject);
         let outcome = match report.dry_run {

@@ -180,7 +180,7 @@ fn near_value(value: &str, values: &Values) -> Option<String> {
     let slip = |listed: &str| {
         let (listed_scheme, listed_www, listed_rest) = dissect(listed);
         if glob(listed_rest, rest) {
-            let schemes = (scheme != listed_scheme).then(|| if scheme.is_empty() { listed_scheme } else { scheme });
+            let schemes = (scheme != listed_scheme).then_some(if scheme.is_empty() { listed_scheme } else { scheme });
             let parts: Vec<String> = schemes
                 .into_iter()
                 .chain((www != listed_www).then_some("www."))

@@ -127,7 +127,11 @@ fn entries(pairs: Vec<(Spanned<Raw>, Spanned<Raw>)>, source: &str, faults: &mut 
         };
         let node = convert(value, source, faults);
         match seen.insert(key.clone(), line) {
-            Some(first) => faults.add(line, format!("duplicate key `{key}`: it is already on line {first}")),
+            Some(first) => {
+                // A missing space after the colon turns a value, perhaps a secret, into part of the key.
+                let key = key.split(':').next().unwrap_or_default();
+                faults.add(line, format!("duplicate key `{key}`: it is already on line {first}"));
+            }
             None => entries.push(Entry { key, line, node }),
         }
     }

@@ -1,7 +1,5 @@
 //! Finding a destination's consumer, or deciding where a new one starts.
 
-use std::time::Duration;
-
 use super::destination::Start;
 use super::worker::{Feed, Worker};
 use crate::bus::consumer::Durable;
@@ -21,6 +19,7 @@ impl Worker {
             BusError::Other(format!("no stream holds {subject} yet: it needs a route, and a router that has loaded it"))
         };
         let stream = bus.streams.locate(subject).await?.ok_or_else(uncovered)?;
+        self.saw(&stream);
         let consumer = names::consumer(&bus.settings.namespace, &destination.name, subject);
         let exists = bus.api.consumer(stream.name(), &consumer).await?.is_some();
         let stored = match bus.state.position(&consumer).await {
@@ -57,8 +56,14 @@ impl Worker {
             let done = info.ack_floor.stream_seq.max(start.max(stream.state.first_seq).saturating_sub(1));
             Position { stream: stream.name().into(), stream_created: stream.created.clone(), start, done }
         });
-        let lifetime = stream.max_age().map(|age| age - (age / 4).min(Duration::from_secs(3600)));
-        Ok((Feed { stream: stream.name().into(), consumer, lifetime, redo: false }, position))
+        let feed = Feed {
+            stream: stream.name().into(),
+            stream_created: stream.created,
+            consumer,
+            start: info.first_seq().max(1),
+            ..Feed::default()
+        };
+        Ok((feed, position))
     }
 
     /// None for the oldest message.

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::lanes::Lane;
-use super::request::{self, Failure};
+use super::request::{self, Failure, FailureKind};
 use super::worker::{Feed, Worker};
 use crate::bus::headers::check_version;
 use crate::bus::letters::Letter;
@@ -18,10 +18,20 @@ use crate::stripe::event::Event;
 /// Well inside the consumer's `ack_wait`.
 const HEARTBEAT: Duration = Duration::from_secs(3);
 const AFTER_BUS_ERROR: Duration = Duration::from_secs(5);
+/// A message becomes a dead letter this long before its stream's age limit, or a quarter of that limit if less.
+const AGE_MARGIN: Duration = Duration::from_secs(3600);
 
 enum Fate {
     Done,
     Again(Duration),
+}
+
+struct Sent {
+    result: Result<u16, Failure>,
+    /// When the message was first tried.
+    first: Time,
+    /// The destination seems down, rather than this event faulty.
+    down: bool,
 }
 
 struct Turn<'a> {
@@ -30,6 +40,8 @@ struct Turn<'a> {
     record: &'a Record,
     letter: Letter,
     past: Option<Attempts>,
+    /// It is sent ahead of the consumer, which will still hand it out.
+    early: bool,
 }
 
 impl Worker {
@@ -37,7 +49,9 @@ impl Worker {
         let heartbeat = async {
             loop {
                 tokio::time::sleep(HEARTBEAT).await;
-                pulled.receipt.still_working().await;
+                if !self.is_replaced(feed) {
+                    pulled.receipt.still_working().await;
+                }
             }
         };
         let fate = tokio::select! {
@@ -46,6 +60,7 @@ impl Worker {
             never = heartbeat => never,
         };
         match fate {
+            _ if self.is_replaced(feed) => {}
             Ok(Fate::Done) => pulled.receipt.done().await,
             Ok(Fate::Again(delay)) => pulled.receipt.retry_in(delay).await,
             Err(cause) => {
@@ -64,9 +79,9 @@ impl Worker {
         } else {
             Letter::routed(record.clone())
         };
-        let turn = Turn { worker: self, feed, record, letter, past: self.history(feed, pulled).await };
+        let turn = Turn { worker: self, feed, record, letter, past: self.history(feed, pulled).await, early: false };
         if turn.past.as_ref().is_some_and(|past| past.outcome != Outcome::Pending) {
-            // Only the acknowledgement was lost.
+            // It was sent early, or only the acknowledgement was lost.
             return Ok(Fate::Done);
         }
         match Event::parse(&turn.letter.body) {
@@ -78,12 +93,28 @@ impl Worker {
         }
     }
 
+    /// Makes a first attempt ahead of the consumer, in a slot that the caller holds. Returns false after silence.
+    pub(super) async fn send_early(&self, feed: &Feed, record: &Record) -> Result<bool, BusError> {
+        check_version(&record.headers)?;
+        let past = self.bus.state.attempts(&feed.consumer, record).await?;
+        let turn = Turn { worker: self, feed, record, letter: Letter::routed(record.clone()), past, early: true };
+        match Event::parse(&turn.letter.body) {
+            Ok(event) if turn.past.is_none() && is_valid_name(&turn.letter.stamp.account) => {
+                let sent = turn.send(&event, Lane::First).await;
+                let answered = sent.result.as_ref().err().is_none_or(|failure| failure.kind == FailureKind::Answered);
+                turn.settle(&event, sent).await.map(|_| answered)
+            }
+            _ => Ok(true),
+        }
+    }
+
     /// JetStream's count also includes each time that a message was put back untried.
     async fn history(&self, feed: &Feed, pulled: &Pulled) -> Option<Attempts> {
-        if pulled.deliveries == 1 {
+        if !feed.marks.claim(pulled.record.seq).await && pulled.deliveries == 1 {
             return None;
         }
         match self.bus.state.attempts(&feed.consumer, &pulled.record).await {
+            past if pulled.deliveries == 1 => past.ok().flatten(),
             Ok(past) if past.is_some() || !self.forgetful.load(Relaxed) => past,
             _ => {
                 let (count, time) = (u32::try_from(pulled.deliveries - 1).unwrap_or(u32::MAX - 1), pulled.record.time);
@@ -102,7 +133,13 @@ impl Worker {
 
 impl Turn<'_> {
     async fn deliver(&self, event: &Event<'_>) -> Result<Fate, BusError> {
-        let Worker { lanes, destination, metrics, stop, .. } = self.worker;
+        let Worker { lanes, destination, stop, .. } = self.worker;
+        // A message can come before its time: it was sent early, or NATS has lost the delay.
+        let pause = self.past.as_ref().and_then(|past| past.next).map_or(Duration::ZERO, |next| next.remaining());
+        let pause = pause.min(destination.retry.max).min(self.deadline(self.first_try()).remaining());
+        if !pause.is_zero() {
+            return Ok(Fate::Again(pause));
+        }
         let (lane, tried) = self.past.as_ref().map_or((Lane::First, 0), |past| (Lane::Retry, past.count));
         let _place = match (lane == Lane::Retry).then(|| lanes.place_for_retry()).transpose() {
             Ok(place) => place,
@@ -114,31 +151,42 @@ impl Turn<'_> {
         let slot = tokio::select! {
             biased;
             () = stop.cancelled() => return Ok(Fate::Again(Duration::ZERO)),
-            slot = lanes.enter(lane) => slot,
+            slot = lanes.enter(lane, self.record) => slot,
             cause = self.out_of_time(lane) => return self.bury(&event.id, tried, &cause).await,
         };
-        let (began, first) = (Instant::now(), self.first_try());
-        let result = request::send(destination, &self.letter, event, tried + 1).await;
-        let down = lanes.note(lane, began.elapsed(), result.as_ref().err());
+        let sent = self.send(event, lane).await;
         drop(slot);
+        self.settle(event, sent).await
+    }
+
+    /// The number of this attempt, from 1.
+    fn attempt(&self) -> u32 {
+        self.past.as_ref().map_or(0, |past| past.count) + 1
+    }
+
+    async fn send(&self, event: &Event<'_>, lane: Lane) -> Sent {
+        let Worker { lanes, destination, metrics, .. } = self.worker;
+        let (began, first) = (Instant::now(), self.first_try());
+        let result = request::send(destination, &self.letter, event, self.attempt()).await;
+        let down = lanes.note(lane, self.record, began.elapsed(), result.as_ref().err());
         metrics.seconds.observe(began.elapsed().as_secs_f64());
+        Sent { result, first, down }
+    }
+
+    async fn settle(&self, event: &Event<'_>, Sent { result, first, down }: Sent) -> Result<Fate, BusError> {
+        let (Worker { destination, metrics, .. }, attempt) = (self.worker, self.attempt());
         match result {
             Ok(status) => {
                 metrics.delivered.inc();
                 self.worker.status().last_success = Some(Time::now());
-                tracing::info!(
-                    id = event.id.as_ref(),
-                    destination = destination.name,
-                    status,
-                    attempt = tried + 1,
-                    "delivered"
-                );
-                if let Some(past) = &self.past {
-                    self.remember(first, tried + 1, &past.last_error, None, Outcome::Delivered).await;
+                tracing::info!(id = event.id.as_ref(), destination = destination.name, status, attempt, "delivered");
+                if self.past.is_some() || self.early {
+                    let last_error = self.past.as_ref().map_or("", |past| &past.last_error);
+                    self.remember(first, attempt, last_error, None, Outcome::Delivered).await;
                 }
                 if self.feed.redo {
                     let attempts = Attempts {
-                        count: tried + 1,
+                        count: attempt,
                         first,
                         last: Time::now(),
                         last_error: String::new(),
@@ -155,7 +203,7 @@ impl Turn<'_> {
                 }
                 Ok(Fate::Done)
             }
-            Err(failure) => self.failed(&event.id, first, tried + 1, &failure, down).await,
+            Err(failure) => self.failed(&event.id, first, attempt, &failure, down).await,
         }
     }
 
@@ -201,7 +249,8 @@ impl Turn<'_> {
     }
 
     fn expiry(&self) -> Option<Time> {
-        self.feed.lifetime.map(|lifetime| self.record.time.plus(lifetime))
+        let max_age = self.worker.max_age.load().filter(|_| !self.feed.redo)?;
+        Some(self.record.time.plus(max_age - (max_age / 4).min(AGE_MARGIN)))
     }
 
     fn deadline(&self, first: Time) -> Time {

@@ -5,6 +5,7 @@
 //! that shuts when the destination stops answering, and then lets only a probe through now and then. They are
 //! two because events that make a handler hang must not shut out the others.
 
+use std::collections::BTreeSet;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -13,18 +14,25 @@ use tokio::time::Instant;
 
 use super::request::{Failure, FailureKind};
 use super::retry::jitter;
+use crate::bus::Record;
 use crate::clock::Time;
 
 const FIRST_PROBE: Duration = Duration::from_millis(250);
 const SLOWEST_PROBE: Duration = Duration::from_secs(4);
 const SHORTEST_DEFERRAL: Duration = Duration::from_millis(20);
-const LONGEST_DEFERRAL: Duration = Duration::from_secs(10);
+/// Retries that cannot expect a place within this time come back after it, to ask again.
+const LONG_DEFERRAL: Duration = Duration::from_secs(10);
+/// Retries that were sent back return at least this far apart. Any closer, and JetStream would hand out nothing else.
+const DEFERRAL_GAP: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lane {
     First,
     Retry,
 }
+
+/// Orders messages by arrival, across streams.
+type Arrival = (Time, u64);
 
 pub struct Lanes {
     slots: Semaphore,
@@ -40,10 +48,17 @@ pub struct Lanes {
 struct State {
     gates: [Gate; 2],
     unreachable: bool,
+    /// First attempts that wait at their gate. The newest probes, as the least like those that shut it.
+    waiting: BTreeSet<Arrival>,
+    /// The newest message that was answered. Silence on an older one is taken to be that message's doing.
+    answered: Option<Arrival>,
     /// A moving average.
     retry_time: Duration,
     /// When the retries sent back so far will have had their turn.
     queue_end: Instant,
+    /// The same, for those beyond [`LONG_DEFERRAL`].
+    overflow_end: Instant,
+    last_placed: Instant,
 }
 
 #[derive(Default)]
@@ -59,14 +74,26 @@ struct Shut {
     pause: Duration,
 }
 
+struct Waiting<'a>(&'a Lanes, Arrival);
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.state().waiting.remove(&self.1);
+    }
+}
+
 impl Lanes {
     pub fn new(concurrency: usize) -> Self {
         let half = (concurrency / 2).max(1);
         let state = State {
             gates: Default::default(),
             unreachable: false,
+            waiting: BTreeSet::new(),
+            answered: None,
             retry_time: Duration::ZERO,
             queue_end: Instant::now(),
+            overflow_end: Instant::now(),
+            last_placed: Instant::now(),
         };
         Self {
             slots: Semaphore::new(concurrency),
@@ -88,34 +115,48 @@ impl Lanes {
     pub fn place_for_retry(&self) -> Result<Option<SemaphorePermit<'_>>, Duration> {
         let mut state = self.state();
         let place = self.retry_places.try_acquire().ok();
+        let now = Instant::now();
         if place.is_some() || state.unreachable {
+            state.last_placed = now;
             return Ok(place);
         }
-        let now = Instant::now();
-        let pace = state.gates[Lane::Retry as usize]
-            .shut
-            .as_ref()
-            .map_or(state.retry_time / self.retry_width, |shut| shut.pause);
-        let turn = state.queue_end.max(now + SHORTEST_DEFERRAL) + pace;
-        if turn > now + LONGEST_DEFERRAL {
-            return Err(jitter(LONGEST_DEFERRAL));
+        // The average knows nothing of retries that are still hanging.
+        let usual = state.retry_time.max(now - state.last_placed) / self.retry_width;
+        let pace = state.gates[Lane::Retry as usize].shut.as_ref().map_or(usual, |shut| shut.pause);
+        let turn = state.queue_end.max(now + SHORTEST_DEFERRAL) + pace.max(DEFERRAL_GAP);
+        if turn > now + LONG_DEFERRAL {
+            state.overflow_end = (state.overflow_end + DEFERRAL_GAP).max(now + LONG_DEFERRAL);
+            return Err(state.overflow_end - now);
         }
         state.queue_end = turn;
         Err(turn - now)
     }
 
     /// Waits for the gate and a slot. The slot is held until the result is dropped.
-    pub async fn enter(&self, lane: Lane) -> impl Sized + '_ {
+    pub async fn enter(&self, lane: Lane, record: &Record) -> impl Sized + use<'_> {
         let share = match lane {
             Lane::Retry => self.retry_slots.acquire().await.ok(),
             Lane::First => None,
         };
+        let waiting = Waiting(self, (record.time, record.seq));
         loop {
             let opened = self.opened.notified();
-            let Some(next_probe) = self.state().gates[lane as usize].holds_until() else { break };
+            let Some(next_probe) = self.state().holds_until(lane, waiting.1) else { break };
             let _ = tokio::time::timeout_at(next_probe, opened).await;
         }
-        (share, self.slots.acquire().await.ok())
+        drop(waiting);
+        (share, self.slot().await)
+    }
+
+    /// A slot, whatever the gates say.
+    pub async fn slot(&self) -> Option<SemaphorePermit<'_>> {
+        self.slots.acquire().await.ok()
+    }
+
+    /// Whether the destination takes first attempts and answers none of them.
+    pub fn is_clogged(&self) -> bool {
+        let state = self.state();
+        state.gates[Lane::First as usize].unanswered >= self.patience && !state.unreachable
     }
 
     /// Since when and why, if the lane's gate is shut.
@@ -124,8 +165,8 @@ impl Lanes {
     }
 
     /// Takes note of an attempt. Returns whether the destination seems down, rather than this event faulty.
-    pub fn note(&self, lane: Lane, took: Duration, failure: Option<&Failure>) -> bool {
-        let mut state = self.state();
+    pub fn note(&self, lane: Lane, record: &Record, took: Duration, failure: Option<&Failure>) -> bool {
+        let (mut state, arrival) = (self.state(), Some((record.time, record.seq)));
         if lane == Lane::Retry {
             state.retry_time = (state.retry_time * 7 + took) / 8;
         }
@@ -135,16 +176,18 @@ impl Lanes {
                 self.opened.notify_waiters();
             }
             (state.gates, state.unreachable) = (Default::default(), false);
+            state.answered = state.answered.max(arrival);
             return false;
         };
         if *kind == FailureKind::Withheld {
             return false;
         }
         let unreachable = *kind == FailureKind::Unreachable;
+        let excused = lane == Lane::First && !unreachable && arrival < state.answered;
         for (_, gate) in state.gates.iter_mut().enumerate().filter(|(index, _)| unreachable || *index == lane as usize)
         {
             gate.unanswered += 1;
-            if gate.unanswered >= self.patience {
+            if gate.unanswered >= self.patience && !excused {
                 let shut = || Shut {
                     since: Time::now(),
                     cause: String::new(),
@@ -160,10 +203,16 @@ impl Lanes {
     }
 }
 
-impl Gate {
+impl State {
     /// None lets the caller through, as a probe if the gate is shut.
-    fn holds_until(&mut self) -> Option<Instant> {
-        let shut = self.shut.as_mut()?;
+    fn holds_until(&mut self, lane: Lane, arrival: Arrival) -> Option<Instant> {
+        let shut = self.gates[lane as usize].shut.as_mut()?;
+        if lane == Lane::First {
+            self.waiting.insert(arrival);
+            if self.waiting.last() != Some(&arrival) {
+                return Some(shut.next_probe.max(Instant::now() + FIRST_PROBE));
+            }
+        }
         if Instant::now() < shut.next_probe {
             return Some(shut.next_probe);
         }

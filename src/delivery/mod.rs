@@ -9,6 +9,7 @@ mod lanes;
 mod monitor;
 mod request;
 mod retry;
+mod scout;
 mod worker;
 
 use std::collections::HashMap;

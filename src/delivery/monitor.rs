@@ -38,8 +38,8 @@ impl Worker {
 
     async fn measure(&self, feed: &Feed, position: &mut Position) -> Result<bool, BusError> {
         let (api, destination) = (&self.bus.api, &self.destination);
-        let Some(stream) = api.stream(&feed.stream).await?.filter(|stream| stream.created == position.stream_created)
-        else {
+        let stream = api.stream(&feed.stream).await?.inspect(|stream| self.saw(stream));
+        let Some(stream) = stream.filter(|stream| stream.created == position.stream_created) else {
             return Ok(false);
         };
         let Some(consumer) = api.consumer(&feed.stream, &feed.consumer).await? else {

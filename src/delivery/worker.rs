@@ -13,10 +13,11 @@ use tokio_util::task::TaskTracker;
 use super::attach::Claims;
 use super::destination::Destination;
 use super::lanes::Lanes;
+use super::scout::Marks;
 use crate::bus::consumer::Durable;
 use crate::bus::pull::{Next, Puller};
 use crate::bus::state::Status;
-use crate::bus::{Bus, BusError, names};
+use crate::bus::{Bus, BusError, StreamInfo, names};
 use crate::clock::Time;
 use crate::telemetry::metrics::{self, DestinationMetrics};
 use crate::telemetry::throttle::{Latest, Throttle};
@@ -34,16 +35,25 @@ pub struct Worker {
     pub failure_log: Throttle,
     /// Set while attempts cannot be recorded, so that JetStream's own count stands in for them.
     pub forgetful: AtomicBool,
+    /// When the stream that holds the subject was created, as last seen.
+    pub stream_created: ArcSwap<String>,
+    /// That stream's age limit, as last seen.
+    pub max_age: ArcSwap<Option<Duration>>,
     tasks: TaskTracker,
     status: Mutex<Status>,
 }
 
 /// A consumer that the worker reads.
+#[derive(Default)]
 pub struct Feed {
     pub stream: String,
+    pub stream_created: String,
     pub consumer: String,
-    /// How long a message may stay before it must become a dead letter, ahead of the stream's age limit.
-    pub lifetime: Option<Duration>,
+    /// The consumer's first sequence.
+    pub start: u64,
+    pub marks: Marks,
+    /// Cancelled once the worker no longer reads it.
+    pub lost: CancellationToken,
     /// It holds replayed letters, not routed events.
     pub redo: bool,
 }
@@ -65,6 +75,8 @@ impl Worker {
             metrics: metrics::get().destination(name),
             failure_log: Throttle::new(),
             forgetful: AtomicBool::new(false),
+            stream_created: ArcSwap::default(),
+            max_age: ArcSwap::default(),
             status: Mutex::new(status),
             bus,
             destination,
@@ -95,10 +107,13 @@ impl Worker {
                     self.metrics.up.set(1);
                     self.status().off = None;
                     let feed = Arc::new(feed);
+                    let (worker, scouted) = (self.clone(), feed.clone());
+                    self.tasks.spawn(async move { worker.scout(&scouted).await });
                     let ended = tokio::select! {
                         ended = self.read(&feed, &room) => ended,
                         Err(error) = self.monitor(&feed, position) => Err(error),
                     };
+                    feed.lost.cancel();
                     if let Err(cause) = ended {
                         tracing::debug!(destination = name, %cause, "lost the consumer");
                     }
@@ -122,7 +137,7 @@ impl Worker {
         let Bus { api, letters, .. } = &*self.bus;
         let (name, consumer) = (self.destination.name.as_str(), self.redo_consumer());
         let filter = letters.redo_filter(name);
-        let feed = Arc::new(Feed { stream: letters.redo.name.clone(), consumer, lifetime: None, redo: true });
+        let feed = Arc::new(Feed { stream: letters.redo.name.clone(), consumer, redo: true, ..Feed::default() });
         let durable = Durable {
             stream: &feed.stream,
             name: &feed.consumer,
@@ -144,6 +159,17 @@ impl Worker {
                 tracing::debug!(destination = name, %cause, "cannot read replayed letters");
             }
         }
+    }
+
+    /// Takes note of the stream that holds the subject.
+    pub fn saw(&self, stream: &StreamInfo) {
+        self.stream_created.store(Arc::new(stream.created.clone()));
+        self.max_age.store(Arc::new(stream.max_age()));
+    }
+
+    /// Whether the feed's stream was deleted and made again, so that its sequences now mean other messages.
+    pub fn is_replaced(&self, feed: &Feed) -> bool {
+        !feed.redo && **self.stream_created.load() != feed.stream_created
     }
 
     pub fn redo_consumer(&self) -> String {

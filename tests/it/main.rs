@@ -8,6 +8,7 @@ mod backfill;
 mod bus_access;
 mod bus_outages;
 mod commands;
+mod delivery;
 mod dev;
 mod finding;
 mod follow;

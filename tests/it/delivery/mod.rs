@@ -1,0 +1,146 @@
+//! From the bus to each destination.
+
+mod check;
+mod dead_letters;
+mod failures;
+mod formats;
+mod isolation;
+mod positions;
+mod processes;
+mod reload;
+mod replay;
+mod secrets;
+mod tls;
+mod trace;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use serde_json::Value;
+
+use crate::support::{Answer, Event, Nats, Received, Receiver, Router, eventually, eventually_within};
+
+const STREAM: &str = "stripe-router-events";
+const DEAD: &str = "stripe-router._internal.dead.>";
+const QUICK: &str = "retry: {first: 50ms, max: 200ms}";
+/// The first failure makes a dead letter.
+const ONCE: &str = "retry: {give_up_after: 0s}";
+/// No retry comes within a test.
+const NO_RETRY: &str = "retry: {first: 1h, max: 1h}";
+/// For thousands of events on a loaded machine.
+const LONG: Duration = Duration::from_secs(120);
+
+/// A destination's file for `stripe.shop`, with `more` lines.
+fn file(receiver: &Receiver, more: &str) -> String {
+    file_for(&receiver.url("/hook"), more)
+}
+
+fn file_for(url: &str, more: &str) -> String {
+    format!("subject: stripe.shop\nurl: {url}\n{more}\n")
+}
+
+/// A router with one destination, `shop`.
+async fn serve(nats: &Nats, receiver: &Receiver, more: &str) -> Router {
+    Router::with(nats).destination("shop", file(receiver, more)).serve().await
+}
+
+fn event() -> Event {
+    Event::for_site("shop.example.com")
+}
+
+fn events(count: usize) -> Vec<Event> {
+    (0..count).map(|_| event()).collect()
+}
+
+/// Posts a new event for `stripe.shop`, and gives its id.
+async fn post(router: &Router) -> String {
+    post_all(router, &[event()]).await.pop_first().unwrap()
+}
+
+/// Like Stripe, tries again after a 500 or a lost connection.
+async fn post_all(router: &Router, events: &[Event]) -> BTreeSet<String> {
+    let post = async |event: &Event| {
+        let stored = async || router.sender().try_post(event).await.ok().filter(|answer| answer.status != 500);
+        assert_eq!(eventually("the event is stored", stored).await.subjects(), ["stripe.shop"]);
+    };
+    futures_util::stream::iter(events).for_each_concurrent(32, post).await;
+    events.iter().map(|event| event.id().to_owned()).collect()
+}
+
+async fn failing() -> Receiver {
+    Receiver::answering(|_| Answer::status(500)).await
+}
+
+/// Gives `answer` to the first `times` requests, then 200.
+fn at_first(times: usize, answer: Answer) -> impl FnMut(&Received) -> Answer + Send {
+    let mut answers = std::iter::repeat_n(answer, times);
+    move |_| answers.next().unwrap_or_else(Answer::ok)
+}
+
+fn sorted(ids: impl IntoIterator<Item = impl ToString>) -> Vec<String> {
+    let mut ids: Vec<String> = ids.into_iter().map(|id| id.to_string()).collect();
+    ids.sort();
+    ids
+}
+
+/// Waits until `stream` has `consumers` durable consumers, and they have acknowledged everything. After that the
+/// receivers have all that they will ever get.
+async fn drained(nats: &Nats, stream: &str, consumers: usize) {
+    eventually_within(LONG, "everything is acknowledged", async || {
+        let all = durables(nats, stream).await;
+        all.len() == consumers && all.iter().all(|info| info["num_pending"] == 0 && info["num_ack_pending"] == 0)
+    })
+    .await;
+}
+
+async fn durables(nats: &Nats, stream: &str) -> Vec<Value> {
+    let reply = nats.try_api(&format!("CONSUMER.LIST.{stream}"), Value::Null).await.unwrap_or_default();
+    let all = reply["consumers"].as_array().into_iter().flatten();
+    all.filter(|info| info["config"]["durable_name"].is_string()).cloned().collect()
+}
+
+/// Waits until the router has stored that it is done with everything up to `sequence`.
+async fn position_stored(nats: &Nats, sequence: u64) {
+    eventually("the position is stored", async || {
+        let stored = nats.messages("stripe-router._internal.state.position.>").await;
+        stored.iter().any(|position| position.json()["done"] == sequence)
+    })
+    .await;
+}
+
+/// Waits until commands can know of `count` destinations.
+async fn statuses_stored(nats: &Nats, count: u64) {
+    eventually("each status is stored", async || nats.count("stripe-router._internal.state.status.*").await == count)
+        .await;
+}
+
+/// Waits for `count` dead letters, and gives the rows of `events --dead`.
+async fn dead_letters(nats: &Nats, router: &Router, count: usize) -> Vec<Value> {
+    eventually_within(LONG, &format!("{count} dead letter(s)"), async || nats.count(DEAD).await >= count as u64).await;
+    let rows = router.run(&["events", "--dead", "--json"]).await.succeeded().json_lines();
+    assert_eq!(rows.len(), count, "{rows:#?}");
+    rows
+}
+
+/// Waits until what `trace` says of the destination is as `wanted`.
+async fn traced(router: &Router, id: &str, destination: &str, wanted: impl Fn(&Value) -> bool) -> Value {
+    eventually(&format!("trace tells the expected story of {destination}"), async || {
+        let trace = router.run(&["trace", id, "--json"]).await.succeeded().json();
+        let deliveries = trace["deliveries"].as_array().unwrap();
+        deliveries.iter().find(|delivery| delivery["destination"] == destination && wanted(delivery)).cloned()
+    })
+    .await
+}
+
+fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
+}
+
+/// Asserts that the request has a `Stripe-Signature` of its body by `secret`, and gives the signature's time.
+fn signed_at(request: &Received, secret: &str) -> i64 {
+    let header = request.header("Stripe-Signature").expect("a signature");
+    let time = header.strip_prefix("t=").and_then(|rest| rest.split(',').next()?.parse().ok()).expect("a time");
+    assert_eq!(header, crate::support::sign_at(secret, time, &request.body));
+    time
+}

@@ -29,8 +29,6 @@ use crate::telemetry::metrics;
 use keys::Keys;
 use page::Page;
 
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-
 struct Console {
     ops: Ops,
     keys: Keys,
@@ -39,7 +37,7 @@ struct Console {
 
 pub fn app(ops: Ops, addr: SocketAddr, token: Option<SecretString>) -> Router {
     let open = Router::new()
-        .route("/metrics", get(async || ([(CONTENT_TYPE, OPEN_METRICS)], metrics::get().render())))
+        .route("/metrics", get(async || ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::get().render())))
         .merge(probes::routes(ops.bus.clone()));
     let pages = match Keys::new(token, addr) {
         Ok(keys) => console(Arc::new(Console { ops, keys, runs: runs::Runs::default() })),

@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use prometheus_client::encoding::prometheus_text;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -9,6 +10,9 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
 
 use crate::clock::Time;
+
+/// Every scraper reads the classic text format, and `promtool check metrics` reads no other.
+pub const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
 
 type Fixed = [(&'static str, &'static str); 1];
 type Named<const N: usize> = [(&'static str, String); N];
@@ -105,7 +109,7 @@ impl Metrics {
     pub fn render(&self) -> String {
         let mut text = String::new();
         // Writing to a String cannot fail.
-        let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
+        let _ = prometheus_text::encode(&mut text, &self.registry);
         text
     }
 

@@ -32,7 +32,7 @@ pub async fn show(State(console): State<Arc<Console>>, params: Query<Params>) ->
             }
             @if trace.parked.is_some() && explanation.is_some() {
                 a.button.primary href=(Params { state: "parked".into(), ..this.clone() }.link("/replay")) { "Replay…" }
-            } @else if !trace.stored.is_empty() {
+            } @else if trace.state == "routed" {
                 a.button href=(this.link("/replay")) { "Send again…" }
             }
         }

@@ -64,6 +64,9 @@ fn body(healthy: bool, summary: &Result<Summary, BusError>, table: Option<&Table
         }
         @match summary {
             Ok(summary) => {
+                @if summary.routed + summary.parked + summary.dead == 0 && table.is_some() {
+                    p.note { "No event is stored yet. " code { "stripe-router send --site …" } " posts a test event." }
+                }
                 (destinations(&summary.destinations))
                 (unknown_sites(summary, table))
             }
@@ -95,13 +98,18 @@ pub fn condition(status: &Status) -> &'static str {
         () if status.off.is_some() => "off",
         () if status.last_failure > status.last_success => "failing",
         () if status.oldest.is_some_and(|oldest| oldest.elapsed() > BEHIND) => "behind",
+        () if status.last_success.is_none() => "untried",
         () => "ok",
     }
 }
 
+pub fn is_trouble(condition: &str) -> bool {
+    !matches!(condition, "ok" | "untried")
+}
+
 fn destinations(all: &[Status]) -> Markup {
     let mut troubled_first: Vec<&Status> = all.iter().collect();
-    troubled_first.sort_by_key(|status| condition(status) == "ok");
+    troubled_first.sort_by_key(|status| !is_trouble(condition(status)));
     html! {
         section {
             h2 { "Destinations" }

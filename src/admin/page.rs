@@ -109,7 +109,7 @@ pub async fn frame(State(console): State<Arc<Console>>, mut response: Response) 
                 }
             }
             form role="search" action="/search" {
-                input type="search" name="q" placeholder="Find evt_…, pi_…, cs_…, cus_…" aria-label="Event or object id"
+                input type="search" name="q" placeholder="Find an event or object id" aria-label="Event or object id"
                     spellcheck="false" required;
             }
             @if console.keys.has_token() { (action(&console.keys, "/logout", html! { button.quiet { "Sign out" } })) }

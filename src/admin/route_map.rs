@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::overview::condition;
+use super::overview::{condition, is_trouble};
 use super::params::Params;
 use super::widgets::{code, count, number, text, tone};
 use crate::bus::names;
@@ -63,7 +63,7 @@ fn readers(route: &Route, all: &[Status]) -> Markup {
         @for status in readers.iter().take(MAX_VALUES) {
             @let condition = condition(status);
             span class={ "pill " (tone(condition)) } {
-                (text(&status.destination)) @if condition != "ok" { " · " (condition) }
+                (text(&status.destination)) @if is_trouble(condition) { " · " (condition) }
             }
         }
         (more(readers.len()))

@@ -1,0 +1,80 @@
+# Prometheus alert rules for stripe-router. docs/runbook.md says what to do about each.
+# After a change: promtool test rules deploy/alerts_test.yml
+groups:
+  - name: stripe-router
+    rules:
+      - alert: StripeRouterNatsDown
+        expr: stripe_router_healthy == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot store events: NATS is down or full."
+          runbook: docs/runbook.md#nats-is-down-or-full
+
+      - alert: StripeRouterPublishFailing
+        expr: sum by (job) (increase(stripe_router_webhooks_total{outcome="publish_failed"}[5m])) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Webhooks keep getting 500.
+          runbook: docs/runbook.md#nats-is-down-or-full
+
+      # Anyone can send a wrong signature, so a few among many good ones do not count.
+      - alert: StripeRouterSignaturesFailing
+        expr: |
+          sum by (job) (increase(stripe_router_webhooks_total{outcome="invalid_signature"}[30m]))
+            > clamp_min(0.05 * sum by (job) (increase(stripe_router_webhooks_total[30m])), 2.5)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Webhooks are refused for their signature.
+          runbook: docs/runbook.md#signatures-are-failing
+
+      - alert: StripeRouterUnknownSite
+        expr: sum by (job) (increase(stripe_router_unrouted_total{reason="unknown_site"}[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Events were parked in the last hour because no route lists their site.
+          runbook: docs/runbook.md#events-are-parked
+
+      - alert: StripeRouterParkFailures
+        expr: sum by (job) (increase(stripe_router_park_failures_total[1h])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Unroutable events got 200 in the last hour and could not be kept.
+          runbook: docs/runbook.md#events-could-not-be-parked
+
+      # Every process that delivers reports the same backlog.
+      - alert: StripeRouterBacklogOld
+        expr: max by (job, destination) (stripe_router_backlog_oldest_age_seconds) > 900
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "An event has waited over 15 minutes for {{ $labels.destination }}."
+          runbook: docs/runbook.md#a-backlog-is-growing-old
+
+      # Dead letters stay for 30 days, so this is about new ones that are still there.
+      - alert: StripeRouterDeadLetters
+        expr: |
+          sum by (job, destination) (increase(stripe_router_deliveries_total{outcome="dead"}[1d])) > 0
+            and on (job) max by (job) (stripe_router_dead_letters) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Delivery to {{ $labels.destination }} gave up on events in the last day."
+          runbook: docs/runbook.md#there-are-dead-letters
+
+      - alert: StripeRouterDestinationOff
+        expr: max by (job, destination) (stripe_router_destination_running) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "No process delivers to {{ $labels.destination }}."
+          runbook: docs/runbook.md#a-destination-is-off-or-stale
+
+      - alert: StripeRouterReloadFailed
+        expr: stripe_router_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its {{ $labels.config }}, and keeps the last good version."
+          runbook: docs/runbook.md#a-reload-failed

@@ -4,7 +4,7 @@ python_bin = .tools/venv/bin
 python_env = .tools/venv/installed
 sources = git ls-files --cached --others --exclude-standard
 
-.PHONY: run test bench lint test-sdk
+.PHONY: run test bench lint test-sdk test-console
 
 # A router, its own NATS, and a demo receiver that prints what is delivered to it.
 run:
@@ -33,6 +33,13 @@ test-sdk: $(python_env)
 	cargo build --locked --release
 	$(with_nats) PYTHONPATH=examples $(python_bin)/python scripts/sdk/handlers.py
 	$(if $(EVENTS),$(with_nats) $(python_bin)/python scripts/sdk/real_events.py "$(EVENTS)")
+
+# The console in a headless browser, and the alerts and metrics. Needs chromium and promtool.
+test-console: $(python_env)
+	promtool check rules deploy/alerts.yml
+	promtool test rules deploy/alerts_test.yml
+	cargo build --locked --release
+	$(with_nats) $(python_bin)/python scripts/sdk/console.py
 
 $(python_env): scripts/requirements.txt
 	python3 -m venv .tools/venv

@@ -44,6 +44,11 @@ def eventually(what: str, probe: Callable[[], T | None]) -> T:
 class Stack:
     address: str
     nats_url: str
+    folder: Path
+
+    def admin_url(self) -> str:
+        """Needs `ADMIN_ADDR` among the settings."""
+        return f"http://{_address(self.folder / 'router.log', 'admin listening')}"
 
     def request(
         self, method: str, path: str, body: bytes | None, headers: Mapping[str, str]
@@ -87,7 +92,8 @@ def running(files: Mapping[str, str], env: Mapping[str, str]) -> Iterator[Stack]
             }
             log = folder / "router.log"
             with _process([str(BINARY), "serve"], log, cwd=folder, env=settings):
-                stack = Stack(eventually("the router listens", lambda: _address(log)), nats_url)
+                address = eventually("the router listens", lambda: _address(log, "listening"))
+                stack = Stack(address, nats_url, folder)
                 eventually(
                     "the router is healthy",
                     lambda: stack.request("GET", "/healthcheck", None, {})[0] == 200,
@@ -118,8 +124,8 @@ def _nats_url(folder: Path) -> str | None:
     return None
 
 
-def _address(log: Path) -> str | None:
+def _address(log: Path, message: str) -> str | None:
     for line in log.read_text().splitlines(keepends=True):
-        if '"message":"listening"' in line and line.endswith("\n"):
+        if f'"message":"{message}"' in line and line.endswith("\n"):
             return str(json.loads(line)["addr"])
     return None

@@ -47,9 +47,13 @@ impl Bus {
         if let Some(obstacle) = streams.iter().find_map(|info| info.obstacle(size.max(512))) {
             return Err(BusError::Other(obstacle));
         }
-        // With `follow`, no event gets 200 unless these work too.
-        for store in [&self.owners, &self.verdicts, &self.parked.0].into_iter().filter(|_| follows) {
+        // With `follow`, no event gets 200 unless these work too. In a cluster each has a leader of its own.
+        for store in [&self.owners, &self.verdicts, &self.parked.0, &self.jobs.0].into_iter().filter(|_| follows) {
             let unusable = |error| BusError::Other(format!("`follow` needs the stream {}: {error}", store.name));
+            let info = store.info().await.map_err(unusable)?;
+            if let Some(obstacle) = info.and_then(|info| info.obstacle(0)) {
+                return Err(BusError::Other(obstacle));
+            }
             store.ensure().await.map_err(unusable)?;
         }
         // Only a write shows that the server's or the account's storage is used up. Any other failure of our

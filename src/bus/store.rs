@@ -178,7 +178,17 @@ impl Store {
         body: Bytes,
     ) -> Result<Option<u64>, BusError> {
         headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, seq.to_string());
-        optional(self.put(key, headers, body).await, &[code::WRONG_LAST_SEQUENCE, code::SAME_SUBJECT_IN_FLIGHT])
+        // In a cluster another write to the key may be under way, and may yet fail: only its end gives the answer.
+        let mut tries = 0;
+        loop {
+            tries += 1;
+            match self.put(key, headers.clone(), body.clone()).await {
+                Err(error) if error.is(&[code::SAME_SUBJECT_IN_FLIGHT]) && tries < 60 => {
+                    tokio::time::sleep(Duration::from_millis(tries)).await
+                }
+                result => return optional(result, &[code::WRONG_LAST_SEQUENCE]),
+            }
+        }
     }
 
     pub async fn get(&self, key: &str) -> Result<Option<Record>, BusError> {

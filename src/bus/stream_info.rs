@@ -83,9 +83,12 @@ impl StreamInfo {
         let full = self.limit("max_bytes").is_some_and(|max| self.state.bytes + size >= max)
             || self.limit("max_msgs").is_some_and(|max| self.state.messages >= max);
         let peers = self.cluster["replicas"].as_array().map_or(&[][..], Vec::as_slice);
-        // `active` is how long ago the leader last heard from the peer.
-        let alive =
-            |peer: &&Value| peer["offline"] != true && peer["active"].as_u64().is_some_and(|idle| idle < 3_000_000_000);
+        // `active` is how long ago the leader last heard from the peer. It is 0 for "never" too.
+        let alive = |peer: &&Value| match peer["active"].as_u64().unwrap_or(0) {
+            _ if peer["offline"] == true => false,
+            0 => peer["current"] == true,
+            idle => idle < 3_000_000_000,
+        };
         let cause = if self.is_replicated() && self.cluster["leader"].as_str().is_none_or(str::is_empty) {
             "has no leader"
         } else if 2 * (1 + peers.iter().filter(alive).count()) <= 1 + peers.len() {
@@ -152,5 +155,22 @@ impl Api {
             return Ok(info.clone());
         }
         self.call(&format!("STREAM.UPDATE.{}", info.name()), &config).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peer_that_died_before_the_election_does_not_count_towards_the_quorum() {
+        let obstacle = |other_idle: u64| {
+            let peers = json!([{"current": false, "active": 0}, {"current": true, "active": other_idle}]);
+            let info =
+                json!({"config": {"name": "a", "num_replicas": 3}, "cluster": {"leader": "n1", "replicas": peers}});
+            serde_json::from_value::<StreamInfo>(info).unwrap().obstacle(0)
+        };
+        assert_eq!(obstacle(300_000_000), None);
+        assert_eq!(obstacle(4_000_000_000).unwrap(), "stream a has lost its quorum");
     }
 }

@@ -209,7 +209,7 @@ impl Passage<'_> {
                 self.bus.parked.put(id, &ParkedEvent { seq: old.seq, received: old.received, ..event }).await.map(drop)
             }
             Some(_) => Ok(()),
-            // Released in the meantime, or the other write is still in flight and may yet fail.
+            // Released in the meantime.
             None if seq == 0 => Box::pin(self.park(reason, owner)).await,
             None => Ok(()),
         }

@@ -99,6 +99,12 @@ fn convert(raw: Spanned<Raw>, source: &str, faults: &mut Faults) -> Node {
         }
         Raw::Null => Value::Empty,
         Raw::Typed => Value::Text { text: written.trim().to_owned(), quoted: false },
+        // The library respells whatever it takes for an endless number, such as the token 12e4567.
+        Raw::Text(text)
+            if [".inf", "-.inf", ".nan"].contains(&text.as_str()) && !written.contains(['"', '\'', '\n']) =>
+        {
+            Value::Text { text: written.trim().to_owned(), quoted: false }
+        }
         Raw::Text(text) => {
             let quoted = written.starts_with(['"', '\'']);
             if text.contains(char::REPLACEMENT_CHARACTER) {

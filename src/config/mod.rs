@@ -3,6 +3,8 @@
 pub mod decode;
 pub mod fault;
 pub mod nats;
+#[cfg(test)]
+pub mod properties;
 pub mod reload;
 pub mod scan;
 pub mod settings;

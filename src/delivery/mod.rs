@@ -7,6 +7,8 @@ mod expand;
 pub mod folder;
 mod lanes;
 mod monitor;
+#[cfg(test)]
+mod properties;
 mod request;
 mod retry;
 mod scout;

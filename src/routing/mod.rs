@@ -6,6 +6,8 @@ mod diff;
 mod explain;
 mod index;
 mod parse;
+#[cfg(test)]
+mod parse_properties;
 mod route;
 mod subject;
 mod table;

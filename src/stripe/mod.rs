@@ -5,4 +5,6 @@ pub mod api;
 pub mod event;
 mod json;
 pub mod links;
+#[cfg(test)]
+mod properties;
 pub mod signature;

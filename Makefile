@@ -4,7 +4,7 @@ python_bin = .tools/venv/bin
 python_env = .tools/venv/installed
 sources = git ls-files --cached --others --exclude-standard
 
-.PHONY: run test bench lint test-sdk test-console
+.PHONY: run test bench soak lint test-sdk test-console
 
 # A router, its own NATS, and a demo receiver that prints what is delivered to it.
 run:
@@ -17,6 +17,10 @@ test:
 # The release binary beside the Go and Node baselines. BENCH="compare --rounds 3" passes arguments.
 bench:
 	$(with_nats) scripts/bench $(BENCH)
+
+# A million events, or SOAK_EVENTS, through the release binary with faults. Fails unless memory stays flat.
+soak:
+	$(with_nats) cargo test --locked --release --test it -- --ignored --nocapture faults::soak
 
 # Needs shellcheck, Python 3.11, Go 1.21 and Node, or later ones.
 lint: $(python_env)

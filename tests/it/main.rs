@@ -11,6 +11,7 @@ mod commands;
 mod console;
 mod delivery;
 mod dev;
+mod faults;
 mod finding;
 mod follow;
 mod limits;

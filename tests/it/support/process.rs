@@ -128,6 +128,11 @@ impl Process {
         self.stderr.paused.store(!read, Ordering::Relaxed);
     }
 
+    /// Drops the lines of stderr read so far, which a long run has no room for.
+    pub fn forget_logs(&self) {
+        self.stderr.lines.lock().unwrap().clear();
+    }
+
     /// Resident memory, in bytes.
     pub fn rss(&self) -> u64 {
         let pid = self.pid().to_string();

@@ -48,7 +48,7 @@ impl Received {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Answer {
     status: u16,
     headers: Vec<(String, String)>,
@@ -178,6 +178,11 @@ impl Receiver {
 
     pub fn requests(&self) -> Vec<Received> {
         self.state.lock().unwrap().requests.clone()
+    }
+
+    /// Drops the requests recorded so far, which a long run has no room for.
+    pub fn forget(&self) {
+        self.state.lock().unwrap().requests.clear();
     }
 
     pub fn count(&self) -> usize {

@@ -1,0 +1,75 @@
+//! Two routers on three nats-servers.
+
+use std::time::{Duration, Instant};
+
+use super::audit::EVENTS;
+use super::rig::{PATIENCE, Plan, Rig, probe};
+use super::rounds;
+use crate::support::{Cluster, Nats, Setup, eventually_within};
+
+const OLD_CLUSTER: [&str; 2] = ["WARN", "older than nats-server 2.11"];
+
+/// Before 2.11 a cluster cannot keep the promise, so there the router must say so.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cluster_loses_nothing_with_its_leader_or_its_quorum_and_an_old_one_is_warned_of() {
+    let mut cluster = Cluster::start().await;
+    let setup = Setup::new().env("NATS_URL", cluster.url()).env("NATS_REPLICAS", "3");
+    if Nats::version() < (2, 11, 0) {
+        setup.start(&["serve"]).await.wait_for_log(&OLD_CLUSTER).await;
+        return;
+    }
+    let mut rig = Rig::start(setup, Plan { routers: 2, ..Plan::default() }).await;
+    assert_eq!(cluster.any().stream_info(EVENTS).await["config"]["num_replicas"], 3);
+    assert!(rig.routers[0].logs(&OLD_CLUSTER).is_empty());
+    for round in rounds(1) {
+        let first = cluster.leader(EVENTS).await;
+        cluster.nodes[first].kill();
+        recover(&rig, "the leader was killed").await;
+        rig.flow().await;
+
+        // A leader that is left alone goes on answering for a while, which makes it the harder case.
+        let leader = cluster.leader(EVENTS).await;
+        let second = if round % 2 == 0 { 3 - first - leader } else { leader };
+        cluster.nodes[second].kill();
+        let lost = Instant::now();
+        rig.health(503).await;
+        println!("/healthcheck was 503 {:.1?} after the quorum was lost", lost.elapsed());
+        stays_down(&rig).await;
+
+        // The node that missed the most comes back first.
+        cluster.nodes[first].restart().await;
+        recover(&rig, "a second node was back").await;
+        cluster.nodes[second].restart().await;
+        rig.flow().await;
+    }
+    rig.finish(cluster.any()).await;
+}
+
+/// Waits until each router stores a new event and calls itself healthy.
+async fn recover(rig: &Rig, since: &str) {
+    let start = Instant::now();
+    for router in &rig.routers {
+        eventually_within(PATIENCE, "a new event gets 200", async || probe(router).await == 200).await;
+    }
+    let stored = start.elapsed();
+    rig.health(200).await;
+    println!("events were stored {stored:.1?}, and /healthcheck was 200 {:.1?}, after {since}", start.elapsed());
+}
+
+/// For long enough that a lone leader steps down, no new event gets 200 and neither does `/healthcheck`.
+async fn stays_down(rig: &Rig) {
+    let events = async {
+        for router in &rig.routers {
+            assert_eq!(probe(router).await, 500, "an event was accepted without a quorum");
+        }
+    };
+    let health = async {
+        for _ in 0..100 {
+            for router in &rig.routers {
+                assert_eq!(router.health().await, 503, "healthy without a quorum");
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    };
+    tokio::join!(events, health);
+}

@@ -82,7 +82,7 @@ impl Parked {
 
     pub async fn remove(&self, account: &str, id: &str) -> Result<(), BusError> {
         match self.0.get(&event_key(account, id)).await? {
-            Some(record) => self.0.delete(record.seq).await,
+            Some(record) => self.0.delete(record.seq).await.map(drop),
             None => Ok(()),
         }
     }

@@ -7,7 +7,7 @@ use async_nats::header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_SEQUENCE, NAT
 use async_nats::{HeaderMap, StatusCode};
 use bytes::Bytes;
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
@@ -84,6 +84,10 @@ impl Store {
         if self.ready.load(Relaxed) {
             return Ok(());
         }
+        Box::pin(self.set_up()).await
+    }
+
+    async fn set_up(&self) -> Result<(), BusError> {
         self.api.connected()?;
         let mut failed = self.failed.lock().await;
         match &*failed {
@@ -200,7 +204,7 @@ impl Store {
         let record = match record {
             Err(BusError::NoResponders | BusError::Denied(_)) => {
                 self.direct.store(false, Relaxed);
-                self.api.record(&self.name, &json!({"last_by_subj": subject})).await?
+                Box::pin(self.api.record(&self.name, &json!({"last_by_subj": subject}))).await?
             }
             other => other?,
         };
@@ -239,14 +243,16 @@ impl Store {
         Ok(found)
     }
 
-    /// Succeeds too if the record is already gone.
-    pub async fn delete(&self, seq: u64) -> Result<(), BusError> {
+    /// False if the record was already gone.
+    pub async fn delete(&self, seq: u64) -> Result<bool, BusError> {
         let request = json!({"seq": seq, "no_erase": true});
-        match self.api.call::<Value>(&format!("STREAM.MSG.DELETE.{}", self.name), &request).await {
+        match self.api.call::<IgnoredAny>(&format!("STREAM.MSG.DELETE.{}", self.name), &request).await {
             Err(error) if error.is(&[code::DELETE_FAILED]) => {
-                self.api.record(&self.name, &json!({"seq": seq})).await?.map_or(Ok(()), |_| Err(error))
+                self.api.record(&self.name, &json!({"seq": seq})).await?.map_or(Ok(false), |_| Err(error))
             }
-            result => optional(result, &[code::NO_MESSAGE, code::SEQUENCE_NOT_FOUND, code::STREAM_NOT_FOUND]).map(drop),
+            result => {
+                Ok(optional(result, &[code::NO_MESSAGE, code::SEQUENCE_NOT_FOUND, code::STREAM_NOT_FOUND])?.is_some())
+            }
         }
     }
 

@@ -65,7 +65,12 @@ impl Streams {
         let started = Instant::now();
         let mut tries = 0;
         loop {
-            let home = self.home(subject).await?;
+            let known = self.homes.load().get(subject).cloned();
+            let home = match known {
+                Some(home) => home,
+                // Boxed, so that every publish does not carry the state of this rare step.
+                None => Box::pin(self.find_home(subject)).await?,
+            };
             let mut headers = stamp.clone().write();
             headers.insert(NATS_MESSAGE_ID, message_id);
             if !home.seen {
@@ -101,11 +106,8 @@ impl Streams {
         self.refused.load(Ordering::Relaxed).min(64 << 10)
     }
 
-    async fn home(&self, subject: &str) -> Result<Home, BusError> {
+    async fn find_home(&self, subject: &str) -> Result<Home, BusError> {
         let known = || self.homes.load().get(subject).cloned();
-        if let Some(home) = known() {
-            return Ok(home);
-        }
         self.api.connected()?;
         let mut memory = self.memory.lock().await;
         memory.failed.retain(|_, (when, _)| when.elapsed() < RETRY_AFTER);

@@ -16,7 +16,7 @@ use crate::bus::parked::ParkedEvent;
 use crate::bus::{Bus, BusError, names};
 use crate::clock::{Time, rough};
 use crate::config::nats::NatsSettings;
-use crate::follow::Graph;
+use crate::follow::{Graph, Recent};
 use crate::routing::{Decision, Reason, Table, Tags};
 use crate::stripe::signature::Signed;
 use crate::telemetry::metrics;
@@ -28,6 +28,7 @@ const DEADLINE: Duration = Duration::from_millis(4500);
 pub struct Dispatcher {
     pub bus: Arc<Bus>,
     pub routes: ArcSwap<Table>,
+    recent: Recent,
 }
 
 /// Where the event comes from this time.
@@ -80,7 +81,7 @@ pub fn check_settings(table: &Table, settings: &NatsSettings) -> Result<(), Stri
 
 impl Dispatcher {
     pub fn new(bus: Arc<Bus>, table: Table) -> Arc<Self> {
-        Arc::new(Self { bus, routes: ArcSwap::from_pointee(table) })
+        Arc::new(Self { bus, routes: ArcSwap::from_pointee(table), recent: Recent::default() })
     }
 
     /// An error means "unknown": any part may have been stored, and trying again completes the rest.
@@ -89,20 +90,25 @@ impl Dispatcher {
         let table = self.routes.load_full();
         let decision = table.decide(signed.account, &signed.event);
         let passage = Passage { bus: &self.bus, table: &table, signed, decision, origin, held };
+        if !table.follows() {
+            return passage.route(deadline).await;
+        }
         // Boxed, so that a router without `follow` does not carry this state for every request.
-        if table.follows()
-            && let Some(outcome) = timeout_at(deadline, Box::pin(passage.follow())).await??
-        {
-            return Ok(outcome);
+        Box::pin(self.follow(&passage, deadline)).await
+    }
+
+    async fn follow(&self, passage: &Passage<'_>, deadline: Instant) -> Result<Outcome, BusError> {
+        let Passage { signed, table, decision, .. } = passage;
+        let mut graph = Graph::new(&self.bus, &self.recent, signed);
+        let waiters = timeout_at(deadline, graph.learn(&table.tags_of(&signed.event))).await??;
+        let outcome = match decision.needs_owner {
+            true => timeout_at(deadline, Box::pin(passage.route_by_owner(&mut graph))).await?,
+            false => passage.route(deadline).await,
+        };
+        if !waiters.is_empty() {
+            timeout_at(deadline, Box::pin(self.wake(signed.account, &waiters, &graph))).await??;
         }
-        if let Origin::Review(parked, _) = origin {
-            // The routes have changed since it began to wait, and that releases nothing by itself.
-            return Ok(Outcome::Parked(parked.reason));
-        }
-        if passage.decision.routes.is_empty() {
-            return Box::pin(passage.set_aside(deadline)).await;
-        }
-        timeout_at(deadline, passage.store_direct()).await?
+        outcome
     }
 
     /// Learns from an event without routing it.
@@ -111,7 +117,9 @@ impl Dispatcher {
         if !table.follows() {
             return Ok(());
         }
-        tokio::time::timeout(DEADLINE, Graph::new(&self.bus, signed).learn(&table.tags_of(&signed.event))).await?
+        let (mut graph, tags) = (Graph::new(&self.bus, &self.recent, signed), table.tags_of(&signed.event));
+        let waiters = tokio::time::timeout(DEADLINE, graph.learn(&tags)).await??;
+        self.queue_reviews(signed.account, &waiters).await
     }
 }
 
@@ -133,10 +141,14 @@ impl<'a> Origin<'a> {
 }
 
 impl Passage<'_> {
-    async fn store_direct(&self) -> Result<Outcome, BusError> {
-        let duplicate = self.publish_direct().await?;
+    /// The way of an event whose owner does not matter.
+    async fn route(&self, deadline: Instant) -> Result<Outcome, BusError> {
+        if self.decision.routes.is_empty() {
+            return Box::pin(self.set_aside(deadline)).await;
+        }
+        let duplicate = timeout_at(deadline, self.publish_direct()).await??;
         if let Some(parked) = self.origin.parked() {
-            self.bus.parked.0.delete(parked.seq).await?;
+            Box::pin(self.bus.parked.0.delete(parked.seq)).await?;
         }
         Ok(Outcome::Stored { subjects: self.direct_subjects(), duplicate, waiting: false })
     }

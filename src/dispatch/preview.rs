@@ -13,7 +13,7 @@ impl Dispatcher {
         let mut subjects = passage.direct_subjects();
         let (mut reason, mut waiting) = (passage.decision.reason, false);
         if passage.decision.needs_owner {
-            let mut graph = Graph::new(&self.bus, signed);
+            let mut graph = Graph::new(&self.bus, &self.recent, signed);
             let owner = graph.owner(&table.keys).await?;
             match Verdict::find(&self.bus, signed.account, &signed.event.id).await?.or_else(|| passage.propose(&owner))
             {
@@ -35,7 +35,7 @@ impl Dispatcher {
     pub async fn owner(&self, signed: &Signed<'_>) -> Result<Owner, BusError> {
         let table = self.routes.load_full();
         match table.follows() {
-            true => Graph::new(&self.bus, signed).owner(&table.keys).await,
+            true => Graph::new(&self.bus, &self.recent, signed).owner(&table.keys).await,
             false => Ok(Owner::default()),
         }
     }

@@ -9,20 +9,12 @@ use crate::follow::{Graph, Owner, Verdict};
 use crate::routing::{Reason, Route};
 
 impl Passage<'_> {
-    /// Learns from the event, then sees it through if its owner matters. None leaves it to the plain way.
-    pub(super) async fn follow(&self) -> Result<Option<Outcome>, BusError> {
-        let mut graph = Graph::new(self.bus, self.signed);
+    pub(super) async fn route_by_owner(&self, graph: &mut Graph<'_>) -> Result<Outcome, BusError> {
         let review = matches!(self.origin, Origin::Review(..));
-        if !review {
-            graph.learn(&self.table.tags_of(&self.signed.event)).await?;
-        }
-        if !self.decision.needs_owner {
-            return Ok(None);
-        }
         // A change of routes releases nothing by itself, so a review leaves the direct routes alone.
         let duplicate = review || self.publish_direct().await?;
         let mut subjects = if review { Vec::new() } else { self.direct_subjects() };
-        let outcome = match self.settle(&mut graph).await? {
+        Ok(match self.settle(graph).await? {
             Settled::Released(verdict, had_it) => {
                 subjects.retain(|subject| !verdict.subjects.contains(subject));
                 subjects.extend(verdict.subjects);
@@ -31,17 +23,28 @@ impl Passage<'_> {
             Settled::Finished => Outcome::Stored { subjects, duplicate, waiting: false },
             Settled::Parked(reason) if subjects.is_empty() => self.count(Outcome::Parked(reason)),
             Settled::Parked(_) => Outcome::Stored { subjects, duplicate, waiting: true },
-        };
-        Ok(Some(outcome))
+        })
     }
 
     async fn settle(&self, graph: &mut Graph<'_>) -> Result<Settled, BusError> {
         let (account, id) = (self.signed.account, self.signed.event.id.as_ref());
         let mut timer_set = matches!(self.origin, Origin::Review(..));
+        let mut borrowed = matches!(self.origin, Origin::Review(_, false));
         loop {
             let owner = graph.owner(&self.table.keys).await?;
+            // Waiting on a guess is safe, since signing on fails if it was wrong. Nothing else is.
+            let ownerless = owner.tags.is_empty() && !owner.conflict;
+            if (!ownerless || self.wait_is_over()) && graph.drop_guesses() {
+                continue;
+            }
             let verdict = match self.propose(&owner) {
                 Some(verdict) => Some(verdict.claim(self.bus, account, id).await?),
+                None if std::mem::take(&mut borrowed) => {
+                    graph.forget();
+                    continue;
+                }
+                // It can have had no verdict: an owner is never unlearnt, and no route would take it without one.
+                None if ownerless && self.decision.fallback.is_empty() && self.origin.parked().is_none() => None,
                 None => Verdict::find(self.bus, account, id).await?,
             };
             if let Some(verdict) = verdict {
@@ -136,7 +139,13 @@ impl Passage<'_> {
         };
         let targets = verdict.subjects.iter().map(|subject| (subject.as_str(), verdict.shared.contains(subject)));
         let had_it = self.publish(targets, stamp).await?;
-        self.bus.parked.remove(self.signed.account, &self.signed.event.id).await?;
+        let removed = match self.origin.parked() {
+            Some(parked) => self.bus.parked.0.delete(parked.seq).await?,
+            None => false,
+        };
+        if !removed {
+            self.bus.parked.remove(self.signed.account, &self.signed.event.id).await?;
+        }
         Ok(Settled::Released(verdict, had_it))
     }
 }

@@ -4,16 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::future::try_join_all;
 
-use super::Graph;
-use super::node::{Effect, Lesson, Node};
+use super::node::{Effect, Lesson};
+use super::{Graph, Seen};
 use crate::bus::BusError;
-use crate::bus::jobs::Job;
 use crate::routing::Tags;
 use crate::stripe::links::{Links, Tie};
 
 impl Graph<'_> {
-    /// `tags` are the event's own. Safe to repeat, and a repeat completes one that was cut short.
-    pub async fn learn(&mut self, tags: &Tags) -> Result<(), BusError> {
+    /// `tags` are the event's own. Returns the waiting events that the caller must wake. Safe to repeat, and a
+    /// repeat completes one that was cut short.
+    pub async fn learn(&mut self, tags: &Tags) -> Result<BTreeSet<String>, BusError> {
         let mut lessons = lessons(&self.links, tags);
         let mut taught = Vec::with_capacity(lessons.len());
         // The object itself first, so that a link never leads to it before its tags are there.
@@ -23,31 +23,29 @@ impl Graph<'_> {
         taught.extend(try_join_all(lessons.iter().map(|(id, lesson)| self.teach(id, lesson))).await?);
 
         let me = self.signed.event.id.as_ref();
-        let changed = taught.iter().map(|(_, (_, node))| node).filter(|node| node.changed_by == me);
-        let waiters: BTreeSet<&str> =
-            changed.flat_map(|node| &node.waiters).map(|(id, _)| id.as_str()).filter(|id| *id != me).collect();
-        let jobs: Vec<Job> = waiters
-            .into_iter()
-            .map(|id| Job { account: self.signed.account.into(), event: id.into(), due: None })
-            .collect();
-        try_join_all(jobs.iter().map(|job| self.bus.jobs.add(job))).await?;
+        let changed = taught.iter().map(|(_, seen)| &seen.node).filter(|node| node.changed_by == me);
+        let waiters =
+            changed.flat_map(|node| &node.waiters).map(|(id, _)| id).filter(|id| *id != me).cloned().collect();
         self.known.extend(taught);
-        Ok(())
+        Ok(waiters)
     }
 
-    async fn teach(&self, id: &str, lesson: &Lesson<'_>) -> Result<(String, (u64, Node)), BusError> {
+    async fn teach(&self, id: &str, lesson: &Lesson<'_>) -> Result<(String, Seen), BusError> {
         let event = &self.signed.event;
-        // Guessing that the object is new saves a read when it is.
-        let (mut seq, mut node) = (0, Node::default());
+        // Where we know nothing, guessing that the object is new saves a read when it is.
+        let (seq, node) = self.recent.get(&self.key(id)).unwrap_or_default();
+        let mut seen = Seen { seq, node, guessed: true };
         loop {
-            let effect = node.learn(lesson, &event.id, event.created.unwrap_or_default());
-            if effect == Effect::None && !node.is_stale() {
-                return Ok((id.to_owned(), (seq, node)));
+            let effect = seen.node.learn(lesson, &event.id, event.created.unwrap_or_default());
+            let done = match effect == Effect::None && !seen.node.is_stale() {
+                // A link is never removed, so even a guess proves it. A tag may have been replaced.
+                true => !seen.guessed || lesson.tags.is_none(),
+                false => self.write(id, &mut seen).await?,
+            };
+            if done {
+                return Ok((id.to_owned(), seen));
             }
-            match self.write(id, seq, &mut node).await? {
-                Some(seq) => return Ok((id.to_owned(), (seq, node))),
-                None => (seq, node) = self.read(id).await?,
-            }
+            seen = self.read(id).await?;
         }
     }
 }

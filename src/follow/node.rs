@@ -41,7 +41,7 @@ pub struct Node {
 pub struct OwnTags {
     pub tags: Tags,
     created: i64,
-    /// The events of that second that have had their say, so that a retry does not count as a later arrival.
+    /// The events of that second that changed the tags, so that a retry does not count as a later arrival.
     events: Vec<String>,
 }
 
@@ -72,6 +72,10 @@ impl Node {
         self.written.elapsed() > REFRESH
     }
 
+    pub fn is_just_written(&self) -> bool {
+        self.written.elapsed() < Duration::from_secs(60)
+    }
+
     pub fn learn(&mut self, lesson: &Lesson<'_>, event: &str, created: i64) -> Effect {
         let mut effect = lesson.tags.map_or(Effect::None, |tags| self.retag(tags, event, created));
         let room = if lesson.vital { 2 * MAX_LINKS } else { MAX_LINKS };
@@ -98,6 +102,7 @@ impl Node {
     fn retag(&mut self, tags: &Tags, event: &str, created: i64) -> Effect {
         let mut events = match &self.own {
             Some(own) if own.created > created || own.events.iter().any(|seen| seen == event) => return Effect::None,
+            Some(own) if own.created == created && own.tags == *tags => return Effect::None,
             Some(own) if own.created == created => {
                 own.events[own.events.len().saturating_sub(MAX_SAME_SECOND)..].to_vec()
             }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use futures_util::future::try_join_all;
 
-use super::Graph;
+use super::{Graph, Seen};
 use crate::bus::BusError;
 use crate::clock::Time;
 use crate::routing::{Tags, normalise};
@@ -53,7 +53,7 @@ impl Graph<'_> {
             }
             self.load(&level).await?;
             let mut next = Vec::new();
-            for (_, node) in level.iter().filter_map(|id| self.known.get(id)) {
+            for Seen { node, .. } in level.iter().filter_map(|id| self.known.get(id)) {
                 match node.own.as_ref().and_then(|own| own.tags.get(key)) {
                     Some(value) => values.push(value.clone()),
                     None => next.extend(
@@ -69,12 +69,12 @@ impl Graph<'_> {
     async fn load(&mut self, ids: &[String]) -> Result<(), BusError> {
         let this = &*self;
         let reads = ids.iter().filter(|id| !this.known.contains_key(*id)).map(|id| async move {
-            let (mut seq, mut node) = this.read(id).await?;
-            if seq > 0 && node.is_stale() {
+            let mut seen = this.read(id).await?;
+            if seen.seq > 0 && seen.node.is_stale() {
                 // Losing this race means that someone else has just written the record, which serves as well.
-                seq = this.write(id, seq, &mut node).await?.unwrap_or(seq);
+                this.write(id, &mut seen).await?;
             }
-            Ok::<_, BusError>((id.clone(), (seq, node)))
+            Ok::<_, BusError>((id.clone(), seen))
         });
         let loaded = try_join_all(reads).await?;
         self.known.extend(loaded);
@@ -85,11 +85,13 @@ impl Graph<'_> {
     pub async fn wait(&mut self) -> Result<bool, BusError> {
         let known = std::mem::take(&mut self.known);
         let (this, me) = (&*self, self.signed.event.id.as_ref());
-        let unsigned = known.into_iter().filter(|(_, (_, node))| node.waiters.iter().all(|(id, _)| id != me));
-        let signings = unsigned.map(|(id, (seq, mut node))| async move {
-            node.waiters.push((me.to_owned(), Time::now()));
-            this.write(&id, seq, &mut node).await
+        let signings = known.into_iter().map(|(id, mut seen)| async move {
+            if seen.node.waiters.iter().any(|(waiter, _)| waiter == me) {
+                return Ok(!seen.guessed);
+            }
+            seen.node.waiters.push((me.to_owned(), Time::now()));
+            this.write(&id, &mut seen).await
         });
-        Ok(try_join_all(signings).await?.iter().all(Option::is_some))
+        Ok(try_join_all(signings).await?.into_iter().all(|signed| signed))
     }
 }

@@ -4,7 +4,6 @@ use axum::body::Body;
 use axum::http::header::CONTENT_TYPE;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
-use serde_json::json;
 
 use crate::routing::Reason;
 use crate::telemetry::metrics;
@@ -66,7 +65,8 @@ impl IntoResponse for Answer {
     fn into_response(self) -> Response {
         let (status, outcome, body) = match self {
             Self::Stored { subjects, duplicate } => {
-                let body = format!(r#"{{"received":true,"subjects":{}}}"#, json!(subjects));
+                let subjects = serde_json::to_string(&subjects).unwrap_or_default();
+                let body = [r#"{"received":true,"subjects":"#, &subjects, "}"].concat();
                 (StatusCode::OK, if duplicate { "duplicate" } else { "stored" }, body)
             }
             Self::Filtered(reason) => (

@@ -69,7 +69,7 @@ impl Bodies {
             let owed =
                 size.saturating_sub(ALLOWANCE) - buffer.charge.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
             if owed > 0 {
-                let more = self.charge(owed, connection).await?;
+                let more = Box::pin(self.charge(owed, connection)).await?;
                 match &mut buffer.charge {
                     Some(charge) => charge.merge(more),
                     None => buffer.charge = Some(more),

@@ -49,7 +49,8 @@ impl Server {
         http.timer(TokioTimer::new())
             .header_read_timeout(header_timeout)
             .max_buf_size(READ_BUFFER_BYTES)
-            .half_close(true);
+            .half_close(true)
+            .writev(false);
         let (connections, tasks) = (Connections::new(max_connections), TaskTracker::new());
         while let Some(accepted) = stop.run_until_cancelled(self.listener.accept()).await {
             match accepted {

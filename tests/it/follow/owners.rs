@@ -265,3 +265,31 @@ async fn follow_is_refused_unless_events_are_parked_for_longer_than_they_wait() 
         setup.run(&[command]).await.failed().says(&["PARK_FOR", "FOLLOW_WAIT"]);
     }
 }
+
+#[tokio::test]
+async fn a_tag_that_another_router_replaced_is_not_used_from_memory() {
+    let nats = Nats::start().await;
+    let (one, two) = (following(&nats).await, following(&nats).await);
+    one.post(payment("pi_1").site("a.example").with("created", 100)).await;
+    assert_eq!(one.post(charge("ch_1", "pi_1")).await.subjects(), ["stripe.a"]);
+    two.post(payment("pi_1").site("b.example").with("created", 200)).await;
+    assert_eq!(one.post(charge("ch_1", "pi_1")).await.subjects(), ["stripe.b"]);
+
+    one.post(charge("ch_2", "pi_2")).await.filtered();
+    two.post(payment("pi_2").site("b.example")).await;
+    assert_eq!(one.post(charge("ch_2", "pi_2")).await.subjects(), ["stripe.b"]);
+}
+
+#[tokio::test]
+async fn many_events_that_wait_on_one_object_are_all_released() {
+    let nats = Nats::start().await;
+    let router = following(&nats).await;
+    let mut events: Vec<Event> = (0..60).map(|_| invoice(&fresh_id("in"), "sub_1")).collect();
+    for answer in futures_util::future::join_all(events.iter().map(|event| router.post(event))).await {
+        assert_eq!(answer.filtered(), "awaiting_owner");
+    }
+    events.push(subscription("sub_1").site("a.example"));
+    router.post(&events[60]).await;
+    settled(&nats).await;
+    assert_eq!(sorted_ids(&nats, "stripe.a").await, ids_of(&events));
+}

@@ -1,5 +1,6 @@
 //! Routing what Stripe's Events API has and the bus lacks.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
@@ -98,11 +99,30 @@ impl Ops {
         Ok(())
     }
 
+    /// Whether a subject holds the event that today's routes would not give it to. Its site has moved since, then,
+    /// and completing it by today's routes would have two sites fulfil it.
+    async fn went_elsewhere(&self, signed: &Signed<'_>, held: &HeldSet) -> anyhow::Result<bool> {
+        let (account, id) = (signed.account, signed.event.id.as_ref());
+        let parts = held.parts(account, id);
+        if parts == 0 {
+            return Ok(false);
+        }
+        let Outcome::Stored { subjects, .. } = self.dispatcher()?.preview(signed, Origin::Backfill).await? else {
+            return Ok(true);
+        };
+        let still_routed: BTreeSet<&String> =
+            subjects.iter().filter(|subject| held.on_subject(account, id, subject)).collect();
+        Ok(still_routed.len() < parts)
+    }
+
     async fn fill(&self, signed: &Signed<'_>, held: &HeldSet, report: &mut Report) -> anyhow::Result<()> {
         let dispatcher = self.dispatcher()?;
         let (account, id) = (signed.account, signed.event.id.as_ref());
         // A parked event is left to `replay`, since a change of routes releases nothing by itself.
-        if held.in_full(account, id) || self.bus.parked.get(account, id).await?.is_some() {
+        if held.in_full(account, id)
+            || self.bus.parked.get(account, id).await?.is_some()
+            || self.went_elsewhere(signed, held).await?
+        {
             report.skipped += 1;
             if !report.dry_run {
                 dispatcher.learn(signed).await?;

@@ -12,6 +12,7 @@ use sha2::{Digest, Sha256};
 use super::filter::Filter;
 use super::item::{Item, State};
 use super::{Ops, Progress};
+use crate::bus::headers::Stamp;
 use crate::clock::Time;
 
 type Slot = [u8; 16];
@@ -32,11 +33,7 @@ impl Ops {
         let mut count = 0;
         while let Some(item) = listing.next().await? {
             if let Item::Routed { stamp, record, .. } = &item {
-                let id = item.event().id;
-                held.insert(&[&stamp.account, &id, &record.subject]).context("cannot write a temporary file")?;
-                if !stamp.part {
-                    held.insert(&[&stamp.account, &id]).context("cannot write a temporary file")?;
-                }
+                held.add(stamp, &item.event().id, &record.subject).context("cannot write a temporary file")?;
             }
             count += 1;
             progress("reading what the bus holds", count);
@@ -62,6 +59,21 @@ impl HeldSet {
         self.find(&[account, id]).is_ok_and(|(.., found)| found)
     }
 
+    /// How many subjects hold a copy that was meant for more places than its own.
+    pub fn parts(&self, account: &str, id: &str) -> usize {
+        (0..).take_while(|nth| self.find(&[account, id, &part(*nth)]).is_ok_and(|(.., found)| found)).count()
+    }
+
+    fn add(&self, stamp: &Stamp, id: &str, subject: &str) -> io::Result<()> {
+        let account = stamp.account.as_str();
+        if !stamp.part {
+            self.insert(&[account, id])?;
+        } else if !self.on_subject(account, id, subject) {
+            self.insert(&[account, id, &part(self.parts(account, id))])?;
+        }
+        self.insert(&[account, id, subject])
+    }
+
     fn insert(&self, parts: &[&str]) -> io::Result<()> {
         let (offset, key, _) = self.find(parts)?;
         self.file.write_all_at(&key, offset)
@@ -81,4 +93,9 @@ impl HeldSet {
             index = (index + 1) % self.slots;
         }
     }
+}
+
+/// Stands where a subject would, and no subject holds a space.
+fn part(nth: usize) -> String {
+    format!("part {nth}")
 }

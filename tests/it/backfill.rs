@@ -101,6 +101,28 @@ async fn an_event_that_reached_only_one_of_its_subjects_is_completed() {
 }
 
 #[tokio::test]
+async fn an_event_on_several_subjects_is_not_sent_to_where_its_site_has_moved_since() {
+    let nats = Nats::start().await;
+    let audit = "audit: {types: ['*']}";
+    let before = format!("old: [shop.example.com]\nlegacy: {{untagged: true}}\n{audit}");
+    let router = Router::with(&nats).routes(before).serve().await;
+    let payment = Event::for_site("shop.example.com").with("data.object.id", "pi_1");
+    let refund = Event::new("refund.created", json!({"id": "re_1", "object": "refund", "payment_intent": "pi_1"}));
+    assert_eq!(router.post(&payment).await.subjects(), ["audit", "old"]);
+    assert_eq!(router.post(&refund).await.subjects(), ["audit", "legacy"]);
+    router.terminate().await;
+
+    let missed = Event::for_site("shop.example.com");
+    let api = stripe(&[payment, refund, missed.clone()], vec![]).await;
+    let after = format!("new: {{sites: [shop.example.com], follow: true}}\nlegacy: {{untagged: true}}\n{audit}");
+    let setup = against(router.setup(), &api).routes(after);
+    for flags in [&["--dry-run"][..], &[]] {
+        assert_eq!(backfill(&setup, flags).await, json!([3, 1, 0, 2]));
+    }
+    assert_eq!(nats.ids("new").await, [missed.id()]);
+}
+
+#[tokio::test]
 async fn a_named_accounts_events_take_that_accounts_routes() {
     let nats = Nats::start().await;
     let events = shop_events(2);

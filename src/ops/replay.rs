@@ -105,7 +105,12 @@ impl Ops {
     /// places further on. Returns what the bus holds, if de-duplication may have forgotten some of it.
     async fn prepare_parked(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Option<HeldSet>> {
         let dispatcher = self.dispatcher()?;
-        let learning = filter.id.is_none() && dispatcher.routes.load().follows();
+        let learning = dispatcher.routes.load().follows()
+            && match &filter.id {
+                // One event is worth a scan only if it is itself from that time.
+                Some(id) => self.bus.parked.find(id).await?.iter().any(|parked| !parked.learnt),
+                None => true,
+            };
         let whole_account = Filter { account: filter.account.clone(), ..Filter::default() };
         let mut chosen = self.choose(State::Parked, if learning { &whole_account } else { filter }).await?;
         let (mut oldest, mut count) = (Time::now(), 0);

@@ -128,3 +128,16 @@ async fn replay_learns_from_events_parked_before_follow_was_on_before_it_hands_a
     after.run(&["replay", "--parked"]).await.succeeded();
     assert_eq!((sorted_ids(&nats, "stripe.a").await, nats.count("stripe.legacy").await), (ids_of(&events), 0));
 }
+
+#[tokio::test]
+async fn replaying_one_event_parked_before_follow_was_on_finds_its_parked_owner_too() {
+    let nats = Nats::start().await;
+    let before = Router::with(&nats).routes("other: [other.example]").serve().await;
+    let early = charge("ch_1", "pi_1");
+    before.post(&early).await.filtered();
+    before.post(payment("pi_1").site("a.example")).await.filtered();
+    before.terminate().await;
+    let after = before.setup().clone().routes(WITH_FALLBACK).env("FOLLOW_WAIT", "0s");
+    after.run(&["replay", "--id", early.id()]).await.succeeded();
+    assert_eq!((nats.ids("stripe.a").await, nats.count("stripe.legacy").await), (ids_of([&early]), 0));
+}

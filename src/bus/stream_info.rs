@@ -118,6 +118,9 @@ impl StreamInfo {
                 format!("it has {retention} retention: an event may vanish with no consumer, and a restart forgets de-duplication ids")
             }),
             (self.config["storage"] == "memory").then(|| "it is held in memory: a restart of NATS loses its events".into()),
+            (self.limit("max_bytes").is_some() && self.config["discard"] == "new" && server_version < &[2, 10]).then(|| {
+                "it has a size limit (max_bytes), at which nats-server 2.9 can evict the oldest events though discard is new: use 2.10 or later".into()
+            }),
             (self.is_replicated() && server_version < &[2, 11]).then(|| {
                 "its cluster is older than nats-server 2.11: the retry of a refused publish can stay blocked for the whole de-duplication window".into()
             }),

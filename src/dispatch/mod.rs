@@ -52,7 +52,7 @@ pub enum Outcome {
         subjects: Vec<String>,
         /// Every subject had it already.
         duplicate: bool,
-        /// Its owner's routes do not have it yet.
+        /// No route has taken it by a tag yet, its own or its owner's.
         waiting: bool,
     },
     Parked(Reason),

@@ -22,7 +22,7 @@ impl Passage<'_> {
             }
             Settled::Finished => Outcome::Stored { subjects, duplicate, waiting: false },
             Settled::Parked(reason) if subjects.is_empty() => self.count(Outcome::Parked(reason)),
-            Settled::Parked(_) => Outcome::Stored { subjects, duplicate, waiting: true },
+            Settled::Parked(_) => Outcome::Stored { subjects, duplicate, waiting: !self.decision.by_tag },
         })
     }
 
@@ -56,10 +56,16 @@ impl Passage<'_> {
                 return Ok(Settled::Finished);
             }
             let reason = self.waiting_reason(&owner, graph.is_followable());
+            let complete =
+                self.table.keys.iter().all(|key| owner.tags.contains_key(key) || self.signed.event.tag(key).is_some());
             if let Origin::Review(parked, _) = self.origin
                 && !self.is_news(&owner)
             {
-                return Ok(Settled::Parked(parked.reason));
+                // A further key may yet come from an object that has only now been linked.
+                if parked.reason != Reason::UnknownSite || owner.conflict || complete || graph.wait().await? {
+                    return Ok(Settled::Parked(parked.reason));
+                }
+                continue;
             }
             self.park(reason, &owner.tags).await?;
             if !timer_set && !self.wait_is_over() && (self.decision.by_tag || !self.decision.fallback.is_empty()) {
@@ -71,8 +77,6 @@ impl Passage<'_> {
                 self.bus.jobs.add(&Job { account: account.into(), event: id.into(), due: Some(due) }).await?;
                 timer_set = true;
             }
-            let complete =
-                self.table.keys.iter().all(|key| owner.tags.contains_key(key) || self.signed.event.tag(key).is_some());
             if owner.conflict || complete || graph.wait().await? {
                 return Ok(Settled::Parked(reason));
             }

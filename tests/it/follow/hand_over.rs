@@ -141,3 +141,16 @@ async fn replaying_one_event_parked_before_follow_was_on_finds_its_parked_owner_
     after.run(&["replay", "--id", early.id()]).await.succeeded();
     assert_eq!((nats.ids("stripe.a").await, nats.count("stripe.legacy").await), (ids_of([&early]), 0));
 }
+
+#[tokio::test]
+async fn replay_counts_an_event_sent_by_its_own_tag_though_it_still_waits_for_another_key() {
+    let nats = Nats::start().await;
+    let before = Router::with(&nats).routes("other: [other.example]").serve().await;
+    let event = payment("pi_1").site("a.example");
+    before.post(&event).await.filtered();
+    before.terminate().await;
+    let routes = format!("{ROUTES}staging: {{metadata: {{environment: staging}}, follow: true}}");
+    let after = before.setup().clone().routes(routes).env("FOLLOW_WAIT", "1h");
+    let tally = after.run(&["replay", "--id", event.id(), "--json"]).await.succeeded().json();
+    assert_eq!((&tally["to"], nats.ids("stripe.a").await), (&json!({"stripe.a": 1}), ids_of([&event])));
+}

@@ -201,6 +201,23 @@ async fn a_route_on_two_keys_gets_the_event_once_both_are_known() {
 }
 
 #[tokio::test]
+async fn the_second_key_may_come_from_an_object_that_was_linked_after_the_first_was_known() {
+    let nats = Nats::start().await;
+    let routes = "both: {metadata: {site: a.example, environment: production}, follow: true}";
+    let router = Router::with(&nats).routes(routes).serve().await;
+    router.post(payment("pi_1").site("a.example")).await;
+    let early = charge("ch_1", "pi_1");
+    assert_eq!(router.post(&early).await.filtered(), "unknown_site");
+    let links = json!({"invoice": "in_1", "payment": {"payment_intent": "pi_1"}});
+    let bridge = about("invoice_payment.paid", "invoice_payment", "inpay_1", links);
+    router.post(&bridge).await;
+    settled(&nats).await;
+    router.post(invoice("in_1", "sub_1").with("data.object.metadata.environment", "production")).await;
+    settled(&nats).await;
+    assert_eq!(sorted_ids(&nats, "both").await, ids_of([&early, &bridge]));
+}
+
+#[tokio::test]
 async fn ids_and_tags_that_look_like_wildcards_or_headers_stay_text() {
     let nats = Nats::start().await;
     let router = Router::with(&nats).routes("any: {sites: ['a*'], follow: true}").serve().await;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::audit::EVENTS;
 use super::rig::{PATIENCE, Plan, Rig, probe};
 use super::rounds;
-use crate::support::{Cluster, Nats, Setup, eventually_within};
+use crate::support::{Cluster, Nats, Router, Setup, eventually_within};
 
 const OLD_CLUSTER: [&str; 2] = ["WARN", "older than nats-server 2.11"];
 
@@ -31,10 +31,7 @@ async fn a_cluster_loses_nothing_with_its_leader_or_its_quorum_and_an_old_one_is
         let leader = cluster.leader(EVENTS).await;
         let second = if round % 2 == 0 { 3 - first - leader } else { leader };
         cluster.nodes[second].kill();
-        let lost = Instant::now();
-        rig.health(503).await;
-        println!("/healthcheck was 503 {:.1?} after the quorum was lost", lost.elapsed());
-        stays_down(&rig).await;
+        goes_down(&rig).await;
 
         // The node that missed the most comes back first.
         cluster.nodes[first].restart().await;
@@ -56,20 +53,30 @@ async fn recover(rig: &Rig, since: &str) {
     println!("events were stored {stored:.1?}, and /healthcheck was 200 {:.1?}, after {since}", start.elapsed());
 }
 
-/// For long enough that a lone leader steps down, no new event gets 200 and neither does `/healthcheck`.
-async fn stays_down(rig: &Rig) {
+/// No new event gets 200. Each `/healthcheck` turns 503, and stays so while a lone leader steps down.
+async fn goes_down(rig: &Rig) {
+    // Until then a 503 may come from a reconnection, and be followed by a 200 from before the loss.
+    const NOTICE: Duration = Duration::from_secs(7);
+    let lost = Instant::now();
+    let health = async |router: &Router| {
+        let (mut last_healthy, mut down) = (Duration::ZERO, false);
+        eventually_within(PATIENCE, "/healthcheck is 503", async || {
+            let asked = lost.elapsed();
+            if router.health().await == 200 {
+                assert!(!down, "healthy again without a quorum");
+                last_healthy = asked;
+            } else {
+                down |= asked > NOTICE;
+            }
+            down && asked > 2 * NOTICE
+        })
+        .await;
+        println!("/healthcheck was last 200 {last_healthy:.1?} after the quorum was lost");
+    };
     let events = async {
         for router in &rig.routers {
             assert_eq!(probe(router).await, 500, "an event was accepted without a quorum");
         }
     };
-    let health = async {
-        for _ in 0..100 {
-            for router in &rig.routers {
-                assert_eq!(router.health().await, 503, "healthy without a quorum");
-            }
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
-    };
-    tokio::join!(events, health);
+    tokio::join!(events, health(&rig.routers[0]), health(&rig.routers[1]));
 }

@@ -79,17 +79,17 @@ impl Stamp {
         }
     }
 
-    pub(super) fn write(self) -> HeaderMap {
+    pub(super) fn write(&self) -> HeaderMap {
         let mut headers = versioned();
-        headers.insert(ACCOUNT, self.account);
+        headers.insert(ACCOUNT, self.account.as_str());
         put_tags(&mut headers, INHERITED, &self.inherited);
         for (name, set) in [(SHARED, self.shared), (PART, self.part)] {
             if set {
                 headers.insert(name, "true");
             }
         }
-        if let Some(via) = self.via {
-            headers.insert(VIA, via);
+        if let Some(via) = &self.via {
+            headers.insert(VIA, via.as_str());
         }
         headers
     }

@@ -127,7 +127,7 @@ impl Letters {
 }
 
 fn letter_headers(destination: &str, letter: &Letter) -> HeaderMap {
-    let mut map = letter.stamp.clone().write();
+    let mut map = letter.stamp.write();
     map.insert(DESTINATION, destination);
     map.insert(SUBJECT, letter.subject.as_str());
     map.insert(RECEIVED, letter.received.to_string());

@@ -71,7 +71,7 @@ impl Streams {
                 // Boxed, so that every publish does not carry the state of this rare step.
                 None => Box::pin(self.find_home(subject)).await?,
             };
-            let mut headers = stamp.clone().write();
+            let mut headers = stamp.write();
             headers.insert(NATS_MESSAGE_ID, message_id);
             if !home.seen {
                 headers.insert(NATS_EXPECTED_STREAM, &*home.stream);

@@ -6,7 +6,7 @@ use std::io::{IsTerminal, Write};
 
 use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
-use tracing::{Event, Level, Subscriber};
+use tracing::{Event, Subscriber};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
@@ -44,15 +44,20 @@ struct Lines {
 
 impl<S: Subscriber> Layer<S> for Lines {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        thread_local!(static LINE: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        LINE.with_borrow_mut(|out| {
-            out.clear();
-            let level: &Level = event.metadata().level();
-            // Writing to a Vec cannot fail.
-            let _ = match self.json {
-                true => write!(out, r#"{{"time":"{}","level":"{}""#, Time::now(), level.as_str()),
-                false => write!(out, "{} {:5}", Time::now(), level.as_str()),
+        thread_local!(static LINE: RefCell<(Vec<u8>, Time, String)> = RefCell::default());
+        LINE.with_borrow_mut(|(out, time, time_text)| {
+            // Under load many lines share a millisecond, and writing the time out is the dearest part of each.
+            let now = Time::now();
+            if std::mem::replace(time, now) != now {
+                *time_text = now.to_string();
+            }
+            let level = event.metadata().level().as_str();
+            let parts = match self.json {
+                true => [r#"{"time":""#, time_text, r#"","level":""#, level, "\""],
+                false => ["", time_text, " ", level, &"     "[level.len()..]],
             };
+            out.clear();
+            parts.iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
             event.record(&mut Fields { out, json: self.json });
             out.extend_from_slice(if self.json { b"}\n" } else { b"\n" });
             log_writer::push(out);

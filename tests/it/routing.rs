@@ -132,8 +132,8 @@ stripe.k: {untagged: []}
 #[tokio::test]
 async fn developers_staging_and_production_share_one_account() {
     let routes = "
-stripe.alice:
-  metadata: {siteOrigin: 'https://alice.dev.test'}
+stripe.dev1:
+  metadata: {siteOrigin: 'https://dev1.dev.test'}
   livemode: false
 stripe.staging:
   metadata: {environment: staging}
@@ -145,12 +145,12 @@ stripe.production:
 ";
     let tagged = |key: &str, value: &str| Event::tagged(json!({key: value}));
     let cases: &[(_, &[_])] = &[
-        (tagged("siteOrigin", "https://alice.dev.test/"), &["alice"]),
+        (tagged("siteOrigin", "https://dev1.dev.test/"), &["dev1"]),
         (tagged("environment", "staging"), &["staging"]),
         (live(tagged("environment", "production")), &["production"]),
         (live(Event::untagged()), &["production"]),
         (live(tagged("order", "17")), &["production"]),
-        (live(tagged("siteOrigin", "https://bob.dev.test")), &[]),
+        (live(tagged("siteOrigin", "https://dev2.dev.test")), &[]),
         (live(tagged("environment", "staging")), &[]),
         (tagged("environment", "production"), &[]),
         (Event::untagged(), &[]),

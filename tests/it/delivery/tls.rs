@@ -6,9 +6,9 @@ use crate::support::Authority;
 #[tokio::test]
 async fn developers_who_share_one_endpoint_each_get_only_their_own_events() {
     let nats = Nats::start().await;
-    let mut setup = Router::with(&nats).routes("stripe.ann: [ann.test]\nstripe.bob: [bob.test]\n");
+    let mut setup = Router::with(&nats).routes("stripe.dev1: [dev1.test]\nstripe.dev2: [dev2.test]\n");
     let mut machines = Vec::new();
-    for name in ["ann", "bob"] {
+    for name in ["dev1", "dev2"] {
         let authority = Authority::new();
         let receiver = Receiver::start_tls(&authority).await;
         let url = receiver.url("/");

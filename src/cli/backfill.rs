@@ -1,6 +1,6 @@
 //! `backfill`.
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use url::Url;
 
 use super::event_args::account_name;
@@ -12,6 +12,7 @@ use crate::config::units;
 use crate::ops::backfill::{Request, is_beyond_stripe};
 use crate::stripe::accounts::DEFAULT;
 use crate::stripe::api::EventsApi;
+use crate::text::count;
 
 /// Route what Stripe's Events API has and the bus lacks
 #[derive(clap::Args)]
@@ -58,12 +59,19 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
         Request { api: &api, account: &args.account, since: args.since, dry_run: args.dry_run, force: args.force };
     let report = ops.backfill(&request, &output::progress()).await?;
     if args.format.json {
-        return Ok(output::json(&report)?);
+        output::json(&report)?;
+    } else {
+        let would = if args.dry_run { "would be " } else { "" };
+        let dropped = if report.dropped > 0 { format!(", {} dropped", report.dropped) } else { String::new() };
+        output::line(format!(
+            "{} fetched: {} {would}routed, {} {would}parked{dropped}, {} skipped as already held",
+            report.fetched, report.routed, report.parked, report.skipped
+        ))?;
     }
-    let would = if args.dry_run { "would be " } else { "" };
-    let dropped = if report.dropped > 0 { format!(", {} dropped", report.dropped) } else { String::new() };
-    Ok(output::line(format!(
-        "{} fetched: {} {would}routed, {} {would}parked{dropped}, {} skipped as already held",
-        report.fetched, report.routed, report.parked, report.skipped
-    ))?)
+    ensure!(
+        report.too_large == 0,
+        "{} did not fit: raise max_payload in NATS, and run this again",
+        count(report.too_large, "event")
+    );
+    Ok(())
 }

@@ -41,7 +41,7 @@ pub struct Node {
 pub struct OwnTags {
     pub tags: Tags,
     created: i64,
-    /// The events of that second that changed the tags, so that a retry does not count as a later arrival.
+    /// The events of that second that have had their say, so that a retry does not count as a later arrival.
     events: Vec<String>,
 }
 
@@ -102,7 +102,10 @@ impl Node {
     fn retag(&mut self, tags: &Tags, event: &str, created: i64) -> Effect {
         let mut events = match &self.own {
             Some(own) if own.created > created || own.events.iter().any(|seen| seen == event) => return Effect::None,
-            Some(own) if own.created == created && own.tags == *tags => return Effect::None,
+            // A flood of events on one object must not have each wait its turn to write.
+            Some(own) if own.created == created && own.tags == *tags && own.events.len() > MAX_SAME_SECOND => {
+                return Effect::None;
+            }
             Some(own) if own.created == created => {
                 own.events[own.events.len().saturating_sub(MAX_SAME_SECOND)..].to_vec()
             }

@@ -13,6 +13,7 @@ use serde::Serialize;
 use super::held::HeldSet;
 use super::item::State;
 use super::{Ops, Progress};
+use crate::bus::BusError;
 use crate::clock::{Time, rough};
 use crate::dispatch::{Origin, Outcome};
 use crate::stripe::api::{EventsApi, Page, RETENTION};
@@ -43,6 +44,8 @@ pub struct Report {
     pub parked: u64,
     /// Unroutable, with `PARK_FOR=0`.
     pub dropped: u64,
+    /// Over the size limit of NATS, and so not stored.
+    pub too_large: u64,
 }
 
 pub fn is_beyond_stripe(since: Time) -> bool {
@@ -132,7 +135,14 @@ impl Ops {
         let on_subject = |subject: &str| held.on_subject(account, id, subject);
         let outcome = match report.dry_run {
             true => dispatcher.preview(signed, Origin::Backfill).await?,
-            false => dispatcher.dispatch(signed, Origin::Backfill, &on_subject).await?,
+            false => match dispatcher.dispatch(signed, Origin::Backfill, &on_subject).await {
+                Err(cause @ BusError::TooLarge) => {
+                    tracing::error!(id, account, %cause, "not stored");
+                    report.too_large += 1;
+                    return Ok(());
+                }
+                outcome => outcome?,
+            },
         };
         *match outcome {
             Outcome::Stored { subjects, duplicate, .. }

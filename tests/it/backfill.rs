@@ -192,3 +192,13 @@ async fn it_reaches_beyond_what_the_stream_remembers_only_with_force() {
         assert_eq!(backfill(&setup, &["--force"]).await, json!([1, 1, 0, 0]));
     }
 }
+
+#[tokio::test]
+async fn an_event_too_large_for_nats_is_named_and_does_not_stop_the_rest() {
+    let nats = Nats::start().await;
+    let events = [Event::for_site("shop.example.com").padded_to(1_100_000), Event::for_site("shop.example.com")];
+    let api = stripe(&events, vec![]).await;
+    let output = against(&Router::with(&nats), &api).run(&["backfill", "--since", "1d"]).await;
+    output.failed().says(&[events[0].id(), "max_payload"]);
+    assert_eq!(nats.ids("stripe.shop").await, [events[1].id()]);
+}

@@ -72,12 +72,15 @@ async fn an_objects_newer_tag_replaces_its_older_by_created_and_then_by_arrival(
     router.post(session("cs_1", json!({"subscription": "sub_1"})).site("a.example")).await;
     assert_eq!(owner().await, ["stripe.a"]);
     let moved = tagged("b.example", 200);
+    let moved_too = tagged("b.example", 200);
     router.post(&moved).await;
+    router.post(&moved_too).await;
     router.post(tagged("a.example", 100)).await;
     assert_eq!(owner().await, ["stripe.b"]);
     router.post(tagged("a.example", 200)).await;
     assert_eq!(owner().await, ["stripe.a"]);
     router.post(&moved).await;
+    router.post(&moved_too).await;
     assert_eq!(owner().await, ["stripe.a"], "a retry is no later arrival");
 }
 

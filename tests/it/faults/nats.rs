@@ -72,23 +72,29 @@ async fn cutting_the_connection_loses_and_doubles_nothing() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_full_stream_refuses_events_and_takes_their_retries_once_it_has_room() {
     let nats = Nats::start().await;
-    let mut rig = Rig::start(Router::with(&nats).env("STREAM_MAX_BYTES", "1MB"), Plan::default()).await;
+    let mut rig = Rig::start(Router::with(&nats).env("STREAM_MAX_BYTES", "2MB"), Plan::default()).await;
+    let oldest = rig.ledger.books().events.len();
     let resize = async |max_bytes: i64| {
         let mut config = nats.stream_info(EVENTS).await["config"].take();
         config["max_bytes"] = json!(max_bytes);
         nats.api(&format!("STREAM.UPDATE.{EVENTS}"), config).await;
     };
-    let mut max_bytes = 1_000_000;
+    let mut max_bytes = 2_000_000;
     for _ in rounds(2) {
-        rig.health(200).await;
-        rig.health(503).await;
         rig.refusals().await;
+        rig.health(503).await;
         max_bytes += 1_000_000;
         resize(max_bytes).await;
+        rig.accept(50).await;
     }
     resize(-1).await;
     rig.health(200).await;
     rig.flow().await;
+    // At the limit 2.9 can evict the oldest events, as the router warns.
+    if Nats::version() < (2, 10, 0) && nats.stream_info(EVENTS).await["state"]["first_seq"] != 1 {
+        rig.routers[0].wait_for_log(&["WARN", "max_bytes"]).await;
+        rig.forfeited = oldest;
+    }
     rig.finish(&nats).await;
 }
 

@@ -35,7 +35,7 @@ pub struct Rig {
     pub traffic: Traffic,
     pub ledger: Ledger,
     pub dice: Rng,
-    /// Events numbered below this were in a stream that the test deleted.
+    /// Events numbered below this may be gone, as with a stream that the test deleted.
     pub forfeited: usize,
     stripe: Stripe,
     give_up_after: &'static str,

@@ -3,6 +3,7 @@
 //! The client library's typed calls fail on old servers and drop the fields of new ones. Sending only the
 //! fields that we mean works from 2.9 on, and an update keeps whatever else an operator has set.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use bytes::Bytes;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 
 use super::BusError;
 use super::connect::Notices;
@@ -26,6 +27,8 @@ const TIMEOUT: Duration = Duration::from_secs(4);
 pub struct Api {
     pub(super) client: Client,
     notices: Arc<watch::Sender<Notices>>,
+    /// The streams that we have known to exist.
+    pub(super) seen_streams: Arc<Mutex<HashSet<String>>>,
 }
 
 /// A stored message.
@@ -68,7 +71,7 @@ impl From<ApiError> for BusError {
 
 impl Api {
     pub(super) fn new(client: Client, notices: Arc<watch::Sender<Notices>>) -> Self {
-        Self { client, notices }
+        Self { seen_streams: Arc::default(), client, notices }
     }
 
     /// Fails at once while disconnected: the client would queue the request and send it much later.

@@ -11,6 +11,9 @@ use crate::clock::rough;
 
 /// Stripe retries for three days.
 const RETRY_SPAN: Duration = Duration::from_secs(72 * 3600);
+/// A server reports a stream gone before it has removed its folder. One made again at once can lose its own
+/// folder that way, and then refuses every message.
+const AFTER_DELETION: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Deserialize)]
 pub struct StreamInfo {
@@ -133,7 +136,9 @@ impl StreamInfo {
 
 impl Api {
     pub async fn stream(&self, name: &str) -> Result<Option<StreamInfo>, BusError> {
-        optional(self.call(&format!("STREAM.INFO.{name}"), &Value::Null).await, &[code::STREAM_NOT_FOUND])
+        let info = optional(self.call(&format!("STREAM.INFO.{name}"), &Value::Null).await, &[code::STREAM_NOT_FOUND])?;
+        self.seen_streams.lock().await.extend(info.is_some().then(|| name.to_owned()));
+        Ok(info)
     }
 
     pub async fn all_streams(&self) -> Result<Vec<StreamInfo>, BusError> {
@@ -142,10 +147,16 @@ impl Api {
 
     /// If another router has just created it, returns that one.
     pub(super) async fn create_stream(&self, name: &str, config: &Value) -> Result<StreamInfo, BusError> {
-        match self.call(&format!("STREAM.CREATE.{name}"), config).await {
+        if self.seen_streams.lock().await.contains(name) {
+            tokio::time::sleep(AFTER_DELETION).await;
+            self.seen_streams.lock().await.remove(name);
+        }
+        let info = match self.call(&format!("STREAM.CREATE.{name}"), config).await {
             Err(error) if error.is(&[code::STREAM_EXISTS]) => self.stream(name).await?.ok_or(error),
             result => result,
-        }
+        }?;
+        self.seen_streams.lock().await.insert(name.to_owned());
+        Ok(info)
     }
 
     /// Sets the fields in `changes`, where they differ.

@@ -65,23 +65,31 @@ impl Bodies {
             if buffer.bytes.is_empty() && size == announced && size <= ALLOWANCE {
                 return Ok(data);
             }
-            // Charged as it arrives: announcing a large body costs nothing, so it must reserve nothing.
-            let owed =
-                size.saturating_sub(ALLOWANCE) - buffer.charge.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
-            if owed > 0 {
-                let more = Box::pin(self.charge(owed, connection)).await?;
-                match &mut buffer.charge {
-                    Some(charge) => charge.merge(more),
-                    None => buffer.charge = Some(more),
-                }
-                connection.inspect(|connection| connection.hold(size - ALLOWANCE));
-            }
-            if size > buffer.bytes.capacity() && announced > 0 {
-                buffer.bytes.reserve_exact(announced.min(4 * size).max(size) - buffer.bytes.len());
+            if size > buffer.bytes.capacity() {
+                // It grows as it arrives: announcing a large body costs nothing, so it must reserve nothing.
+                let most = if announced > 0 { announced } else { limit };
+                let wanted = if size > ALLOWANCE { 2 * size } else { ALLOWANCE };
+                Box::pin(self.grow(&mut buffer, wanted.min(most).max(size), connection)).await?;
             }
             buffer.bytes.extend_from_slice(&data);
         }
         Ok(Bytes::from_owner(buffer))
+    }
+
+    /// The budget pays for the memory reserved, filled or not.
+    async fn grow(&self, buffer: &mut Buffer, capacity: usize, connection: Option<&Connection>) -> Result<(), Refused> {
+        let due = capacity.saturating_sub(ALLOWANCE);
+        let paid = buffer.charge.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
+        if due > paid {
+            let more = self.charge(due - paid, connection).await?;
+            match &mut buffer.charge {
+                Some(charge) => charge.merge(more),
+                None => buffer.charge = Some(more),
+            }
+            connection.inspect(|connection| connection.hold(due));
+        }
+        buffer.bytes.reserve_exact(capacity - buffer.bytes.len());
+        Ok(())
     }
 
     async fn charge(&self, bytes: usize, connection: Option<&Connection>) -> Result<OwnedSemaphorePermit, Refused> {

@@ -61,7 +61,7 @@ impl Store {
     }
 
     pub fn subject(&self, key: &str) -> String {
-        format!("{}.{key}", self.prefix)
+        [&self.prefix, key].join(".")
     }
 
     pub async fn info(&self) -> Result<Option<StreamInfo>, BusError> {
@@ -161,16 +161,20 @@ impl Store {
 
     pub async fn put(&self, key: &str, headers: HeaderMap, body: Bytes) -> Result<u64, BusError> {
         let subject = self.subject(key);
-        self.ensure().await?;
-        match self.api.publish(&subject, headers.clone(), body.clone()).await {
-            Err(BusError::NoResponders) => {
-                self.ready.store(false, Relaxed);
-                self.ensure().await?;
-                self.api.publish(&subject, headers, body).await
+        let mut tries = 0;
+        loop {
+            tries += 1;
+            self.ensure().await?;
+            match self.api.publish(&subject, headers.clone(), body.clone()).await {
+                // The stream may have been deleted.
+                Err(BusError::NoResponders) if tries == 1 => self.ready.store(false, Relaxed),
+                // In a cluster another write to the key may be under way, and may yet fail: only its end tells.
+                Err(error) if error.is(&[code::SAME_SUBJECT_IN_FLIGHT]) && tries < 60 => {
+                    tokio::time::sleep(Duration::from_millis(tries)).await;
+                }
+                result => return result.map(|ack| ack.seq),
             }
-            result => result,
         }
-        .map(|ack| ack.seq)
     }
 
     /// Compare and set: None if the key's record is not the one at `seq`, where 0 stands for none.
@@ -182,17 +186,7 @@ impl Store {
         body: Bytes,
     ) -> Result<Option<u64>, BusError> {
         headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, seq.to_string());
-        // In a cluster another write to the key may be under way, and may yet fail: only its end gives the answer.
-        let mut tries = 0;
-        loop {
-            tries += 1;
-            match self.put(key, headers.clone(), body.clone()).await {
-                Err(error) if error.is(&[code::SAME_SUBJECT_IN_FLIGHT]) && tries < 60 => {
-                    tokio::time::sleep(Duration::from_millis(tries)).await
-                }
-                result => return optional(result, &[code::WRONG_LAST_SEQUENCE]),
-            }
-        }
+        optional(self.put(key, headers, body).await, &[code::WRONG_LAST_SEQUENCE])
     }
 
     pub async fn get(&self, key: &str) -> Result<Option<Record>, BusError> {

@@ -36,9 +36,9 @@ pub struct Reloader {
     target: Target,
     latest: Arc<Files>,
     accepted: BTreeMap<PathBuf, Content>,
-    unsettled: HashMap<PathBuf, (Option<Content>, Instant)>,
+    /// The files whose latest content is not the accepted one, and since when they have held it.
+    unsettled: HashMap<PathBuf, Instant>,
     unlisted: bool,
-    poll: Duration,
     hangup: Signal,
     activity: Arc<Activity>,
     _watcher: Option<RecommendedWatcher>,
@@ -68,7 +68,6 @@ impl Reloader {
             accepted,
             unsettled: HashMap::new(),
             unlisted: false,
-            poll: POLL,
             hangup,
             activity,
             _watcher: watcher,
@@ -82,80 +81,78 @@ impl Reloader {
         let mut forced = false;
         loop {
             tokio::time::sleep(BETWEEN_READS).await;
-            if self.unsettled.is_empty() && !forced {
+            if self.unsettled.is_empty() || self.unlisted {
+                // A folder of thousands is polled less often, so that polling costs next to nothing.
+                let poll = POLL * (self.latest.len() as u32 / 500).clamp(1, 30);
                 tokio::select! {
-                    () = tokio::time::sleep(self.poll - BETWEEN_READS) => {}
+                    () = tokio::time::sleep(poll - BETWEEN_READS) => {}
                     () = self.activity.wake.notified() => {}
-                    _ = self.hangup.recv() => {
-                        forced = true;
-                        self.latest = Arc::default();
-                    }
+                    _ = self.hangup.recv() => forced = true,
                 }
             }
-            if let Err(cause) = self.rescan().await {
-                self.unsettled.clear();
+            if let Err(cause) = self.rescan(forced).await {
+                self.unsettled.values_mut().for_each(|since| *since = Instant::now());
                 if !std::mem::replace(&mut self.unlisted, true) || forced {
                     return Err(Faults::whole_file(self.target.path(), cause));
                 }
                 continue;
             }
-            let changes = self.settle(forced);
-            let back = self.unsettled.is_empty() && std::mem::take(&mut self.unlisted);
+            let mut changes = self.settle();
+            if std::mem::take(&mut forced) {
+                let settled = self.accepted.iter().filter(|(path, _)| !self.unsettled.contains_key(*path));
+                changes.retain(|change| change.content.is_none());
+                changes.extend(
+                    settled.map(|(path, content)| Change { path: path.clone(), content: Some(content.clone()) }),
+                );
+            }
+            let back = std::mem::take(&mut self.unlisted);
             if !changes.is_empty() || back {
                 return Ok(changes);
             }
-            forced = false;
         }
     }
 
-    async fn rescan(&mut self) -> Result<(), String> {
-        let (target, known) = (self.target.clone(), self.latest.clone());
-        let files =
-            tokio::task::spawn_blocking(move || target.scan(&known)).await.map_err(|error| error.to_string())??;
-        // A folder of thousands is polled less often, so that polling costs next to nothing.
-        self.poll = POLL * (files.len() as u32 / 500).clamp(1, 30);
-        self.latest = Arc::new(files);
+    /// All work that grows with the folder is done on another thread.
+    async fn rescan(&mut self, reread: bool) -> Result<(), String> {
+        let (target, before) = (self.target.clone(), self.latest.clone());
+        let scan = tokio::task::spawn_blocking(move || {
+            let nothing = Files::new();
+            let now = target.scan(if reread { &nothing } else { &before })?;
+            let gone = before.keys().filter(|path| !now.contains_key(*path));
+            let changed = now.iter().filter(|(path, seen)| !same(Some(&seen.content), content(&before, path)));
+            let differing: Vec<PathBuf> = changed.map(|(path, _)| path).chain(gone).cloned().collect();
+            Ok::<_, String>((now, differing))
+        });
+        let (now, differing) = scan.await.map_err(|error| error.to_string())??;
+        let before = std::mem::replace(&mut self.latest, Arc::new(now));
+        tokio::task::spawn_blocking(move || drop(before));
+        for path in differing {
+            match same(content(&self.latest, &path), self.accepted.get(&path)) {
+                true => self.unsettled.remove(&path),
+                false => self.unsettled.insert(path, Instant::now()),
+            };
+        }
         Ok(())
     }
 
-    fn settle(&mut self, forced: bool) -> Vec<Change> {
-        let now_holds = |path: &PathBuf| self.latest.get(path).map(|seen| &seen.content);
-        let touched: BTreeSet<PathBuf> = (self.latest.keys().chain(self.accepted.keys()))
-            .filter(|path| forced || !same(now_holds(path), self.accepted.get(*path)))
-            .cloned()
-            .collect();
-        self.unsettled.retain(|path, _| touched.contains(path));
-        let mut changes = Vec::new();
-        for path in touched {
-            let content = now_holds(&path).cloned();
-            if !same(content.as_ref(), self.accepted.get(&path)) {
-                match self.unsettled.get(&path) {
-                    Some((earlier, since)) if same(earlier.as_ref(), content.as_ref()) => {
-                        if since.elapsed() < SETTLE || self.activity.is_being_written(&path) {
-                            continue;
-                        }
-                    }
-                    _ => {
-                        self.unsettled.insert(path, (content, Instant::now()));
-                        continue;
-                    }
-                }
-            }
-            self.unsettled.remove(&path);
+    fn settle(&mut self) -> Vec<Change> {
+        let is_settled =
+            |path: &PathBuf, since: &mut Instant| since.elapsed() >= SETTLE && !self.activity.is_being_written(path);
+        let settled: BTreeSet<PathBuf> = self.unsettled.extract_if(is_settled).map(|(path, _)| path).collect();
+        let accept = |path: PathBuf| {
+            let content = content(&self.latest, &path).cloned();
             match &content {
                 Some(content) => self.accepted.insert(path.clone(), content.clone()),
                 None => self.accepted.remove(&path),
             };
-            changes.push(Change { path, content });
-        }
-        // Sharing one copy saves memory, and lets `same` answer without comparing.
-        for (path, seen) in self.latest.iter().filter(|(path, _)| !self.unsettled.contains_key(*path)) {
-            if let Some(accepted) = self.accepted.get_mut(path) {
-                accepted.clone_from(&seen.content);
-            }
-        }
-        changes
+            Change { path, content }
+        };
+        settled.into_iter().map(accept).collect()
     }
+}
+
+fn content<'a>(files: &'a Files, path: &Path) -> Option<&'a Content> {
+    files.get(path).map(|seen| &seen.content)
 }
 
 fn same(a: Option<&Content>, b: Option<&Content>) -> bool {

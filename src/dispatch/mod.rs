@@ -100,10 +100,16 @@ impl Dispatcher {
     async fn follow(&self, passage: &Passage<'_>, deadline: Instant) -> Result<Outcome, BusError> {
         let Passage { signed, table, decision, .. } = passage;
         let mut graph = Graph::new(&self.bus, &self.recent, signed);
-        let waiters = timeout_at(deadline, graph.learn(&table.tags_of(&signed.event))).await??;
-        let outcome = match decision.needs_owner {
-            true => timeout_at(deadline, Box::pin(passage.route_by_owner(&mut graph))).await?,
-            false => passage.route(deadline).await,
+        let tags = table.tags_of(&signed.event);
+        let learn = timeout_at(deadline, graph.learn(&tags));
+        let (waiters, outcome) = if decision.needs_owner {
+            (learn.await??, timeout_at(deadline, Box::pin(passage.route_by_owner(&mut graph))).await?)
+        } else if matches!(passage.origin, Origin::Webhook) {
+            // Side by side saves a round trip. If either fails, Stripe's retry completes both.
+            let (waiters, outcome) = tokio::join!(learn, passage.route(deadline));
+            (waiters??, outcome)
+        } else {
+            (learn.await??, passage.route(deadline).await)
         };
         if !waiters.is_empty() {
             timeout_at(deadline, Box::pin(self.wake(signed.account, &waiters, &graph))).await??;

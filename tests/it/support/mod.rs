@@ -10,8 +10,6 @@
 //!
 //! Futures that wait are not `Send`: run them side by side with `join!`, and spawn only a `Sender`.
 
-#![allow(dead_code, unused_imports)]
-
 mod cluster;
 mod event;
 mod http;

@@ -36,14 +36,11 @@ pub fn nats_server() -> PathBuf {
         .unwrap_or_else(|| panic!("{name:?} not found: run `make test`, or set NATS_SERVER"))
 }
 
-type Login = Box<dyn Fn(ConnectOptions) -> ConnectOptions + Send + Sync>;
-
 /// One server with JetStream. Its port and store outlive a stop.
 pub struct Nats {
     process: Option<Process>,
     port: Port,
     dir: TempDir,
-    login: Login,
 }
 
 impl Nats {
@@ -60,12 +57,7 @@ impl Nats {
 
     /// A server that has an address but does not run until `restart`.
     pub fn stopped(config: &str) -> Self {
-        let nats = Self {
-            process: None,
-            port: Port::reserve(),
-            dir: TempDir::new().unwrap(),
-            login: Box::new(|options| options),
-        };
+        let nats = Self { process: None, port: Port::reserve(), dir: TempDir::new().unwrap() };
         nats.configure(config);
         nats
     }
@@ -74,12 +66,6 @@ impl Nats {
     pub fn configure(&self, config: &str) {
         let text = format!("listen: \"{}\"\n{config}\n", self.addr());
         std::fs::write(self.dir.path().join("nats.conf"), text).unwrap();
-    }
-
-    /// How the test's own client gets in, where the server asks for credentials or TLS.
-    pub fn login(mut self, login: impl Fn(ConnectOptions) -> ConnectOptions + Send + Sync + 'static) -> Self {
-        self.login = Box::new(login);
-        self
     }
 
     /// Starts the server on the same port and store, stopping it first if it runs.
@@ -155,7 +141,7 @@ impl Nats {
     pub async fn client(&self) -> Client {
         crypto_provider();
         let options = ConnectOptions::new().request_timeout(Some(Duration::from_secs(5)));
-        (self.login)(options).connect(self.url()).await.unwrap()
+        options.connect(self.url()).await.unwrap()
     }
 
     /// One request to `$JS.API.{endpoint}`, whose reply may hold an `error`. `None` if none came.
@@ -285,7 +271,6 @@ async fn request(client: &Client, endpoint: &str, body: Value) -> Option<Value> 
 /// A message in a stream.
 #[derive(Clone, Debug)]
 pub struct Stored {
-    pub subject: String,
     pub sequence: u64,
     pub headers: BTreeMap<String, String>,
     pub body: Vec<u8>,
@@ -302,12 +287,7 @@ impl Stored {
             .filter_map(|line| line.split_once(':'))
             .map(|(name, value)| (name.to_owned(), value.trim().to_owned()))
             .collect();
-        Self {
-            subject: message["subject"].as_str().unwrap().to_owned(),
-            sequence: message["seq"].as_u64().unwrap(),
-            headers,
-            body: decode("data"),
-        }
+        Self { sequence: message["seq"].as_u64().unwrap(), headers, body: decode("data") }
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {

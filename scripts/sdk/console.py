@@ -7,15 +7,14 @@ import json
 import re
 import shutil
 import subprocess
-import threading
 import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 
 from playwright.sync_api import Page, expect, sync_playwright
 
-from stack import PATIENCE_SECONDS, Failure, Stack, eventually, require, running
+from stack import PATIENCE_SECONDS, Failure, Stack, eventually, listening, require, running
 
 TOKEN = "console-run"
 ROUTES = "stripe.shop:\n  - shop.example.com\n"
@@ -54,12 +53,8 @@ def receiving(ids: list[str]) -> Iterator[str]:
         def log_message(self, format: str, *args: object) -> None:
             pass
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
-            yield f"http://127.0.0.1:{server.server_port}/"
-        finally:
-            server.shutdown()
+    with listening(Handler) as url:
+        yield f"{url}/"
 
 
 @contextmanager

@@ -7,14 +7,12 @@ destination that has the wrong secret, which shows that its acceptance means som
 import importlib
 import json
 import os
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from http.server import ThreadingHTTPServer
 from typing import Any
 
-from stack import eventually, require, running
+from stack import eventually, listening, require, running
 
 SECRETS = {"SHOP_SIGNING_SECRET": "whsec_shop", "SHOP_WEBHOOK_SECRET": "token_shop"}
 EVENT = {
@@ -52,12 +50,8 @@ def serving(example: str, attempts: list[Attempt], events: list[Any]) -> Iterato
         attempts.append(Attempt(request.path, status, request.headers["Stripe-Signature"]))
 
     handler.fulfil, handler.log_request = fulfil, log_request
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
-            yield f"http://127.0.0.1:{server.server_port}"
-        finally:
-            server.shutdown()
+    with listening(handler) as url:
+        yield url
 
 
 def deliver_to(example: str, settings: str, variable: str) -> list[Attempt]:

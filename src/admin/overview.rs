@@ -173,8 +173,9 @@ fn unknown_site(site: &UnknownSite, table: Option<&Table>) -> Markup {
     let (account, reason) = (site.account.clone(), Reason::UnknownSite.name().into());
     let events = Params { site: value, account, reason, ..Params::default() };
     let lists_it = |route: &Route| {
-        let listed = route.tags.iter().all(|(key, values)| site.tags.get(key).is_some_and(|tag| values.contains(tag)));
-        listed && !route.tags.is_empty() && route.inert.is_none() && route.takes_account(&site.account)
+        route.inert.is_none()
+            && route.takes_account(&site.account)
+            && route.tags_match(|key| site.tags.get(key).map(Into::into))
     };
     html! {
         tr {

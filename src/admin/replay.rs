@@ -11,18 +11,18 @@ use maud::{Markup, html};
 use super::Console;
 use super::page::{Page, Shown};
 use super::params::{Params, given, invalid};
-use super::runs::{Order, Stage, Target};
+use super::runs::Stage;
 use super::widgets::{action, code, count, number, text};
 use crate::clock::Time;
 use crate::ops::NO_PROGRESS;
-use crate::ops::replay::Tally;
+use crate::ops::replay::{Order, Tally, Target};
 
 /// A replay that ends within this time shows its result at once.
 const BRIEF: Duration = Duration::from_secs(1);
 const MAX_TARGETS: usize = 50;
 
 pub async fn confirm(State(console): State<Arc<Console>>, params: Query<Params>) -> Shown {
-    let mut order = Order::read(&params)?;
+    let mut order = read_order(&params)?;
     // Both ends are fixed now, so that what arrives while the operator reads is not replayed unseen.
     let until = order.filter.until.unwrap_or_else(Time::now).min(Time::now());
     order.filter.until = Some(until);
@@ -57,7 +57,7 @@ pub async fn confirm(State(console): State<Arc<Console>>, params: Query<Params>)
 }
 
 pub async fn start(State(console): State<Arc<Console>>, Query(params): Query<Params>) -> Shown<Redirect> {
-    let order = Order::read(&params)?;
+    let order = read_order(&params)?;
     let ticket = &params.ticket;
     if order.filter.until.is_none() || ticket.is_empty() || !ticket.bytes().all(|b| b.is_ascii_hexdigit()) {
         return Err(invalid("ticket", "a replay starts from the page that counts its events"));
@@ -99,6 +99,17 @@ pub async fn progress(State(console): State<Arc<Console>>, Path(ticket): Path<St
         }
     };
     Ok(Page::new(title, body).refreshing(stage.is_running()))
+}
+
+fn read_order(params: &Params) -> Shown<Order> {
+    let filter = params.filter()?;
+    let target = match (params.state.as_str(), &filter.id) {
+        ("parked", _) => Target::Parked,
+        ("dead", _) => Target::Dead,
+        ("", Some(id)) => Target::Again(id.clone()),
+        _ => return Err(invalid("state", "expected parked or dead, or else an event's id")),
+    };
+    Ok(Order { target, filter })
 }
 
 fn details(tally: &Tally, params: &Params) -> Markup {

@@ -5,7 +5,6 @@ use maud::{Markup, html};
 use super::overview::{condition, is_trouble};
 use super::params::Params;
 use super::widgets::{code, count, number, text, tone};
-use crate::bus::names;
 use crate::bus::state::Status;
 use crate::routing::{Route, Table};
 
@@ -57,7 +56,7 @@ fn conditions(route: &Route) -> Markup {
 }
 
 fn readers(route: &Route, all: &[Status]) -> Markup {
-    let readers: Vec<&Status> = all.iter().filter(|status| names::covers(&status.subject, &route.subject)).collect();
+    let readers: Vec<&Status> = all.iter().filter(|status| status.subject == route.subject).collect();
     html! {
         @if readers.is_empty() { span.note { "no destination" } }
         @for status in readers.iter().take(MAX_VALUES) {

@@ -5,26 +5,12 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::watch;
 
-use super::page::Shown;
-use super::params::{Params, invalid};
-use crate::ops::filter::Filter;
-use crate::ops::replay::Tally;
-use crate::ops::{Ops, Progress};
+use super::params::Params;
+use crate::ops::Ops;
+use crate::ops::replay::{Order, Tally};
 
 /// This many replays are remembered, and any more that still run.
 const KEPT: usize = 64;
-
-pub enum Target {
-    Parked,
-    Dead,
-    /// An event that is sent again though it may have been delivered.
-    Again(String),
-}
-
-pub struct Order {
-    pub target: Target,
-    pub filter: Filter,
-}
 
 pub enum Stage {
     Running(&'static str, u64),
@@ -40,27 +26,6 @@ pub struct Run {
 
 #[derive(Default)]
 pub struct Runs(Mutex<VecDeque<Run>>);
-
-impl Order {
-    pub fn read(params: &Params) -> Shown<Self> {
-        let filter = params.filter()?;
-        let target = match (params.state.as_str(), &filter.id) {
-            ("parked", _) => Target::Parked,
-            ("dead", _) => Target::Dead,
-            ("", Some(id)) => Target::Again(id.clone()),
-            _ => return Err(invalid("state", "expected parked or dead, or else an event's id")),
-        };
-        Ok(Self { target, filter })
-    }
-
-    pub async fn run(&self, ops: &Ops, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
-        match &self.target {
-            Target::Parked => ops.replay_parked(&self.filter, dry_run, progress).await,
-            Target::Dead => ops.replay_dead(&self.filter, dry_run, progress).await,
-            Target::Again(id) => ops.replay_id(id, &self.filter, dry_run, progress).await,
-        }
-    }
-}
 
 impl Stage {
     pub fn is_running(&self) -> bool {

@@ -112,10 +112,10 @@ impl Letters {
         })
     }
 
-    /// The letters of one event in `store`, for any destination and account.
-    pub async fn find(&self, store: &Store, id: &str) -> Result<Vec<DeadLetter>, BusError> {
+    /// The dead letters of one event, for any destination and account.
+    pub async fn find_dead(&self, id: &str) -> Result<Vec<DeadLetter>, BusError> {
         let mut letters = Vec::new();
-        for record in store.find(&format!("*.*.{}", token(id))).await? {
+        for record in self.dead.find(&format!("*.*.{}", token(id))).await? {
             letters.push(self.open(record).await?);
         }
         Ok(letters)

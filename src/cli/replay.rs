@@ -7,6 +7,7 @@ use super::output::{self, Format, line};
 use super::session::{self, Routes};
 use crate::config::source::Source;
 use crate::ops::filter::Filter;
+use crate::ops::replay::{Order, Target};
 use crate::text::count;
 
 /// Route parked events again, deliver dead letters again, or send one event again
@@ -38,13 +39,12 @@ pub struct Args {
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, if args.parked { Routes::Needed } else { Routes::Helpful }).await?;
     let filter = Filter { id: args.id.map(|id| id.trim().to_owned()), ..args.filter.into() };
-    let progress = output::progress();
-    let tally = match &filter.id {
-        _ if args.parked => ops.replay_parked(&filter, args.dry_run, &progress).await,
-        Some(id) if !args.dead => ops.replay_id(id, &filter, args.dry_run, &progress).await,
-        _ => ops.replay_dead(&filter, args.dry_run, &progress).await,
-    }?;
-    drop(progress);
+    let target = match &filter.id {
+        _ if args.parked => Target::Parked,
+        Some(id) if !args.dead => Target::Again(id.clone()),
+        _ => Target::Dead,
+    };
+    let tally = Order { target, filter }.run(&ops, args.dry_run, &output::progress()).await?;
     if args.format.json {
         output::json(&tally)?;
     } else {

@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use super::held::HeldSet;
 use super::item::State;
-use super::{Ops, Progress};
+use super::{CLOCK_SLACK, Ops, Progress};
 use crate::bus::BusError;
 use crate::clock::{Time, rough};
 use crate::dispatch::{Origin, Outcome};
@@ -20,8 +20,6 @@ use crate::stripe::api::{EventsApi, Page, RETENTION};
 use crate::stripe::event::Event;
 use crate::stripe::signature::{Signed, Verified};
 
-/// Allows for the difference between Stripe's clock and ours.
-const CLOCK_SLACK: Duration = Duration::from_secs(600);
 /// `--since 30d` is a moment older by the time that it is checked.
 const START_UP: Duration = Duration::from_secs(2);
 

@@ -12,11 +12,15 @@ pub mod summary;
 pub mod trace;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
 
 use crate::bus::Bus;
 use crate::dispatch::Dispatcher;
+
+/// How far Stripe's clock, NATS's and ours may differ. A search by time reaches back this much further.
+const CLOCK_SLACK: Duration = Duration::from_secs(600);
 
 #[derive(Clone)]
 pub struct Ops {

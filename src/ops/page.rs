@@ -82,7 +82,7 @@ impl Ops {
     /// Whether an event with this id is parked or dead, which takes no scan to find out.
     pub async fn is_set_aside(&self, id: &str) -> Result<bool, BusError> {
         let letters = &self.bus.letters;
-        Ok(!self.bus.parked.find(id).await?.is_empty() || !letters.find(&letters.dead, id).await?.is_empty())
+        Ok(!self.bus.parked.find(id).await?.is_empty() || !letters.find_dead(id).await?.is_empty())
     }
 }
 

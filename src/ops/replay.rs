@@ -2,7 +2,6 @@
 //! an id that stops a second run from storing it twice.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::time::Duration;
 
 use anyhow::{Context, bail};
 use serde::Serialize;
@@ -11,7 +10,7 @@ use super::filter::Filter;
 use super::held::HeldSet;
 use super::item::{Item, State};
 use super::list::Listing;
-use super::{Ops, Progress};
+use super::{CLOCK_SLACK, Ops, Progress};
 use crate::bus::headers::Stamp;
 use crate::bus::letters::Letter;
 use crate::bus::{BusError, names};
@@ -19,8 +18,27 @@ use crate::clock::Time;
 use crate::dispatch::{Origin, Outcome};
 use crate::stripe::signature::Verified;
 
-/// Allows for the clocks of two machines.
-const CLOCK_SLACK: Duration = Duration::from_secs(600);
+pub enum Target {
+    Parked,
+    Dead,
+    /// An event that is sent again though it may have been delivered.
+    Again(String),
+}
+
+pub struct Order {
+    pub target: Target,
+    pub filter: Filter,
+}
+
+impl Order {
+    pub async fn run(&self, ops: &Ops, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
+        match &self.target {
+            Target::Parked => ops.replay_parked(&self.filter, dry_run, progress).await,
+            Target::Dead => ops.replay_dead(&self.filter, dry_run, progress).await,
+            Target::Again(id) => ops.replay_id(id, &self.filter, dry_run, progress).await,
+        }
+    }
+}
 
 #[derive(Default, Serialize)]
 pub struct Tally {
@@ -70,7 +88,7 @@ impl Ops {
         let letters = &self.bus.letters;
         let mut items: VecDeque<Item> = match (state, &filter.id) {
             (State::Parked, Some(id)) => self.bus.parked.find(id).await?.into_iter().map(Item::Parked).collect(),
-            (State::Dead, Some(id)) => letters.find(&letters.dead, id).await?.into_iter().map(Item::Dead).collect(),
+            (State::Dead, Some(id)) => letters.find_dead(id).await?.into_iter().map(Item::Dead).collect(),
             _ => return self.list(state, filter).await.map(Chosen::Many),
         };
         items.retain(|item| filter.matches(item));
@@ -137,7 +155,7 @@ impl Ops {
     }
 
     /// Gives each dead letter back to the destination that failed it, and to no other.
-    pub async fn replay_dead(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
+    async fn replay_dead(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
         let letters = &self.bus.letters;
         let statuses = self.bus.state.statuses().await?;
         let removed: BTreeSet<&str> =
@@ -163,7 +181,7 @@ impl Ops {
 
     /// Sends one event again, delivered or not: to the subjects that hold it, or to `filter.destination` alone.
     /// One that was never routed is replayed as the parked event or dead letter that it is.
-    pub async fn replay_id(
+    async fn replay_id(
         &self,
         id: &str,
         filter: &Filter,

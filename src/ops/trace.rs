@@ -1,14 +1,13 @@
 //! One event's story.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use bytes::Bytes;
 use serde::Serialize;
 
 use super::filter::Filter;
 use super::item::{Item, State};
-use super::{Ops, Progress};
+use super::{CLOCK_SLACK, Ops, Progress};
 use crate::bus::consumer::ConsumerInfo;
 use crate::bus::state::{Attempts, Outcome};
 use crate::bus::{BusError, Record, names};
@@ -16,8 +15,6 @@ use crate::clock::Time;
 use crate::routing::Tags;
 use crate::stripe::accounts::DEFAULT;
 
-/// Nothing about an event is stored this long before Stripe made it, whatever the clocks say.
-const CLOCK_SLACK: Duration = Duration::from_secs(600);
 const MAX_COPIES: usize = 100;
 
 /// Everything stored under one event id, oldest first.
@@ -87,7 +84,7 @@ impl Ops {
     pub(super) async fn find(&self, filter: &Filter, progress: Progress<'_>) -> Result<Sightings, BusError> {
         let (id, letters) = (filter.id.as_deref().unwrap_or_default(), &self.bus.letters);
         let mut items: Vec<Item> = self.bus.parked.find(id).await?.into_iter().map(Item::Parked).collect();
-        items.extend(letters.find(&letters.dead, id).await?.into_iter().map(Item::Dead));
+        items.extend(letters.find_dead(id).await?.into_iter().map(Item::Dead));
         let at_any_time = Filter { since: None, ..filter.clone() };
         items.retain(|item| at_any_time.matches(item));
         // A tenant can sign any id and any date, so what it sent ends the search only if it was asked for.

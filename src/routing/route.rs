@@ -66,7 +66,7 @@ impl Route {
         self.tags.iter().find(|(key, values)| !tag(key).is_some_and(|value| values.contains(&normalise(&value))))
     }
 
-    pub(super) fn tags_match<'t>(&self, tag: impl Fn(&str) -> Option<Cow<'t, str>>) -> bool {
+    pub fn tags_match<'t>(&self, tag: impl Fn(&str) -> Option<Cow<'t, str>>) -> bool {
         !self.tags.is_empty() && self.tag_miss(tag).is_none()
     }
 

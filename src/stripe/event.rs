@@ -56,8 +56,8 @@ impl<'a> Event<'a> {
         Ok(event)
     }
 
-    /// Takes any JSON, for a message that another system published.
-    pub fn parse_without_id(body: &'a [u8]) -> Result<Self, InvalidEvent> {
+    /// Takes any JSON.
+    pub(super) fn parse_without_id(body: &'a [u8]) -> Result<Self, InvalidEvent> {
         let text = str::from_utf8(body).map_err(|error| InvalidEvent::NotJson(error.to_string()))?;
         let mut event = Self::default();
         let mut reader = serde_json::Deserializer::from_str(text);

@@ -1,9 +1,10 @@
 //! One Stripe webhook endpoint for many sites. docs/architecture.md shows how the parts fit.
 //!
-//! Modules follow an event's way, and imports point down this list only: cli, admin, ops, ingress, delivery,
-//! dispatch, follow, bus, routing, stripe, telemetry, config. The rest are small helpers for all.
+//! Modules follow an event's way, and imports point down this list only: cli, app, admin, ops, ingress,
+//! delivery, dispatch, follow, bus, routing, stripe, telemetry, config. The rest are small helpers for all.
 
 mod admin;
+mod app;
 mod bus;
 mod cli;
 mod clock;

@@ -1,9 +1,8 @@
 //! `deliver`.
 
-use super::daemon::{Daemon, Settings};
-use crate::bus::{Bus, Role};
+use crate::app::daemon::Settings;
+use crate::app::deliverer;
 use crate::config::source::Source;
-use crate::ops::Ops;
 
 pub async fn run(mut source: Source) -> anyhow::Result<()> {
     let settings = Settings::read(&mut source);
@@ -11,9 +10,5 @@ pub async fn run(mut source: Source) -> anyhow::Result<()> {
         source.fault("DESTINATIONS_DIR is not set: name the folder of destination files, such as config.d");
     }
     source.finish()?;
-    let mut daemon = Daemon::prepare(&settings)?;
-    let ops = Ops { bus: Bus::open(settings.nats, Role::Guest).await?, dispatcher: None };
-    daemon.start(&ops).await;
-    daemon.finish(&ops).await;
-    Ok(())
+    deliverer::run(settings).await
 }

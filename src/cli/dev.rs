@@ -7,9 +7,10 @@ use std::time::Duration;
 use axum::http::HeaderMap;
 use bytes::Bytes;
 
-use super::dev_nats::NatsServer;
 use super::output::line;
-use super::serve::{Router, default_keys};
+use crate::app::accounts::default_keys;
+use crate::app::nats_server::NatsServer;
+use crate::app::router::Router;
 use crate::config::settings;
 use crate::config::source::Source;
 use crate::ingress::WEBHOOK_PATH;

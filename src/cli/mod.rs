@@ -2,10 +2,8 @@
 
 mod backfill;
 mod check;
-mod daemon;
 mod deliver;
 mod dev;
-mod dev_nats;
 mod event_args;
 mod events;
 mod explain;
@@ -13,7 +11,6 @@ mod filter_args;
 mod flags;
 mod healthcheck;
 mod output;
-mod reloads;
 mod replay;
 mod send;
 mod serve;
@@ -26,6 +23,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
+use crate::app::nats_server;
 use crate::config::source::Source;
 use crate::telemetry::log;
 use crate::text::printable;
@@ -84,7 +82,7 @@ Examples:
 }
 
 pub fn main() -> ExitCode {
-    let result = dev_nats::become_child_if_asked().and_then(|()| start());
+    let result = nats_server::become_child_if_asked().and_then(|()| start());
     // A log that nobody reads would block the error too.
     let can_write = log::flush();
     let Err(error) = result else { return ExitCode::SUCCESS };

@@ -12,7 +12,7 @@ use super::dev::DEMO_SECRET;
 use super::event_args::EventArgs;
 use super::healthcheck::local;
 use super::output::{self, Format};
-use super::serve::default_keys;
+use crate::app::accounts::default_keys;
 use crate::clock::Time;
 use crate::config::source::Source;
 use crate::config::{scan, settings};

@@ -10,6 +10,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::watchers::{check_health, watch_health, watch_stores};
 use crate::admin;
 use crate::config::nats::NatsSettings;
 use crate::config::source::Source;
@@ -17,9 +18,7 @@ use crate::config::{settings, units};
 use crate::delivery::Delivery;
 use crate::ingress::server::Server;
 use crate::ops::Ops;
-use crate::telemetry::metrics;
 
-const HEALTH_EVERY: Duration = Duration::from_secs(1);
 const ADMIN_CONNECTIONS: usize = 128;
 
 pub struct Settings {
@@ -106,46 +105,5 @@ impl Daemon {
             true => tracing::info!("stopped"),
             false => tracing::warn!("stopped with work in flight: Stripe and JetStream will send it again"),
         }
-    }
-}
-
-async fn check_health(ops: &Ops) {
-    let table = ops.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
-    let subjects: Vec<&str> = table.iter().flat_map(|table| table.subjects()).collect();
-    ops.bus.check_health(&subjects, table.as_ref().is_some_and(|table| table.follows())).await;
-}
-
-async fn watch_health(ops: Ops) {
-    loop {
-        tokio::time::sleep(if ops.bus.healthy().is_ok() { HEALTH_EVERY } else { HEALTH_EVERY / 4 }).await;
-        check_health(&ops).await;
-    }
-}
-
-/// Counts parked events and dead letters, and says once if parking cannot work.
-async fn watch_stores(ops: Ops) {
-    let bus = &ops.bus;
-    let parks = ops.dispatcher.is_some() && !bus.settings.park_for.is_zero();
-    let mut parking_is_off = false;
-    loop {
-        if parks && bus.healthy().is_ok() {
-            let ensured = bus.parked.0.ensure().await;
-            match (&ensured, parking_is_off) {
-                (Err(cause), false) => tracing::error!(
-                    stream = bus.parked.0.name,
-                    %cause,
-                    "parking is off, as its stream cannot be created: unroutable events are dropped, and `follow` cannot work"
-                ),
-                (Ok(()), true) => tracing::info!("parking is on"),
-                _ => {}
-            }
-            parking_is_off = ensured.is_err();
-        }
-        for (store, gauge) in [(&bus.parked.0, &metrics::get().parked), (&bus.letters.dead, &metrics::get().dead)] {
-            if let Ok(count) = store.count().await {
-                gauge.set(count.cast_signed());
-            }
-        }
-        tokio::time::sleep(HEALTH_EVERY).await;
     }
 }

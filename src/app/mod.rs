@@ -1,0 +1,9 @@
+//! The running process: wiring, reloads, background tasks and shutdown.
+
+pub mod accounts;
+pub mod daemon;
+pub mod deliverer;
+pub mod nats_server;
+pub mod router;
+mod routes;
+mod watchers;

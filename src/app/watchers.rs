@@ -1,0 +1,49 @@
+//! The tasks that keep the health check and the counts of our stores up to date.
+
+use std::time::Duration;
+
+use crate::ops::Ops;
+use crate::telemetry::metrics;
+
+const HEALTH_EVERY: Duration = Duration::from_secs(1);
+
+pub async fn check_health(ops: &Ops) {
+    let table = ops.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
+    let subjects: Vec<&str> = table.iter().flat_map(|table| table.subjects()).collect();
+    ops.bus.check_health(&subjects, table.as_ref().is_some_and(|table| table.follows())).await;
+}
+
+pub async fn watch_health(ops: Ops) {
+    loop {
+        tokio::time::sleep(if ops.bus.healthy().is_ok() { HEALTH_EVERY } else { HEALTH_EVERY / 4 }).await;
+        check_health(&ops).await;
+    }
+}
+
+/// Counts parked events and dead letters, and says once if parking cannot work.
+pub async fn watch_stores(ops: Ops) {
+    let bus = &ops.bus;
+    let parks = ops.dispatcher.is_some() && !bus.settings.park_for.is_zero();
+    let mut parking_is_off = false;
+    loop {
+        if parks && bus.healthy().is_ok() {
+            let ensured = bus.parked.0.ensure().await;
+            match (&ensured, parking_is_off) {
+                (Err(cause), false) => tracing::error!(
+                    stream = bus.parked.0.name,
+                    %cause,
+                    "parking is off, as its stream cannot be created: unroutable events are dropped, and `follow` cannot work"
+                ),
+                (Ok(()), true) => tracing::info!("parking is on"),
+                _ => {}
+            }
+            parking_is_off = ensured.is_err();
+        }
+        for (store, gauge) in [(&bus.parked.0, &metrics::get().parked), (&bus.letters.dead, &metrics::get().dead)] {
+            if let Ok(count) = store.count().await {
+                gauge.set(count.cast_signed());
+            }
+        }
+        tokio::time::sleep(HEALTH_EVERY).await;
+    }
+}

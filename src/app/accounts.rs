@@ -10,6 +10,7 @@ use secrecy::ExposeSecret;
 use crate::config::fault::Faults;
 use crate::config::reload::{Change, Reloader};
 use crate::config::scan::Target;
+use crate::config::setting;
 use crate::config::source::Source;
 use crate::stripe::accounts::{self, Accounts, DEFAULT, parse_secrets};
 use crate::stripe::signature::Key;
@@ -18,8 +19,8 @@ use crate::text::some_of;
 
 /// The signing secrets of the default account.
 pub fn default_keys(source: &mut Source) -> Option<Arc<[Key]>> {
-    let secrets = source.secret("STRIPE_WEBHOOK_SECRET")?;
-    let name = "STRIPE_WEBHOOK_SECRET";
+    let secrets = source.secret(setting::STRIPE_WEBHOOK_SECRET)?;
+    let name = setting::STRIPE_WEBHOOK_SECRET.name;
     let parsed = parse_secrets(secrets.expose_secret(), Faults::of(Path::new(name)));
     parsed
         .map_err(|faults| faults.list.iter().for_each(|fault| source.fault(format!("{name}: {}", fault.message))))

@@ -14,7 +14,7 @@ use super::watchers::{check_health, watch_health, watch_stores};
 use crate::admin;
 use crate::config::nats::NatsSettings;
 use crate::config::source::Source;
-use crate::config::{settings, units};
+use crate::config::{setting, settings, units};
 use crate::delivery::Delivery;
 use crate::ingress::server::Server;
 use crate::ops::Ops;
@@ -33,10 +33,10 @@ impl Settings {
     pub fn read(source: &mut Source) -> Self {
         Self {
             nats: NatsSettings::read(source),
-            destinations: settings::folder(source, "DESTINATIONS_DIR"),
+            destinations: settings::folder(source, setting::DESTINATIONS_DIR),
             admin_addr: settings::admin_addr(source),
-            admin_token: source.secret("ADMIN_TOKEN"),
-            shutdown_timeout: source.parse("SHUTDOWN_TIMEOUT", units::duration).unwrap_or_default(),
+            admin_token: source.secret(setting::ADMIN_TOKEN),
+            shutdown_timeout: source.parse(setting::SHUTDOWN_TIMEOUT, units::duration).unwrap_or_default(),
         }
     }
 }

@@ -13,6 +13,7 @@ use tokio::process::{Child, Command};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
+use crate::config::setting;
 use crate::config::source::Source;
 
 const CHILD_MARK: &str = "--become-nats-server";
@@ -50,8 +51,8 @@ impl NatsServer {
     /// Takes the port of the first of `servers` if it is free, so that the other commands find it unaided.
     pub async fn start(source: &Source, servers: &[String]) -> anyhow::Result<Self> {
         let launcher = Launcher {
-            program: source.text("NATS_SERVER").unwrap_or_default(),
-            data: source.text("DATA_DIR").unwrap_or_default().into(),
+            program: source.text(setting::NATS_SERVER).unwrap_or_default(),
+            data: source.text(setting::DATA_DIR).unwrap_or_default().into(),
         };
         let lock = fs::create_dir_all(&launcher.data).and_then(|()| File::create(launcher.data.join("lock")));
         let lock = lock.with_context(|| format!("cannot write in DATA_DIR ({})", launcher.data.display()))?;

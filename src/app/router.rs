@@ -8,6 +8,7 @@ use super::daemon::{self, Daemon};
 use super::routes::LiveRoutes;
 use crate::bus::{Bus, Role};
 use crate::config::nats::NatsSettings;
+use crate::config::setting;
 use crate::config::settings::{self, Limits};
 use crate::config::source::Source;
 use crate::dispatch::{Dispatcher, release};
@@ -32,7 +33,7 @@ impl Router {
         let (settings, limits) = (daemon::Settings::read(source), Limits::read(source));
         source.finish()?;
         let (routes, table) = LiveRoutes::open(settings::routes_file(source), &settings.nats)?;
-        let accounts = LiveAccounts::open(settings::folder(source, "ACCOUNTS_DIR"), default_keys)?;
+        let accounts = LiveAccounts::open(settings::folder(source, setting::ACCOUNTS_DIR), default_keys)?;
         let public = Server::bind(addr, "LISTEN_ADDR or PORT")?;
         Ok(Self { daemon: Daemon::prepare(&settings)?, nats: settings.nats, table, public, limits, routes, accounts })
     }

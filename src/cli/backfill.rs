@@ -7,6 +7,7 @@ use super::event_args::account_name;
 use super::output::{self, Format};
 use super::session::{self, Routes};
 use crate::clock::Time;
+use crate::config::setting;
 use crate::config::source::Source;
 use crate::config::units;
 use crate::ops::backfill::{Request, is_beyond_stripe};
@@ -43,11 +44,11 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
-    let key = source.secret("STRIPE_API_KEY");
+    let key = source.secret(setting::STRIPE_API_KEY);
     source.finish()?;
     let key = key.context("STRIPE_API_KEY is not set: give a key that may read events")?;
     let base = source
-        .text("STRIPE_API_BASE")
+        .text(setting::STRIPE_API_BASE)
         .and_then(|base| Url::parse(&base).ok())
         .filter(|url| matches!(url.scheme(), "http" | "https"));
     let api = EventsApi::new(&base.context("STRIPE_API_BASE must start with https:// or http://")?, key, args.connect)?;

@@ -10,8 +10,8 @@ use crate::config::fault::{Fault, Faults};
 use crate::config::nats::NatsSettings;
 use crate::config::reload::Change;
 use crate::config::scan::{Files, Target};
-use crate::config::settings;
 use crate::config::source::Source;
+use crate::config::{setting, settings};
 use crate::delivery::destination::Destination;
 use crate::delivery::folder::{Folder, is_destination_file};
 use crate::dispatch;
@@ -44,10 +44,10 @@ pub fn run(args: &Args, mut source: Source) -> anyhow::Result<()> {
     let mut report = Report::default();
     let table = report.check_routes(&mut source);
     source.finish()?;
-    if let Some(folder) = settings::folder(&source, "DESTINATIONS_DIR") {
+    if let Some(folder) = settings::folder(&source, setting::DESTINATIONS_DIR) {
         report.check_destinations(folder, table.as_ref());
     }
-    if let Some(folder) = settings::folder(&source, "ACCOUNTS_DIR") {
+    if let Some(folder) = settings::folder(&source, setting::ACCOUNTS_DIR) {
         report.check_accounts(folder);
     }
     report.ok = report.errors.is_empty();
@@ -72,7 +72,10 @@ impl Report {
     fn check_routes(&mut self, source: &mut Source) -> Option<Table> {
         let file = settings::routes_file(source);
         // A machine that only delivers has no routes.
-        if source.given("ROUTES_FILE").is_none() && source.given("DESTINATIONS_DIR").is_some() && !file.exists() {
+        if source.given(setting::ROUTES_FILE).is_none()
+            && source.given(setting::DESTINATIONS_DIR).is_some()
+            && !file.exists()
+        {
             self.warnings.extend(Faults::whole_file(&file, "there is no such file, so no routes were checked").list);
             return None;
         }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use clap::{Arg, ArgMatches, Command};
 
-use crate::config::source::{Group, SETTINGS};
+use crate::config::setting::{FLAGS, Group};
 
 fn reads(command: &str, group: Group) -> bool {
     use Group::*;
@@ -24,7 +24,7 @@ fn reads(command: &str, group: Group) -> bool {
 }
 
 pub fn with_settings(command: Command) -> Command {
-    let flags = SETTINGS.iter().map(|setting| {
+    let flags = FLAGS.iter().map(|setting| {
         let default = setting.default.map(|default| format!(" ({default})")).unwrap_or_default();
         Arg::new(setting.name)
             .long(setting.name.to_ascii_lowercase().replace('_', "-"))
@@ -41,7 +41,7 @@ pub fn with_settings(command: Command) -> Command {
 pub fn given(matches: &ArgMatches) -> HashMap<&'static str, String> {
     let levels = [Some(matches), matches.subcommand().map(|(_, inner)| inner)];
     let values = |level: &ArgMatches| -> Vec<(&'static str, String)> {
-        SETTINGS
+        FLAGS
             .iter()
             .filter_map(|setting| Some((setting.name, level.get_one::<String>(setting.name)?.clone())))
             .collect()

@@ -98,7 +98,7 @@ pub fn main() -> ExitCode {
 fn start() -> anyhow::Result<()> {
     let matches = flags::with_settings(Cli::command()).get_matches();
     let command = Cli::from_arg_matches(&matches)?.command.unwrap_or(Command::Serve);
-    let mut source = Source::new(flags::given(&matches));
+    let mut source = Source::new(flags::given(&matches), std::env::vars_os());
     let runs_on = matches!(command, Command::Serve | Command::Deliver | Command::Dev(_));
     log::start(&mut source, if runs_on { LevelFilter::INFO } else { LevelFilter::WARN });
     // One thread costs less CPU an event than several, and more routers can share the load.

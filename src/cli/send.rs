@@ -15,7 +15,7 @@ use super::output::{self, Format};
 use crate::app::accounts::default_keys;
 use crate::clock::Time;
 use crate::config::source::Source;
-use crate::config::{scan, settings};
+use crate::config::{scan, setting, settings};
 use crate::http_client;
 use crate::ingress::WEBHOOK_PATH;
 use crate::stripe::accounts::{self, DEFAULT};
@@ -52,7 +52,7 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
         .map(|rest| rest.trim_matches('/'))
         .filter(|name| accounts::is_valid_name(name));
     let account = account.unwrap_or(&args.event.account);
-    let keys = match settings::folder(&source, "ACCOUNTS_DIR").map(|folder| folder.join(account)) {
+    let keys = match settings::folder(&source, setting::ACCOUNTS_DIR).map(|folder| folder.join(account)) {
         Some(file) if account != DEFAULT && (file.exists() || keys.is_none()) => {
             Some(accounts::parse_file(&file, &scan::read(&file))?)
         }

@@ -4,14 +4,11 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use crate::app::accounts::default_keys;
 use crate::app::router::Router;
-use crate::config::settings;
 use crate::config::source::Source;
+use crate::config::{setting, settings};
 
 pub async fn run(mut source: Source) -> anyhow::Result<()> {
-    if ["STRIPE_WEBHOOK_SECRET", "STRIPE_WEBHOOK_SECRET_FILE", "ACCOUNTS_DIR"]
-        .iter()
-        .all(|name| source.given(name).is_none())
-    {
+    if !source.has_secret(setting::STRIPE_WEBHOOK_SECRET) && source.given(setting::ACCOUNTS_DIR).is_none() {
         source.fault("STRIPE_WEBHOOK_SECRET is not set: give the endpoint's signing secret (whsec_…), or ACCOUNTS_DIR");
     }
     let keys = default_keys(&mut source);

@@ -7,6 +7,7 @@ pub mod nats;
 pub mod properties;
 pub mod reload;
 pub mod scan;
+pub mod setting;
 pub mod settings;
 pub mod source;
 pub mod units;

@@ -7,6 +7,7 @@ use percent_encoding::percent_decode_str;
 use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
+use super::setting::{self, Secret};
 use super::source::Source;
 use super::units;
 
@@ -35,14 +36,17 @@ pub struct NatsSettings {
 
 impl NatsSettings {
     pub fn read(source: &mut Source) -> Self {
-        let urls = source.secret("NATS_URL").unwrap_or_else(|| "nats://127.0.0.1:4222".into());
+        // It may hold a password, though it has a flag.
+        let urls = source
+            .secret(Secret { name: setting::NATS_URL.name, file: setting::NATS_URL_FILE })
+            .unwrap_or_else(|| "nats://127.0.0.1:4222".into());
         let (servers, login) = servers(urls.expose_secret()).unwrap_or_else(|cause| {
             source.fault(format!("NATS_URL: {cause}"));
             Default::default()
         });
         let readable =
             |text: &str| std::fs::File::open(text).map(|_| PathBuf::from(text)).map_err(|error| error.to_string());
-        if source.given("NATS_CERT_FILE").is_some() != source.given("NATS_KEY_FILE").is_some() {
+        if source.given(setting::NATS_CERT_FILE).is_some() != source.given(setting::NATS_KEY_FILE).is_some() {
             source.fault("NATS_CERT_FILE and NATS_KEY_FILE go together: set both or neither");
         }
         let park_for = |text: &str| match units::duration(text)? {
@@ -52,16 +56,18 @@ impl NatsSettings {
         Self {
             servers,
             login,
-            creds: source.given("NATS_CREDS").or_else(|| source.given("NATS_CREDS_FILE")),
-            ca_file: source.parse("NATS_CA_FILE", readable),
-            client_cert: source.parse("NATS_CERT_FILE", readable).zip(source.parse("NATS_KEY_FILE", readable)),
-            stream: source.parse("NATS_STREAM", stream_name),
-            namespace: source.parse("NATS_NAMESPACE", namespace).unwrap_or_default(),
-            replicas: source.parse("NATS_REPLICAS", |text| units::number(text, 5)),
-            stream_max_bytes: source.parse("STREAM_MAX_BYTES", units::size),
-            park_for: source.parse("PARK_FOR", park_for).unwrap_or_default(),
-            park_max_bytes: source.parse("PARK_MAX_BYTES", units::size),
-            follow_wait: source.parse("FOLLOW_WAIT", units::duration).unwrap_or_default(),
+            creds: source.given(setting::NATS_CREDS).or_else(|| source.given(setting::NATS_CREDS_FILE)),
+            ca_file: source.parse(setting::NATS_CA_FILE, readable),
+            client_cert: source
+                .parse(setting::NATS_CERT_FILE, readable)
+                .zip(source.parse(setting::NATS_KEY_FILE, readable)),
+            stream: source.parse(setting::NATS_STREAM, stream_name),
+            namespace: source.parse(setting::NATS_NAMESPACE, namespace).unwrap_or_default(),
+            replicas: source.parse(setting::NATS_REPLICAS, |text| units::number(text, 5)),
+            stream_max_bytes: source.parse(setting::STREAM_MAX_BYTES, units::size),
+            park_for: source.parse(setting::PARK_FOR, park_for).unwrap_or_default(),
+            park_max_bytes: source.parse(setting::PARK_MAX_BYTES, units::size),
+            follow_wait: source.parse(setting::FOLLOW_WAIT, units::duration).unwrap_or_default(),
         }
     }
 }

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::setting::{self, Setting};
 use super::source::Source;
 use super::units;
 
@@ -22,33 +23,35 @@ impl Limits {
             bytes @ ..=0x8000_0000 => Ok(bytes as usize),
             _ => Err("the most is 2GiB".to_owned()),
         };
-        let body_bytes = source.parse("MAX_BODY_BYTES", in_memory).unwrap_or_default();
-        let buffered_bytes = source.parse("MAX_BUFFERED_BYTES", in_memory).unwrap_or(body_bytes.max(64 << 20));
+        let body_bytes = source.parse(setting::MAX_BODY_BYTES, in_memory).unwrap_or_default();
+        let buffered_bytes = source.parse(setting::MAX_BUFFERED_BYTES, in_memory).unwrap_or(body_bytes.max(64 << 20));
         if buffered_bytes < body_bytes {
             source.fault("MAX_BUFFERED_BYTES must be at least MAX_BODY_BYTES");
         }
         Self {
             body_bytes,
             buffered_bytes,
-            connections: source.parse("MAX_CONNECTIONS", |text| units::number(text, 1_000_000)).unwrap_or_default(),
-            header_timeout: source.parse("HEADER_TIMEOUT", units::positive_duration).unwrap_or_default(),
-            body_timeout: source.parse("BODY_TIMEOUT", units::positive_duration).unwrap_or_default(),
+            connections: source
+                .parse(setting::MAX_CONNECTIONS, |text| units::number(text, 1_000_000))
+                .unwrap_or_default(),
+            header_timeout: source.parse(setting::HEADER_TIMEOUT, units::positive_duration).unwrap_or_default(),
+            body_timeout: source.parse(setting::BODY_TIMEOUT, units::positive_duration).unwrap_or_default(),
         }
     }
 }
 
 pub fn routes_file(source: &Source) -> PathBuf {
-    source.text("ROUTES_FILE").unwrap_or_default().into()
+    source.text(setting::ROUTES_FILE).unwrap_or_default().into()
 }
 
-pub fn folder(source: &Source, name: &str) -> Option<PathBuf> {
-    source.given(name).map(PathBuf::from)
+pub fn folder(source: &Source, setting: Setting) -> Option<PathBuf> {
+    source.given(setting).map(PathBuf::from)
 }
 
 /// `host` is used unless `LISTEN_ADDR` names one.
 pub fn listen_addr(source: &mut Source, host: IpAddr) -> SocketAddr {
-    source.parse("LISTEN_ADDR", |text| address(text, host)).unwrap_or_else(|| {
-        let port = source.parse("PORT", |text| text.parse().map_err(|_| "expected a port number".to_owned()));
+    source.parse(setting::LISTEN_ADDR, |text| address(text, host)).unwrap_or_else(|| {
+        let port = source.parse(setting::PORT, |text| text.parse().map_err(|_| "expected a port number".to_owned()));
         SocketAddr::new(host, port.unwrap_or_default())
     })
 }
@@ -58,7 +61,7 @@ pub fn admin_addr(source: &mut Source) -> Option<SocketAddr> {
         true => Ok(None),
         false => address(text, [0, 0, 0, 0].into()).map(Some),
     };
-    source.parse("ADMIN_ADDR", parse).flatten()
+    source.parse(setting::ADMIN_ADDR, parse).flatten()
 }
 
 fn address(text: &str, host: IpAddr) -> Result<SocketAddr, String> {

@@ -1,118 +1,61 @@
 //! Where settings come from: flags, then the environment, then defaults.
 
 use std::collections::HashMap;
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use secrecy::SecretString;
 
 use super::decode::decode;
 use super::scan;
-
-/// Which commands a setting matters to. `--help` shows each command only its own.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Group {
-    Routes,
-    Accounts,
-    Destinations,
-    Listen,
-    Limits,
-    Admin,
-    Nats,
-    Stores,
-    Daemon,
-    Backfill,
-    Dev,
-}
-
-/// A setting that is both a variable and a flag. Secrets are variables only.
-pub struct Setting {
-    pub name: &'static str,
-    pub value: &'static str,
-    pub default: Option<&'static str>,
-    pub group: Group,
-    pub help: &'static str,
-}
-
-const fn setting(
-    name: &'static str,
-    value: &'static str,
-    default: &'static str,
-    group: Group,
-    help: &'static str,
-) -> Setting {
-    Setting { name, value, default: if default.is_empty() { None } else { Some(default) }, group, help }
-}
-
-#[rustfmt::skip]
-pub const SETTINGS: &[Setting] = &[
-    setting("ROUTES_FILE", "FILE", "routes.yml", Group::Routes, "The routes"),
-    setting("ACCOUNTS_DIR", "DIR", "", Group::Accounts, "More Stripe accounts: one file each, one signing secret a line"),
-    setting("STRIPE_WEBHOOK_SECRET_FILE", "FILE", "", Group::Listen, "Holds the signing secret, in place of STRIPE_WEBHOOK_SECRET"),
-    setting("DESTINATIONS_DIR", "DIR", "", Group::Destinations, "Where to deliver: one YAML file a destination"),
-    setting("LISTEN_ADDR", "ADDR", "", Group::Listen, "The public listener (0.0.0.0:8080; for dev, 127.0.0.1:8080)"),
-    setting("PORT", "PORT", "8080", Group::Listen, "The public listener's port, unless LISTEN_ADDR is set"),
-    setting("ADMIN_ADDR", "ADDR", "127.0.0.1:8081", Group::Admin, "Metrics and console, or `off`"),
-    setting("ADMIN_TOKEN_FILE", "FILE", "", Group::Admin, "Holds the console's token, in place of ADMIN_TOKEN"),
-    setting("NATS_URL", "URLS", "", Group::Nats, "NATS servers, comma-separated (nats://127.0.0.1:4222)"),
-    setting("NATS_URL_FILE", "FILE", "", Group::Nats, "Holds NATS_URL, for one with a password"),
-    setting("NATS_CREDS", "FILE", "", Group::Nats, "A NATS .creds file"),
-    setting("NATS_CREDS_FILE", "FILE", "", Group::Nats, "The same as NATS_CREDS"),
-    setting("NATS_CA_FILE", "FILE", "", Group::Nats, "The CA that signed the NATS server's certificate"),
-    setting("NATS_CERT_FILE", "FILE", "", Group::Nats, "A client certificate for NATS"),
-    setting("NATS_KEY_FILE", "FILE", "", Group::Nats, "The client certificate's key"),
-    setting("NATS_STREAM", "NAME", "", Group::Nats, "Publish into this stream, which someone else owns"),
-    setting("NATS_NAMESPACE", "NAME", "stripe-router", Group::Nats, "Prefixes our streams, consumers and internal subjects"),
-    setting("NATS_REPLICAS", "N", "", Group::Stores, "Replicas of the streams that the router creates (1)"),
-    setting("STREAM_MAX_BYTES", "SIZE", "", Group::Stores, "Size limit of the router's own stream"),
-    setting("PARK_FOR", "DURATION", "30d", Group::Stores, "How long unroutable events are kept; 0 drops them"),
-    setting("PARK_MAX_BYTES", "SIZE", "", Group::Stores, "Size limit of the parked events (1GiB)"),
-    setting("FOLLOW_WAIT", "DURATION", "60s", Group::Stores, "How long an event waits for its owner before `untagged` routes get it"),
-    setting("MAX_BODY_BYTES", "SIZE", "1MiB", Group::Limits, "The largest event"),
-    setting("MAX_BUFFERED_BYTES", "SIZE", "", Group::Limits, "All request bodies in memory together (64MiB)"),
-    setting("MAX_CONNECTIONS", "N", "1024", Group::Limits, "Open connections to the public listener"),
-    setting("HEADER_TIMEOUT", "DURATION", "10s", Group::Limits, "Time to send a request's headers, and to stay idle"),
-    setting("BODY_TIMEOUT", "DURATION", "10s", Group::Limits, "Time to send a request's body"),
-    setting("SHUTDOWN_TIMEOUT", "DURATION", "10s", Group::Daemon, "Time to finish work in flight after SIGTERM"),
-    setting("LOG_FORMAT", "FORMAT", "", Group::Daemon, "text or json (text on a terminal)"),
-    setting("RUST_LOG", "FILTER", "", Group::Daemon, "What to log (info)"),
-    setting("STRIPE_API_KEY_FILE", "FILE", "", Group::Backfill, "Holds the API key, in place of STRIPE_API_KEY"),
-    setting("STRIPE_API_BASE", "URL", "https://api.stripe.com", Group::Backfill, "Stripe's API"),
-    setting("DATA_DIR", "DIR", ".stripe-router", Group::Dev, "Where dev keeps its NATS data"),
-    setting("NATS_SERVER", "FILE", "nats-server", Group::Dev, "The nats-server program that dev starts"),
-];
+use super::setting::{Secret, Setting};
 
 /// Reads settings and collects their faults, so that all are reported at once.
 #[derive(Clone)]
 pub struct Source {
     flags: HashMap<&'static str, String>,
+    variables: HashMap<OsString, OsString>,
     faults: Vec<String>,
 }
 
 impl Source {
-    pub fn new(flags: HashMap<&'static str, String>) -> Self {
-        Self { flags, faults: Vec::new() }
+    pub fn new(
+        flags: HashMap<&'static str, String>,
+        variables: impl IntoIterator<Item = (OsString, OsString)>,
+    ) -> Self {
+        Self { flags, variables: variables.into_iter().collect(), faults: Vec::new() }
+    }
+
+    fn find(&self, name: &str) -> Option<String> {
+        let filled = |value: &str| Some(value.trim().to_owned()).filter(|value| !value.is_empty());
+        let variable = || filled(&self.variables.get(OsStr::new(name))?.to_string_lossy());
+        self.flags.get(name).and_then(|flag| filled(flag)).or_else(variable)
     }
 
     /// The value that the user gave. An empty one counts as unset.
-    pub fn given(&self, name: &str) -> Option<String> {
-        let filled = |value: String| Some(value.trim().to_owned()).filter(|value| !value.is_empty());
-        let variable = || std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
-        self.flags.get(name).cloned().and_then(filled).or_else(|| variable().and_then(filled))
+    pub fn given(&self, setting: Setting) -> Option<String> {
+        self.find(setting.name)
     }
 
-    pub fn text(&self, name: &str) -> Option<String> {
-        self.given(name).or_else(|| SETTINGS.iter().find(|setting| setting.name == name)?.default.map(str::to_owned))
+    /// The value given, or else the default.
+    pub fn text(&self, setting: Setting) -> Option<String> {
+        self.given(setting).or_else(|| setting.default.map(str::to_owned))
     }
 
-    pub fn parse<T>(&mut self, name: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
-        let text = self.text(name)?;
-        parse(&text).map_err(|cause| self.fault(format!("{name} is {text:?}: {cause}"))).ok()
+    pub fn parse<T>(&mut self, setting: Setting, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+        let text = self.text(setting)?;
+        parse(&text).map_err(|cause| self.fault(format!("{} is {text:?}: {cause}", setting.name))).ok()
     }
 
-    /// From the variable `name`, or from the file that `name_FILE` names.
-    pub fn secret(&mut self, name: &str) -> Option<SecretString> {
-        let file_form = format!("{name}_FILE");
-        match (self.given(name), self.given(&file_form)) {
+    /// Whether either form of the secret is given.
+    pub fn has_secret(&self, secret: Secret) -> bool {
+        self.find(secret.name).is_some() || self.given(secret.file).is_some()
+    }
+
+    /// From its variable, or from the file that its `_FILE` form names.
+    pub fn secret(&mut self, secret: Secret) -> Option<SecretString> {
+        let (name, file_form) = (secret.name, secret.file.name);
+        match (self.find(name), self.given(secret.file)) {
             (value, None) => return value.map(Into::into),
             (Some(_), Some(_)) => self.fault(format!("{name} and {file_form} are both set: keep one")),
             // The path is not shown, since a secret pasted here by mistake would be.
@@ -133,5 +76,32 @@ impl Source {
     pub fn finish(&mut self) -> anyhow::Result<()> {
         anyhow::ensure!(self.faults.is_empty(), std::mem::take(&mut self.faults).join("\n"));
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::setting::{FOLLOW_WAIT, NATS_NAMESPACE, PARK_FOR, PORT};
+    use crate::config::units;
+
+    fn source(flags: &[(Setting, &str)], variables: &[(Setting, &str)]) -> Source {
+        let flags = flags.iter().map(|(setting, value)| (setting.name, (*value).to_owned())).collect();
+        Source::new(flags, variables.iter().map(|(setting, value)| (setting.name.into(), value.into())))
+    }
+
+    #[test]
+    fn a_flag_beats_a_variable_which_beats_the_default_and_empty_is_unset() {
+        let source = source(&[(PORT, "1"), (PARK_FOR, " ")], &[(PORT, "2"), (PARK_FOR, "3d"), (NATS_NAMESPACE, "")]);
+        let read = [PORT, PARK_FOR, NATS_NAMESPACE].map(|setting| source.text(setting).unwrap());
+        assert_eq!(read, ["1", "3d", "stripe-router"]);
+    }
+
+    #[test]
+    fn every_fault_is_reported_at_once() {
+        let mut source = source(&[(PARK_FOR, "soon")], &[(FOLLOW_WAIT, "5")]);
+        assert_eq!([PARK_FOR, FOLLOW_WAIT].map(|setting| source.parse(setting, units::duration)), [None, None]);
+        let report = source.finish().unwrap_err().to_string();
+        assert!(report.contains("PARK_FOR is \"soon\"") && report.contains("FOLLOW_WAIT is \"5\""), "{report}");
     }
 }

@@ -14,6 +14,7 @@ use tracing_subscriber::util::SubscriberInitExt;
 use super::log_writer;
 pub use super::log_writer::flush;
 use crate::clock::Time;
+use crate::config::setting;
 use crate::config::source::Source;
 use crate::text::{clip, is_unprintable, printable};
 
@@ -21,12 +22,12 @@ const MAX_VALUE_BYTES: usize = 2048;
 
 /// Starts logging at `level`, unless `RUST_LOG` says otherwise.
 pub fn start(source: &mut Source, level: LevelFilter) {
-    let json = source.parse("LOG_FORMAT", |text| match text.to_ascii_lowercase().as_str() {
+    let json = source.parse(setting::LOG_FORMAT, |text| match text.to_ascii_lowercase().as_str() {
         "json" => Ok(true),
         "text" => Ok(false),
         _ => Err("expected text or json".into()),
     });
-    let asked = source.parse("RUST_LOG", |text| text.parse::<Targets>().map_err(|error| error.to_string()));
+    let asked = source.parse(setting::RUST_LOG, |text| text.parse::<Targets>().map_err(|error| error.to_string()));
     let asked = asked.unwrap_or_else(|| Targets::new().with_default(level));
     // Libraries stay silent whatever RUST_LOG says: their debug lines hold URLs, passwords and bodies.
     let ours = env!("CARGO_CRATE_NAME");

@@ -1,0 +1,101 @@
+//! Every setting, declared once. Code names a setting by its constant, so a mistyped name does not compile.
+
+use Group::*;
+
+/// Which commands a setting matters to. `--help` shows each command only its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Group {
+    Routes,
+    Accounts,
+    Destinations,
+    Listen,
+    Limits,
+    Admin,
+    Nats,
+    Stores,
+    Daemon,
+    Backfill,
+    Dev,
+}
+
+/// A setting that is both a variable and a flag.
+#[derive(Clone, Copy)]
+pub struct Setting {
+    pub name: &'static str,
+    /// What `--help` calls its value.
+    pub value: &'static str,
+    pub default: Option<&'static str>,
+    pub group: Group,
+    pub help: &'static str,
+}
+
+/// A variable that has no flag. Its `_FILE` form is an ordinary setting.
+#[derive(Clone, Copy)]
+pub struct Secret {
+    pub name: &'static str,
+    pub file: Setting,
+}
+
+impl Setting {
+    const fn new(
+        name: &'static str,
+        value: &'static str,
+        default: &'static str,
+        group: Group,
+        help: &'static str,
+    ) -> Self {
+        Self { name, value, default: if default.is_empty() { None } else { Some(default) }, group, help }
+    }
+}
+
+/// A line is `NAME: Setting(value, default, group, help);` or `NAME: Secret(group, help of its file form);`.
+macro_rules! declare {
+    ($($name:ident: $kind:ident($($field:expr),*);)*) => {
+        $(pub const $name: $kind = declare!(@value $name $kind $($field),*);)*
+        /// Those that have a flag, in the order of `--help`.
+        pub const FLAGS: &[Setting] = &[$(declare!(@flag $name $kind)),*];
+    };
+    (@value $name:ident Setting $($field:expr),*) => { Setting::new(stringify!($name), $($field),*) };
+    (@value $name:ident Secret $($field:expr),*) => {
+        Secret { name: stringify!($name), file: Setting::new(concat!(stringify!($name), "_FILE"), "FILE", "", $($field),*) }
+    };
+    (@flag $name:ident Setting) => { $name };
+    (@flag $name:ident Secret) => { $name.file };
+}
+
+declare! {
+    ROUTES_FILE: Setting("FILE", "routes.yml", Routes, "The routes");
+    ACCOUNTS_DIR: Setting("DIR", "", Accounts, "More Stripe accounts: one file each, one signing secret a line");
+    STRIPE_WEBHOOK_SECRET: Secret(Listen, "Holds the signing secret, in place of STRIPE_WEBHOOK_SECRET");
+    DESTINATIONS_DIR: Setting("DIR", "", Destinations, "Where to deliver: one YAML file a destination");
+    LISTEN_ADDR: Setting("ADDR", "", Listen, "The public listener (0.0.0.0:8080; for dev, 127.0.0.1:8080)");
+    PORT: Setting("PORT", "8080", Listen, "The public listener's port, unless LISTEN_ADDR is set");
+    ADMIN_ADDR: Setting("ADDR", "127.0.0.1:8081", Admin, "Metrics and console, or `off`");
+    ADMIN_TOKEN: Secret(Admin, "Holds the console's token, in place of ADMIN_TOKEN");
+    NATS_URL: Setting("URLS", "", Nats, "NATS servers, comma-separated (nats://127.0.0.1:4222)");
+    NATS_URL_FILE: Setting("FILE", "", Nats, "Holds NATS_URL, for one with a password");
+    NATS_CREDS: Setting("FILE", "", Nats, "A NATS .creds file");
+    NATS_CREDS_FILE: Setting("FILE", "", Nats, "The same as NATS_CREDS");
+    NATS_CA_FILE: Setting("FILE", "", Nats, "The CA that signed the NATS server's certificate");
+    NATS_CERT_FILE: Setting("FILE", "", Nats, "A client certificate for NATS");
+    NATS_KEY_FILE: Setting("FILE", "", Nats, "The client certificate's key");
+    NATS_STREAM: Setting("NAME", "", Nats, "Publish into this stream, which someone else owns");
+    NATS_NAMESPACE: Setting("NAME", "stripe-router", Nats, "Prefixes our streams, consumers and internal subjects");
+    NATS_REPLICAS: Setting("N", "", Stores, "Replicas of the streams that the router creates (1)");
+    STREAM_MAX_BYTES: Setting("SIZE", "", Stores, "Size limit of the router's own stream");
+    PARK_FOR: Setting("DURATION", "30d", Stores, "How long unroutable events are kept; 0 drops them");
+    PARK_MAX_BYTES: Setting("SIZE", "", Stores, "Size limit of the parked events (1GiB)");
+    FOLLOW_WAIT: Setting("DURATION", "60s", Stores, "How long an event waits for its owner before `untagged` routes get it");
+    MAX_BODY_BYTES: Setting("SIZE", "1MiB", Limits, "The largest event");
+    MAX_BUFFERED_BYTES: Setting("SIZE", "", Limits, "All request bodies in memory together (64MiB)");
+    MAX_CONNECTIONS: Setting("N", "1024", Limits, "Open connections to the public listener");
+    HEADER_TIMEOUT: Setting("DURATION", "10s", Limits, "Time to send a request's headers, and to stay idle");
+    BODY_TIMEOUT: Setting("DURATION", "10s", Limits, "Time to send a request's body");
+    SHUTDOWN_TIMEOUT: Setting("DURATION", "10s", Daemon, "Time to finish work in flight after SIGTERM");
+    LOG_FORMAT: Setting("FORMAT", "", Daemon, "text or json (text on a terminal)");
+    RUST_LOG: Setting("FILTER", "", Daemon, "What to log (info)");
+    STRIPE_API_KEY: Secret(Backfill, "Holds the API key, in place of STRIPE_API_KEY");
+    STRIPE_API_BASE: Setting("URL", "https://api.stripe.com", Backfill, "Stripe's API");
+    DATA_DIR: Setting("DIR", ".stripe-router", Dev, "Where dev keeps its NATS data");
+    NATS_SERVER: Setting("FILE", "nats-server", Dev, "The nats-server program that dev starts");
+}

@@ -4,6 +4,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+pub const DAY: Duration = Duration::from_secs(86_400);
+
 /// The last second that RFC 3339 can write.
 const YEAR_9999: u64 = 253_402_300_799;
 

@@ -117,7 +117,7 @@ pub async fn frame(State(console): State<Arc<Console>>, mut response: Response) 
         main {
             @if let Err(cause) = bus.healthy() {
                 div.banner.bad role="alert" {
-                    strong { @if bus.api.connected().is_ok() { "NATS is unable to store." } @else { "NATS is down." } }
+                    strong { @if bus.connected().is_ok() { "NATS is unable to store." } @else { "NATS is down." } }
                     " " (text(&cause))
                     @if console.ops.dispatcher.is_some() {
                         p { "Events that cannot be stored get 500, and Stripe sends live ones again for three days." }

@@ -73,8 +73,7 @@ impl Daemon {
 
     /// Gives NATS a moment, so that a router beside a running server is healthy from its first request.
     pub async fn start(&mut self, ops: &Ops) {
-        let _ = tokio::time::timeout(Duration::from_secs(1), ops.bus.api.first_contact(ops.bus.settings.servers.len()))
-            .await;
+        let _ = tokio::time::timeout(Duration::from_secs(1), ops.bus.first_contact()).await;
         check_health(ops).await;
         tokio::spawn(watch_health(ops.clone()));
         tokio::spawn(watch_stores(ops.clone()));
@@ -100,7 +99,7 @@ impl Daemon {
             waited = tokio::time::timeout(self.shutdown_timeout, self.tasks.wait()) => waited.is_ok(),
             () = signalled() => false,
         };
-        ops.bus.api.flush().await;
+        ops.bus.flush().await;
         match drained {
             true => tracing::info!("stopped"),
             false => tracing::warn!("stopped with work in flight: Stripe and JetStream will send it again"),

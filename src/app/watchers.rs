@@ -27,10 +27,10 @@ pub async fn watch_stores(ops: Ops) {
     let mut parking_is_off = false;
     loop {
         if parks && bus.healthy().is_ok() {
-            let ensured = bus.parked.0.ensure().await;
+            let ensured = bus.parked.ensure().await;
             match (&ensured, parking_is_off) {
                 (Err(cause), false) => tracing::error!(
-                    stream = bus.parked.0.name,
+                    stream = bus.parked.stream_name(),
                     %cause,
                     "parking is off, as its stream cannot be created: unroutable events are dropped, and `follow` cannot work"
                 ),
@@ -39,8 +39,9 @@ pub async fn watch_stores(ops: Ops) {
             }
             parking_is_off = ensured.is_err();
         }
-        for (store, gauge) in [(&bus.parked.0, &metrics::get().parked), (&bus.letters.dead, &metrics::get().dead)] {
-            if let Ok(count) = store.count().await {
+        let counts = [bus.parked.count().await, bus.letters.count_dead().await];
+        for (count, gauge) in counts.into_iter().zip([&metrics::get().parked, &metrics::get().dead]) {
+            if let Ok(count) = count {
                 gauge.set(count.cast_signed());
             }
         }

@@ -16,9 +16,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::sync::{Mutex, watch};
 
-use super::BusError;
-use super::connect::Notices;
-use super::error::{code, optional};
+use super::error::{BusError, code, optional};
+use super::notices::Notices;
 use crate::clock::Time;
 
 const TIMEOUT: Duration = Duration::from_secs(4);

@@ -1,32 +1,22 @@
 //! The connection to NATS, and what its events tell us.
 
-use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use async_nats::{ClientError, ConnectErrorKind, ConnectOptions, Event, ServerAddr, ServerError};
+use async_nats::{ClientError, ConnectErrorKind, ConnectOptions, Event, ServerAddr};
 use futures_util::FutureExt;
 use secrecy::ExposeSecret;
 use tokio::sync::{Mutex, watch};
 
-use super::Api;
+use super::api::Api;
+use super::notices::Notices;
 use crate::config::decode::decode;
 use crate::config::nats::{Login, NatsSettings};
 use crate::config::scan;
 use crate::text::clip;
 
-/// What the server has told us outside any answer.
-#[derive(Default)]
-pub struct Notices {
-    /// Why we are not connected. A wrong password shows nowhere else.
-    pub cause: Option<String>,
-    /// Subjects that we may not publish to. Such a request gets no answer, only this notice.
-    pub denied: HashMap<String, Instant>,
-}
-
-pub const DENIAL_MEMORY: Duration = Duration::from_secs(30);
 const DIAGNOSIS_MEMORY: Duration = Duration::from_secs(5);
 
 pub async fn connect(settings: &NatsSettings) -> anyhow::Result<Api> {
@@ -111,33 +101,5 @@ impl Listener {
             *last = Some((Instant::now(), clip(&error.to_string(), 300).into_owned()));
         }
         last.as_ref().map(|(_, cause)| cause.clone())
-    }
-}
-
-impl Notices {
-    fn note(&mut self, event: Event) {
-        match event {
-            Event::Connected => *self = Self::default(),
-            Event::Disconnected => self.cause = Some("the connection was lost".into()),
-            Event::ClientError(error) => self.cause = Some(error.to_string().trim_start_matches("nats: ").into()),
-            Event::ServerError(ServerError::AuthorizationViolation) => {
-                self.cause = Some("authorization violation".into())
-            }
-            Event::ServerError(ServerError::Other(text))
-                if text.to_ascii_lowercase().contains("permissions violation for publish") =>
-            {
-                self.denied.retain(|_, when| when.elapsed() < DENIAL_MEMORY);
-                if let Some(subject) = text.split('"').nth(1).filter(|_| self.denied.len() < 1000) {
-                    self.denied.insert(subject.to_ascii_lowercase(), Instant::now());
-                }
-            }
-            Event::ServerError(error) => tracing::warn!(cause = %error, "NATS reported an error"),
-            _ => {}
-        }
-    }
-
-    pub fn denies(&self, subject: &str) -> bool {
-        !self.denied.is_empty()
-            && self.denied.get(&subject.to_ascii_lowercase()).is_some_and(|when| when.elapsed() < DENIAL_MEMORY)
     }
 }

@@ -5,9 +5,11 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::error::{code, optional};
+use super::api::Api;
+use super::error::{BusError, code, optional};
+use super::names;
+use super::pull::Puller;
 use super::stream_info::nanos;
-use super::{Api, BusError, names};
 
 pub struct Durable<'a> {
     pub stream: &'a str,
@@ -62,21 +64,27 @@ impl ConsumerInfo {
     }
 }
 
-impl Api {
-    pub async fn consumer(&self, stream: &str, name: &str) -> Result<Option<ConsumerInfo>, BusError> {
-        let info = self.call(&format!("CONSUMER.INFO.{stream}.{name}"), &Value::Null).await;
+pub struct Consumers(pub(super) Api);
+
+impl Consumers {
+    pub async fn puller(&self, stream: &str, name: &str) -> Result<Puller, BusError> {
+        Puller::new(&self.0, stream, name).await
+    }
+
+    pub async fn get(&self, stream: &str, name: &str) -> Result<Option<ConsumerInfo>, BusError> {
+        let info = self.0.call(&format!("CONSUMER.INFO.{stream}.{name}"), &Value::Null).await;
         optional(info, &[code::CONSUMER_NOT_FOUND, code::STREAM_NOT_FOUND])
     }
 
-    pub async fn consumers(&self, stream: &str) -> Result<Vec<ConsumerInfo>, BusError> {
-        let all = self.list(&format!("CONSUMER.LIST.{stream}"), "consumers").await?;
+    pub async fn list(&self, stream: &str) -> Result<Vec<ConsumerInfo>, BusError> {
+        let all = self.0.list(&format!("CONSUMER.LIST.{stream}"), "consumers").await?;
         all.into_iter().map(|info| Ok(serde_json::from_value(info)?)).collect()
     }
 
     /// Creates the consumer at `start`, or at the oldest message. One that exists keeps its position.
-    pub async fn ensure_consumer(&self, durable: &Durable<'_>, start: Option<u64>) -> Result<ConsumerInfo, BusError> {
+    pub async fn ensure(&self, durable: &Durable<'_>, start: Option<u64>) -> Result<ConsumerInfo, BusError> {
         let Durable { stream, name, description, filter, ack_wait } = *durable;
-        let mut config = match self.consumer(stream, name).await? {
+        let mut config = match self.get(stream, name).await? {
             Some(info) if info.config["filter_subject"] != filter => {
                 return Err(BusError::Other(format!("the consumer {name} does not read {filter} alone: delete it")));
             }
@@ -98,11 +106,12 @@ impl Api {
         };
         config["ack_wait"] = nanos(ack_wait);
         match self
+            .0
             .call(&format!("CONSUMER.CREATE.{stream}.{name}"), &json!({"stream_name": stream, "config": config}))
             .await
         {
             // Another process may have created it first, at a slightly different start.
-            Err(error @ BusError::Api { .. }) => self.consumer(stream, name).await?.ok_or(error),
+            Err(error @ BusError::Api { .. }) => self.get(stream, name).await?.ok_or(error),
             result => result,
         }
     }

@@ -3,7 +3,7 @@
 use async_nats::{HeaderMap, HeaderName};
 use url::form_urlencoded;
 
-use super::BusError;
+use super::error::BusError;
 use crate::routing::Tags;
 use crate::stripe::accounts::DEFAULT;
 

@@ -3,26 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
-
-use super::{Bus, BusError};
+use super::Bus;
+use super::error::BusError;
 use crate::telemetry::metrics;
 
 const PATIENCE: Duration = Duration::from_millis(2500);
-
-pub struct Health(ArcSwap<Result<(), String>>);
-
-impl Default for Health {
-    fn default() -> Self {
-        Self(ArcSwap::from_pointee(Err("starting".into())))
-    }
-}
 
 impl Bus {
     /// What `/healthcheck` reports, with the cause of a failure.
     pub fn healthy(&self) -> Result<(), String> {
         self.api.connected().map_err(|error| error.to_string())?;
-        Result::clone(&self.health.0.load())
+        Result::clone(&self.health.load())
     }
 
     /// Checks that `subjects` can be stored, giving them a stream where they lack one, and logs a change.
@@ -32,7 +23,7 @@ impl Bus {
         let found = found.map_err(|error| error.to_string());
         metrics::get().nats_connected.set(self.api.connected().is_ok().into());
         metrics::get().healthy.set(found.is_ok().into());
-        if *self.health.0.swap(Arc::new(found.clone())) != found {
+        if *self.health.swap(Arc::new(found.clone())) != found {
             let servers = self.settings.servers.join(",");
             match found {
                 Ok(()) => tracing::info!(servers, "NATS is able to store"),

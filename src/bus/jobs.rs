@@ -4,16 +4,18 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::consumer::Durable;
+use super::api::Record;
+use super::consumer::{Consumers, Durable};
+use super::error::BusError;
+use super::headers;
 use super::pull::Puller;
 use super::store::Store;
-use super::{BusError, Record, headers};
 use crate::clock::Time;
 
 /// Short, so that an event is released within 5 s even if the router that took its job is killed.
 const ACK_WAIT: Duration = Duration::from_secs(3);
 
-pub struct Jobs(pub Store);
+pub struct Jobs(pub(super) Store);
 
 #[derive(Serialize, Deserialize)]
 pub struct Job {
@@ -41,7 +43,7 @@ impl Jobs {
         let filter = self.0.subject("review");
         let durable =
             Durable { stream: &self.0.name, name: &self.0.name, description: "", filter: &filter, ack_wait: ACK_WAIT };
-        self.0.api.ensure_consumer(&durable, None).await?;
+        Consumers(self.0.api.clone()).ensure(&durable, None).await?;
         Puller::new(&self.0.api, durable.stream, durable.name).await
     }
 }

@@ -4,11 +4,13 @@ use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::{HeaderMap, HeaderName};
 use bytes::Bytes;
 
+use super::api::Record;
+use super::error::BusError;
 use super::headers::{self, RECEIVED, Stamp};
 use super::names::{event_key, token};
 use super::state::State;
 use super::store::Store;
-use super::{BusError, Record};
+use super::stream_info::StreamInfo;
 use crate::clock::Time;
 use crate::text::{clip, printable};
 
@@ -19,8 +21,8 @@ const ERROR: HeaderName = HeaderName::from_static("Stripe-Router-Error");
 const BODY: HeaderName = HeaderName::from_static("Stripe-Router-Body");
 
 pub struct Letters {
-    pub dead: Store,
-    pub redo: Store,
+    pub(super) dead: Store,
+    pub(super) redo: Store,
     pub(super) state: State,
 }
 
@@ -119,6 +121,31 @@ impl Letters {
             letters.push(self.open(record).await?);
         }
         Ok(letters)
+    }
+
+    pub async fn dead_info(&self) -> Result<Option<StreamInfo>, BusError> {
+        self.dead.info().await
+    }
+
+    pub async fn count_dead(&self) -> Result<u64, BusError> {
+        self.dead.count().await
+    }
+
+    pub async fn delete_dead(&self, seq: u64) -> Result<(), BusError> {
+        self.dead.delete(seq).await.map(drop)
+    }
+
+    /// The queued letters of one event, for any destination.
+    pub async fn find_queued(&self, account: &str, id: &str) -> Result<Vec<Record>, BusError> {
+        self.redo.find(&format!("*.{}", event_key(account, id))).await
+    }
+
+    pub async fn oldest_queued(&self, destination: &str) -> Result<Option<Record>, BusError> {
+        self.redo.api.next_record(&self.redo.name, &self.redo_filter(destination), 1).await
+    }
+
+    pub fn redo_stream(&self) -> &str {
+        &self.redo.name
     }
 
     pub fn redo_filter(&self, destination: &str) -> String {

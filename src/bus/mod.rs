@@ -9,39 +9,37 @@ mod health;
 pub mod jobs;
 pub mod letters;
 pub mod names;
+mod notices;
 pub mod parked;
 pub mod pull;
+mod role;
 pub mod scan;
 pub mod state;
-pub mod store;
+mod store;
 mod stream_info;
 mod streams;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-pub use api::{Api, Record};
+use arc_swap::ArcSwap;
+
+pub use api::Record;
 pub use error::BusError;
+pub use role::Role;
 pub use stream_info::StreamInfo;
 
+use crate::clock::DAY;
 use crate::config::nats::NatsSettings;
+use api::Api;
 use store::{Spec, Store};
 
-const DAY: Duration = Duration::from_secs(86_400);
-
-/// Only a router brings existing streams in line with its settings. A command run from another shell, with
-/// other settings, must not shorten what is kept.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
-    Router,
-    Guest,
-}
-
 pub struct Bus {
-    pub api: Api,
+    api: Api,
+    /// The result of the last health check.
+    health: ArcSwap<Result<(), String>>,
     pub settings: NatsSettings,
     pub streams: streams::Streams,
-    pub health: health::Health,
+    pub consumers: consumer::Consumers,
     pub parked: parked::Parked,
     pub letters: letters::Letters,
     pub state: state::State,
@@ -58,7 +56,8 @@ impl Bus {
         let state = state::State(Arc::new(store("state", Spec::Latest(60 * DAY))));
         Ok(Arc::new(Self {
             streams: streams::Streams::new(api.clone(), &settings, role),
-            health: health::Health::default(),
+            consumers: consumer::Consumers(api.clone()),
+            health: ArcSwap::from_pointee(Err("starting".into())),
             parked: parked::Parked(store("parked", Spec::Bounded(settings.park_for, settings.park_max_bytes))),
             letters: letters::Letters {
                 dead: store("dead", Spec::Latest(30 * DAY)),
@@ -73,5 +72,20 @@ impl Bus {
             api,
             settings,
         }))
+    }
+
+    /// Why there is no connection just now, if there is none.
+    pub fn connected(&self) -> Result<(), BusError> {
+        self.api.connected()
+    }
+
+    /// Waits until the first attempts to connect have had their chance.
+    pub async fn first_contact(&self) -> Result<(), BusError> {
+        self.api.first_contact(self.settings.servers.len()).await
+    }
+
+    /// Sends what is queued, such as acknowledgements, before the process ends.
+    pub async fn flush(&self) {
+        self.api.flush().await;
     }
 }

@@ -3,10 +3,12 @@
 use async_nats::{HeaderMap, HeaderName};
 use bytes::Bytes;
 
+use super::api::Record;
+use super::error::BusError;
 use super::headers::{self, ACCOUNT, INHERITED, RECEIVED};
 use super::names::{event_key, token};
 use super::store::Store;
-use super::{BusError, Record};
+use super::stream_info::StreamInfo;
 use crate::clock::Time;
 use crate::routing::{Reason, Tags};
 
@@ -14,7 +16,7 @@ const REASON: HeaderName = HeaderName::from_static("Stripe-Router-Reason");
 const LEARNT: HeaderName = HeaderName::from_static("Stripe-Router-Learnt");
 const TAGS: HeaderName = HeaderName::from_static("Stripe-Router-Tags");
 
-pub struct Parked(pub Store);
+pub struct Parked(pub(super) Store);
 
 #[derive(Clone)]
 pub struct ParkedEvent {
@@ -61,6 +63,28 @@ impl ParkedEvent {
 }
 
 impl Parked {
+    pub fn stream_name(&self) -> &str {
+        &self.0.name
+    }
+
+    /// Creates the stream, unless it is known to exist.
+    pub async fn ensure(&self) -> Result<(), BusError> {
+        self.0.ensure().await
+    }
+
+    pub async fn info(&self) -> Result<Option<StreamInfo>, BusError> {
+        self.0.info().await
+    }
+
+    pub async fn count(&self) -> Result<u64, BusError> {
+        self.0.count().await
+    }
+
+    /// Deletes the record at `seq`. False if it was already gone.
+    pub async fn delete(&self, seq: u64) -> Result<bool, BusError> {
+        self.0.delete(seq).await
+    }
+
     /// Stores the event in place of the record at its `seq`. False if another record holds its key, which for
     /// a new event means that it is parked already.
     pub async fn put(&self, id: &str, event: &ParkedEvent) -> Result<bool, BusError> {

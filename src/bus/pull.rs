@@ -8,8 +8,9 @@ use futures_util::StreamExt;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
+use super::api::{Api, Record};
+use super::error::BusError;
 use super::stream_info::nanos;
-use super::{Api, BusError, Record};
 use crate::clock::Time;
 
 /// How long a request waits at the server. A reconnect loses it, so it is short.
@@ -45,7 +46,7 @@ pub enum Next {
 }
 
 impl Puller {
-    pub async fn new(api: &Api, stream: &str, consumer: &str) -> Result<Self, BusError> {
+    pub(super) async fn new(api: &Api, stream: &str, consumer: &str) -> Result<Self, BusError> {
         let inbox = api.client.new_inbox();
         let messages =
             api.client.subscribe(format!("{inbox}.*")).await.map_err(|error| BusError::Other(error.to_string()))?;

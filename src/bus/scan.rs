@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use super::api::{Api, Record};
 use super::consumer::ConsumerInfo;
+use super::error::BusError;
 use super::pull::{Next, Puller};
-use super::stream_info::nanos;
-use super::{Api, BusError, Record, StreamInfo};
+use super::stream_info::{StreamInfo, nanos};
 use crate::clock::Time;
 
 const BATCH: u64 = 512;
@@ -25,8 +26,7 @@ pub struct Scan {
 }
 
 impl Scan {
-    /// Everything that the stream held when `info` was taken.
-    pub fn new(api: &Api, info: &StreamInfo) -> Self {
+    pub(super) fn new(api: &Api, info: &StreamInfo) -> Self {
         let last = if info.state.messages == 0 { 0 } else { info.state.last_seq };
         Self {
             api: api.clone(),

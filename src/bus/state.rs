@@ -5,16 +5,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::api::Record;
+use super::error::BusError;
+use super::headers;
 use super::names::{digest, event_key, token};
 use super::store::Store;
-use super::{BusError, Record, headers};
 use crate::clock::Time;
 
 /// Large bodies are kept in two halves, so that each fits the bus with its headers.
 const BODY_PARTS: usize = 2;
 
 #[derive(Clone)]
-pub struct State(pub Arc<Store>);
+pub struct State(pub(super) Arc<Store>);
 
 /// The history of one message for one destination. A success at the first attempt leaves none.
 #[derive(Clone, Serialize, Deserialize)]

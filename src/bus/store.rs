@@ -11,9 +11,12 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
-use super::error::{code, optional};
-use super::stream_info::nanos;
-use super::{Api, BusError, DAY, Record, Role, StreamInfo, headers};
+use super::api::{Api, Record};
+use super::error::{BusError, code, optional};
+use super::headers;
+use super::role::Role;
+use super::stream_info::{StreamInfo, nanos};
+use crate::clock::DAY;
 use crate::clock::Time;
 use crate::config::nats::NatsSettings;
 

@@ -5,8 +5,9 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::error::{code, optional};
-use super::{Api, BusError, names};
+use super::api::Api;
+use super::error::{BusError, code, optional};
+use super::names;
 use crate::clock::rough;
 
 /// Stripe retries for three days.

@@ -11,11 +11,13 @@ use bytes::Bytes;
 use serde_json::json;
 use tokio::sync::Mutex;
 
-use super::api::Ack;
-use super::error::code;
+use super::api::{Ack, Api, Record};
+use super::error::{BusError, code};
 use super::headers::Stamp;
-use super::stream_info::nanos;
-use super::{Api, BusError, DAY, Role, StreamInfo};
+use super::role::Role;
+use super::scan::Scan;
+use super::stream_info::{StreamInfo, nanos};
+use crate::clock::DAY;
 use crate::config::nats::NatsSettings;
 use crate::telemetry::metrics;
 
@@ -243,6 +245,20 @@ impl Streams {
             }
         }
         Ok(Some(info))
+    }
+
+    pub async fn info(&self, stream: &str) -> Result<Option<StreamInfo>, BusError> {
+        self.api.stream(stream).await
+    }
+
+    /// The first message at or after `seq` on a subject that `filter` covers.
+    pub async fn next_record(&self, stream: &str, filter: &str, seq: u64) -> Result<Option<Record>, BusError> {
+        self.api.next_record(stream, filter, seq).await
+    }
+
+    /// Reads everything that the stream held when `info` was taken.
+    pub fn scan(&self, info: &StreamInfo) -> Scan {
+        Scan::new(&self.api, info)
     }
 
     /// The stream that holds `subject`. Changes nothing.

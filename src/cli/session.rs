@@ -35,8 +35,8 @@ pub async fn open(mut source: Source, routes: Routes) -> anyhow::Result<Ops> {
         (Err(faults), Routes::Needed) => return Err(faults.into()),
         (table, Routes::Helpful) => table.ok(),
     };
-    let servers = nats.servers.clone();
+    let servers = nats.servers.join(",");
     let bus = Bus::open(nats, Role::Guest).await?;
-    bus.api.first_contact(servers.len()).await.with_context(|| format!("NATS_URL is {}", servers.join(",")))?;
+    bus.first_contact().await.with_context(|| format!("NATS_URL is {servers}"))?;
     Ok(Ops { dispatcher: table.map(|table| Dispatcher::new(bus.clone(), table)), bus })
 }

@@ -3,7 +3,6 @@
 use super::destination::Start;
 use super::worker::{Feed, Worker};
 use crate::bus::consumer::Durable;
-use crate::bus::scan::Scan;
 use crate::bus::state::Position;
 use crate::bus::{BusError, StreamInfo, names};
 
@@ -21,7 +20,7 @@ impl Worker {
         let stream = bus.streams.locate(subject).await?.ok_or_else(uncovered)?;
         self.saw(&stream);
         let consumer = names::consumer(&bus.settings.namespace, &destination.name, subject);
-        let exists = bus.api.consumer(stream.name(), &consumer).await?.is_some();
+        let exists = bus.consumers.get(stream.name(), &consumer).await?.is_some();
         let stored = match bus.state.position(&consumer).await {
             Err(BusError::Denied(_)) => None,
             stored => stored?,
@@ -50,7 +49,7 @@ impl Worker {
             filter: subject,
             ack_wait: self.ack_wait(),
         };
-        let info = bus.api.ensure_consumer(&durable, start).await?;
+        let info = bus.consumers.ensure(&durable, start).await?;
         let position = stored.unwrap_or_else(|| {
             let start = info.first_seq().max(if exists { 1 } else { stream.state.first_seq });
             let done = info.ack_floor.stream_seq.max(start.max(stream.state.first_seq).saturating_sub(1));
@@ -73,11 +72,11 @@ impl Worker {
             Some(Start::All) => Ok(None),
             // New since the file was loaded, which may be a while before NATS could be reached.
             Some(Start::New) => {
-                let first = Scan::new(&self.bus.api, stream).since(Some(self.started)).headers_only().next().await?;
+                let first = self.bus.streams.scan(stream).since(Some(self.started)).headers_only().next().await?;
                 Ok(Some(first.map_or(stream.state.last_seq + 1, |record| record.seq)))
             }
             None => {
-                let consumers = self.bus.api.consumers(stream.name()).await?;
+                let consumers = self.bus.consumers.list(stream.name()).await?;
                 let claims = self.claims.load();
                 let is_claimed = |name: &str| claims.0.iter().any(|claim| name.starts_with(claim));
                 match consumers

@@ -37,12 +37,12 @@ impl Worker {
     }
 
     async fn measure(&self, feed: &Feed, position: &mut Position) -> Result<bool, BusError> {
-        let (api, destination) = (&self.bus.api, &self.destination);
-        let stream = api.stream(&feed.stream).await?.inspect(|stream| self.saw(stream));
+        let (bus, destination) = (&self.bus, &self.destination);
+        let stream = bus.streams.info(&feed.stream).await?.inspect(|stream| self.saw(stream));
         let Some(stream) = stream.filter(|stream| stream.created == position.stream_created) else {
             return Ok(false);
         };
-        let Some(consumer) = api.consumer(&feed.stream, &feed.consumer).await? else {
+        let Some(consumer) = bus.consumers.get(&feed.stream, &feed.consumer).await? else {
             return Ok(false);
         };
         let gone = stream.state.first_seq.saturating_sub(position.done + 1);
@@ -57,18 +57,15 @@ impl Worker {
         }
         let floor = if consumer.num_ack_pending == 0 { &consumer.delivered } else { &consumer.ack_floor };
         position.done = (position.done + gone).max(floor.stream_seq);
-        let oldest = api.next_record(&feed.stream, &destination.subject, position.done + 1).await?;
+        let oldest = bus.streams.next_record(&feed.stream, &destination.subject, position.done + 1).await?;
         position.done = position.done.max(oldest.as_ref().map_or(stream.state.last_seq, |record| record.seq - 1));
 
-        let replayed = api
-            .next_record(&self.bus.letters.redo.name, &self.bus.letters.redo_filter(&destination.name), 1)
-            .await
-            .ok()
-            .flatten();
+        let replayed = bus.letters.oldest_queued(&destination.name).await.ok().flatten();
         let mut backlog = consumer.backlog();
         if replayed.is_some() {
-            backlog += api
-                .consumer(&self.bus.letters.redo.name, &self.redo_consumer())
+            backlog += bus
+                .consumers
+                .get(bus.letters.redo_stream(), &self.redo_consumer())
                 .await?
                 .map_or(1, |redo| redo.backlog());
         }

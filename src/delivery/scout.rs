@@ -43,10 +43,10 @@ impl Worker {
 
     /// Goes backwards for as long as the destination answers.
     async fn send_newest(&self, feed: &Feed) -> Result<(), BusError> {
-        let (api, marks) = (&self.bus.api, &feed.marks);
+        let (bus, marks) = (&self.bus, &feed.marks);
         let Some(_slot) = self.stop.run_until_cancelled(self.lanes.slot()).await else { return Ok(()) };
         let (Some(stream), Some(consumer)) =
-            (api.stream(&feed.stream).await?, api.consumer(&feed.stream, &feed.consumer).await?)
+            (bus.streams.info(&feed.stream).await?, bus.consumers.get(&feed.stream, &feed.consumer).await?)
         else {
             return Ok(());
         };
@@ -69,7 +69,7 @@ impl Worker {
     async fn newest_within(&self, feed: &Feed, mut first: u64, mut last: u64) -> Result<Option<Record>, BusError> {
         let (mut newest, mut from) = (None, last);
         while first <= last {
-            let found = self.bus.api.next_record(&feed.stream, &self.destination.subject, from).await?;
+            let found = self.bus.streams.next_record(&feed.stream, &self.destination.subject, from).await?;
             match found.filter(|record| record.seq <= last) {
                 Some(record) => (first, newest) = (record.seq + 1, Some(record)),
                 None => last = from - 1,

@@ -134,10 +134,10 @@ impl Worker {
 
     /// The consumer for replayed letters is made only when there is one.
     async fn read_replayed(self: &Arc<Self>) {
-        let Bus { api, letters, .. } = &*self.bus;
+        let Bus { consumers, letters, .. } = &*self.bus;
         let (name, consumer) = (self.destination.name.as_str(), self.redo_consumer());
         let filter = letters.redo_filter(name);
-        let feed = Arc::new(Feed { stream: letters.redo.name.clone(), consumer, redo: true, ..Feed::default() });
+        let feed = Arc::new(Feed { stream: letters.redo_stream().into(), consumer, redo: true, ..Feed::default() });
         let durable = Durable {
             stream: &feed.stream,
             name: &feed.consumer,
@@ -147,10 +147,10 @@ impl Worker {
         };
         let open = || async {
             tokio::time::sleep(2 * PAUSE).await;
-            if api.next_record(&feed.stream, &filter, 1).await?.is_none() {
+            if letters.oldest_queued(name).await?.is_none() {
                 return Ok(false);
             }
-            api.ensure_consumer(&durable, None).await.map(|_| true)
+            consumers.ensure(&durable, None).await.map(|_| true)
         };
         let room = self.room();
         while let Some(opened) = self.stop.run_until_cancelled(open()).await {
@@ -187,7 +187,7 @@ impl Worker {
     }
 
     async fn read(self: &Arc<Self>, feed: &Arc<Feed>, room: &Arc<Semaphore>) -> Result<(), BusError> {
-        let mut puller = Puller::new(&self.bus.api, &feed.stream, &feed.consumer).await?;
+        let mut puller = self.bus.consumers.puller(&feed.stream, &feed.consumer).await?;
         let ended = self.stop.run_until_cancelled(self.pull(&mut puller, feed, room)).await;
         puller.close().await;
         ended.transpose().map(drop)

@@ -154,7 +154,7 @@ impl Passage<'_> {
         }
         let duplicate = timeout_at(deadline, self.publish_direct()).await??;
         if let Some(parked) = self.origin.parked() {
-            Box::pin(self.bus.parked.0.delete(parked.seq)).await?;
+            Box::pin(self.bus.parked.delete(parked.seq)).await?;
         }
         Ok(Outcome::Stored { subjects: self.direct_subjects(), duplicate, waiting: false })
     }

@@ -144,7 +144,7 @@ impl Passage<'_> {
         let targets = verdict.subjects.iter().map(|subject| (subject.as_str(), verdict.shared.contains(subject)));
         let had_it = self.publish(targets, stamp).await?;
         let removed = match self.origin.parked() {
-            Some(parked) => self.bus.parked.0.delete(parked.seq).await?,
+            Some(parked) => self.bus.parked.delete(parked.seq).await?,
             None => false,
         };
         if !removed {

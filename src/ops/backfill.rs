@@ -81,7 +81,7 @@ impl Ops {
     async fn check_memory(&self, since: Time) -> anyhow::Result<()> {
         for shelf in self.shelves(State::Routed).await? {
             let info = &shelf.info;
-            let oldest = self.bus.api.next_record(info.name(), ">", 1).await?.map(|record| record.time);
+            let oldest = self.bus.streams.next_record(info.name(), ">", 1).await?.map(|record| record.time);
             let cause = match info.max_age() {
                 Some(age) if since.elapsed() > age + START_UP => {
                     format!("keeps events for {} only (its age limit, max_age)", rough(age))

@@ -42,8 +42,8 @@ pub struct Backwards<'a> {
 impl Ops {
     pub async fn shelves(&self, state: State) -> Result<Vec<Shelf>, BusError> {
         let streams = match state {
-            State::Parked => Vec::from_iter(self.bus.parked.0.info().await?),
-            State::Dead => Vec::from_iter(self.bus.letters.dead.info().await?),
+            State::Parked => Vec::from_iter(self.bus.parked.info().await?),
+            State::Dead => Vec::from_iter(self.bus.letters.dead_info().await?),
             State::Routed => {
                 let table = self.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
                 let statuses = self.bus.state.statuses().await.unwrap_or_default();
@@ -58,7 +58,7 @@ impl Ops {
 
     pub async fn list<'a>(&'a self, state: State, filter: &'a Filter) -> Result<Listing<'a>, BusError> {
         let shelves = self.shelves(state).await?.into_iter().map(|shelf| {
-            let scan = Scan::new(&self.bus.api, &shelf.info).since(filter.since);
+            let scan = self.bus.streams.scan(&shelf.info).since(filter.since);
             (shelf, scan)
         });
         Ok(Listing { ops: self, filter, shelves: shelves.collect() })
@@ -128,7 +128,7 @@ impl Backwards<'_> {
     /// The newest `limit` matches of the next window, newest first. The next call goes on after the last of them.
     pub async fn step(&mut self, filter: &Filter, limit: usize) -> Result<Vec<Item>, BusError> {
         let first = self.before.saturating_sub(self.window).max(1);
-        let mut scan = Scan::new(&self.ops.bus.api, &self.shelf.info).between(first, self.before.saturating_sub(1));
+        let mut scan = self.ops.bus.streams.scan(&self.shelf.info).between(first, self.before.saturating_sub(1));
         let mut found = VecDeque::new();
         let (mut oldest, mut overflowed) = (None, false);
         while let Some(record) = scan.next().await? {

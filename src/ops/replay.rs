@@ -171,7 +171,7 @@ impl Ops {
                     .requeue(&dead.destination, &item.id(&item.event()), &dead.letter, &ticket)
                     .await
                     .with_context(|| tally.cut_short())?;
-                letters.dead.delete(dead.seq).await.with_context(|| tally.cut_short())?;
+                letters.delete_dead(dead.seq).await.with_context(|| tally.cut_short())?;
             }
             tally.add(wanted.then(|| dead.destination.clone()));
             progress("replaying", tally.matched);

@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use super::Ops;
 use super::item::State;
 use crate::bus::parked::ParkedEvent;
-use crate::bus::scan::Scan;
 use crate::bus::state::Status;
 use crate::bus::{BusError, StreamInfo};
 use crate::clock::Time;
@@ -40,7 +39,7 @@ pub struct UnknownSite {
 
 impl Ops {
     pub async fn summary(&self) -> Result<Summary, BusError> {
-        let parked = self.bus.parked.0.info().await?;
+        let parked = self.bus.parked.info().await?;
         let (unknown_sites, sampled) = match &parked {
             Some(info) => self.unknown_sites(info).await?,
             None => (Vec::new(), 0),
@@ -48,7 +47,7 @@ impl Ops {
         Ok(Summary {
             routed: self.shelves(State::Routed).await?.iter().map(|shelf| shelf.info.state.messages).sum(),
             parked: parked.map_or(0, |info| info.state.messages),
-            dead: self.bus.letters.dead.count().await?,
+            dead: self.bus.letters.count_dead().await?,
             destinations: self.bus.state.statuses().await?.into_iter().filter(|status| !status.removed).collect(),
             unknown_sites,
             sampled,
@@ -64,7 +63,7 @@ impl Ops {
             }
             let few_left = info.state.messages - sampled <= SAMPLE;
             let first = if few_left { 1 } else { before.saturating_sub(window).max(1) };
-            let mut scan = Scan::new(&self.bus.api, info).between(first, before - 1).headers_only();
+            let mut scan = self.bus.streams.scan(info).between(first, before - 1).headers_only();
             while let Some(record) = scan.next().await? {
                 sampled += 1;
                 let parked = ParkedEvent::read(record)?;

@@ -160,7 +160,7 @@ impl Ops {
         match item {
             Item::Routed { stream, stamp, record } => {
                 let ours = format!("{}__", self.bus.settings.namespace);
-                for consumer in self.bus.api.consumers(&stream).await? {
+                for consumer in self.bus.consumers.list(&stream).await? {
                     if consumer.name.starts_with(&ours) && consumer.reads(&record.subject) {
                         trace.set(self.delivery(&consumer, &record).await?);
                     }
@@ -238,7 +238,7 @@ impl Ops {
         let from = consumer.first_seq().max(consumer.ack_floor.stream_seq + 1);
         Ok(self
             .bus
-            .api
+            .streams
             .next_record(&consumer.stream_name, &record.subject, from)
             .await?
             .is_some_and(|next| next.seq == record.seq))
@@ -256,7 +256,7 @@ impl Ops {
                 delivery.note = Some("after its dead letter was replayed".into());
             }
         }
-        for record in letters.redo.find(&format!("*.{}", names::event_key(&account, &trace.id))).await? {
+        for record in letters.find_queued(&account, &trace.id).await? {
             let queued = letters.open(record.clone()).await?;
             let consumer = names::redo_consumer(&self.bus.settings.namespace, &queued.destination);
             let delivery = Delivery::new(

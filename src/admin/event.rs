@@ -6,7 +6,7 @@ use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use maud::{Markup, html};
 
-use super::Console;
+use super::console::Console;
 use super::page::{Page, Shown};
 use super::params::{Params, given, invalid};
 use super::widgets::{ago, code, count, pill, prose, tags, text, tone, utc};

@@ -11,10 +11,12 @@ use axum::middleware::Next;
 use axum::response::Response;
 use url::form_urlencoded;
 
+use super::console::Console;
+use super::headers::header;
+use super::keys::FORM_TOKEN;
+use super::login;
 use super::page::Page;
-use super::{Console, login};
 
-pub const FORM_TOKEN: &str = "form_token";
 const MAX_FORM_BYTES: usize = 8 << 10;
 
 const HARDENING: [(&str, &str); 6] = [
@@ -66,10 +68,6 @@ pub async fn admit(State(console): State<Arc<Console>>, request: Request, next: 
         return forbidden("This form is out of date, and nothing was done. Go back, reload the page and try again.");
     }
     next.run(Request::from_parts(head, Body::from(form))).await
-}
-
-pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    headers.get(name).map(|value| value.to_str().unwrap_or_default())
 }
 
 fn forbidden(why: &str) -> Response {

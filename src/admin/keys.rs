@@ -11,6 +11,7 @@ use subtle::ConstantTimeEq;
 
 use crate::clock::Time;
 
+pub const FORM_TOKEN: &str = "form_token";
 pub const SESSION: Duration = Duration::from_secs(12 * 3600);
 
 /// Routers that share `ADMIN_TOKEN` accept each other's cookies, across restarts too, until it changes.

@@ -7,7 +7,7 @@ use axum::extract::{self, Query};
 use axum::response::{IntoResponse, Redirect, Response};
 use maud::{Markup, html};
 
-use super::Console;
+use super::console::Console;
 use super::page::{Page, Shown};
 use super::params::{Params, given, parse};
 use super::widgets::{age, code, count, pill, tags, text, utc};

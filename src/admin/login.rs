@@ -10,8 +10,8 @@ use axum::response::{IntoResponse, Redirect, Response};
 use maud::html;
 use serde::Deserialize;
 
-use super::Console;
-use super::guard::header;
+use super::console::Console;
+use super::headers::header;
 use super::keys::{Keys, SESSION};
 use super::page::Page;
 use crate::clock::Time;

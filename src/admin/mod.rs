@@ -1,7 +1,10 @@
 //! The admin listener: probes, metrics and the console.
 
+mod condition;
+mod console;
 mod event;
 mod guard;
+mod headers;
 mod keys;
 mod list;
 mod login;
@@ -26,14 +29,9 @@ use secrecy::SecretString;
 use crate::ingress::probes;
 use crate::ops::Ops;
 use crate::telemetry::metrics;
+use console::Console;
 use keys::Keys;
 use page::Page;
-
-struct Console {
-    ops: Ops,
-    keys: Keys,
-    runs: runs::Runs,
-}
 
 pub fn app(ops: Ops, addr: SocketAddr, token: Option<SecretString>) -> Router {
     let open = Router::new()

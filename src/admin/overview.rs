@@ -6,10 +6,12 @@ use std::time::Duration;
 use axum::extract::State;
 use maud::{Markup, html};
 
+use super::condition::{condition, is_trouble};
+use super::console::Console;
 use super::page::{Page, Shown};
 use super::params::Params;
+use super::route_map;
 use super::widgets::{age, ago, code, count, number, pill, tags, text};
-use super::{Console, route_map};
 use crate::bus::BusError;
 use crate::bus::state::Status;
 use crate::ops::summary::{Summary, UnknownSite};
@@ -19,9 +21,6 @@ use crate::telemetry::metrics;
 
 /// Health and routes are shown even when NATS does not answer.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// A worker stores its status at least once a minute.
-const STALE: Duration = Duration::from_secs(150);
-const BEHIND: Duration = Duration::from_secs(60);
 const MAX_DESTINATIONS: usize = 100;
 const MAX_SITES: usize = 10;
 
@@ -89,22 +88,6 @@ fn tile(path: &str, name: &str, events: Option<u64>, tone: &str) -> Markup {
             strong class=[events.filter(|events| *events > 0).map(|_| tone)] { (events.map_or("?".into(), number)) }
         }
     }
-}
-
-/// A destination in one word.
-pub fn condition(status: &Status) -> &'static str {
-    match () {
-        () if status.updated.elapsed() > STALE => "stale",
-        () if status.off.is_some() => "off",
-        () if status.last_failure > status.last_success => "failing",
-        () if status.oldest.is_some_and(|oldest| oldest.elapsed() > BEHIND) => "behind",
-        () if status.last_success.is_none() => "untried",
-        () => "ok",
-    }
-}
-
-pub fn is_trouble(condition: &str) -> bool {
-    !matches!(condition, "ok" | "untried")
 }
 
 fn destinations(all: &[Status]) -> Markup {

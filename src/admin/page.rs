@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
 use maud::{DOCTYPE, Markup, html};
 
-use super::Console;
+use super::console::Console;
 use super::widgets::{action, text, utc};
 use crate::bus::BusError;
 use crate::clock::Time;

@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use axum::response::Redirect;
 use maud::{Markup, html};
 
-use super::Console;
+use super::console::Console;
 use super::page::{Page, Shown};
 use super::params::{Params, given, invalid};
 use super::runs::Stage;

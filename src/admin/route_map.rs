@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::overview::{condition, is_trouble};
+use super::condition::{condition, is_trouble};
 use super::params::Params;
 use super::widgets::{code, count, number, text, tone};
 use crate::bus::state::Status;

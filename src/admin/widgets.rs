@@ -2,8 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::guard::FORM_TOKEN;
-use super::keys::Keys;
+use super::keys::{FORM_TOKEN, Keys};
 use crate::clock::{Time, rough};
 use crate::routing::Tags;
 use crate::text::{clip, printable};

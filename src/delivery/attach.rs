@@ -6,10 +6,6 @@ use crate::bus::consumer::Durable;
 use crate::bus::state::Position;
 use crate::bus::{BusError, StreamInfo, names};
 
-/// The consumers that belong to a current destination: each a whole name, or the start of one.
-#[derive(Default)]
-pub struct Claims(pub Vec<String>);
-
 impl Worker {
     pub(super) async fn attach(&self) -> Result<(Feed, Position), BusError> {
         let (bus, destination) = (&self.bus, &self.destination);

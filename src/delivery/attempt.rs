@@ -115,7 +115,7 @@ impl Worker {
         }
         match self.bus.state.attempts(&feed.consumer, &pulled.record).await {
             past if pulled.deliveries == 1 => past.ok().flatten(),
-            Ok(past) if past.is_some() || !self.forgetful.load(Relaxed) => past,
+            Ok(past) if past.is_some() || !self.attempt_store_failing.load(Relaxed) => past,
             _ => {
                 let (count, time) = (u32::try_from(pulled.deliveries - 1).unwrap_or(u32::MAX - 1), pulled.record.time);
                 Some(Attempts {
@@ -258,10 +258,10 @@ impl Turn<'_> {
         self.expiry().map_or(give_up, |expiry| expiry.min(give_up))
     }
 
-    /// The last error, if the message has run out of time without a further attempt. Behind a shut gate its
+    /// The last error, if the message has run out of time without a further attempt. Behind an open circuit breaker its
     /// time runs as though it had been tried.
     fn overdue(&self, lane: Lane) -> Option<String> {
-        let (first, cause) = match (&self.past, self.worker.lanes.shut(lane)) {
+        let (first, cause) = match (&self.past, self.worker.lanes.open(lane)) {
             (Some(past), _) => (past.first, past.last_error.clone()),
             (None, Some((since, cause))) => {
                 (since.max(self.record.time), format!("not tried, as the destination was down: {cause}"))
@@ -275,8 +275,8 @@ impl Turn<'_> {
     }
 
     async fn out_of_time(&self, lane: Lane) -> String {
-        // Behind an open gate a slot is usually a moment away, and worth a last attempt.
-        let mut pause = self.worker.lanes.shut(lane).is_none();
+        // Behind a closed circuit breaker a slot is usually a moment away, and worth a last attempt.
+        let mut pause = self.worker.lanes.open(lane).is_none();
         loop {
             if std::mem::replace(&mut pause, true) {
                 tokio::time::sleep(Duration::from_millis(200)).await;
@@ -301,6 +301,6 @@ impl Turn<'_> {
     async fn remember(&self, first: Time, count: u32, last_error: &str, next: Option<Time>, outcome: Outcome) {
         let attempts = Attempts { count, first, last: Time::now(), last_error: last_error.to_owned(), next, outcome };
         let stored = self.worker.bus.state.put_attempts(&self.feed.consumer, self.record, &attempts).await;
-        self.worker.forgetful.store(stored.is_err(), Relaxed);
+        self.worker.attempt_store_failing.store(stored.is_err(), Relaxed);
     }
 }

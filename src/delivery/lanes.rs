@@ -1,9 +1,9 @@
 //! Who may call the destination now.
 //!
 //! JetStream hands out retries before new events, so failing events would crowd out good ones. Retries therefore
-//! get half the slots at most, and those that find no place go back to JetStream for later. Each lane has a gate
-//! that shuts when the destination stops answering, and then lets only a probe through now and then. They are
-//! two because events that make a handler hang must not shut out the others.
+//! get half the slots at most, and those that find no place go back to JetStream for later. Each lane has a circuit breaker
+//! that opens when the destination stops answering, and then lets only a probe through now and then. They are
+//! two because events that make a handler hang must not block the others.
 
 use std::collections::BTreeSet;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -42,13 +42,13 @@ pub struct Lanes {
     retry_width: u32,
     patience: usize,
     state: Mutex<State>,
-    opened: Notify,
+    recovered: Notify,
 }
 
 struct State {
-    gates: [Gate; 2],
+    breakers: [Breaker; 2],
     unreachable: bool,
-    /// First attempts that wait at their gate. The newest probes, as the least like those that shut it.
+    /// First attempts that wait at their breaker. The newest probes, as the least like those that opened it.
     waiting: BTreeSet<Arrival>,
     /// The newest message that was answered. Silence on an older one is taken to be that message's doing.
     answered: Option<Arrival>,
@@ -62,12 +62,12 @@ struct State {
 }
 
 #[derive(Default)]
-struct Gate {
+struct Breaker {
     unanswered: usize,
-    shut: Option<Shut>,
+    open: Option<Open>,
 }
 
-struct Shut {
+struct Open {
     since: Time,
     cause: String,
     next_probe: Instant,
@@ -86,7 +86,7 @@ impl Lanes {
     pub fn new(concurrency: usize) -> Self {
         let half = (concurrency / 2).max(1);
         let state = State {
-            gates: Default::default(),
+            breakers: Default::default(),
             unreachable: false,
             waiting: BTreeSet::new(),
             answered: None,
@@ -102,7 +102,7 @@ impl Lanes {
             retry_width: half as u32,
             patience: concurrency.max(8),
             state: Mutex::new(state),
-            opened: Notify::new(),
+            recovered: Notify::new(),
         }
     }
 
@@ -122,7 +122,7 @@ impl Lanes {
         }
         // The average knows nothing of retries that are still hanging.
         let usual = state.retry_time.max(now - state.last_placed) / self.retry_width;
-        let pace = state.gates[Lane::Retry as usize].shut.as_ref().map_or(usual, |shut| shut.pause);
+        let pace = state.breakers[Lane::Retry as usize].open.as_ref().map_or(usual, |open| open.pause);
         let turn = state.queue_end.max(now + SHORTEST_DEFERRAL) + pace.max(DEFERRAL_GAP);
         if turn > now + LONG_DEFERRAL {
             state.overflow_end = (state.overflow_end + DEFERRAL_GAP).max(now + LONG_DEFERRAL);
@@ -132,7 +132,7 @@ impl Lanes {
         Err(turn - now)
     }
 
-    /// Waits for the gate and a slot. The slot is held until the result is dropped.
+    /// Waits for the breaker and a slot. The slot is held until the result is dropped.
     pub async fn enter(&self, lane: Lane, record: &Record) -> impl Sized + use<'_> {
         let share = match lane {
             Lane::Retry => self.retry_slots.acquire().await.ok(),
@@ -140,15 +140,15 @@ impl Lanes {
         };
         let waiting = Waiting(self, (record.time, record.seq));
         loop {
-            let opened = self.opened.notified();
+            let recovered = self.recovered.notified();
             let Some(next_probe) = self.state().holds_until(lane, waiting.1) else { break };
-            let _ = tokio::time::timeout_at(next_probe, opened).await;
+            let _ = tokio::time::timeout_at(next_probe, recovered).await;
         }
         drop(waiting);
         (share, self.slot().await)
     }
 
-    /// A slot, whatever the gates say.
+    /// A slot, whatever the breakers say.
     pub async fn slot(&self) -> Option<SemaphorePermit<'_>> {
         self.slots.acquire().await.ok()
     }
@@ -156,12 +156,12 @@ impl Lanes {
     /// Whether the destination takes first attempts and answers none of them.
     pub fn is_clogged(&self) -> bool {
         let state = self.state();
-        state.gates[Lane::First as usize].unanswered >= self.patience && !state.unreachable
+        state.breakers[Lane::First as usize].unanswered >= self.patience && !state.unreachable
     }
 
-    /// Since when and why, if the lane's gate is shut.
-    pub fn shut(&self, lane: Lane) -> Option<(Time, String)> {
-        self.state().gates[lane as usize].shut.as_ref().map(|shut| (shut.since, shut.cause.clone()))
+    /// Since when and why, if the lane's breaker is open.
+    pub fn open(&self, lane: Lane) -> Option<(Time, String)> {
+        self.state().breakers[lane as usize].open.as_ref().map(|open| (open.since, open.cause.clone()))
     }
 
     /// Takes note of an attempt. Returns whether the destination seems down, rather than this event faulty.
@@ -171,11 +171,11 @@ impl Lanes {
             state.retry_time = (state.retry_time * 7 + took) / 8;
         }
         let Some(Failure { kind, cause, .. }) = failure.filter(|failure| failure.kind != FailureKind::Answered) else {
-            if state.gates.iter().any(|gate| gate.shut.is_some()) {
+            if state.breakers.iter().any(|breaker| breaker.open.is_some()) {
                 state.queue_end = Instant::now();
-                self.opened.notify_waiters();
+                self.recovered.notify_waiters();
             }
-            (state.gates, state.unreachable) = (Default::default(), false);
+            (state.breakers, state.unreachable) = (Default::default(), false);
             state.answered = state.answered.max(arrival);
             return false;
         };
@@ -184,40 +184,41 @@ impl Lanes {
         }
         let unreachable = *kind == FailureKind::Unreachable;
         let excused = lane == Lane::First && !unreachable && arrival < state.answered;
-        for (_, gate) in state.gates.iter_mut().enumerate().filter(|(index, _)| unreachable || *index == lane as usize)
+        for (_, breaker) in
+            state.breakers.iter_mut().enumerate().filter(|(index, _)| unreachable || *index == lane as usize)
         {
-            gate.unanswered += 1;
-            if gate.unanswered >= self.patience && !excused {
-                let shut = || Shut {
+            breaker.unanswered += 1;
+            if breaker.unanswered >= self.patience && !excused {
+                let open = || Open {
                     since: Time::now(),
                     cause: String::new(),
                     next_probe: Instant::now() + FIRST_PROBE,
                     pause: FIRST_PROBE,
                 };
-                gate.shut.get_or_insert_with(shut).cause.clone_from(cause);
+                breaker.open.get_or_insert_with(open).cause.clone_from(cause);
             }
         }
-        let shut = state.gates[lane as usize].shut.is_some();
-        state.unreachable = unreachable && shut;
-        unreachable || shut
+        let open = state.breakers[lane as usize].open.is_some();
+        state.unreachable = unreachable && open;
+        unreachable || open
     }
 }
 
 impl State {
-    /// None lets the caller through, as a probe if the gate is shut.
+    /// None lets the caller through, as a probe if the breaker is open.
     fn holds_until(&mut self, lane: Lane, arrival: Arrival) -> Option<Instant> {
-        let shut = self.gates[lane as usize].shut.as_mut()?;
+        let open = self.breakers[lane as usize].open.as_mut()?;
         if lane == Lane::First {
             self.waiting.insert(arrival);
             if self.waiting.last() != Some(&arrival) {
-                return Some(shut.next_probe.max(Instant::now() + FIRST_PROBE));
+                return Some(open.next_probe.max(Instant::now() + FIRST_PROBE));
             }
         }
-        if Instant::now() < shut.next_probe {
-            return Some(shut.next_probe);
+        if Instant::now() < open.next_probe {
+            return Some(open.next_probe);
         }
-        shut.pause = (2 * shut.pause).min(SLOWEST_PROBE);
-        shut.next_probe = Instant::now() + jitter(shut.pause);
+        open.pause = (2 * open.pause).min(SLOWEST_PROBE);
+        open.next_probe = Instant::now() + jitter(open.pause);
         None
     }
 }

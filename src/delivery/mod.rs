@@ -2,16 +2,18 @@
 
 mod attach;
 mod attempt;
+mod claims;
 pub mod destination;
 mod expand;
 pub mod folder;
 mod lanes;
+mod marks;
 mod monitor;
+mod overtake;
 #[cfg(test)]
 mod properties;
 mod request;
 mod retry;
-mod scout;
 mod worker;
 
 use std::collections::HashMap;
@@ -26,7 +28,7 @@ use crate::bus::{Bus, names};
 use crate::config::reload::{Change, Reloader};
 use crate::config::scan::Target;
 use crate::telemetry::metrics;
-use attach::Claims;
+use claims::Claims;
 use destination::Destination;
 use folder::Folder;
 use worker::Worker;
@@ -37,7 +39,7 @@ pub struct Delivery {
     folder: Folder,
 }
 
-struct Crew {
+struct Supervisor {
     bus: Arc<Bus>,
     stop: CancellationToken,
     tasks: TaskTracker,
@@ -67,19 +69,19 @@ impl Delivery {
 
     /// Returns once `stop` is cancelled and the attempts in flight have ended.
     pub async fn run(mut self, bus: Arc<Bus>, stop: CancellationToken) {
-        let mut crew = Crew {
+        let mut supervisor = Supervisor {
             bus,
             stop: stop.clone(),
             tasks: TaskTracker::new(),
             claims: Arc::default(),
             workers: HashMap::new(),
         };
-        crew.staff(&self.folder);
+        supervisor.reconcile(&self.folder);
         while let Some(changes) = stop.run_until_cancelled(self.reloader.changed()).await {
             match changes {
                 Ok(changes) => {
                     self.load(changes);
-                    crew.staff(&self.folder);
+                    supervisor.reconcile(&self.folder);
                 }
                 Err(faults) => {
                     faults.log("destinations not reloaded: keeping the last good ones");
@@ -87,13 +89,13 @@ impl Delivery {
                 }
             }
         }
-        crew.tasks.close();
-        crew.tasks.wait().await;
+        supervisor.tasks.close();
+        supervisor.tasks.wait().await;
     }
 }
 
-impl Crew {
-    fn staff(&mut self, folder: &Folder) {
+impl Supervisor {
+    fn reconcile(&mut self, folder: &Folder) {
         let namespace = &self.bus.settings.namespace;
         let wanted: HashMap<&str, &Arc<Destination>> =
             folder.destinations().map(|found| (found.name.as_str(), found)).collect();

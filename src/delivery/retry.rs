@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// While a destination is down its gate sets the pace, so events come back this often, ready for its return.
+/// While a destination is down its breaker sets the pace, so events come back this often, ready for its return.
 const WHILE_DOWN: Duration = Duration::from_secs(8);
 
 #[derive(Clone, Copy)]

@@ -10,10 +10,10 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::attach::Claims;
+use super::claims::Claims;
 use super::destination::Destination;
 use super::lanes::Lanes;
-use super::scout::Marks;
+use super::marks::Marks;
 use crate::bus::consumer::Durable;
 use crate::bus::pull::{Next, Puller};
 use crate::bus::state::Status;
@@ -34,7 +34,7 @@ pub struct Worker {
     pub metrics: DestinationMetrics,
     pub failure_log: Throttle,
     /// Set while attempts cannot be recorded, so that JetStream's own count stands in for them.
-    pub forgetful: AtomicBool,
+    pub attempt_store_failing: AtomicBool,
     /// When the stream that holds the subject was created, as last seen.
     pub stream_created: ArcSwap<String>,
     /// That stream's age limit, as last seen.
@@ -74,7 +74,7 @@ impl Worker {
             lanes: Lanes::new(destination.concurrency),
             metrics: metrics::get().destination(name),
             failure_log: Throttle::new(),
-            forgetful: AtomicBool::new(false),
+            attempt_store_failing: AtomicBool::new(false),
             stream_created: ArcSwap::default(),
             max_age: ArcSwap::default(),
             status: Mutex::new(status),
@@ -107,8 +107,8 @@ impl Worker {
                     self.metrics.up.set(1);
                     self.status().off = None;
                     let feed = Arc::new(feed);
-                    let (worker, scouted) = (self.clone(), feed.clone());
-                    self.tasks.spawn(async move { worker.scout(&scouted).await });
+                    let (worker, overtaken_feed) = (self.clone(), feed.clone());
+                    self.tasks.spawn(async move { worker.overtake(&overtaken_feed).await });
                     let ended = tokio::select! {
                         ended = self.read(&feed, &room) => ended,
                         Err(error) = self.monitor(&feed, position) => Err(error),

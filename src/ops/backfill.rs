@@ -79,8 +79,8 @@ impl Ops {
 
     /// Refuses a span of which the bus may have forgotten some: those events would be delivered again.
     async fn check_memory(&self, since: Time) -> anyhow::Result<()> {
-        for shelf in self.shelves(State::Routed).await? {
-            let info = &shelf.info;
+        for source in self.sources(State::Routed).await? {
+            let info = &source.info;
             let oldest = self.bus.streams.next_record(info.name(), ">", 1).await?.map(|record| record.time);
             let cause = match info.max_age() {
                 Some(age) if since.elapsed() > age + START_UP => {

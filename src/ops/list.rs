@@ -15,22 +15,22 @@ use crate::stripe::event::Event;
 const LARGEST_WINDOW: u64 = 32_768;
 
 /// A stream that holds events in one state.
-pub struct Shelf {
+pub struct Source {
     pub state: State,
     pub info: StreamInfo,
 }
 
-/// Matching events, oldest first within each shelf, in constant memory.
+/// Matching events, oldest first within each source, in constant memory.
 pub struct Listing<'a> {
     ops: &'a Ops,
     filter: &'a Filter,
-    shelves: VecDeque<(Shelf, Scan)>,
+    sources: VecDeque<(Source, Scan)>,
 }
 
-/// Reads a shelf from its newest event backwards, in windows that grow.
+/// Reads a source from its newest event backwards, in windows that grow.
 pub struct Backwards<'a> {
     ops: &'a Ops,
-    shelf: &'a Shelf,
+    source: &'a Source,
     /// Nothing before this sequence has been looked at.
     pub before: u64,
     /// The time of the oldest message looked at.
@@ -40,7 +40,7 @@ pub struct Backwards<'a> {
 }
 
 impl Ops {
-    pub async fn shelves(&self, state: State) -> Result<Vec<Shelf>, BusError> {
+    pub async fn sources(&self, state: State) -> Result<Vec<Source>, BusError> {
         let streams = match state {
             State::Parked => Vec::from_iter(self.bus.parked.info().await?),
             State::Dead => Vec::from_iter(self.bus.letters.dead_info().await?),
@@ -53,23 +53,23 @@ impl Ops {
                 self.bus.streams.holding(&Vec::from_iter(subjects)).await?
             }
         };
-        Ok(streams.into_iter().map(|info| Shelf { state, info }).collect())
+        Ok(streams.into_iter().map(|info| Source { state, info }).collect())
     }
 
     pub async fn list<'a>(&'a self, state: State, filter: &'a Filter) -> Result<Listing<'a>, BusError> {
-        let shelves = self.shelves(state).await?.into_iter().map(|shelf| {
-            let scan = self.bus.streams.scan(&shelf.info).since(filter.since);
-            (shelf, scan)
+        let sources = self.sources(state).await?.into_iter().map(|source| {
+            let scan = self.bus.streams.scan(&source.info).since(filter.since);
+            (source, scan)
         });
-        Ok(Listing { ops: self, filter, shelves: shelves.collect() })
+        Ok(Listing { ops: self, filter, sources: sources.collect() })
     }
 
     /// Starts below the sequence `before`, or at the newest event.
-    pub fn backwards<'a>(&'a self, shelf: &'a Shelf, before: Option<u64>) -> Backwards<'a> {
-        let end = shelf.info.state.last_seq + 1;
+    pub fn backwards<'a>(&'a self, source: &'a Source, before: Option<u64>) -> Backwards<'a> {
+        let end = source.info.state.last_seq + 1;
         Backwards {
             ops: self,
-            shelf,
+            source,
             before: before.map_or(end, |before| before.min(end)),
             reached: None,
             scanned: 0,
@@ -78,8 +78,8 @@ impl Ops {
     }
 
     /// None for another system's message in a shared stream.
-    async fn open(&self, shelf: &Shelf, record: Record) -> Result<Option<Item>, BusError> {
-        Ok(match shelf.state {
+    async fn open(&self, source: &Source, record: Record) -> Result<Option<Item>, BusError> {
+        Ok(match source.state {
             State::Parked => Some(Item::Parked(ParkedEvent::read(record)?)),
             State::Dead => Some(Item::Dead(self.bus.letters.open(record).await?)),
             State::Routed => {
@@ -87,7 +87,7 @@ impl Ops {
                 let is_event = Stamp::is_ours(&record.headers)
                     || Event::parse(&record.body).is_ok_and(|event| event.id.starts_with("evt_"));
                 is_event.then(|| Item::Routed {
-                    stream: shelf.info.name().into(),
+                    stream: source.info.name().into(),
                     stamp: Stamp::read(&record.headers),
                     record,
                 })
@@ -99,16 +99,16 @@ impl Ops {
 impl Listing<'_> {
     /// No more events than this will be listed.
     pub fn at_most(&self) -> u64 {
-        self.shelves.iter().map(|(shelf, _)| shelf.info.state.messages).sum()
+        self.sources.iter().map(|(source, _)| source.info.state.messages).sum()
     }
 
     pub async fn next(&mut self) -> Result<Option<Item>, BusError> {
-        while let Some((shelf, scan)) = self.shelves.front_mut() {
+        while let Some((source, scan)) = self.sources.front_mut() {
             let Some(record) = scan.next().await? else {
-                self.shelves.pop_front();
+                self.sources.pop_front();
                 continue;
             };
-            if let Some(item) = self.ops.open(shelf, record).await?.filter(|item| self.filter.matches(item)) {
+            if let Some(item) = self.ops.open(source, record).await?.filter(|item| self.filter.matches(item)) {
                 return Ok(Some(item));
             }
         }
@@ -119,7 +119,7 @@ impl Listing<'_> {
 impl Backwards<'_> {
     /// Whether everything from `since` on has been looked at.
     pub fn is_done(&self, since: Option<Time>) -> bool {
-        let state = &self.shelf.info.state;
+        let state = &self.source.info.state;
         state.messages == 0
             || self.before <= state.first_seq
             || self.reached.zip(since).is_some_and(|(reached, since)| reached < since)
@@ -128,7 +128,7 @@ impl Backwards<'_> {
     /// The newest `limit` matches of the next window, newest first. The next call goes on after the last of them.
     pub async fn step(&mut self, filter: &Filter, limit: usize) -> Result<Vec<Item>, BusError> {
         let first = self.before.saturating_sub(self.window).max(1);
-        let mut scan = self.ops.bus.streams.scan(&self.shelf.info).between(first, self.before.saturating_sub(1));
+        let mut scan = self.ops.bus.streams.scan(&self.source.info).between(first, self.before.saturating_sub(1));
         let mut found = VecDeque::new();
         let (mut oldest, mut overflowed) = (None, false);
         while let Some(record) = scan.next().await? {
@@ -137,7 +137,7 @@ impl Backwards<'_> {
             oldest.get_or_insert(time);
             found.extend(
                 self.ops
-                    .open(self.shelf, record)
+                    .open(self.source, record)
                     .await?
                     .filter(|item| filter.matches(item))
                     .map(|item| (seq, time, item)),

@@ -46,14 +46,14 @@ impl Ops {
         budget: Duration,
     ) -> Result<Page, BusError> {
         let deadline = Instant::now() + budget;
-        let mut shelves = Vec::new();
+        let mut sources = Vec::new();
         for state in states {
-            shelves.extend(self.shelves(*state).await?);
+            sources.extend(self.sources(*state).await?);
         }
         let mut lanes = Vec::new();
-        for shelf in &shelves {
-            let stream = shelf.info.name();
-            let reader = self.backwards(shelf, cursor.0.get(stream).copied());
+        for source in &sources {
+            let stream = source.info.name();
+            let reader = self.backwards(source, cursor.0.get(stream).copied());
             lanes.push(Lane { stream, reader, found: VecDeque::new(), started: false });
         }
         let (mut rows, mut scanned, mut out_of_time) = (Vec::new(), 0, false);

@@ -145,7 +145,7 @@ impl Ops {
             count += 1;
             progress("reading parked events", count);
         }
-        let window = self.shelves(State::Routed).await?.iter().map(|shelf| shelf.info.duplicate_window()).min();
+        let window = self.sources(State::Routed).await?.iter().map(|source| source.info.duplicate_window()).min();
         match window {
             Some(window) if oldest.elapsed() > window / 2 => {
                 self.held_since(oldest.minus(CLOCK_SLACK), progress).await.map(Some)

@@ -45,7 +45,7 @@ impl Ops {
             None => (Vec::new(), 0),
         };
         Ok(Summary {
-            routed: self.shelves(State::Routed).await?.iter().map(|shelf| shelf.info.state.messages).sum(),
+            routed: self.sources(State::Routed).await?.iter().map(|source| source.info.state.messages).sum(),
             parked: parked.map_or(0, |info| info.state.messages),
             dead: self.bus.letters.count_dead().await?,
             destinations: self.bus.state.statuses().await?.into_iter().filter(|status| !status.removed).collect(),

@@ -90,8 +90,8 @@ impl Ops {
         // A tenant can sign any id and any date, so what it sent ends the search only if it was asked for.
         let counts = |item: &&Item| item.account() == filter.account.as_deref().unwrap_or(DEFAULT);
         let mut searched_since = None;
-        for shelf in self.shelves(State::Routed).await? {
-            let mut backwards = self.backwards(&shelf, None);
+        for source in self.sources(State::Routed).await? {
+            let mut backwards = self.backwards(&source, None);
             let (mut since, mut whole) = (filter.since, false);
             while !whole && items.len() < MAX_COPIES {
                 let earliest = |item: &Item| {

@@ -14,6 +14,7 @@ mod dev;
 mod faults;
 mod finding;
 mod follow;
+mod layout;
 mod limits;
 mod metrics;
 mod parking;

@@ -3,7 +3,7 @@
 //! In the order of the stream the two look alike. So while first attempts go unanswered, the newest events are sent
 //! ahead of their turn. Their attempts are recorded, and when their turn comes that record is looked up.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::worker::{Feed, Worker};
@@ -11,27 +11,8 @@ use crate::bus::{BusError, Record};
 
 const EVERY: Duration = Duration::from_secs(1);
 
-/// Sequences by which the scout and the consumer keep out of each other's way.
-#[derive(Default)]
-pub struct Marks {
-    pulled: AtomicU64,
-    scouted: AtomicU64,
-    sending: AtomicU64,
-}
-
-impl Marks {
-    /// Takes the message for the consumer. Returns whether the scout may have tried it.
-    pub async fn claim(&self, seq: u64) -> bool {
-        self.pulled.fetch_max(seq, SeqCst);
-        while self.sending.load(SeqCst) == seq {
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
-        seq <= self.scouted.load(SeqCst)
-    }
-}
-
 impl Worker {
-    pub(super) async fn scout(&self, feed: &Feed) {
+    pub(super) async fn overtake(&self, feed: &Feed) {
         while self.stop.run_until_cancelled(tokio::time::sleep(EVERY)).await.is_some() && !feed.lost.is_cancelled() {
             if self.lanes.is_clogged()
                 && let Err(cause) = self.send_newest(feed).await
@@ -51,7 +32,7 @@ impl Worker {
             return Ok(());
         };
         let mut last = stream.state.last_seq;
-        let floor = marks.scouted.fetch_max(last, SeqCst).max(consumer.delivered.stream_seq).max(feed.start - 1);
+        let floor = marks.overtaken.fetch_max(last, SeqCst).max(consumer.delivered.stream_seq).max(feed.start - 1);
         while let Some(record) = self.newest_within(feed, floor + 1, last).await? {
             last = record.seq - 1;
             marks.sending.store(record.seq, SeqCst);

@@ -4,7 +4,7 @@ python_bin = .tools/venv/bin
 python_env = .tools/venv/installed
 sources = git ls-files --cached --others --exclude-standard
 
-.PHONY: run test bench soak lint test-sdk test-console
+.PHONY: run test test-upgrade bench soak lint test-sdk test-console
 
 # A router, its own NATS, and a demo receiver that prints what is delivered to it.
 run:
@@ -14,12 +14,19 @@ run:
 test:
 	$(with_nats) cargo test --locked
 
+# Builds the released commit, and has this version take over what that one stored.
+test-upgrade:
+	RELEASED=$$(scripts/get-release 279e73f) && export RELEASED && \
+		$(with_nats) cargo test --locked --test it -- --ignored upgrade::
+
 # The release binary beside the Go and Node baselines. BENCH="compare --rounds 3" passes arguments.
 bench:
 	$(with_nats) scripts/bench $(BENCH)
 
-# A million events, or SOAK_EVENTS, through the release binary with faults. Fails unless memory stays flat.
+# Many more runs of the simulation. Then a million events, or SOAK_EVENTS, through the release binary with faults,
+# which fails unless memory stays flat.
 soak:
+	SIMULATION_RUNS=$${SIMULATION_RUNS:-200000} cargo test --locked --release --bin stripe-router -- --nocapture simulation
 	$(with_nats) cargo test --locked --release --test it -- --ignored --nocapture faults::soak
 
 # Needs shellcheck, Python 3.11, Go 1.21 and Node, or later ones.

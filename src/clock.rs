@@ -39,14 +39,19 @@ impl Time {
         Self(self.0.saturating_sub(millis(span)))
     }
 
+    /// Zero if `earlier` is not earlier.
+    pub fn after(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+
     /// Zero for a moment still to come.
     pub fn elapsed(self) -> Duration {
-        Duration::from_millis(Self::now().0.saturating_sub(self.0))
+        Self::now().after(self)
     }
 
     /// Zero for a moment that has passed.
     pub fn remaining(self) -> Duration {
-        Duration::from_millis(self.0.saturating_sub(Self::now().0))
+        self.after(Self::now())
     }
 }
 

@@ -1,7 +1,7 @@
 //! One Stripe webhook endpoint for many sites. docs/architecture.md shows how the parts fit.
 //!
 //! Modules follow an event's way, and imports point down this list only: cli, app, admin, ops, ingress,
-//! delivery, dispatch, follow, bus, routing, stripe, telemetry, config. The rest are small helpers for all.
+//! delivery, dispatch, ownership, bus, routing, stripe, telemetry, config. The rest are small helpers for all.
 
 mod admin;
 mod app;
@@ -11,10 +11,10 @@ mod clock;
 mod config;
 mod delivery;
 mod dispatch;
-mod follow;
 mod http_client;
 mod ingress;
 mod ops;
+mod ownership;
 mod routing;
 mod stripe;
 mod telemetry;

@@ -90,6 +90,9 @@ fn story(trace: &Trace, this: &Params) -> Markup {
                     " " span.note { (text(&copy.stream)) " #" (copy.seq) }
                 }))
             }
+            @for subject in &trace.missing {
+                (step("missing", None, html! { "from " (code(subject)) ": its publish failed, or the stream has let it go" }))
+            }
             @if let Some(parked) = &trace.parked {
                 (step("parked", Some(parked.since), html! { (code(parked.reason)) ": " (parked.meaning) }))
             }

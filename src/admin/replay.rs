@@ -36,7 +36,9 @@ pub async fn confirm(State(console): State<Arc<Console>>, params: Query<Params>)
     let (title, effect) = match order.target {
         Target::Parked => ("Replay parked events", "Each is routed by today’s routes, then delivered as usual."),
         Target::Dead => ("Replay dead letters", "Each goes again to the destination that failed it, and to no other."),
-        Target::Again(_) => ("Send an event again", "Handlers that have had this event will get it a second time."),
+        Target::Again(_) | Target::Reroute { .. } => {
+            ("Send an event again", "Handlers that have had this event will get it a second time.")
+        }
     };
     let body = html! {
         div.title { div { h1 { (title) } p.note { (effect) } } }

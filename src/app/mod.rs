@@ -3,6 +3,7 @@
 pub mod accounts;
 pub mod daemon;
 pub mod deliverer;
+mod ledger;
 pub mod nats_server;
 pub mod router;
 mod routes;

@@ -23,6 +23,7 @@ pub enum BusError {
 /// JetStream's `err_code` values.
 pub mod code {
     pub const ACCOUNT_RESOURCES: u32 = 10002;
+    pub const UNAVAILABLE: u32 = 10008;
     pub const CONSUMER_NOT_FOUND: u32 = 10014;
     pub const INSUFFICIENT_RESOURCES: u32 = 10023;
     pub const NO_MESSAGE: u32 = 10037;
@@ -34,6 +35,7 @@ pub mod code {
     pub const STREAM_NOT_FOUND: u32 = 10059;
     pub const WRONG_LAST_SEQUENCE: u32 = 10071;
     pub const STORE_FAILED: u32 = 10077;
+    pub const STREAM_OFFLINE: u32 = 10118;
     pub const SAME_ID_IN_FLIGHT: u32 = 10158;
     pub const SAME_SUBJECT_IN_FLIGHT: u32 = 10164;
 }
@@ -41,6 +43,12 @@ pub mod code {
 impl BusError {
     pub fn is(&self, codes: &[u32]) -> bool {
         matches!(self, Self::Api { code, .. } if codes.contains(code))
+    }
+
+    /// NATS could not answer, rather than refusing.
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Disconnected(_) | Self::Timeout | Self::NoResponders)
+            || self.is(&[code::UNAVAILABLE, code::STREAM_OFFLINE])
     }
 
     pub fn is_out_of_room(&self) -> bool {

@@ -7,29 +7,54 @@ use super::error::BusError;
 use crate::routing::Tags;
 use crate::stripe::accounts::DEFAULT;
 
-/// The version of everything that we store. A reader refuses any other.
-const VERSION: &str = "1";
+/// The version of a record's layout. A reader refuses one that is later than it knows.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Format {
+    One,
+    Two,
+}
 
 const FORMAT: HeaderName = HeaderName::from_static("Stripe-Router-Format");
 pub(super) const ACCOUNT: HeaderName = HeaderName::from_static("Stripe-Router-Account");
 pub(super) const INHERITED: HeaderName = HeaderName::from_static("Stripe-Router-Inherited");
 pub(super) const RECEIVED: HeaderName = HeaderName::from_static("Stripe-Router-Received");
 const SHARED: HeaderName = HeaderName::from_static("Stripe-Router-Shared");
+const LEDGER: HeaderName = HeaderName::from_static("Stripe-Router-Ledger");
 const PART: HeaderName = HeaderName::from_static("Stripe-Router-Part");
 const VIA: HeaderName = HeaderName::from_static("Stripe-Router-Via");
 
-pub fn versioned() -> HeaderMap {
-    let mut headers = HeaderMap::new();
-    headers.insert(FORMAT, VERSION);
-    headers
+impl Format {
+    pub fn headers(self) -> HeaderMap {
+        let mut headers = HeaderMap::new();
+        headers.insert(FORMAT, if self == Self::One { "1" } else { "2" });
+        headers
+    }
+
+    /// The format of a record, which may be this one or an earlier one. A message with none is another system's.
+    pub fn check(self, headers: &HeaderMap) -> Result<Self, BusError> {
+        match text(headers, FORMAT) {
+            None | Some("1") => Ok(Self::One),
+            Some("2") if self >= Self::Two => Ok(Self::Two),
+            Some(other) => Err(BusError::NewerFormat(other.to_owned())),
+        }
+    }
 }
 
-/// A message with no version is another system's.
+pub fn versioned() -> HeaderMap {
+    Format::One.headers()
+}
+
 pub fn check_version(headers: &HeaderMap) -> Result<(), BusError> {
-    match text(headers, FORMAT) {
-        None | Some(VERSION) => Ok(()),
-        Some(other) => Err(BusError::NewerFormat(other.to_owned())),
-    }
+    Format::One.check(headers).map(drop)
+}
+
+/// The namespace whose ledger lists the message.
+pub fn ledger_of(headers: &HeaderMap) -> Option<&str> {
+    text(headers, LEDGER)
+}
+
+pub(super) fn put_ledger(headers: &mut HeaderMap, namespace: &str) {
+    headers.insert(LEDGER, namespace);
 }
 
 pub(super) fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {

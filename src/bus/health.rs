@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::Bus;
 use super::error::BusError;
+use super::store::Store;
 use crate::telemetry::metrics;
 
 const PATIENCE: Duration = Duration::from_millis(2500);
@@ -38,14 +39,16 @@ impl Bus {
         if let Some(obstacle) = streams.iter().find_map(|info| info.obstacle(size.max(512))) {
             return Err(BusError::Other(obstacle));
         }
-        // With `follow`, no event gets 200 unless these work too. In a cluster each has a leader of its own.
-        for store in [&self.owners, &self.verdicts, &self.parked.0, &self.jobs.0].into_iter().filter(|_| follows) {
-            let unusable = |error| BusError::Other(format!("`follow` needs the stream {}: {error}", store.name));
-            let info = store.info().await.map_err(unusable)?;
-            if let Some(obstacle) = info.and_then(|info| info.obstacle(0)) {
-                return Err(BusError::Other(obstacle));
-            }
-            store.ensure().await.map_err(unusable)?;
+        // No event gets 200 unless these work too. In a cluster each has a leader of its own.
+        if !subjects.is_empty() {
+            self.ledger.check().await?;
+        }
+        let stores = [&self.owners.0, &self.ledger.store, &self.parked.0, &self.jobs.0];
+        for store in stores.into_iter().filter(|_| follows) {
+            usable(store, "`follow`").await?;
+        }
+        if self.settings.park_required && !subjects.is_empty() && !follows {
+            usable(&self.parked.0, "PARK_REQUIRED").await?;
         }
         // Only a write shows that the server's or the account's storage is used up. Any other failure of our
         // own store, such as a missing permission, says nothing of the routes' streams.
@@ -56,4 +59,13 @@ impl Bus {
             _ => Ok(()),
         }
     }
+}
+
+async fn usable(store: &Store, needed_by: &str) -> Result<(), BusError> {
+    let unusable = |error| BusError::Other(format!("{needed_by} needs the stream {}: {error}", store.name));
+    let info = store.info().await.map_err(unusable)?;
+    if let Some(obstacle) = info.and_then(|info| info.obstacle(512)) {
+        return Err(BusError::Other(obstacle));
+    }
+    store.ensure().await.map_err(unusable)
 }

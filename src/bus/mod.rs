@@ -1,23 +1,29 @@
 //! All that knows JetStream: the streams of routed events, and our own stores.
 
+mod acked;
 mod api;
 mod connect;
 pub mod consumer;
 mod error;
 pub mod headers;
 mod health;
+mod home;
 pub mod jobs;
+pub mod ledger;
 pub mod letters;
 pub mod names;
 mod notices;
+pub mod owners;
 pub mod parked;
 pub mod pull;
+pub mod repeat;
 mod role;
 pub mod scan;
 pub mod state;
 mod store;
 mod stream_info;
 mod streams;
+pub mod versioned;
 
 use std::sync::Arc;
 
@@ -31,6 +37,7 @@ pub use stream_info::StreamInfo;
 use crate::clock::DAY;
 use crate::config::nats::NatsSettings;
 use api::Api;
+use headers::Format;
 use store::{Spec, Store};
 
 pub struct Bus {
@@ -44,8 +51,8 @@ pub struct Bus {
     pub letters: letters::Letters,
     pub state: state::State,
     pub jobs: jobs::Jobs,
-    pub owners: Store,
-    pub verdicts: Store,
+    pub owners: owners::Owners,
+    pub ledger: ledger::Ledger,
 }
 
 impl Bus {
@@ -64,10 +71,14 @@ impl Bus {
                 redo: store("redo", Spec::Queue),
                 state: state.clone(),
             },
-            jobs: jobs::Jobs(store("jobs", Spec::Queue)),
+            jobs: jobs::Jobs(store("jobs", Spec::Queue).in_format(Format::Two)),
             // 18 months, and the week by which a refresh may lag.
-            owners: store("owners", Spec::Latest(560 * DAY)),
-            verdicts: store("verdicts", Spec::Latest(settings.park_for)),
+            owners: owners::Owners(store("owners", Spec::Latest(560 * DAY)).in_format(Format::Two)),
+            ledger: ledger::Ledger::new(
+                store("ledger", Spec::Latest(settings.ledger_age())).in_format(Format::Two),
+                store("verdicts", Spec::Latest(settings.park_for)),
+                !settings.remember_for.is_zero(),
+            ),
             state,
             api,
             settings,

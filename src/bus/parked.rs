@@ -14,6 +14,7 @@ use crate::routing::{Reason, Tags};
 
 const REASON: HeaderName = HeaderName::from_static("Stripe-Router-Reason");
 const LEARNT: HeaderName = HeaderName::from_static("Stripe-Router-Learnt");
+const RECORDED: HeaderName = HeaderName::from_static("Stripe-Router-Recorded");
 const TAGS: HeaderName = HeaderName::from_static("Stripe-Router-Tags");
 
 pub struct Parked(pub(super) Store);
@@ -24,13 +25,17 @@ pub struct ParkedEvent {
     pub seq: u64,
     pub account: String,
     pub received: Time,
+    /// When this record was written, on NATS's clock. None until it is read.
+    pub stored: Option<Time>,
     pub reason: Reason,
     /// Its own tags, shortened, so that they can be counted without reading bodies.
     pub tags: Tags,
     /// Its owner's tags, as far as they were known when it was last looked at.
     pub owner: Tags,
-    /// Whether `follow` has stored what the event teaches.
+    /// Whether `follow` has stored the event's tags and links.
     pub learnt: bool,
+    /// Whether the ledger is to have a record of it.
+    pub recorded: bool,
     pub body: Bytes,
 }
 
@@ -42,10 +47,12 @@ impl ParkedEvent {
             seq: record.seq,
             account: text(ACCOUNT).to_owned(),
             received: text(RECEIVED).parse().unwrap_or(record.time),
+            stored: Some(record.time),
             reason: Reason::named(text(REASON)).unwrap_or(Reason::NoRoute),
             tags: headers::tags(&record.headers, TAGS),
             owner: headers::tags(&record.headers, INHERITED),
             learnt: text(LEARNT) == "true",
+            recorded: text(RECORDED) == "true",
             body: record.body,
         })
     }
@@ -56,6 +63,7 @@ impl ParkedEvent {
         map.insert(RECEIVED, self.received.to_string());
         map.insert(REASON, self.reason.name());
         map.insert(LEARNT, self.learnt.to_string());
+        map.insert(RECORDED, self.recorded.to_string());
         headers::put_tags(&mut map, TAGS, &self.tags);
         headers::put_tags(&mut map, INHERITED, &self.owner);
         map
@@ -80,19 +88,10 @@ impl Parked {
         self.0.count().await
     }
 
-    /// Deletes the record at `seq`. False if it was already gone.
-    pub async fn delete(&self, seq: u64) -> Result<bool, BusError> {
-        self.0.delete(seq).await
-    }
-
-    /// Stores the event in place of the record at its `seq`. False if another record holds its key, which for
-    /// a new event means that it is parked already.
-    pub async fn put(&self, id: &str, event: &ParkedEvent) -> Result<bool, BusError> {
-        Ok(self
-            .0
-            .put_if(&event_key(&event.account, id), event.seq, event.headers(), event.body.clone())
-            .await?
-            .is_some())
+    /// Stores the event in place of the record at its `seq`, and gives the new sequence. None if another record holds
+    /// its key, which for a new event means that it is parked already.
+    pub async fn put(&self, id: &str, event: &ParkedEvent) -> Result<Option<u64>, BusError> {
+        self.0.put_if(&event_key(&event.account, id), event.seq, event.headers(), event.body.clone()).await
     }
 
     pub async fn get(&self, account: &str, id: &str) -> Result<Option<ParkedEvent>, BusError> {
@@ -104,10 +103,18 @@ impl Parked {
         self.0.find(&format!("*.{}", token(id))).await?.into_iter().map(ParkedEvent::read).collect()
     }
 
-    pub async fn remove(&self, account: &str, id: &str) -> Result<(), BusError> {
-        match self.0.get(&event_key(account, id)).await? {
-            Some(record) => self.0.delete(record.seq).await.map(drop),
-            None => Ok(()),
+    /// `seq` is where the event was last seen, which saves a read unless it has been written again since.
+    pub async fn remove(&self, account: &str, id: &str, mut seq: Option<u64>) -> Result<(), BusError> {
+        loop {
+            if let Some(seq) = seq
+                && self.0.delete(seq).await?
+            {
+                return Ok(());
+            }
+            seq = self.0.get(&event_key(account, id)).await?.map(|record| record.seq);
+            if seq.is_none() {
+                return Ok(());
+            }
         }
     }
 }

@@ -18,6 +18,8 @@ pub struct Scan {
     api: Api,
     stream: String,
     since: Option<Time>,
+    until: Option<Time>,
+    subject: Option<String>,
     next: u64,
     last: u64,
     headers_only: bool,
@@ -32,6 +34,8 @@ impl Scan {
             api: api.clone(),
             stream: info.name().into(),
             since: None,
+            until: None,
+            subject: None,
             next: 1,
             last,
             headers_only: false,
@@ -41,6 +45,16 @@ impl Scan {
 
     pub fn since(mut self, since: Option<Time>) -> Self {
         self.since = since;
+        self
+    }
+
+    pub fn until(mut self, until: Time) -> Self {
+        self.until = Some(until);
+        self
+    }
+
+    pub fn on(mut self, subject: &str) -> Self {
+        self.subject = Some(subject.to_owned());
         self
     }
 
@@ -87,8 +101,9 @@ impl Scan {
                 *handed_out += 1;
                 self.since = None;
                 let seq = pulled.record.seq;
-                self.next = if pulled.pending == 0 { u64::MAX } else { seq + 1 };
-                Ok((seq <= self.last).then_some(pulled.record))
+                let is_late = self.until.is_some_and(|until| pulled.record.time > until);
+                self.next = if pulled.pending == 0 || is_late { u64::MAX } else { seq + 1 };
+                Ok((seq <= self.last && !is_late).then_some(pulled.record))
             }
             Next::Partial => Ok(None),
             Next::Empty => {
@@ -111,6 +126,9 @@ impl Scan {
             None => ("by_start_sequence", "opt_start_seq", json!(self.next)),
         };
         (config["deliver_policy"], config[field]) = (policy.into(), start);
+        if let Some(subject) = &self.subject {
+            config["filter_subject"] = json!(subject);
+        }
         let request = json!({"stream_name": self.stream, "config": config});
         let info: ConsumerInfo = self.api.call(&format!("CONSUMER.CREATE.{}", self.stream), &request).await?;
         let puller = Puller::new(&self.api, &self.stream, &info.name).await?;

@@ -13,11 +13,10 @@ use tokio::sync::Mutex;
 
 use super::api::{Api, Record};
 use super::error::{BusError, code, optional};
-use super::headers;
+use super::headers::{self, Format};
 use super::role::Role;
 use super::stream_info::{StreamInfo, nanos};
 use crate::clock::DAY;
-use crate::clock::Time;
 use crate::config::nats::NatsSettings;
 
 const DEFAULT_BOUND: u64 = 1 << 30;
@@ -39,6 +38,7 @@ pub struct Store {
     kind: String,
     prefix: String,
     spec: Spec,
+    format: Format,
     role: Role,
     replicas: Option<usize>,
     ready: AtomicBool,
@@ -55,12 +55,18 @@ impl Store {
             kind: kind.to_owned(),
             prefix: format!("{}._internal.{kind}", settings.namespace),
             spec,
+            format: Format::One,
             role,
             replicas: settings.replicas,
             ready: AtomicBool::new(false),
             direct: AtomicBool::new(false),
             failed: Mutex::new(None),
         }
+    }
+
+    /// For a store whose records are written in a later format than the first.
+    pub(super) fn in_format(self, format: Format) -> Self {
+        Self { format, ..self }
     }
 
     pub fn subject(&self, key: &str) -> String {
@@ -125,7 +131,7 @@ impl Store {
         }
         let mut config = json!({
             "name": self.name,
-            "description": format!("stripe-router: {}, format 1", self.kind),
+            "description": format!("stripe-router: {}", self.kind),
             "subjects": [self.subject(">")],
             "storage": "file",
             "retention": if queue { "workqueue" } else { "limits" },
@@ -205,7 +211,7 @@ impl Store {
             }
             other => other?,
         };
-        record.as_ref().map_or(Ok(()), |record| headers::check_version(&record.headers))?;
+        record.as_ref().map(|record| self.format.check(&record.headers)).transpose()?;
         Ok(record)
     }
 
@@ -218,9 +224,10 @@ impl Store {
         let stored = answer.headers.unwrap_or_default();
         let seq =
             headers::text(&stored, NATS_SEQUENCE).and_then(|seq| seq.parse().ok()).ok_or(BusError::NoResponders)?;
+        let time = headers::text(&stored, NATS_TIME_STAMP).and_then(|time| time.parse().ok());
         Ok(Some(Record {
             subject: headers::text(&stored, NATS_SUBJECT).unwrap_or(subject).to_owned(),
-            time: headers::text(&stored, NATS_TIME_STAMP).and_then(|time| time.parse().ok()).unwrap_or_else(Time::now),
+            time: time.ok_or(BusError::NoResponders)?,
             seq,
             headers: stored,
             body: answer.payload,
@@ -234,7 +241,7 @@ impl Store {
         while let Some(record) =
             self.api.next_record(&self.name, &subject, found.last().map_or(1, |last| last.seq + 1)).await?
         {
-            headers::check_version(&record.headers)?;
+            self.format.check(&record.headers)?;
             found.push(record);
         }
         Ok(found)
@@ -259,11 +266,11 @@ impl Store {
     }
 
     pub async fn put_json(&self, key: &str, value: &impl Serialize) -> Result<(), BusError> {
-        self.put(key, headers::versioned(), serde_json::to_vec(value)?.into()).await.map(drop)
+        self.put(key, self.format.headers(), serde_json::to_vec(value)?.into()).await.map(drop)
     }
 
     pub async fn swap_json(&self, key: &str, seq: u64, value: &impl Serialize) -> Result<Option<u64>, BusError> {
-        self.put_if(key, seq, headers::versioned(), serde_json::to_vec(value)?.into()).await
+        self.put_if(key, seq, self.format.headers(), serde_json::to_vec(value)?.into()).await
     }
 }
 

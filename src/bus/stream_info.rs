@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::api::Api;
 use super::error::{BusError, code, optional};
 use super::names;
-use crate::clock::rough;
+use crate::clock::{Time, rough};
 
 /// Stripe retries for three days.
 const RETRY_SPAN: Duration = Duration::from_secs(72 * 3600);
@@ -76,10 +76,19 @@ impl StreamInfo {
         self.config["retention"] == "limits"
     }
 
-    /// Whether a size limit may have pushed messages out.
-    pub fn has_evicted(&self) -> bool {
+    /// Whether a size limit can push messages out.
+    pub fn evicts(&self) -> bool {
         let limited = ["max_bytes", "max_msgs", "max_msgs_per_subject"].iter().any(|field| self.limit(field).is_some());
-        limited && self.config["discard"] == "old" && self.state.last_seq > self.state.messages
+        limited && self.config["discard"] == "old"
+    }
+
+    /// Whether it may have done so.
+    pub fn has_evicted(&self) -> bool {
+        self.evicts() && self.state.last_seq > self.state.messages
+    }
+
+    pub fn created_at(&self) -> Time {
+        self.created.parse().unwrap_or_default()
     }
 
     /// Why a message of `size` bytes could not be stored now. A full or leaderless stream still answers.

@@ -11,9 +11,11 @@ use bytes::Bytes;
 use serde_json::json;
 use tokio::sync::Mutex;
 
+use super::acked::Acked;
 use super::api::{Ack, Api, Record};
 use super::error::{BusError, code};
-use super::headers::Stamp;
+use super::headers::{self, Stamp};
+use super::home::{Home, Retention};
 use super::role::Role;
 use super::scan::Scan;
 use super::stream_info::{StreamInfo, nanos};
@@ -26,13 +28,6 @@ const DUPLICATE_WINDOW: Duration = Duration::from_secs(74 * 3600);
 /// How long a failed look-up stands, so that a flood of events does not repeat it.
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 
-#[derive(Clone)]
-struct Home {
-    stream: Arc<str>,
-    /// False where we may not read the stream's settings, and take `NATS_STREAM` on trust.
-    seen: bool,
-}
-
 #[derive(Default)]
 struct Memory {
     warned: HashSet<String>,
@@ -40,11 +35,13 @@ struct Memory {
 }
 
 pub struct Streams {
-    api: Api,
-    settings: NatsSettings,
+    pub(super) api: Api,
+    pub(super) settings: NatsSettings,
+    /// The messages that this process has stored with a record in the ledger.
+    pub acked: Acked,
     role: Role,
     own: String,
-    homes: ArcSwap<HashMap<String, Home>>,
+    homes: ArcSwap<HashMap<String, Arc<Home>>>,
     memory: Mutex<Memory>,
     /// The size of the last event refused for lack of room; 0 once one is stored.
     refused: AtomicU64,
@@ -56,6 +53,7 @@ impl Streams {
             api,
             own: format!("{}-events", settings.namespace),
             settings: settings.clone(),
+            acked: Acked::default(),
             role,
             homes: ArcSwap::default(),
             memory: Mutex::default(),
@@ -63,19 +61,29 @@ impl Streams {
         }
     }
 
+    /// Stores a message that the ledger does not list.
     pub async fn publish(&self, subject: &str, message_id: &str, stamp: &Stamp, body: &Bytes) -> Result<Ack, BusError> {
+        self.send(subject, message_id, stamp, body, false).await
+    }
+
+    pub(super) async fn send(
+        &self,
+        subject: &str,
+        message_id: &str,
+        stamp: &Stamp,
+        body: &Bytes,
+        recorded: bool,
+    ) -> Result<Ack, BusError> {
         let started = Instant::now();
         let mut tries = 0;
         loop {
-            let known = self.homes.load().get(subject).cloned();
-            let home = match known {
-                Some(home) => home,
-                // Boxed, so that every publish does not carry the state of this rare step.
-                None => Box::pin(self.find_home(subject)).await?,
-            };
+            let home = self.home(subject).await?;
             let mut headers = stamp.write();
             headers.insert(NATS_MESSAGE_ID, message_id);
-            if !home.seen {
+            if recorded {
+                headers::put_ledger(&mut headers, &self.settings.namespace);
+            }
+            if home.retention.is_none() {
                 headers.insert(NATS_EXPECTED_STREAM, &*home.stream);
             }
             tries += 1;
@@ -86,6 +94,9 @@ impl Streams {
                 }
                 Ok(ack) => {
                     self.refused.store(0, Ordering::Relaxed);
+                    if recorded && !ack.duplicate {
+                        self.acked.add(&ack.stream, ack.seq);
+                    }
                     metrics::get().publish_seconds.observe(started.elapsed().as_secs_f64());
                     return Ok(ack);
                 }
@@ -108,7 +119,33 @@ impl Streams {
         self.refused.load(Ordering::Relaxed).min(64 << 10)
     }
 
-    async fn find_home(&self, subject: &str) -> Result<Home, BusError> {
+    /// Fails if no stream holds the subject, and none can be made to.
+    pub async fn check(&self, subject: &str) -> Result<(), BusError> {
+        self.home(subject).await.map(drop)
+    }
+
+    pub(super) async fn home(&self, subject: &str) -> Result<Arc<Home>, BusError> {
+        let known = self.homes.load().get(subject).cloned();
+        match known {
+            Some(home) => Ok(home),
+            // Boxed, so that every publish does not carry the state of this rare step.
+            None => Box::pin(self.find_home(subject)).await,
+        }
+    }
+
+    /// The name of the stream that the router creates.
+    pub fn own(&self) -> &str {
+        &self.own
+    }
+
+    /// The streams that this process publishes to, and its own.
+    pub fn in_use(&self) -> BTreeSet<String> {
+        let homes = self.homes.load();
+        let names: BTreeSet<&String> = homes.values().map(|home| &home.stream).collect();
+        names.into_iter().chain(self.settings.stream.is_none().then_some(&self.own)).cloned().collect()
+    }
+
+    async fn find_home(&self, subject: &str) -> Result<Arc<Home>, BusError> {
         let known = || self.homes.load().get(subject).cloned();
         self.api.connected()?;
         let mut memory = self.memory.lock().await;
@@ -124,7 +161,7 @@ impl Streams {
     }
 
     /// Makes sure that each subject has a stream, as far as we may, and returns those streams as they are now.
-    pub(super) async fn cover(&self, subjects: &[&str]) -> Result<Vec<StreamInfo>, BusError> {
+    pub async fn cover(&self, subjects: &[&str]) -> Result<Vec<StreamInfo>, BusError> {
         self.place(subjects, &mut *self.memory.lock().await).await
     }
 
@@ -141,20 +178,17 @@ impl Streams {
                 Err(BusError::Denied(_)) => {
                     memory
                         .warn(name, "this user may not read its settings, so they are unchecked, and so is its health");
-                    self.remember(
-                        subjects
-                            .iter()
-                            .map(|subject| (*subject, Some(Home { stream: name.as_str().into(), seen: false }))),
-                    );
+                    let home = Arc::new(Home { stream: name.clone(), retention: None });
+                    self.remember(subjects.iter().map(|subject| (*subject, Some(home.clone()))));
                     return Ok(Vec::new());
                 }
                 Err(error) => return Err(error),
             },
             None => self.find_or_create(subjects, memory).await?,
         };
-        let mut homes: HashMap<&str, Option<Home>> = subjects.iter().map(|subject| (*subject, None)).collect();
+        let mut homes: HashMap<&str, Option<Arc<Home>>> = subjects.iter().map(|subject| (*subject, None)).collect();
         for info in &streams {
-            let home = Home { stream: info.name().into(), seen: true };
+            let home = Arc::new(Home { stream: info.name().into(), retention: Some(Retention::of(info)) });
             covered(info, subjects).for_each(|subject| drop(homes.insert(subject, Some(home.clone()))));
             info.weaknesses(&self.api.server_version()).iter().for_each(|weakness| memory.warn(info.name(), weakness));
         }
@@ -166,7 +200,7 @@ impl Streams {
         Ok(streams)
     }
 
-    fn remember<'s>(&self, found: impl Iterator<Item = (&'s str, Option<Home>)>) {
+    fn remember<'s>(&self, found: impl Iterator<Item = (&'s str, Option<Arc<Home>>)>) {
         let mut homes = HashMap::clone(&self.homes.load());
         for (subject, home) in found {
             match home {
@@ -254,6 +288,10 @@ impl Streams {
     /// The first message at or after `seq` on a subject that `filter` covers.
     pub async fn next_record(&self, stream: &str, filter: &str, seq: u64) -> Result<Option<Record>, BusError> {
         self.api.next_record(stream, filter, seq).await
+    }
+
+    pub async fn record(&self, stream: &str, seq: u64) -> Result<Option<Record>, BusError> {
+        self.api.record(stream, &json!({"seq": seq})).await
     }
 
     /// Reads everything that the stream held when `info` was taken.

@@ -16,7 +16,8 @@ use crate::text::count;
 Examples:
   stripe-router replay --parked --site new-shop.example.com --dry-run
   stripe-router replay --dead --destination shop --since 2d
-  stripe-router replay --id evt_1Q0abc")]
+  stripe-router replay --id evt_1Q0abc
+  stripe-router replay --id evt_1Q0abc --reroute")]
 pub struct Args {
     /// Route parked events by today's routes
     #[arg(long, conflicts_with_all = ["dead", "destination", "subject"])]
@@ -27,6 +28,9 @@ pub struct Args {
     /// Send this event again though it was delivered; with --parked or --dead, a filter
     #[arg(long, value_name = "EVENT_ID")]
     id: Option<String>,
+    /// With --id or --dead: send each to where today's routes put it, though it has an owner
+    #[arg(long, conflicts_with = "parked")]
+    reroute: bool,
     /// Count, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -37,10 +41,11 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
-    let ops = session::open(source, if args.parked { Routes::Needed } else { Routes::Helpful }).await?;
+    let ops = session::open(source, if args.parked || args.reroute { Routes::Needed } else { Routes::Helpful }).await?;
     let filter = Filter { id: args.id.map(|id| id.trim().to_owned()), ..args.filter.into() };
     let target = match &filter.id {
         _ if args.parked => Target::Parked,
+        _ if args.reroute => Target::Reroute { dead: args.dead },
         Some(id) if !args.dead => Target::Again(id.clone()),
         _ => Target::Dead,
     };
@@ -51,13 +56,24 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
         tally.to.iter().try_for_each(|(target, events)| line(format!("{} to {target}", count(*events, "event"))))?;
         let (verb, left) = (
             if args.dry_run { "would be replayed" } else { "replayed" },
-            if args.dead { "destination" } else { "route" },
+            if args.reroute {
+                "other route"
+            } else if args.dead {
+                "destination"
+            } else {
+                "route"
+            },
         );
         line(format!("{} matched, {} {verb}, {} left with no {left}", tally.matched, tally.replayed, tally.left))?;
     }
     ensure!(
         args.parked || args.dead || args.dry_run || tally.replayed > 0,
-        "the event has no route or destination, so it was not sent"
+        "{}, so it was not sent",
+        if args.reroute {
+            "today's routes give the event no other subject"
+        } else {
+            "the event has no route or destination"
+        }
     );
     Ok(())
 }

@@ -42,7 +42,7 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
 
 fn tell(trace: &Trace) -> io::Result<()> {
     let (Some(account), Some(received)) = (&trace.account, trace.received) else {
-        return line(format!("{}  unknown", trace.id));
+        return line(format!("{}  unknown", trace.id)).and_then(|()| missing(trace));
     };
     line(
         [trace.id.as_str(), trace.kind.as_deref().unwrap_or_default(), trace.object.as_deref().unwrap_or_default()]
@@ -51,12 +51,14 @@ fn tell(trace: &Trace) -> io::Result<()> {
     )?;
     line(format!("  received   {received}, account {account}"))?;
     if !trace.inherited.is_empty() {
-        line(format!("  owner      {}, inherited", output::tags(&trace.inherited)))?;
+        let from = trace.owner_from.as_ref().map(|object| format!(" from {object}")).unwrap_or_default();
+        line(format!("  owner      {}, inherited{from}", output::tags(&trace.inherited)))?;
     }
     for copy in &trace.stored {
         let via = copy.via.as_ref().map(|via| format!(", by {via}")).unwrap_or_default();
         line(format!("  routed     to {} at {} ({} #{}){via}", copy.subject, copy.time, copy.stream, copy.seq))?;
     }
+    missing(trace)?;
     if let Some(parked) = &trace.parked {
         line(format!("  parked     {}: {}  {}", parked.reason, parked.meaning, output::tags(&parked.tags)).trim_end())?;
     }
@@ -68,6 +70,11 @@ fn tell(trace: &Trace) -> io::Result<()> {
         .other_accounts
         .iter()
         .try_for_each(|other| line(format!("  also       another event has this id: add --account {other}")))
+}
+
+fn missing(trace: &Trace) -> io::Result<()> {
+    let tell = |subject| line(format!("  missing    from {subject}: its publish failed, or the stream has let it go"));
+    trace.missing.iter().try_for_each(tell)
 }
 
 fn describe(delivery: &Delivery) -> String {

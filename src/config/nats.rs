@@ -31,6 +31,8 @@ pub struct NatsSettings {
     pub stream_max_bytes: Option<u64>,
     pub park_for: Duration,
     pub park_max_bytes: Option<u64>,
+    pub park_required: bool,
+    pub remember_for: Duration,
     pub follow_wait: Duration,
 }
 
@@ -49,10 +51,15 @@ impl NatsSettings {
         if source.given(setting::NATS_CERT_FILE).is_some() != source.given(setting::NATS_KEY_FILE).is_some() {
             source.fault("NATS_CERT_FILE and NATS_KEY_FILE go together: set both or neither");
         }
-        let park_for = |text: &str| match units::duration(text)? {
+        let retention = |text: &str| match units::duration(text)? {
             span if span.is_zero() || span >= Duration::from_secs(1) => Ok(span),
             _ => Err("expected 0, or 1s or more".to_owned()),
         };
+        let park_for = source.parse(setting::PARK_FOR, retention);
+        let park_required = source.parse(setting::PARK_REQUIRED, units::flag).unwrap_or_default();
+        if park_required && park_for == Some(Duration::ZERO) {
+            source.fault("PARK_REQUIRED needs parking, which PARK_FOR=0 turns off");
+        }
         Self {
             servers,
             login,
@@ -65,10 +72,17 @@ impl NatsSettings {
             namespace: source.parse(setting::NATS_NAMESPACE, namespace).unwrap_or_default(),
             replicas: source.parse(setting::NATS_REPLICAS, |text| units::number(text, 5)),
             stream_max_bytes: source.parse(setting::STREAM_MAX_BYTES, units::size),
-            park_for: source.parse(setting::PARK_FOR, park_for).unwrap_or_default(),
+            park_for: park_for.unwrap_or_default(),
+            park_required,
+            remember_for: source.parse(setting::REMEMBER_FOR, retention).unwrap_or_default(),
             park_max_bytes: source.parse(setting::PARK_MAX_BYTES, units::size),
             follow_wait: source.parse(setting::FOLLOW_WAIT, units::duration).unwrap_or_default(),
         }
+    }
+
+    /// With `REMEMBER_FOR=0`, `follow` still records whose each untagged event is, for as long as one can be parked.
+    pub fn ledger_age(&self) -> Duration {
+        if self.remember_for.is_zero() { self.park_for } else { self.remember_for }
     }
 }
 

@@ -44,6 +44,14 @@ pub fn size(text: &str) -> Result<u64, String> {
         .ok_or_else(|| "expected a size above zero, such as 1048576, 512KiB or 2GiB".into())
 }
 
+pub fn flag(text: &str) -> Result<bool, String> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "true" | "1" | "yes" | "on" => Ok(true),
+        "false" | "0" | "no" | "off" => Ok(false),
+        _ => Err("expected true or false".into()),
+    }
+}
+
 pub fn number(text: &str, max: usize) -> Result<usize, String> {
     let parsed = text.trim().parse().ok().filter(|n| (1..=max).contains(n));
     parsed.ok_or_else(|| format!("expected a whole number from 1 to {max}"))

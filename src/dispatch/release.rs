@@ -1,144 +1,99 @@
-//! Looking again at waiting events when something is learnt, or their wait ends.
+//! Looking again at waiting events.
 //!
-//! The event that teaches looks at a few itself, before its own 200: if its router dies, Stripe's retry does it
-//! again. The rest, and the ends of waits, are jobs in a queue that every router works on.
+//! The event that brings a tag wakes a few itself, before its own 200: if its router dies, Stripe's retry does it
+//! again. The rest are left to a job.
 
-use std::collections::BTreeSet;
-use std::sync::Arc;
-use std::time::Duration;
+use tokio::time::{Instant, timeout_at};
 
-use futures_util::future::{join_all, try_join_all};
-use tokio::task::JoinSet;
-
-use super::{DEADLINE, Dispatcher, NOTHING_HELD, Origin, Outcome, Passage};
+use super::driver::parking;
+use super::waiting::Waiting;
+use super::{DEADLINE, Dispatcher, count};
 use crate::bus::BusError;
-use crate::bus::jobs::Job;
-use crate::bus::pull::{Next, Pulled};
-use crate::follow::Graph;
-use crate::stripe::signature::Verified;
+use crate::ownership::{Attempt, Graph, Input, Job, Origin, Outcome, Scope, Wake};
+use crate::stripe::signature::{Signed, Verified};
 use crate::telemetry::metrics;
-use crate::telemetry::throttle::{Latest, Throttle};
-
-const AT_ONCE: usize = 64;
-const MAX_WOKEN_AT_ONCE: usize = 8;
-const PAUSE: Duration = Duration::from_millis(500);
-
-/// Runs until it is dropped. A job cut short is taken again, here or by another router.
-pub async fn run(dispatcher: Arc<Dispatcher>) {
-    let mut problem = Latest::default();
-    loop {
-        if let Err(error) = work(&dispatcher, &mut problem).await
-            && !matches!(error, BusError::Disconnected(_))
-            && problem.is_new(&error.to_string())
-        {
-            tracing::error!(cause = %error, "waiting events cannot be released");
-        }
-        tokio::time::sleep(PAUSE).await;
-    }
-}
-
-async fn work(dispatcher: &Arc<Dispatcher>, problem: &mut Latest) -> Result<(), BusError> {
-    if !dispatcher.routes.load().follows() {
-        return Ok(());
-    }
-    let mut puller = dispatcher.bus.jobs.puller().await?;
-    let mut running = JoinSet::new();
-    while dispatcher.routes.load().follows() {
-        while running.try_join_next().is_some() {}
-        while running.len() > AT_ONCE / 2 {
-            running.join_next().await;
-        }
-        if let Next::Message(pulled) = puller.next(AT_ONCE - running.len()).await? {
-            running.spawn(take(dispatcher.clone(), pulled));
-        }
-        problem.clear();
-    }
-    Ok(())
-}
-
-async fn take(dispatcher: Arc<Dispatcher>, pulled: Box<Pulled>) {
-    static FAILURES: Throttle = Throttle::new();
-    let result = match Job::read(&pulled.record) {
-        Ok(Job { due: Some(due), .. }) if !due.remaining().is_zero() => {
-            return pulled.receipt.retry_in(due.remaining()).await;
-        }
-        Ok(job) => {
-            let review = dispatcher.review(&job.account, &job.event, job.due.is_some(), None);
-            tokio::time::timeout(DEADLINE, review).await.unwrap_or(Err(BusError::Timeout))
-        }
-        Err(error) => Err(error),
-    };
-    match result {
-        Ok(()) => pulled.receipt.done().await,
-        Err(error) => {
-            FAILURES.run(
-                |suppressed| tracing::warn!(cause = %error, suppressed, "a waiting event will be looked at again"),
-            );
-            pulled.receipt.retry_in(PAUSE * pulled.deliveries.min(6) as u32).await;
-        }
-    }
-}
 
 impl Dispatcher {
+    /// Sees to the events that `attempt` has woken.
     pub(super) async fn wake(
         &self,
-        account: &str,
-        waiters: &BTreeSet<String>,
-        teacher: &Graph<'_>,
+        signed: &Signed<'_>,
+        attempt: &Attempt<'_>,
+        deadline: Instant,
     ) -> Result<(), BusError> {
-        if waiters.len() > MAX_WOKEN_AT_ONCE {
-            return self.queue_reviews(account, waiters).await;
+        let (objects, graph) = (attempt.woken(), attempt.graph());
+        let mut is_done = false;
+        if let Some(events) = Wake::at_once(objects, &signed.event.id, graph) {
+            is_done = true;
+            for id in &events {
+                // After a failure the job takes them all, which keeps their order.
+                is_done =
+                    is_done && self.review(signed.account, id, Origin::Wake, graph.clone(), deadline).await.is_ok();
+            }
         }
-        let reviews = join_all(waiters.iter().map(|id| self.review(account, id, false, Some(teacher)))).await;
-        let failed = waiters.iter().zip(reviews).filter(|(_, review)| review.is_err()).map(|(id, _)| id.clone());
-        self.queue_reviews(account, &failed.collect()).await
+        if is_done {
+            return Ok(());
+        }
+        let job = Job::wake(signed, objects.to_vec());
+        timeout_at(deadline, self.bus.jobs.add(&job)).await?
     }
 
-    pub(super) async fn queue_reviews(&self, account: &str, ids: &BTreeSet<String>) -> Result<(), BusError> {
-        let jobs: Vec<Job> =
-            ids.iter().map(|id| Job { account: account.into(), event: id.clone(), due: None }).collect();
-        try_join_all(jobs.iter().map(|job| self.bus.jobs.add(job))).await.map(drop)
+    /// Wakes every event that waits on `objects`, one after the other. One that fails gets a job of its own, so that
+    /// it does not hold up the rest.
+    pub(super) async fn wake_all(&self, scope: &Scope, objects: Vec<String>, by: &str) -> Result<(), BusError> {
+        let mut wake = Wake::new(objects);
+        while let Some(id) = wake.next_object() {
+            wake.add(&self.objects.peek(scope, &id).await?);
+        }
+        for event in wake.into_events(by) {
+            let review = self.review(&scope.account, &event, Origin::Wake, Graph::default(), Instant::now() + DEADLINE);
+            if review.await.is_err() {
+                self.bus.jobs.add(&Job::Review { account: scope.account.clone(), event }).await?;
+            }
+        }
+        Ok(())
     }
 
-    async fn review(
+    /// Compares a parked event with its entry. A failure here is no break in the uptime, as no webhook got 500 for it.
+    pub async fn sweep(&self, input: Input<'_>) -> Result<(), BusError> {
+        self.run(input, Instant::now() + DEADLINE).await.map(drop)
+    }
+
+    pub(super) async fn review(
         &self,
         account: &str,
         id: &str,
-        wait_is_over: bool,
-        teacher: Option<&Graph<'_>>,
-    ) -> Result<(), BusError> {
-        let Some(parked) = self.bus.parked.get(account, id).await? else {
-            return Ok(());
-        };
-        let Ok(signed) = &Verified::vouch(account, &parked.body).parse() else {
-            return Ok(());
-        };
-        let table = &self.routes.load_full();
-        let decision = table.decide(account, &signed.event);
-        if !decision.needs_owner {
-            // The routes have changed since it began to wait, and that releases nothing by itself.
-            return Ok(());
-        }
-        let origin = Origin::Review(&parked, wait_is_over);
-        let passage = Passage { bus: &self.bus, table, signed, decision, origin, held: NOTHING_HELD };
-        let mut graph = Graph::new(&self.bus, &self.recent, signed);
-        teacher.inspect(|teacher| graph.borrow_from(teacher));
-        match passage.route_by_owner(&mut graph).await? {
-            Outcome::Stored { subjects, duplicate: false, .. } => {
-                metrics::get().released.inc();
-                tracing::info!(
-                    id,
-                    account,
-                    "type" = signed.event.kind.as_ref(),
-                    subjects = subjects.join(","),
-                    "released"
-                );
+        origin: Origin,
+        graph: Graph,
+        deadline: Instant,
+    ) -> Result<Outcome, BusError> {
+        let waiting = match self.waiting.take(account, id).filter(|_| origin == Origin::Wake) {
+            Some(waiting) => Some(waiting),
+            None => {
+                let parked = timeout_at(deadline, self.bus.parked.get(account, id)).await??;
+                parked.map(|parked| Waiting { parking: parking(&parked), body: parked.body, entry: None })
             }
-            Outcome::Parked(reason) if reason != parked.reason => {
-                tracing::warn!(id, account, reason = reason.name(), "stays parked")
-            }
-            _ => {}
+        };
+        let Some(Waiting { body, parking, entry }) = waiting else { return Ok(Outcome::default()) };
+        let Ok(signed) = &Verified::vouch(account, &body).parse() else { return Ok(Outcome::default()) };
+        let table = self.routes.load_full();
+        let input = Input::new(signed, origin, parking.received);
+        let mut attempt =
+            Attempt::new(Input { parked: Some(parking), entry, graph, ..input }, &table, self.policy(deadline).await);
+        let outcome = self.driver(&table, signed).run(&mut attempt, deadline).await?.outcome;
+        count(&outcome, origin, false);
+        if !outcome.sent.is_empty() {
+            metrics::get().released.inc();
+            tracing::info!(
+                id,
+                account,
+                "type" = signed.event.kind.as_ref(),
+                subjects = outcome.sent.join(","),
+                "released"
+            );
+        } else if let Some(reason) = outcome.reason.filter(|reason| outcome.earlier_reason != Some(*reason)) {
+            tracing::warn!(id, account, reason = reason.name(), "stays parked");
         }
-        Ok(())
+        Ok(outcome)
     }
 }

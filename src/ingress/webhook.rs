@@ -10,7 +10,8 @@ use super::{Ingress, WEBHOOK_PATH};
 use crate::bus::BusError;
 use crate::bus::headers::encode_tags;
 use crate::clock::Time;
-use crate::dispatch::{NOTHING_HELD, Origin, Outcome};
+use crate::dispatch::Dispatched;
+use crate::ownership::{Input, Origin};
 use crate::routing::Reason;
 use crate::stripe::accounts::DEFAULT;
 use crate::stripe::signature::{Rejection, Signed, Verified};
@@ -39,7 +40,7 @@ pub async fn handle(State(ingress): State<Arc<Ingress>>, request: Request) -> An
         Err(cause) => return refuse(Refusal::InvalidSignature, account, &cause),
     };
     let _working = connection.map(|connection| connection.work());
-    let result = ingress.dispatcher.dispatch(&signed, Origin::Webhook, NOTHING_HELD).await;
+    let result = ingress.dispatcher.dispatch(Input::new(&signed, Origin::Webhook, Time::now())).await;
     conclude(&ingress, &signed, result)
 }
 
@@ -52,49 +53,49 @@ fn refuse(refusal: Refusal, account: &str, cause: &dyn std::fmt::Display) -> Ans
     Answer::Refused(refusal)
 }
 
-fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Outcome, BusError>) -> Answer {
+fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Dispatched, BusError>) -> Answer {
     let (id, account, kind) = (signed.event.id.as_ref(), signed.account, signed.event.kind.as_ref());
     let tags =
         || Some(encode_tags(&ingress.dispatcher.routes.load().tags_of(&signed.event))).filter(|tags| !tags.is_empty());
-    let (reason, fate) = match result {
-        Ok(Outcome::Stored { subjects, duplicate, waiting }) => {
-            let (again, waiting) = (duplicate.then_some(true), waiting.then_some(true));
-            tracing::info!(
-                id,
-                account,
-                "type" = kind,
-                subjects = subjects.join(","),
-                duplicate = again,
-                waiting,
-                "stored"
-            );
-            return Answer::Stored { subjects, duplicate };
-        }
-        Ok(Outcome::Parked(reason)) => (reason, "parked"),
-        Ok(Outcome::Dropped(reason, None)) => (reason, "dropped"),
-        Ok(Outcome::Dropped(reason, Some(cause))) => {
-            tracing::error!(id, account, "type" = kind, reason = reason.name(), tags = tags(), %cause, "unroutable, and could not be parked");
-            return Answer::Filtered(reason);
-        }
+    let Dispatched { outcome, failure } = match result {
+        Ok(dispatched) => dispatched,
         Err(cause) => {
             let refusal = if matches!(cause, BusError::TooLarge) { Refusal::TooLarge } else { Refusal::PublishFailed };
             tracing::error!(id, account, "type" = kind, error = refusal.name(), %cause, "not stored");
             return Answer::Refused(refusal);
         }
     };
-    match reason {
-        Reason::UnknownSite | Reason::ThinEvent | Reason::OwnerConflict => {
+    let duplicate = outcome.sent.is_empty();
+    let subjects = || Some(outcome.subjects.join(",")).filter(|subjects| !subjects.is_empty());
+    let fate = if outcome.dropped { "dropped" } else { "parked" };
+    match (outcome.unrouted(), failure.filter(|_| outcome.dropped)) {
+        (None, _) => {
+            let (again, waiting) =
+                (duplicate.then_some(true), (outcome.reason.is_some() && !outcome.owned).then_some(true));
+            tracing::info!(id, account, "type" = kind, subjects = subjects(), duplicate = again, waiting, "stored");
+        }
+        (Some(reason), Some(cause)) => {
+            tracing::error!(id, account, "type" = kind, reason = reason.name(), tags = tags(), subjects = subjects(), %cause, "unroutable, and could not be parked");
+        }
+        (Some(reason @ (Reason::UnknownSite | Reason::ThinEvent | Reason::OwnerConflict)), None) => {
+            let (name, cause) = (reason.name(), reason.meaning());
             tracing::warn!(
                 id,
                 account,
                 "type" = kind,
-                reason = reason.name(),
+                reason = name,
                 tags = tags(),
-                cause = reason.meaning(),
+                subjects = subjects(),
+                cause,
                 "{fate}"
             );
         }
-        _ => tracing::info!(id, account, "type" = kind, reason = reason.name(), tags = tags(), "{fate}"),
+        (Some(reason), None) => {
+            tracing::info!(id, account, "type" = kind, reason = reason.name(), tags = tags(), "{fate}")
+        }
     }
-    Answer::Filtered(reason)
+    match outcome.reason {
+        Some(reason) if outcome.subjects.is_empty() => Answer::Filtered(reason),
+        _ => Answer::Stored { subjects: outcome.subjects, duplicate },
+    }
 }

@@ -1,6 +1,5 @@
 //! Routing what Stripe's Events API has and the bus lacks.
 
-use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
@@ -10,12 +9,12 @@ use anyhow::{Context, bail};
 use bytes::Bytes;
 use serde::Serialize;
 
-use super::held::HeldSet;
 use super::item::State;
+use super::sightings::Sightings;
 use super::{CLOCK_SLACK, Ops, Progress};
 use crate::bus::BusError;
 use crate::clock::{Time, rough};
-use crate::dispatch::{Origin, Outcome};
+use crate::ownership::{Input, Origin};
 use crate::stripe::api::{EventsApi, Page, RETENTION};
 use crate::stripe::event::Event;
 use crate::stripe::signature::{Signed, Verified};
@@ -58,7 +57,7 @@ impl Ops {
         }
         let mut report = Report { dry_run: request.dry_run, since, ..Report::default() };
         let (file, pages) = download(request.api, since, &mut report.fetched, progress).await?;
-        let held = self.held_since(since.minus(CLOCK_SLACK), progress).await?;
+        let held = self.sightings(since.minus(CLOCK_SLACK), |_| true, progress).await?;
         let mut done = 0;
         for (offset, size) in pages.into_iter().rev() {
             let mut page = vec![0; size];
@@ -100,57 +99,24 @@ impl Ops {
         Ok(())
     }
 
-    /// Whether a subject holds the event that today's routes would not give it to. Its site has moved since, then,
-    /// and completing it by today's routes would have two sites fulfil it.
-    async fn went_elsewhere(&self, signed: &Signed<'_>, held: &HeldSet) -> anyhow::Result<bool> {
+    async fn fill(&self, signed: &Signed<'_>, held: &Sightings, report: &mut Report) -> anyhow::Result<()> {
         let (account, id) = (signed.account, signed.event.id.as_ref());
-        let parts = held.parts(account, id);
-        if parts == 0 {
-            return Ok(false);
-        }
-        let Outcome::Stored { subjects, .. } = self.dispatcher()?.preview(signed, Origin::Backfill).await? else {
-            return Ok(true);
-        };
-        let still_routed: BTreeSet<&String> =
-            subjects.iter().filter(|subject| held.on_subject(account, id, subject)).collect();
-        Ok(still_routed.len() < parts)
-    }
-
-    async fn fill(&self, signed: &Signed<'_>, held: &HeldSet, report: &mut Report) -> anyhow::Result<()> {
-        let dispatcher = self.dispatcher()?;
-        let (account, id) = (signed.account, signed.event.id.as_ref());
-        // A parked event is left to `replay`, since a change of routes releases nothing by itself.
-        if held.in_full(account, id)
-            || self.bus.parked.get(account, id).await?.is_some()
-            || self.went_elsewhere(signed, held).await?
-        {
-            report.skipped += 1;
-            if !report.dry_run {
-                dispatcher.learn(signed).await?;
+        let sightings = &held.of(account, id);
+        let input = Input { sightings, ..Input::new(signed, Origin::Backfill, Time::now()) };
+        let outcome = match held.run(self.dispatcher()?, input, report.dry_run).await {
+            Err(cause @ BusError::TooLarge) => {
+                tracing::error!(id, account, %cause, "not stored");
+                report.too_large += 1;
+                return Ok(());
             }
-            return Ok(());
-        }
-        let on_subject = |subject: &str| held.on_subject(account, id, subject);
-        let outcome = match report.dry_run {
-            true => dispatcher.preview(signed, Origin::Backfill).await?,
-            false => match dispatcher.dispatch(signed, Origin::Backfill, &on_subject).await {
-                Err(cause @ BusError::TooLarge) => {
-                    tracing::error!(id, account, %cause, "not stored");
-                    report.too_large += 1;
-                    return Ok(());
-                }
-                outcome => outcome?,
-            },
+            outcome => outcome?,
         };
-        *match outcome {
-            Outcome::Stored { subjects, duplicate, .. }
-                if duplicate || subjects.iter().all(|subject| on_subject(subject)) =>
-            {
-                &mut report.skipped
-            }
-            Outcome::Stored { .. } => &mut report.routed,
-            Outcome::Parked(_) => &mut report.parked,
-            Outcome::Dropped(..) => &mut report.dropped,
+        let is_new = outcome.reason.is_some() && outcome.earlier_reason.is_none();
+        *match () {
+            () if !outcome.sent.is_empty() => &mut report.routed,
+            () if is_new && outcome.dropped => &mut report.dropped,
+            () if is_new => &mut report.parked,
+            () => &mut report.skipped,
         } += 1;
         Ok(())
     }

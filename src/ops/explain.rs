@@ -13,7 +13,7 @@ impl Ops {
         let Ok(signed) = Verified::vouch(account, &trace.body).parse() else { return Ok(None) };
         // A routed event is explained by the owner that it had then, and a parked one as a replay would see it.
         let owner = match trace.stored.is_empty() || trace.inherited.is_empty() {
-            true => Some(dispatcher.owner(&signed).await?).filter(|owner| !owner.conflict).unwrap_or_default().tags,
+            true => dispatcher.owner(&signed).await?,
             false => trace.inherited.clone(),
         };
         let (table, account, body) = (dispatcher.routes.load_full(), account.clone(), trace.body.clone());

@@ -58,6 +58,13 @@ pub struct Row {
 }
 
 impl Item {
+    /// None for another system's message that is no Stripe event.
+    pub fn routed(stream: &str, record: Record) -> Option<Self> {
+        let is_event = Stamp::is_ours(&record.headers)
+            || Event::parse(&record.body).is_ok_and(|event| event.id.starts_with("evt_"));
+        is_event.then(|| Self::Routed { stream: stream.into(), stamp: Stamp::read(&record.headers), record })
+    }
+
     pub fn body(&self) -> &Bytes {
         match self {
             Self::Routed { record, .. } => &record.body,

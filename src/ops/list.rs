@@ -5,12 +5,11 @@ use std::collections::{BTreeSet, VecDeque};
 use super::Ops;
 use super::filter::Filter;
 use super::item::{Item, State};
-use crate::bus::headers::{Stamp, check_version};
+use crate::bus::headers::check_version;
 use crate::bus::parked::ParkedEvent;
 use crate::bus::scan::Scan;
 use crate::bus::{BusError, Record, StreamInfo};
 use crate::clock::Time;
-use crate::stripe::event::Event;
 
 const LARGEST_WINDOW: u64 = 32_768;
 
@@ -84,24 +83,13 @@ impl Ops {
             State::Dead => Some(Item::Dead(self.bus.letters.open(record).await?)),
             State::Routed => {
                 check_version(&record.headers)?;
-                let is_event = Stamp::is_ours(&record.headers)
-                    || Event::parse(&record.body).is_ok_and(|event| event.id.starts_with("evt_"));
-                is_event.then(|| Item::Routed {
-                    stream: source.info.name().into(),
-                    stamp: Stamp::read(&record.headers),
-                    record,
-                })
+                Item::routed(source.info.name(), record)
             }
         })
     }
 }
 
 impl Listing<'_> {
-    /// No more events than this will be listed.
-    pub fn at_most(&self) -> u64 {
-        self.sources.iter().map(|(source, _)| source.info.state.messages).sum()
-    }
-
     pub async fn next(&mut self) -> Result<Option<Item>, BusError> {
         while let Some((source, scan)) = self.sources.front_mut() {
             let Some(record) = scan.next().await? else {

@@ -3,13 +3,18 @@
 pub mod backfill;
 mod explain;
 pub mod filter;
-mod held;
+mod find;
+pub mod import;
 pub mod item;
 pub mod list;
 pub mod page;
 pub mod replay;
+mod reroute;
+mod sightings;
 pub mod summary;
+mod tally;
 pub mod trace;
+mod unrecorded;
 
 use std::sync::Arc;
 use std::time::Duration;

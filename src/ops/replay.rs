@@ -1,21 +1,22 @@
 //! Sending stored events on their way again. Each is stored in its new place before it leaves its old one, under
 //! an id that stops a second run from storing it twice.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
 
-use anyhow::{Context, bail};
-use serde::Serialize;
+use anyhow::Context;
 
 use super::filter::Filter;
-use super::held::HeldSet;
 use super::item::{Item, State};
 use super::list::Listing;
+use super::sightings::{EventKey, Sightings};
+pub use super::tally::Tally;
 use super::{CLOCK_SLACK, Ops, Progress};
 use crate::bus::headers::Stamp;
 use crate::bus::letters::Letter;
 use crate::bus::{BusError, names};
 use crate::clock::Time;
-use crate::dispatch::{Origin, Outcome};
+use crate::dispatch::parking;
+use crate::ownership::{Input, Origin, Outcome};
 use crate::stripe::signature::Verified;
 
 pub enum Target {
@@ -23,6 +24,10 @@ pub enum Target {
     Dead,
     /// An event that is sent again though it may have been delivered.
     Again(String),
+    /// Routed events that are to go where today's routes put them: dead letters, or else the one that the filter names.
+    Reroute {
+        dead: bool,
+    },
 }
 
 pub struct Order {
@@ -36,46 +41,20 @@ impl Order {
             Target::Parked => ops.replay_parked(&self.filter, dry_run, progress).await,
             Target::Dead => ops.replay_dead(&self.filter, dry_run, progress).await,
             Target::Again(id) => ops.replay_id(id, &self.filter, dry_run, progress).await,
+            Target::Reroute { dead: true } => ops.reroute_dead(&self.filter, dry_run, progress).await,
+            Target::Reroute { dead: false } => ops.reroute_id(&self.filter, dry_run, progress).await,
         }
-    }
-}
-
-#[derive(Default, Serialize)]
-pub struct Tally {
-    pub dry_run: bool,
-    pub matched: u64,
-    /// With `dry_run`, how many would be.
-    pub replayed: u64,
-    /// Still without a route, or dead letters of a destination that was removed.
-    pub left: u64,
-    /// How many went to each subject or destination.
-    pub to: BTreeMap<String, u64>,
-}
-
-impl Tally {
-    fn add(&mut self, targets: impl IntoIterator<Item = String>) {
-        self.matched += 1;
-        let mut any = false;
-        for target in targets {
-            *self.to.entry(target).or_default() += 1;
-            any = true;
-        }
-        *(if any { &mut self.replayed } else { &mut self.left }) += 1;
-    }
-
-    fn cut_short(&self) -> String {
-        format!("replay stopped after {} events; running it again is safe", self.replayed)
     }
 }
 
 /// One id is looked up by its key. Anything else is a scan.
-enum Chosen<'a> {
+pub(super) enum Chosen<'a> {
     Few(VecDeque<Item>),
     Many(Listing<'a>),
 }
 
 impl Chosen<'_> {
-    async fn next(&mut self) -> Result<Option<Item>, BusError> {
+    pub async fn next(&mut self) -> Result<Option<Item>, BusError> {
         match self {
             Self::Few(items) => Ok(items.pop_front()),
             Self::Many(listing) => listing.next().await,
@@ -84,7 +63,7 @@ impl Chosen<'_> {
 }
 
 impl Ops {
-    async fn choose<'a>(&'a self, state: State, filter: &'a Filter) -> Result<Chosen<'a>, BusError> {
+    pub(super) async fn choose<'a>(&'a self, state: State, filter: &'a Filter) -> Result<Chosen<'a>, BusError> {
         let letters = &self.bus.letters;
         let mut items: VecDeque<Item> = match (state, &filter.id) {
             (State::Parked, Some(id)) => self.bus.parked.find(id).await?.into_iter().map(Item::Parked).collect(),
@@ -98,21 +77,26 @@ impl Ops {
     /// Routes parked events by today's routes.
     pub async fn replay_parked(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
         let dispatcher = self.dispatcher()?;
-        let held = if dry_run { None } else { self.prepare_parked(filter, progress).await? };
+        let held = match dry_run {
+            true => self.no_sightings().await?,
+            false => {
+                self.learn_from_parked(filter, progress).await?;
+                self.sightings_of(State::Parked, filter, progress).await?
+            }
+        };
         let mut tally = Tally { dry_run, ..Tally::default() };
         let mut chosen = self.choose(State::Parked, filter).await?;
         while let Some(Item::Parked(parked)) = chosen.next().await.with_context(|| tally.cut_short())? {
             let signed = Verified::vouch(&parked.account, &parked.body).parse()?;
-            let on_subject = |subject: &str| {
-                held.as_ref().is_some_and(|held| held.on_subject(signed.account, &signed.event.id, subject))
-            };
-            let outcome = match dry_run {
-                true => dispatcher.preview(&signed, Origin::Replay(&parked)).await,
-                false => dispatcher.dispatch(&signed, Origin::Replay(&parked), &on_subject).await,
-            };
+            let sightings = &held.of(signed.account, &signed.event.id);
+            let input = Input::new(&signed, Origin::Replay, parked.received);
+            let outcome =
+                held.run(dispatcher, Input { parked: Some(parking(&parked)), sightings, ..input }, dry_run).await;
             tally.add(match outcome.with_context(|| tally.cut_short())? {
-                Outcome::Stored { subjects, waiting: false, .. } => subjects,
-                _ => Vec::new(),
+                Outcome { reason: Some(_), owned: false, .. } => Vec::new(),
+                // An earlier run stored it, and stopped before it took it out of the parked stream.
+                Outcome { reason: None, sent, subjects, .. } if sent.is_empty() => subjects,
+                Outcome { sent, .. } => sent,
             });
             progress("replaying", tally.matched);
         }
@@ -120,38 +104,45 @@ impl Ops {
     }
 
     /// Learns from events parked before `follow` was on, so that none is handed over while its owner lies a few
-    /// places further on. Returns what the bus holds, if de-duplication may have forgotten some of it.
-    async fn prepare_parked(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Option<HeldSet>> {
+    /// places further on.
+    async fn learn_from_parked(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<()> {
         let dispatcher = self.dispatcher()?;
-        let learning = dispatcher.routes.load().follows()
+        let is_needed = dispatcher.routes.load().follows()
             && match &filter.id {
                 // One event is worth a scan only if it is itself from that time.
                 Some(id) => self.bus.parked.find(id).await?.iter().any(|parked| !parked.learnt),
                 None => true,
             };
+        if !is_needed {
+            return Ok(());
+        }
         let whole_account = Filter { account: filter.account.clone(), ..Filter::default() };
-        let mut chosen = self.choose(State::Parked, if learning { &whole_account } else { filter }).await?;
-        let (mut oldest, mut count) = (Time::now(), 0);
-        while let Some(item) = chosen.next().await? {
-            if filter.matches(&item) {
-                oldest = oldest.min(item.time());
-            }
-            if let Item::Parked(parked) = &item
-                && learning
-                && !parked.learnt
-            {
-                dispatcher.learn(&Verified::vouch(&parked.account, &parked.body).parse()?).await?;
+        let (mut listing, mut count) = (self.list(State::Parked, &whole_account).await?, 0);
+        while let Some(Item::Parked(parked)) = listing.next().await? {
+            if !parked.learnt {
+                let signed = Verified::vouch(&parked.account, &parked.body).parse()?;
+                dispatcher.dispatch(Input::new(&signed, Origin::Learn, parked.received)).await?;
             }
             count += 1;
             progress("reading parked events", count);
         }
-        let window = self.sources(State::Routed).await?.iter().map(|source| source.info.duplicate_window()).min();
-        match window {
-            Some(window) if oldest.elapsed() > window / 2 => {
-                self.held_since(oldest.minus(CLOCK_SLACK), progress).await.map(Some)
-            }
-            _ => Ok(None),
+        Ok(())
+    }
+
+    /// The routed messages of the chosen events, as far as the ledger may not list them.
+    pub(super) async fn sightings_of(
+        &self,
+        state: State,
+        filter: &Filter,
+        progress: Progress<'_>,
+    ) -> Result<Sightings, BusError> {
+        let mut chosen = self.choose(state, filter).await?;
+        let (mut oldest, mut events) = (Time::now(), HashSet::new());
+        while let Some(item) = chosen.next().await? {
+            oldest = oldest.min(if let Item::Dead(dead) = &item { dead.letter.received } else { item.time() });
+            events.insert(EventKey::of(item.account(), &item.event().id));
         }
+        self.sightings(oldest.minus(CLOCK_SLACK), |event| events.contains(&event), progress).await
     }
 
     /// Gives each dead letter back to the destination that failed it, and to no other.
@@ -189,24 +180,21 @@ impl Ops {
         progress: Progress<'_>,
     ) -> anyhow::Result<Tally> {
         let filter = Filter { id: Some(id.to_owned()), ..filter.clone() };
-        let sightings = self.find(&Filter { destination: None, ..filter.clone() }, progress).await?;
-        let accounts: BTreeSet<&str> = sightings.items.iter().map(Item::account).collect();
-        match accounts.len() {
-            0 => bail!("no stored event has the id {id}: try a longer --since, or `backfill`"),
-            1 => {}
-            _ => bail!(
-                "the accounts {} each have an event {id}: choose one with --account",
-                Vec::from_iter(accounts).join(", ")
-            ),
-        }
+        let found = self.find_one(&Filter { destination: None, ..filter.clone() }, progress).await?;
+        let entry = found.items.first().and_then(|item| found.entries.get(item.account()));
+        let is_former = |subject: &str| {
+            entry.iter().flat_map(|entry| &entry.copies).any(|copy| copy.former && copy.subject == subject)
+        };
         let mut copies = BTreeMap::new();
-        for item in &sightings.items {
-            if let Item::Routed { stamp, record, .. } = item {
+        for item in &found.items {
+            if let Item::Routed { stamp, record, .. } = item
+                && !is_former(&record.subject)
+            {
                 copies.insert(record.subject.as_str(), (stamp, record));
             }
         }
         if copies.is_empty() {
-            return match sightings.items.iter().any(|item| matches!(item, Item::Parked(_))) {
+            return match found.items.iter().any(|item| matches!(item, Item::Parked(_))) {
                 true => self.replay_parked(&filter, dry_run, progress).await,
                 false => self.replay_dead(&filter, dry_run, progress).await,
             };

@@ -6,23 +6,16 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use super::filter::Filter;
-use super::item::{Item, State};
-use super::{CLOCK_SLACK, Ops, Progress};
+use super::find::Found;
+use super::item::Item;
+use super::{Ops, Progress};
 use crate::bus::consumer::ConsumerInfo;
 use crate::bus::state::{Attempts, Outcome};
 use crate::bus::{BusError, Record, names};
 use crate::clock::Time;
+use crate::ownership::Entry;
 use crate::routing::Tags;
 use crate::stripe::accounts::DEFAULT;
-
-const MAX_COPIES: usize = 100;
-
-/// Everything stored under one event id, oldest first.
-pub struct Sightings {
-    pub items: Vec<Item>,
-    /// Set if older routed events were not searched.
-    pub searched_since: Option<Time>,
-}
 
 #[derive(Serialize)]
 pub struct Trace {
@@ -36,7 +29,11 @@ pub struct Trace {
     pub livemode: Option<bool>,
     pub received: Option<Time>,
     pub subjects: BTreeSet<String>,
+    /// The subjects that the ledger lists and that do not hold the event: it was not stored there, or is gone.
+    pub missing: Vec<String>,
     pub inherited: Tags,
+    /// The tagged object that it inherited from.
+    pub owner_from: Option<String>,
     pub stored: Vec<Copy>,
     pub parked: Option<Parking>,
     pub deliveries: Vec<Delivery>,
@@ -53,7 +50,7 @@ pub struct Copy {
     pub stream: String,
     pub seq: u64,
     pub time: Time,
-    /// `follow`, `hand-over`, `replay`, `resend` or `backfill`.
+    /// The value of its `Stripe-Router-Via` header.
     pub via: Option<String>,
 }
 
@@ -80,45 +77,6 @@ pub struct Delivery {
 }
 
 impl Ops {
-    /// Parked events and dead letters are found by key. Routed ones are searched for, newest first.
-    pub(super) async fn find(&self, filter: &Filter, progress: Progress<'_>) -> Result<Sightings, BusError> {
-        let (id, letters) = (filter.id.as_deref().unwrap_or_default(), &self.bus.letters);
-        let mut items: Vec<Item> = self.bus.parked.find(id).await?.into_iter().map(Item::Parked).collect();
-        items.extend(letters.find_dead(id).await?.into_iter().map(Item::Dead));
-        let at_any_time = Filter { since: None, ..filter.clone() };
-        items.retain(|item| at_any_time.matches(item));
-        // A tenant can sign any id and any date, so what it sent ends the search only if it was asked for.
-        let counts = |item: &&Item| item.account() == filter.account.as_deref().unwrap_or(DEFAULT);
-        let mut searched_since = None;
-        for source in self.sources(State::Routed).await? {
-            let mut backwards = self.backwards(&source, None);
-            let (mut since, mut whole) = (filter.since, false);
-            while !whole && items.len() < MAX_COPIES {
-                let earliest = |item: &Item| {
-                    item.event().created.map_or(item.time(), |made| item.time().min(Time::from_secs(made)))
-                };
-                since = since.max(items.iter().filter(counts).map(earliest).min().map(|time| time.minus(CLOCK_SLACK)));
-                if backwards.is_done(since) {
-                    break;
-                }
-                let found = backwards.step(filter, MAX_COPIES).await?;
-                whole = found
-                    .iter()
-                    .filter(counts)
-                    .any(|item| matches!(item, Item::Routed { stamp, .. } if stamp.via.is_none() && !stamp.part));
-                items.extend(found);
-                progress("searching", backwards.scanned);
-            }
-            if items.is_empty()
-                && (!backwards.is_done(None) || backwards.reached < filter.since && backwards.reached.is_some())
-            {
-                searched_since = filter.since;
-            }
-        }
-        items.sort_by_key(Item::time);
-        Ok(Sightings { items, searched_since })
-    }
-
     pub async fn trace(
         &self,
         id: &str,
@@ -127,18 +85,24 @@ impl Ops {
         progress: Progress<'_>,
     ) -> Result<Trace, BusError> {
         let filter = Filter { id: Some(id.to_owned()), account: account.map(Into::into), since, ..Filter::default() };
-        let Sightings { mut items, searched_since } = self.find(&filter, progress).await?;
+        let Found { mut items, mut entries } = self.find(&filter, progress).await?;
+        let searched_since = since.filter(|_| items.is_empty());
         let mut other_accounts: BTreeSet<String> = items.iter().map(|item| item.account().to_owned()).collect();
         let account = other_accounts.take(DEFAULT).or_else(|| other_accounts.pop_first());
         items.retain(|item| Some(item.account()) == account.as_deref());
         let first = items.first().map(Item::row);
+        let entry = entries.remove(account.as_deref().or(filter.account.as_deref()).unwrap_or(DEFAULT));
+        let is_missing = |subject: &String| since.is_none() && items.iter().all(|item| item.subject() != Some(subject));
+        let claimed = entry.iter().flat_map(Entry::due).map(|copy| copy.subject.clone());
         let mut trace = Trace {
             id: id.to_owned(),
             state: "unknown",
             kind: first.as_ref().map(|row| row.kind.clone()),
             object: first.as_ref().and_then(|row| row.object.clone()),
             livemode: first.as_ref().and_then(|row| row.livemode),
-            received: first.map(|row| row.time),
+            received: first.map(|row| row.time).into_iter().chain(entry.as_ref().map(|entry| entry.received)).min(),
+            missing: claimed.filter(is_missing).collect(),
+            owner_from: entry.and_then(|entry| entry.owner_from),
             subjects: items.iter().filter_map(Item::subject).map(Into::into).collect(),
             inherited: items.iter().flat_map(|item| item.inherited().clone()).collect(),
             body: items.first().map(|item| item.body().clone()).unwrap_or_default(),

@@ -3,60 +3,14 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
-use super::route::Route;
+use super::reason::Reason;
+use super::route::{Route, names_account};
 use super::table::{ByAbsentKeys, Table};
 use crate::stripe::event::Event;
+use crate::stripe::links::is_purchase;
 
 /// Metadata keys and their values.
 pub type Tags = BTreeMap<String, String>;
-
-/// Why no route has an event. The names are public: in answers, logs, metrics and stored headers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
-    MissingSite,
-    UnknownSite,
-    NoRoute,
-    ThinEvent,
-    AwaitingOwner,
-    OwnerConflict,
-}
-
-impl Reason {
-    pub const ALL: [Self; 6] = [
-        Self::MissingSite,
-        Self::UnknownSite,
-        Self::NoRoute,
-        Self::ThinEvent,
-        Self::AwaitingOwner,
-        Self::OwnerConflict,
-    ];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::MissingSite => "missing_site",
-            Self::UnknownSite => "unknown_site",
-            Self::NoRoute => "no_route",
-            Self::ThinEvent => "thin_event",
-            Self::AwaitingOwner => "awaiting_owner",
-            Self::OwnerConflict => "owner_conflict",
-        }
-    }
-
-    pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|reason| reason.name() == name)
-    }
-
-    pub fn meaning(self) -> &'static str {
-        match self {
-            Self::MissingSite => "it has none of the metadata keys that the routes read",
-            Self::UnknownSite => "no route lists its tag, or its owner's",
-            Self::NoRoute => "its account, type or mode fits no route",
-            Self::ThinEvent => "a thin event has no metadata: choose snapshot payloads for this endpoint in Stripe",
-            Self::AwaitingOwner => "no tagged event has yet shown whose it is",
-            Self::OwnerConflict => "the objects that it links to have different owners",
-        }
-    }
-}
 
 pub struct Decision<'t> {
     /// The routes that take the event now, in the file's order.
@@ -67,7 +21,11 @@ pub struct Decision<'t> {
     pub needs_owner: bool,
     /// The `untagged` routes that get it if it waits in vain for an owner.
     pub fallback: Vec<&'t Route>,
-    /// Why, if `routes` is empty.
+    /// Whether a route with `customers` could take it for its customer's owner.
+    pub by_customer: bool,
+    /// It has a tag that its account's routes read, and none of them lists it.
+    pub unlisted: bool,
+    /// Why it has no owner, if no route takes it as one.
     pub reason: Reason,
 }
 
@@ -77,7 +35,7 @@ impl Table {
         let (mut routes, mut by_tag, mut tag_is_listed) = (Vec::new(), false, false);
         for route in self.direct.candidates(account, event, tag).map(|position| &self.routes[position]) {
             let tags_match = route.tags_match(tag);
-            tag_is_listed |= tags_match;
+            tag_is_listed |= tags_match && route.takes_account(account);
             if (tags_match || route.tags.is_empty()) && route.miss(account, event).is_none() {
                 by_tag |= tags_match;
                 routes.push(route);
@@ -91,14 +49,33 @@ impl Table {
             routes.append(&mut fallback);
         }
         let needs_owner = !fallback.is_empty() || self.lacking(&self.following, account, event).next().is_some();
+        let by_customer = self.lacking(&self.with_customers, account, event).next().is_some();
+        let groups = || self.groups.iter().filter(|group| names_account(&group.accounts, account));
+        let has_any = |keys: &[String]| keys.iter().any(|key| tag(key).is_some());
+        let unlisted = !tag_is_listed && groups().any(|group| has_any(&group.tag_keys));
         let reason = match () {
             () if event.thin => Reason::ThinEvent,
-            () if needs_owner => Reason::AwaitingOwner,
-            () if tag_is_listed || self.keys.is_empty() => Reason::NoRoute,
-            () if self.keys.iter().any(|key| tag(key).is_some()) => Reason::UnknownSite,
+            () if unlisted => Reason::UnknownSite,
+            () if needs_owner && is_purchase(event) => Reason::AwaitingOwner,
+            () if needs_owner => Reason::SharedObject,
+            () if tag_is_listed || groups().all(|group| group.keys.is_empty()) => Reason::NoRoute,
+            () if groups().any(|group| has_any(&group.keys)) => Reason::UnknownSite,
             () => Reason::MissingSite,
         };
-        Decision { routes: in_file_order(routes), by_tag, needs_owner, fallback: in_file_order(fallback), reason }
+        let (routes, fallback) = (in_file_order(routes), in_file_order(fallback));
+        Decision { routes, by_tag, needs_owner, fallback, by_customer, unlisted, reason }
+    }
+
+    /// The keys that count in finding the event's owner: those that it lacks, of the routes that could take it.
+    pub fn owner_keys(&self, account: &str, event: &Event<'_>) -> Vec<&str> {
+        let could_take = |position: usize| self.routes[position].miss(account, event).is_none();
+        let groups =
+            self.groups.iter().filter(|group| group.index.candidates(account, event, |_| None).any(could_take));
+        let mut keys: Vec<&str> =
+            groups.flat_map(|group| &group.keys).map(String::as_str).filter(|key| event.tag(key).is_none()).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        keys
     }
 
     /// The `follow` routes that take the event for its owner's tags.

@@ -8,13 +8,15 @@ mod index;
 mod parse;
 #[cfg(test)]
 mod parse_properties;
+mod reason;
 mod route;
 mod subject;
 mod table;
 mod values;
 
-pub use decision::{Decision, Reason, Tags};
+pub use decision::{Decision, Tags};
 pub use explain::Explanation;
+pub use reason::Reason;
 pub use route::Route;
 pub use subject::check_subject;
 pub use table::Table;

@@ -9,7 +9,8 @@ use crate::config::fault::{Faults, unknown_key};
 use crate::config::yaml::{self, Entry, Node, Value};
 use crate::stripe::accounts::{self, DEFAULT};
 
-const KEYS: [&str; 8] = ["sites", "metadata", "types", "livemode", "connect", "accounts", "untagged", "follow"];
+const KEYS: [&str; 9] =
+    ["sites", "metadata", "types", "livemode", "connect", "accounts", "untagged", "follow", "customers"];
 
 pub fn routes(bytes: &[u8], faults: &mut Faults) -> Option<Vec<Route>> {
     let root = yaml::parse(bytes, faults)?;
@@ -30,7 +31,9 @@ pub fn routes(bytes: &[u8], faults: &mut Faults) -> Option<Vec<Route>> {
 
 fn route<'a>(entry: &'a Entry, short_sites: &mut HashMap<String, (&'a str, u64)>, faults: &mut Faults) -> Route {
     let subject = entry.key.as_str();
-    if KEYS.contains(&subject) {
+    // `customers` is a fair name for a subject too, so it counts as a condition only where its value is a flag.
+    let is_subject = subject == "customers" && !matches!(&entry.node.value, Value::Text { text, .. } if is_flag(text));
+    if KEYS.contains(&subject) && !is_subject {
         // Read as a subject, it would leave the route above without its condition.
         faults.add(entry.line, format!("`{subject}` is a condition, not a subject: indent it under its route"));
     } else if let Err(cause) = check_subject(subject) {
@@ -78,6 +81,7 @@ fn long_form(route: &mut Route, conditions: &[Entry], faults: &mut Faults) {
             ("accounts", _) => route.accounts = list(account_names(&entry.node, faults)),
             ("livemode", _) => route.livemode = entry.flag(faults),
             ("follow", _) => route.follow = entry.flag(faults).unwrap_or_default(),
+            ("customers", _) => route.customers = entry.flag(faults).unwrap_or_default(),
             ("untagged", Value::Text { text, .. }) if is_flag(text) => {
                 untagged = entry.flag(faults).unwrap_or_default()
             }
@@ -87,7 +91,7 @@ fn long_form(route: &mut Route, conditions: &[Entry], faults: &mut Faults) {
             }
             (key, _) => faults.add(entry.line, unknown_key(key, &KEYS)),
         }
-        has_condition |= !matches!(entry.key.as_str(), "follow" | "untagged");
+        has_condition |= !matches!(entry.key.as_str(), "follow" | "customers" | "untagged");
         if empty {
             route.inert = Some(format!("`{}` is empty", entry.key));
         }
@@ -105,6 +109,9 @@ fn long_form(route: &mut Route, conditions: &[Entry], faults: &mut Faults) {
     }
     if route.follow && route.tags.is_empty() && route.inert.is_none() {
         faults.add(route.line, "`follow` needs a tag to follow: give the route `sites` or `metadata`");
+    }
+    if route.customers && !route.follow {
+        faults.add(route.line, "`customers` works through following: add `follow: true`");
     }
 }
 

@@ -24,6 +24,8 @@ pub struct Route {
     /// Whether `untagged` lists its keys, rather than being `true`.
     pub names_untagged_keys: bool,
     pub follow: bool,
+    /// Its customers buy from no other site.
+    pub customers: bool,
     /// Why the route takes nothing at all, such as an empty list.
     pub inert: Option<String>,
 }
@@ -37,10 +39,19 @@ pub enum Miss {
     Connect,
 }
 
+pub(super) fn names_account(accounts: &Values, account: &str) -> bool {
+    // No pattern stands for `default`, so that "*" cannot mix a platform's events with its tenants'.
+    if account == DEFAULT { accounts.exact.contains(DEFAULT) } else { accounts.contains(account) }
+}
+
 impl Route {
+    /// Whether it takes events whoever owns them, as an audit route does.
+    pub fn is_unconditional(&self) -> bool {
+        self.tags.is_empty() && self.untagged.is_none()
+    }
+
     pub fn takes_account(&self, account: &str) -> bool {
-        // No pattern stands for `default`, so that "*" cannot mix a platform's events with its tenants'.
-        if account == DEFAULT { self.accounts.exact.contains(DEFAULT) } else { self.accounts.contains(account) }
+        names_account(&self.accounts, account)
     }
 
     pub fn takes_several_accounts(&self) -> bool {
@@ -86,6 +97,7 @@ impl Route {
             ("accounts", (!only_default).then(|| self.accounts.sorted())),
             ("untagged", self.untagged.as_ref().map(|keys| keys.iter().map(String::as_str).collect())),
             ("follow", self.follow.then(|| vec!["true"])),
+            ("customers", self.customers.then(|| vec!["true"])),
         ];
         all.extend(others.into_iter().filter_map(|(name, values)| Some((name.to_owned(), values?))));
         all

@@ -6,17 +6,33 @@ use std::path::Path;
 use super::index::Index;
 use super::parse;
 use super::route::Route;
+use super::values::Values;
 use crate::config::fault::Faults;
 use crate::config::scan::Content;
 
 /// Routes that take events lacking all of some keys, grouped by those keys.
 pub(super) type ByAbsentKeys = Vec<(Vec<String>, Index)>;
 
+/// The routes that read the same metadata keys.
+pub(super) struct KeyGroup {
+    /// The keys of their tag conditions.
+    pub tag_keys: Vec<String>,
+    /// Those, and the keys that `untagged` names.
+    pub keys: Vec<String>,
+    /// Every account that one of them names.
+    pub accounts: Values,
+    pub index: Index,
+}
+
 pub struct Table {
     pub routes: Vec<Route>,
     /// Every metadata key that the file routes on, sorted.
     pub keys: Vec<String>,
+    /// The keys of the routes that have `customers`.
+    pub customer_keys: Vec<String>,
+    pub(super) groups: Vec<KeyGroup>,
     pub(super) direct: Index,
+    pub(super) with_customers: ByAbsentKeys,
     pub(super) following: ByAbsentKeys,
     pub(super) untagged: ByAbsentKeys,
 }
@@ -42,12 +58,13 @@ impl Table {
             .filter(|(_, route)| !route.tags.is_empty() || route.untagged.is_none())
             .map(|(position, _)| position)
             .collect();
-        let keys: BTreeSet<&str> = routes
-            .iter()
-            .flat_map(|route| route.keys().chain(route.untagged.iter().flatten().map(String::as_str)))
-            .collect();
+        let groups = key_groups(&routes);
+        let with_customers = group(|route| route.customers.then(|| route.keys().map(Into::into).collect()));
         Self {
-            keys: keys.into_iter().map(Into::into).collect(),
+            keys: distinct(groups.iter().flat_map(|group| &group.keys)),
+            customer_keys: distinct(with_customers.iter().flat_map(|(keys, _)| keys)),
+            groups,
+            with_customers,
             direct: Index::new(&routes, &direct, true),
             following: group(|route| route.follow.then(|| route.keys().map(Into::into).collect())),
             untagged: group(|route| route.untagged.clone()),
@@ -59,6 +76,11 @@ impl Table {
         !self.following.is_empty()
     }
 
+    /// Whether the end of `FOLLOW_WAIT` can change what becomes of an event.
+    pub fn has_timed_waits(&self) -> bool {
+        self.follows() && (self.following.len() > 1 || !self.untagged.is_empty() || !self.with_customers.is_empty())
+    }
+
     pub fn subjects(&self) -> impl Iterator<Item = &str> {
         self.routes.iter().map(|route| route.subject.as_str())
     }
@@ -66,4 +88,30 @@ impl Table {
     pub fn route(&self, subject: &str) -> Option<&Route> {
         self.routes.iter().find(|route| route.subject == subject)
     }
+}
+
+fn key_groups(routes: &[Route]) -> Vec<KeyGroup> {
+    let mut members: BTreeMap<(Vec<&str>, &[String]), Vec<usize>> = BTreeMap::new();
+    for (position, route) in routes.iter().enumerate() {
+        members
+            .entry((route.keys().collect(), route.untagged.as_deref().unwrap_or_default()))
+            .or_default()
+            .push(position);
+    }
+    let group = |((tag_keys, untagged), mut members): ((Vec<&str>, &[String]), Vec<usize>)| {
+        let tag_keys: Vec<String> = tag_keys.into_iter().map(Into::into).collect();
+        let accounts: BTreeSet<&str> = members.iter().flat_map(|member| routes[*member].accounts.iter()).collect();
+        members.retain(|member| routes[*member].inert.is_none());
+        KeyGroup {
+            keys: distinct(tag_keys.iter().chain(untagged)),
+            tag_keys,
+            accounts: accounts.into_iter().map(Into::into).collect(),
+            index: Index::new(routes, &members, false),
+        }
+    };
+    members.into_iter().map(group).collect()
+}
+
+fn distinct<'k>(keys: impl Iterator<Item = &'k String>) -> Vec<String> {
+    keys.collect::<BTreeSet<_>>().into_iter().cloned().collect()
 }

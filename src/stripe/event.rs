@@ -153,16 +153,28 @@ impl<'a> Fields<'a> for Object<'a> {
             | "object"
             | "charge"
             | "charges"
+            | "checkout_session"
             | "customer"
+            | "customer_account"
+            | "fee"
+            | "from_invoice"
             | "invoice"
             | "latest_charge"
             | "latest_invoice"
+            | "originating_transaction"
             | "parent"
             | "payment"
+            | "payment_details"
             | "payment_intent"
+            | "pending_setup_intent"
+            | "quote"
+            | "released_subscription"
+            | "schedule"
             | "setup_intent"
+            | "source_transaction"
             | "subscription"
-            | "subscription_details" => self.fields.field(key, map),
+            | "subscription_details"
+            | "subscription_schedule" => self.fields.field(key, map),
             _ => skip(map),
         }
     }

@@ -71,8 +71,8 @@ async fn subjects_and_ids_that_run_together_alike_are_not_duplicates() {
     let routes: String = separators.iter().enumerate().map(|(n, s)| format!("'stripe.a{s}b': [s{n}]\n")).collect();
     let router = Router::with(&nats).routes(routes + "stripe.a: [short]").serve().await;
     for (n, separator) in separators.iter().enumerate() {
-        let long = Event::for_site(&format!("s{n}")).with("id", "c");
-        let short = Event::for_site("short").with("id", format!("b{separator}c"));
+        let long = Event::for_site(&format!("s{n}")).with("id", format!("c{n}"));
+        let short = Event::for_site("short").with("id", format!("b{separator}c{n}"));
         for event in [long, short] {
             assert_eq!(router.post(event).await.subjects().len(), 1);
         }

@@ -13,7 +13,7 @@ const LAYERS: &[&[&str]] = &[
     &["ingress"],
     &["delivery"],
     &["dispatch"],
-    &["ownership", "follow"],
+    &["ownership"],
     &["bus"],
     &["routing"],
     &["stripe"],
@@ -93,6 +93,18 @@ fn imports_point_down_the_list_of_modules() {
 fn no_two_files_import_each_other() {
     let imports = imports();
     let is_mutual = |(from, to): &&(String, String)| from < to && imports.contains(&(to.clone(), from.clone()));
-    let pairs: Vec<_> = imports.iter().filter(is_mutual).filter(|(from, _)| top(from) != "follow").collect();
+    let pairs: Vec<_> = imports.iter().filter(is_mutual).collect();
     assert!(pairs.is_empty(), "{pairs:?}");
+}
+
+#[test]
+fn the_core_has_no_io_and_no_clock() {
+    let mut files = BTreeMap::new();
+    modules(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src/ownership"), "", &mut files);
+    assert!(files.contains_key("attempt"));
+    for (file, code) in files {
+        for word in ["crate::bus", "tokio", ".await", "::now()", ".elapsed()", "Instant", "tracing::"] {
+            assert!(!code.contains(word), "{file} has {word}");
+        }
+    }
 }

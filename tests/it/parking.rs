@@ -32,7 +32,7 @@ async fn an_unroutable_event_is_kept_whole_and_once_with_its_account_and_reason(
     let expected = [
         json!([unknown.id(), "parked", "default", "unknown_site"]),
         json!([bare.id(), "parked", "default", "missing_site"]),
-        json!([bare.id(), "parked", "acme", "missing_site"]),
+        json!([bare.id(), "parked", "acme", "no_route"]),
     ];
     assert_eq!(rows, expected);
     assert_eq!(nats.stream_messages(PARKED, ">").await[0].body, unknown.bytes());

@@ -9,7 +9,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::StreamExt;
 use serde_json::{Value, json};
 
-use super::ledger::{Books, Fate, Ledger};
+use super::journal::{Books, Fate, Journal};
 use super::traffic::{PLACES, PROBE_SUBJECT};
 use crate::support::{Nats, eventually};
 
@@ -37,7 +37,7 @@ pub struct Report {
 
 /// Waits for the last deliveries, and panics if a promise is broken. Events numbered below `forfeited` may be
 /// missing, but not doubled or misplaced.
-pub async fn audit(nats: &Nats, ledger: &Ledger, forfeited: usize) -> Report {
+pub async fn audit(nats: &Nats, journal: &Journal, forfeited: usize) -> Report {
     let client = nats.client().await;
     let (mut events, mut dead) = (Reader::new(&client, EVENTS), Reader::new(&client, DEAD));
     let (mut least_missing, mut moved) = (usize::MAX, Instant::now());
@@ -45,7 +45,7 @@ pub async fn audit(nats: &Nats, ledger: &Ledger, forfeited: usize) -> Report {
         events
             .read_on(|subject, body| {
                 if subject != PROBE_SUBJECT
-                    && let Some(fate) = ledger.books().sighting("stored", subject.trim_start_matches("stripe."), body)
+                    && let Some(fate) = journal.books().sighting("stored", subject.split('.').nth(1).unwrap(), body)
                 {
                     fate.stored += 1;
                 }
@@ -53,12 +53,12 @@ pub async fn audit(nats: &Nats, ledger: &Ledger, forfeited: usize) -> Report {
             .await;
         // NAMESPACE._internal.dead.DESTINATION.ACCOUNT.EVENT
         dead.read_on(|subject, body| {
-            if let Some(fate) = ledger.books().sighting("dead", subject.split('.').nth(3).unwrap(), body) {
+            if let Some(fate) = journal.books().sighting("dead", subject.split('.').nth(3).unwrap(), body) {
                 fate.dead = true;
             }
         })
         .await;
-        let report = Report::of(&ledger.books(), forfeited);
+        let report = Report::of(&journal.books(), forfeited);
         let missing = report.unstored.len() + report.undelivered.len();
         if missing < least_missing {
             (least_missing, moved) = (missing, Instant::now());

@@ -95,11 +95,11 @@ async fn floods_of_bad_bodies_keep_no_event_out_and_take_bounded_memory_and_log(
     }
     let refused = || floods.iter().map(|flood| flood.refused.load(Relaxed));
     for round in rounds(1) {
-        let goal = rig.ledger.books().accepted + 300;
+        let goal = rig.journal.books().accepted + 300;
         rig.until("the floods are refused while good events get 200", || {
             assert!(clients.try_join_next().is_none(), "a bad body got the wrong answer");
             peak = peak.max(router.process().rss());
-            refused().all(|count| count as u64 > 100 * (round + 1)) && rig.ledger.books().accepted >= goal
+            refused().all(|count| count as u64 > 100 * (round + 1)) && rig.journal.books().accepted >= goal
         })
         .await;
     }

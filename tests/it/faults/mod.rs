@@ -6,8 +6,9 @@
 mod audit;
 mod cluster;
 mod floods;
-mod ledger;
+mod journal;
 mod nats;
+mod owners;
 mod rig;
 mod router;
 mod soak;

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::audit::EVENTS;
 use super::rig::{Plan, Rig, probe};
 use super::rounds;
+use super::traffic::PLACES;
 use crate::support::{Nats, Proxy, Router, eventually};
 
 #[tokio::test(flavor = "multi_thread")]
@@ -73,7 +74,7 @@ async fn cutting_the_connection_loses_and_doubles_nothing() {
 async fn a_full_stream_refuses_events_and_takes_their_retries_once_it_has_room() {
     let nats = Nats::start().await;
     let mut rig = Rig::start(Router::with(&nats).env("STREAM_MAX_BYTES", "2MB"), Plan::default()).await;
-    let oldest = rig.ledger.books().events.len();
+    let oldest = rig.journal.books().events.len();
     let resize = async |max_bytes: i64| {
         let mut config = nats.stream_info(EVENTS).await["config"].take();
         config["max_bytes"] = json!(max_bytes);
@@ -104,7 +105,7 @@ async fn a_deleted_stream_is_made_again_and_takes_only_its_own_events_with_it() 
     let mut rig = Rig::start(Router::with(&nats), Plan { routers: 2, ..Plan::default() }).await;
     for _ in rounds(3) {
         nats.delete_stream(EVENTS).await;
-        rig.forfeited = rig.ledger.books().events.len();
+        rig.forfeited = rig.journal.books().events.len();
         eventually("an event is stored again", async || probe(&rig.routers[0]).await == 200).await;
         rig.accept(300).await;
         rig.flow().await;
@@ -118,11 +119,12 @@ async fn deleting_consumers_loses_nothing() {
     let nats = Nats::start().await;
     let mut rig = Rig::on(&nats).await;
     for _ in rounds(3) {
-        // The four destinations' consumers, and the one that releases waiting events.
+        // The destinations' consumers, and the one that releases waiting events.
         let consumers = eventually("every consumer is there", async || {
             let mut all = nats.consumers(EVENTS).await;
             all.extend(nats.consumers("stripe-router-jobs").await);
-            (all.len() == 5).then_some(all)
+            all.retain(|consumer| consumer["config"]["durable_name"].is_string());
+            (all.len() == PLACES.len() + 1).then_some(all)
         })
         .await;
         for consumer in consumers {

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use super::audit::{Report, audit};
-use super::ledger::Ledger;
+use super::journal::Journal;
 use super::setting;
 use super::stripe::Stripe;
-use super::traffic::{PLACES, PROBE_SITE, Traffic};
+use super::traffic::{MOVED, PLACES, PROBE_SITE, Traffic};
 use crate::support::{Answer, Event, Nats, Received, Receiver, Router, Sender, Setup, eventually_within};
 
 /// Recovery can take several elections or time-outs in a row, on a loaded machine.
@@ -18,6 +18,8 @@ pub const PATIENCE: Duration = Duration::from_secs(120);
 pub struct Plan {
     pub routers: usize,
     pub follow: bool,
+    /// Adds an `untagged` route, and purchases for it.
+    pub untagged: bool,
     /// Between bursts of eight events.
     pub pause: Duration,
     pub give_up_after: &'static str,
@@ -25,7 +27,7 @@ pub struct Plan {
 
 impl Default for Plan {
     fn default() -> Self {
-        Self { routers: 1, follow: true, pause: Duration::from_millis(25), give_up_after: "3d" }
+        Self { routers: 1, follow: true, untagged: false, pause: Duration::from_millis(25), give_up_after: "3d" }
     }
 }
 
@@ -33,7 +35,7 @@ pub struct Rig {
     pub routers: Vec<Router>,
     pub receiver: Receiver,
     pub traffic: Traffic,
-    pub ledger: Ledger,
+    pub journal: Journal,
     pub dice: Rng,
     /// Events numbered below this may be gone, as with a stream that the test deleted.
     pub forfeited: usize,
@@ -49,11 +51,11 @@ impl Rig {
 
     /// Returns once events are flowing.
     pub async fn start(setup: Setup, plan: Plan) -> Self {
-        let traffic = Traffic { seed: setting("FAULT_SEED", 1), follow: plan.follow };
+        let traffic = Traffic { seed: setting("FAULT_SEED", 1), follow: plan.follow, untagged: plan.untagged };
         println!("FAULT_SEED={}", traffic.seed);
-        let ledger = Ledger::new(traffic);
-        let receiver = Receiver::answering(destinations(&ledger, |_| Answer::ok())).await;
-        let mut setup = setup.routes(traffic.routes());
+        let journal = Journal::new(traffic);
+        let receiver = Receiver::answering(destinations(&journal, |_| Answer::ok())).await;
+        let mut setup = setup.routes(traffic.routes()).env("FOLLOW_WAIT", "8s");
         for place in PLACES {
             setup = setup.destination(place, destination_file(&receiver, place, plan.give_up_after));
         }
@@ -61,11 +63,23 @@ impl Rig {
         for _ in 0..plan.routers {
             routers.push(setup.clone().fixed_ports().start(&["serve"]).await);
         }
-        let stripe = Stripe::start(traffic, ledger.clone(), routers.iter().map(Router::sender).collect(), plan.pause);
+        let stripe = Stripe::start(traffic, journal.clone(), routers.iter().map(Router::sender).collect(), plan.pause);
         let (dice, give_up_after, started) = (traffic.dice(3, 0), plan.give_up_after, Instant::now());
-        let mut rig = Self { routers, receiver, traffic, ledger, dice, forfeited: 0, stripe, give_up_after, started };
+        let mut rig = Self { routers, receiver, traffic, journal, dice, forfeited: 0, stripe, give_up_after, started };
         rig.flow().await;
         rig
+    }
+
+    /// Moves the shop to its other subject, or back, and waits until the first router has noticed.
+    pub async fn move_shop(&self, away: bool) {
+        let (router, reloaded) = (&self.routers[0], &["routes reloaded", MOVED]);
+        let reloads = router.logs(reloaded).len();
+        router.setup().replace("config.d/moved.yml", self.destination_file("shop").replace("stripe.shop", MOVED));
+        router.setup().replace(
+            "routes.yml",
+            if away { self.traffic.routes_with_the_shop_moved() } else { self.traffic.routes() },
+        );
+        router.wait_for_nth_log(reloads + 1, reloaded).await;
     }
 
     pub fn destination_file(&self, place: &str) -> String {
@@ -74,7 +88,7 @@ impl Rig {
 
     /// From now on the destinations answer as `decide` says.
     pub fn answer(&self, decide: impl FnMut(&Received) -> Answer + Send + 'static) {
-        self.receiver.answer(destinations(&self.ledger, decide));
+        self.receiver.answer(destinations(&self.journal, decide));
     }
 
     /// Waits until some more events have got 200, so that the next fault strikes a working router.
@@ -85,14 +99,14 @@ impl Rig {
     }
 
     pub async fn accept(&self, count: usize) {
-        let goal = self.ledger.books().accepted + count;
-        self.until("more events get 200", || self.ledger.books().accepted >= goal).await;
+        let goal = self.journal.books().accepted + count;
+        self.until("more events get 200", || self.journal.books().accepted >= goal).await;
     }
 
     /// Waits until the sender has felt the fault.
     pub async fn refusals(&self) {
-        let goal = self.ledger.books().refused + 20;
-        self.until("requests fail", || self.ledger.books().refused >= goal).await;
+        let goal = self.journal.books().refused + 20;
+        self.until("requests fail", || self.journal.books().refused >= goal).await;
     }
 
     pub async fn until(&self, what: &str, mut condition: impl FnMut() -> bool) {
@@ -116,8 +130,8 @@ impl Rig {
     pub async fn finish(&self, nats: &Nats) -> Report {
         self.stripe.wind_down();
         self.until("every event has got 200", || self.stripe.is_done()).await;
-        let report = audit(nats, &self.ledger, self.forfeited).await;
-        let books = self.ledger.books();
+        let report = audit(nats, &self.journal, self.forfeited).await;
+        let books = self.journal.books();
         assert_eq!(books.accepted, books.events.len());
         assert!(report.stored > 0, "{report}");
         for router in &self.routers {
@@ -144,14 +158,14 @@ fn destination_file(receiver: &Receiver, place: &str, give_up_after: &str) -> St
 
 /// Every request counts as having reached its destination, and only a prompt 200 as a delivery.
 fn destinations(
-    ledger: &Ledger,
+    journal: &Journal,
     mut decide: impl FnMut(&Received) -> Answer + Send + 'static,
 ) -> impl FnMut(&Received) -> Answer + Send + 'static {
-    let ledger = ledger.clone();
+    let journal = journal.clone();
     move |request| {
         let answer = decide(request);
         let delivered = answer == Answer::ok();
-        let mut books = ledger.books();
+        let mut books = journal.books();
         books.failed += usize::from(!delivered);
         if let Some(fate) = books.sighting("received", &request.path[1..], &request.body) {
             fate.delivered += u16::from(delivered);

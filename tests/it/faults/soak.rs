@@ -7,8 +7,8 @@ use super::setting;
 use super::surroundings::{flap, reload};
 use crate::support::{Nats, Proxy, Router};
 
-const FAULTS: [&str; 5] =
-    ["kill -9 of NATS", "cut connection", "flapping destination", "reload", "kill -9 of a router"];
+const FAULTS: [&str; 6] =
+    ["kill -9 of NATS", "cut connection", "flapping destination", "reload", "moved site", "kill -9 of a router"];
 /// Each quarter of the run has each fault once.
 const STAGES: usize = 4 * FAULTS.len();
 const MIB: f64 = (1 << 20) as f64;
@@ -20,7 +20,7 @@ async fn memory_stays_flat() {
     let events = setting("SOAK_EVENTS", 1_000_000) as usize;
     let mut nats = Nats::start().await;
     let proxy = Proxy::start(nats.addr()).await;
-    let plan = Plan { routers: 2, pause: Duration::ZERO, ..Plan::default() };
+    let plan = Plan { routers: 2, untagged: true, pause: Duration::ZERO, ..Plan::default() };
     let mut rig = Rig::start(Router::with(&nats).env("NATS_URL", proxy.nats_url()), plan).await;
     let (started, mut sizes) = (Instant::now(), Vec::new());
     println!("{:>7} {:>9} {:>10} {:>9}  after", "seconds", "events", "router MiB", "NATS MiB");
@@ -41,18 +41,22 @@ async fn memory_stays_flat() {
             }
             2 => flap(&mut rig, round).await,
             3 => reload(&mut rig, round).await,
+            4 => {
+                rig.move_shop(true).await;
+                rig.move_shop(false).await;
+            }
             _ => rig.routers[1].restart().await,
         }
         loop {
             rig.accept(500).await;
             rig.receiver.forget();
             rig.routers.iter().for_each(|router| router.process().forget_logs());
-            if rig.ledger.books().accepted >= events * (stage + 1) / STAGES {
+            if rig.journal.books().accepted >= events * (stage + 1) / STAGES {
                 break;
             }
         }
         let (router, server) = (rig.routers[0].process().rss() as f64 / MIB, nats.process().rss() as f64 / MIB);
-        let (seconds, accepted) = (started.elapsed().as_secs(), rig.ledger.books().accepted);
+        let (seconds, accepted) = (started.elapsed().as_secs(), rig.journal.books().accepted);
         println!("{seconds:>7} {accepted:>9} {router:>10.1} {server:>9.0}  {}", FAULTS[fault]);
         sizes.push(router);
     }

@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::ledger::Ledger;
+use super::journal::Journal;
 use super::traffic::{STORY, Traffic};
 use crate::support::Sender;
 
@@ -23,16 +23,16 @@ pub struct Stripe {
 
 struct Outbox {
     traffic: Traffic,
-    ledger: Ledger,
+    journal: Journal,
     routers: Vec<Sender>,
     connections: Semaphore,
 }
 
 impl Stripe {
     /// Sends in bursts with `pause` between them, each request to any of `routers`.
-    pub fn start(traffic: Traffic, ledger: Ledger, routers: Vec<Sender>, pause: Duration) -> Self {
+    pub fn start(traffic: Traffic, journal: Journal, routers: Vec<Sender>, pause: Duration) -> Self {
         let stop = CancellationToken::new();
-        let outbox = Arc::new(Outbox { traffic, ledger, routers, connections: Semaphore::new(CONNECTIONS) });
+        let outbox = Arc::new(Outbox { traffic, journal, routers, connections: Semaphore::new(CONNECTIONS) });
         Self { task: AbortOnDropHandle::new(tokio::spawn(outbox.run(pause, stop.clone()))), stop }
     }
 
@@ -51,7 +51,7 @@ impl Outbox {
         let mut sending = JoinSet::new();
         while !stop.is_cancelled() {
             for _ in 0..2 * STORY {
-                let (n, body) = self.ledger.books().issue();
+                let (n, body) = self.journal.books().issue();
                 sending.spawn(self.clone().send(n, body));
             }
             while sending.len() > OUTSTANDING {
@@ -68,7 +68,7 @@ impl Outbox {
         let mut dice = self.traffic.dice(2, n);
         let twice = dice.u8(..20) == 0;
         self.send_until_accepted(n, &body, &mut dice).await;
-        self.ledger.books().accepted += 1;
+        self.journal.books().accepted += 1;
         if twice {
             self.send_until_accepted(n, &body, &mut dice).await;
         }
@@ -82,8 +82,8 @@ impl Outbox {
             drop(connection);
             match answer.map(|answer| answer.status) {
                 Ok(200) => return,
-                Ok(500 | 503) | Err(_) => self.ledger.books().refused += 1,
-                Ok(status) => return self.ledger.books().wrongs.push(format!("evt_n{n} was answered {status}")),
+                Ok(500 | 503) | Err(_) => self.journal.books().refused += 1,
+                Ok(status) => return self.journal.books().wrongs.push(format!("evt_n{n} was answered {status}")),
             }
             tokio::time::sleep(Duration::from_millis(dice.u64(..longest_pause))).await;
             longest_pause = (2 * longest_pause).min(1600);

@@ -79,7 +79,7 @@ async fn a_flapping_destination_gets_each_event_or_leaves_a_dead_letter() {
 /// The destinations fail for a while, each round in another way.
 pub async fn flap(rig: &mut Rig, round: u64) {
     let mut dice = rig.dice.fork();
-    let failed = rig.ledger.books().failed;
+    let failed = rig.journal.books().failed;
     match round % 4 {
         0 => rig.answer(move |_| Answer::status([200, 302, 429, 500, 503][dice.usize(..5)])),
         1 => rig.answer(|_| Answer::hang()),
@@ -87,7 +87,7 @@ pub async fn flap(rig: &mut Rig, round: u64) {
         _ => rig.receiver.stop().await,
     }
     rig.flow().await;
-    rig.until("deliveries fail", || round % 4 == 3 || rig.ledger.books().failed > failed).await;
+    rig.until("deliveries fail", || round % 4 == 3 || rig.journal.books().failed > failed).await;
     rig.answer(|_| Answer::ok());
     rig.receiver.restart().await;
 }

@@ -2,11 +2,14 @@
 
 use fastrand::Rng;
 
-/// Each has the subject `stripe.NAME` and a destination of that name. The first three are sites; the last takes
-/// every payment event, which puts those on two subjects.
-pub const PLACES: [&str; 4] = ["shop", "tickets", "blog", "payments"];
+/// Each has the subject `stripe.NAME` and a destination of that name. The first three are sites; the fourth takes
+/// every payment event, which puts those on two subjects, and the last takes purchases that have no tag.
+pub const PLACES: [&str; 5] = ["shop", "tickets", "blog", "payments", "legacy"];
+/// The shop's subject while it is moved. It counts as the same place, so an event on both is a double.
+pub const MOVED: &str = "stripe.shop.moved";
 const BLOG: usize = 2;
 const PAYMENTS: usize = 3;
+const LEGACY: usize = 4;
 
 /// For events that a test posts by itself. The audit passes over them.
 pub const PROBE_SITE: &str = "probe.example.com";
@@ -19,6 +22,7 @@ pub const STORY: usize = 4;
 pub struct Traffic {
     pub seed: u64,
     pub follow: bool,
+    pub untagged: bool,
 }
 
 pub struct Planned {
@@ -29,14 +33,19 @@ pub struct Planned {
 
 impl Traffic {
     pub fn routes(self) -> String {
-        let follow = self.follow;
+        let (follow, untagged) = (self.follow, self.untagged);
         format!(
             "stripe.shop:\n  sites: [shop.example.com]\n  follow: {follow}\n\
              stripe.tickets:\n  sites: [tickets.example.com]\n  follow: {follow}\n\
              stripe.blog:\n  - blog.example.com\n\
              stripe.payments:\n  types: [\"payment_intent.*\"]\n\
+             stripe.legacy:\n  untagged: {untagged}\n  sites: [legacy.example.com]\n\
              {PROBE_SUBJECT}: [{PROBE_SITE}]\n"
         )
+    }
+
+    pub fn routes_with_the_shop_moved(self) -> String {
+        self.routes().replace("stripe.shop:", &format!("{MOVED}:"))
     }
 
     /// The same stream of numbers for the same seed, purpose and `n`.
@@ -50,14 +59,15 @@ impl Traffic {
         let tag = |site: &str| format!(r#""metadata":{{"site":"{site}.example.com"}}"#);
         let (kind, object, site) = if self.follow && shared.u8(..3) == 0 {
             // One purchase in any order, with only its Checkout Session tagged.
-            let site = shared.usize(..BLOG);
+            let site = if self.untagged && shared.u8(..8) == 0 { LEGACY } else { shared.usize(..BLOG) };
+            let tag = if site == LEGACY { r#""metadata":{}"#.to_owned() } else { tag(PLACES[site]) };
             let mut order = [0, 1, 2, 3];
             shared.shuffle(&mut order);
             let payment = format!(r#""payment_intent":"pi_s{story}""#);
             let (kind, object) = match order[n % STORY] {
                 0 => (
                     "checkout.session.completed",
-                    format!(r#""id":"cs_s{story}","object":"checkout.session",{payment},{}"#, tag(PLACES[site])),
+                    format!(r#""id":"cs_s{story}","object":"checkout.session",{payment},{tag}"#),
                 ),
                 1 => ("payment_intent.succeeded", format!(r#""id":"pi_s{story}","object":"payment_intent""#)),
                 2 => ("charge.succeeded", format!(r#""id":"ch_s{story}","object":"charge",{payment}"#)),

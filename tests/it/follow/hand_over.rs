@@ -10,18 +10,14 @@ stripe.a: {sites: [a.example], follow: true}
 stripe.legacy: {sites: [legacy.example], untagged: true}
 ";
 
-async fn waiting(nats: &Nats, routes: &str, wait: &str) -> Router {
-    Router::with(nats).routes(routes).env("FOLLOW_WAIT", wait).serve().await
-}
-
 #[tokio::test]
 async fn an_event_with_no_owner_is_handed_over_after_the_wait_and_for_good() {
     let nats = Nats::start().await;
     let router = waiting(&nats, WITH_FALLBACK, "1s").await;
     let orphans = [charge("ch_1", "pi_1"), Event::new("balance.available", json!({"object": "balance"}))];
     let posted = std::time::Instant::now();
-    for orphan in &orphans {
-        assert_eq!(router.post(orphan).await.filtered(), "awaiting_owner");
+    for (orphan, reason) in orphans.iter().zip(["awaiting_owner", "shared_object"]) {
+        assert_eq!(router.post(orphan).await.filtered(), reason);
     }
     eventually("one is handed over", async || nats.count("stripe.legacy").await > 0).await;
     assert!(posted.elapsed().as_millis() >= 990);
@@ -59,7 +55,8 @@ async fn an_event_that_is_someone_elses_or_in_conflict_is_never_handed_over() {
     router.post(payment("pi_1").site("unrouted.example")).await;
     router.post(payment("pi_2").site("a.example")).await;
     let theirs = charge("ch_1", "pi_1");
-    let torn = refund("re_1", json!({"charge": "ch_1", "payment_intent": "pi_2"}));
+    router.post(charge("ch_2", "pi_2").site("unrouted.example")).await;
+    let torn = refund("re_1", json!({"charge": "ch_2", "payment_intent": "pi_2"}));
     assert_eq!(router.post(&theirs).await.filtered(), "unknown_site");
     assert_eq!(router.post(&torn).await.filtered(), "owner_conflict");
     settled(&nats).await;

@@ -1,9 +1,15 @@
 //! `follow: true`: untagged events reach the site of the object that they belong to.
 
+mod clocks;
+mod costs;
+mod customers;
 mod hand_over;
 mod life_cycles;
-mod objects;
+mod links;
+pub mod objects;
 mod owners;
+mod reasons;
+mod recorded;
 mod stories;
 
 use crate::support::*;
@@ -13,12 +19,22 @@ stripe.a: {sites: [a.example], follow: true}
 stripe.b: {sites: [b.example], follow: true}
 ";
 
+const WITH_LEGACY: &str = "
+stripe.a: {sites: [a.example], follow: true}
+stripe.b: {sites: [b.example], follow: true}
+stripe.legacy: {untagged: true}
+";
+
+async fn waiting(nats: &Nats, routes: &str, wait: &str) -> Router {
+    Router::with(nats).routes(routes).env("FOLLOW_WAIT", wait).serve().await
+}
+
 async fn following(nats: &Nats) -> Router {
     Router::with(nats).routes(ROUTES).serve().await
 }
 
 /// Waits until no event is due to be looked at again, so that whatever will be released has been.
-async fn settled(nats: &Nats) {
+pub async fn settled(nats: &Nats) {
     eventually("no job is left", async || {
         let info = nats.try_api("STREAM.INFO.stripe-router-jobs", serde_json::Value::Null).await?;
         (info["state"]["messages"] == 0).then_some(())
@@ -39,7 +55,7 @@ fn ids_of<'a>(events: impl IntoIterator<Item = &'a Event>) -> Vec<String> {
 }
 
 /// Why the event is parked, if it is.
-async fn parked_for(router: &Router, event: &Event) -> Option<String> {
+pub async fn parked_for(router: &Router, event: &Event) -> Option<String> {
     let rows = router.run(&["events", "--parked", "--json"]).await.succeeded().json_lines();
     rows.iter().find(|row| row["id"] == event.id()).map(|row| row["reason"].as_str().unwrap().to_owned())
 }

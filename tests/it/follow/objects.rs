@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::Event;
+use crate::support::{Event, fresh_id};
 
 /// An untagged event about the object `id` of `kind`, with these further fields.
 pub fn about(event_type: &str, kind: &str, id: &str, fields: Value) -> Event {
@@ -43,4 +43,18 @@ pub fn subscription(id: &str) -> Event {
 
 pub fn invoice(id: &str, subscription: &str) -> Event {
     about("invoice.paid", "invoice", id, json!({"parent": {"subscription_details": {"subscription": subscription}}}))
+}
+
+/// The two events of one declined attempt to pay.
+pub fn decline(payment: &str) -> [Event; 2] {
+    let charge = fresh_id("ch");
+    [
+        about("charge.failed", "charge", &charge, json!({"payment_intent": payment})),
+        about("payment_intent.payment_failed", "payment_intent", payment, json!({"latest_charge": charge})),
+    ]
+}
+
+pub fn referring(payment: &str, reference: &str) -> Event {
+    let fields = json!({"payment_details": {"order_reference": reference}});
+    about("payment_intent.payment_failed", "payment_intent", payment, fields)
 }

@@ -135,10 +135,10 @@ async fn a_tagged_customer_owns_its_payment_methods_and_nothing_else() {
 
     let card = |id: &str| about("payment_method.attached", "payment_method", id, json!({"customer": "cus_2"}));
     router.post(card("pm_3").site("b.example")).await;
-    assert_eq!(router.post(card("pm_4")).await.filtered(), "awaiting_owner");
+    assert_eq!(router.post(card("pm_4")).await.filtered(), "shared_object");
     assert_eq!(
         router.post(about("customer.updated", "customer", "cus_2", json!({}))).await.filtered(),
-        "awaiting_owner"
+        "shared_object"
     );
 }
 
@@ -272,10 +272,7 @@ async fn without_follow_nothing_is_learnt_or_stored_for_it() {
     router.post(payment("pi_1").site("a.example")).await;
     assert_eq!(router.post(charge("ch_1", "pi_1")).await.filtered(), "missing_site");
     let streams = nats.stream_names().await;
-    assert!(
-        ["owners", "verdicts", "jobs"].iter().all(|kind| !streams.contains(&format!("stripe-router-{kind}"))),
-        "{streams:?}"
-    );
+    assert!(["owners", "jobs"].iter().all(|kind| !streams.contains(&format!("stripe-router-{kind}"))), "{streams:?}");
 }
 
 #[tokio::test]

@@ -24,6 +24,7 @@ pub const ROUTES: &str = "stripe.shop:\n  - shop.example.com\n";
 pub struct Setup {
     dir: Arc<TempDir>,
     env: BTreeMap<String, OsString>,
+    program: PathBuf,
     _ports: Vec<Arc<Port>>,
 }
 
@@ -32,8 +33,8 @@ impl Setup {
     pub fn new() -> Self {
         let nowhere = Port::reserve();
         let nats_url = format!("nats://{}", nowhere.addr());
-        let setup =
-            Self { dir: Arc::new(TempDir::new().unwrap()), env: BTreeMap::new(), _ports: vec![Arc::new(nowhere)] };
+        let (dir, program) = (Arc::new(TempDir::new().unwrap()), env!("CARGO_BIN_EXE_stripe-router").into());
+        let setup = Self { dir, env: BTreeMap::new(), program, _ports: vec![Arc::new(nowhere)] };
         setup
             .routes(ROUTES)
             .env("NATS_URL", nats_url)
@@ -45,6 +46,11 @@ impl Setup {
     pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
         self.env.insert(name.to_owned(), value.as_ref().to_owned());
         self
+    }
+
+    /// Runs another build of the program.
+    pub fn program(self, program: impl Into<PathBuf>) -> Self {
+        Self { program: program.into(), ..self }
     }
 
     pub fn without(mut self, name: &str) -> Self {
@@ -141,7 +147,7 @@ impl Setup {
 
     /// The program with these settings and no others.
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_stripe-router"));
+        let mut command = Command::new(&self.program);
         command.args(args).current_dir(self.dir.path());
         command.env_clear().envs(&self.env);
         command

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use super::traffic::{PLACES, Traffic, number_in};
 
 #[derive(Clone)]
-pub struct Ledger(Arc<Mutex<Books>>);
+pub struct Journal(Arc<Mutex<Books>>);
 
 pub struct Books {
     traffic: Traffic,
@@ -30,7 +30,7 @@ pub struct Fate {
     pub dead: bool,
 }
 
-impl Ledger {
+impl Journal {
     pub fn new(traffic: Traffic) -> Self {
         let books = Books { traffic, events: Vec::new(), accepted: 0, refused: 0, failed: 0, wrongs: Vec::new() };
         Self(Arc::new(Mutex::new(books)))

@@ -1,0 +1,51 @@
+//! Running the ledger's scan in the background.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::bus::BusError;
+use crate::dispatch::Dispatcher;
+use crate::ops::Ops;
+use crate::telemetry::metrics;
+use crate::telemetry::throttle::Latest;
+
+const EVERY: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_millis(100);
+
+/// Runs until it is dropped.
+pub async fn scan(ops: Ops, dispatcher: Arc<Dispatcher>) {
+    let mut problem = Latest::default();
+    loop {
+        let result = pass(&ops, &dispatcher).await;
+        let is_outage = result.as_ref().is_err_and(BusError::is_outage);
+        if !is_outage {
+            // A scan that NATS refuses must not keep webhooks out for good.
+            dispatcher.set_caught_up(true);
+            metrics::get().import_failing.set(result.is_err().into());
+        }
+        match result {
+            Err(cause) if !is_outage && problem.is_new(&cause.to_string()) => {
+                tracing::error!(%cause, "stored events cannot be entered in the ledger");
+            }
+            Err(_) => {}
+            Ok(()) => drop(problem.clear()),
+        }
+        tokio::time::sleep(if is_outage { RETRY } else { EVERY }).await;
+    }
+}
+
+async fn pass(ops: &Ops, dispatcher: &Dispatcher) -> Result<(), BusError> {
+    let ledger = &ops.bus.ledger;
+    ledger.look_for_verdicts().await?;
+    let Some(info) = (if ledger.is_kept().await { ledger.info().await? } else { None }) else { return Ok(()) };
+    if ops.bus.healthy().is_err() {
+        // The health check may not have found the routes' streams yet. Any other failure is for it to report.
+        let table = dispatcher.routes.load_full();
+        let covered = ops.bus.streams.cover(&Vec::from_iter(table.subjects())).await;
+        covered.map(drop).or_else(|error| if error.is_outage() { Err(error) } else { Ok(()) })?;
+    }
+    // Routed messages come first: format 1 could leave an event both routed and parked.
+    ops.import_routed(&info).await?;
+    dispatcher.set_caught_up(true);
+    ops.sweep_parked(&info).await
+}

@@ -1,0 +1,139 @@
+//! Storing a routed event once. An event that was claimed earlier is looked for before it is published again.
+//!
+//! The ledger does not usually say where a message is, since that would cost every event a second write. A message
+//! follows its claim within moments, so it is found by time.
+
+use std::time::Duration;
+
+use async_nats::header::NATS_MESSAGE_ID;
+use bytes::Bytes;
+
+use super::api::Record;
+use super::error::BusError;
+use super::headers::{self, Stamp};
+use super::home::Home;
+use super::names;
+use super::stream_info::StreamInfo;
+use super::streams::Streams;
+use crate::clock::Time;
+use crate::stripe::event::Event;
+
+/// How far from its claim a message is looked for, nearest first. The last covers a slow publish, and the clocks of
+/// two servers.
+const RADII: [Duration; 3] = [Duration::from_millis(50), Duration::from_secs(1), Duration::from_secs(60)];
+/// A repeat that has not found its message in this time publishes, since a double is better than a loss.
+const SEARCH_TIME: Duration = Duration::from_millis(2500);
+
+/// One event on one subject.
+#[derive(Clone, Copy)]
+pub struct Place<'a> {
+    pub account: &'a str,
+    pub event: &'a str,
+    pub subject: &'a str,
+}
+
+/// What the ledger says of a message that an earlier attempt may have stored.
+#[derive(Clone, Copy)]
+pub struct Claim {
+    pub time: Time,
+    pub seq: Option<u64>,
+}
+
+pub struct Stored {
+    pub seq: u64,
+    pub duplicate: bool,
+    /// The ledger should have `seq`, because a search by time would miss the message or cost too much.
+    pub confirm: bool,
+}
+
+impl Place<'_> {
+    fn message_id(&self) -> String {
+        names::message_id(self.account, self.subject, self.event)
+    }
+
+    fn holds(&self, record: &Record) -> bool {
+        record.subject == self.subject
+            && Stamp::read(&record.headers).account == self.account
+            && Event::parse(&record.body).is_ok_and(|event| event.id == self.event)
+    }
+}
+
+impl Streams {
+    /// Makes sure that the subject has the event. `recorded` says that the ledger lists the subject.
+    pub async fn store(
+        &self,
+        place: Place<'_>,
+        stamp: &Stamp,
+        body: &Bytes,
+        recorded: bool,
+        claim: Option<Claim>,
+    ) -> Result<Stored, BusError> {
+        let home = self.home(place.subject).await?;
+        if let Some(claim) = claim
+            && let Some(seq) = Box::pin(self.stored_earlier(&home, place, claim)).await?
+        {
+            return Ok(Stored { seq, duplicate: true, confirm: claim.seq.is_none() });
+        }
+        let mut message_id = place.message_id();
+        loop {
+            let ack = self.send(place.subject, &message_id, stamp, body, recorded).await?;
+            let age = claim.map(|claim| claim.time.elapsed()).unwrap_or_default();
+            let is_doubtful = recorded && ack.duplicate && !home.may_drop_at(age);
+            if is_doubtful && matches!(Box::pin(self.record(&ack.stream, ack.seq)).await, Ok(None)) {
+                // De-duplication still knows the id of a message that has been purged.
+                message_id = format!("{} again-{}", place.message_id(), ack.seq);
+                continue;
+            }
+            let confirm = claim.is_some() || ack.duplicate || home.may_drop_at(self.settings.ledger_age());
+            return Ok(Stored { seq: ack.seq, duplicate: ack.duplicate, confirm });
+        }
+    }
+
+    /// None if the message is missing, or if de-duplication is the quicker way to tell.
+    async fn stored_earlier(&self, home: &Home, place: Place<'_>, claim: Claim) -> Result<Option<u64>, BusError> {
+        let found = match claim.seq {
+            // It was seen in this stream, which may since have let it go as it is set to.
+            Some(seq) if home.may_drop_at(claim.time.elapsed()) && !home.is_newer_than(claim.time) => Ok(Some(seq)),
+            Some(seq) => {
+                self.record(&home.stream, seq).await.map(|found| found.filter(|r| place.holds(r)).map(|_| seq))
+            }
+            None if home.de_duplicates(claim.time) || home.may_drop_at(Duration::ZERO) => Ok(None),
+            None => {
+                let search = async {
+                    let Some(info) = self.info(&home.stream).await? else { return Ok(None) };
+                    self.search(&info, place, claim.time).await
+                };
+                tokio::time::timeout(SEARCH_TIME, search).await.unwrap_or(Ok(None))
+            }
+        };
+        match found {
+            // The server allows no such read: this user lacks the permission, or the stream has no room for a consumer.
+            Err(error @ (BusError::Denied(_) | BusError::Api { .. })) if !error.is_outage() => Ok(claim.seq),
+            found => found,
+        }
+    }
+
+    /// The message, if the stream has it.
+    pub async fn find(&self, info: &StreamInfo, place: Place<'_>, claim: Claim) -> Result<Option<Record>, BusError> {
+        let seq = match claim.seq {
+            None => self.search(info, place, claim.time).await?,
+            seq => seq,
+        };
+        let Some(seq) = seq else { return Ok(None) };
+        Ok(self.record(info.name(), seq).await?.filter(|record| place.holds(record)))
+    }
+
+    async fn search(&self, info: &StreamInfo, place: Place<'_>, claimed: Time) -> Result<Option<u64>, BusError> {
+        let message_id = place.message_id();
+        for radius in RADII {
+            let scan = self.scan(info).on(place.subject).headers_only();
+            let mut scan = scan.since(Some(claimed.minus(radius))).until(claimed.plus(radius));
+            while let Some(record) = scan.next().await? {
+                if headers::text(&record.headers, NATS_MESSAGE_ID) == Some(&message_id) {
+                    return Ok(Some(record.seq));
+                }
+            }
+        }
+        Ok(None)
+    }
+}

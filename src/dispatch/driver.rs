@@ -1,0 +1,135 @@
+//! Running an attempt's requests against the bus.
+
+use std::pin::pin;
+
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep_until};
+
+use super::entries;
+use super::objects::{Objects, read_uptime};
+use crate::bus::headers::Stamp;
+use crate::bus::parked::ParkedEvent;
+use crate::bus::repeat::{Claim, Place, Stored};
+use crate::bus::{Bus, BusError};
+use crate::ownership::{Attempt, Entry, Outcome, Parking, Publication, Reply, Request, Scope, Step};
+use crate::routing::Table;
+use crate::stripe::signature::Signed;
+use crate::text::clip;
+
+pub struct Dispatched {
+    pub outcome: Outcome,
+    /// The first request that failed without failing the attempt, such as parking an unroutable event.
+    pub failure: Option<BusError>,
+}
+
+pub(super) struct Driver<'a> {
+    pub bus: &'a Bus,
+    pub objects: &'a Objects,
+    pub table: &'a Table,
+    pub signed: &'a Signed<'a>,
+}
+
+/// What the core needs to know of a parked event.
+pub fn parking(parked: &ParkedEvent) -> Parking {
+    let ParkedEvent { seq, received, stored, reason, recorded, .. } = *parked;
+    Parking { seq, received, stored, reason, owner: parked.owner.clone(), recorded }
+}
+
+impl Driver<'_> {
+    pub async fn run(&self, attempt: &mut Attempt<'_>, deadline: Instant) -> Result<Dispatched, BusError> {
+        let mut expired = pin!(sleep_until(deadline));
+        let (mut replies, mut failure) = (Vec::new(), None);
+        loop {
+            let requests = match attempt.step(std::mem::take(&mut replies)) {
+                Step::Run(requests) => requests,
+                Step::Done(outcome) => return Ok(Dispatched { outcome, failure }),
+                Step::Failed => return Err(failure.unwrap_or(BusError::Timeout)),
+            };
+            let results = tokio::select! {
+                biased;
+                () = &mut expired => vec![Err(BusError::Timeout)],
+                // Each is tried even if another fails, so that a broken stream holds up only its own routes.
+                results = join_all(requests.into_iter().map(|request| self.execute(request))) => results,
+            };
+            for result in results {
+                replies.push(match result {
+                    Ok(reply) => reply,
+                    Err(BusError::TooLarge) => return Err(BusError::TooLarge),
+                    Err(error) => {
+                        failure.get_or_insert(error);
+                        Reply::Failed
+                    }
+                });
+            }
+        }
+    }
+
+    /// The two requests that every event makes are kept apart from the rest, whose futures are larger.
+    pub async fn execute(&self, request: Request) -> Result<Reply, BusError> {
+        match request {
+            Request::WriteEntry { version, entry } => self.write_entry(version, &entry).await,
+            Request::Publish(publication) => self.publish(publication).await,
+            request => Box::pin(self.execute_other(request)).await,
+        }
+    }
+
+    async fn execute_other(&self, request: Request) -> Result<Reply, BusError> {
+        let (bus, account, event) = (self.bus, self.signed.account, &self.signed.event);
+        Ok(match request {
+            Request::ReadObject { id, cached } => {
+                let (node, cached) = self.objects.read(&Scope::of(self.signed), &id, cached).await?;
+                Reply::Object { id, node, cached }
+            }
+            Request::UpdateObject { id, update } => {
+                let (node, cached) = self.objects.update(&Scope::of(self.signed), &id, &update).await?;
+                Reply::Object { id, node, cached }
+            }
+            Request::ReadUptime => Reply::Uptime(read_uptime(bus).await?.map(|(_, uptime)| uptime)),
+            Request::ReadEntry => Reply::Entry(entries::read(bus, account, event).await?),
+            Request::ReadParked => Reply::Parked(bus.parked.get(account, &event.id).await?.as_ref().map(parking)),
+            Request::Park(parking) => self.park(parking).await?.map_or(Reply::Conflict, Reply::ParkWritten),
+            Request::Unpark(seq) => bus.parked.remove(account, &event.id, seq).await.map(|()| Reply::Done)?,
+            Request::AddJob(job) => bus.jobs.add(&job).await.map(|()| Reply::Done)?,
+            Request::WriteEntry { version, entry } => self.write_entry(version, &entry).await?,
+            Request::Publish(publication) => self.publish(publication).await?,
+        })
+    }
+
+    async fn write_entry(&self, version: u64, entry: &Entry) -> Result<Reply, BusError> {
+        self.check_streams(entry).await?;
+        let written = self.bus.ledger.swap(self.signed.account, &self.signed.event.id, version, entry).await?;
+        Ok(written.map_or(Reply::Conflict, Reply::EntryWritten))
+    }
+
+    /// A claim is final. So none is made for an owner whose subjects have no stream, which may be a slip in the routes.
+    async fn check_streams(&self, entry: &Entry) -> Result<(), BusError> {
+        let mut result = Ok(());
+        for copy in entry.due().filter(|copy| copy.claimed.is_none() && copy.basis.is_owner() == entry.has_owner()) {
+            result = self.bus.streams.check(&copy.subject).await;
+            if result.is_ok() {
+                break;
+            }
+        }
+        result
+    }
+
+    async fn publish(&self, publication: Publication) -> Result<Reply, BusError> {
+        let Publication { subject, shared, part, inherited, via, recorded, claimed, seq } = publication;
+        let Signed { account, body, event, .. } = self.signed;
+        let stamp = Stamp { account: (*account).to_owned(), inherited, shared, part, via: via.map(Into::into) };
+        let (place, claim) =
+            (Place { account, event: &event.id, subject: &subject }, claimed.map(|time| Claim { time, seq }));
+        let Stored { seq, duplicate, confirm } = self.bus.streams.store(place, &stamp, body, recorded, claim).await?;
+        Ok(Reply::Published { subject, seq, duplicate, confirm })
+    }
+
+    async fn park(&self, parking: Parking) -> Result<Option<u64>, BusError> {
+        let Parking { seq, received, stored, reason, owner, recorded } = parking;
+        let Signed { account, body, event, .. } = self.signed;
+        let tags = self.table.tags_of(event).into_iter().map(|(key, value)| (key, clip(&value, 200).into_owned()));
+        let (account, learnt, body) = ((*account).to_owned(), self.table.follows(), (*body).clone());
+        let parked =
+            ParkedEvent { seq, account, received, stored, reason, tags: tags.collect(), owner, learnt, recorded, body };
+        self.bus.parked.put(&event.id, &parked).await
+    }
+}

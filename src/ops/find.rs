@@ -1,0 +1,97 @@
+//! Finding everything that is stored under one event id.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::bail;
+
+use super::filter::Filter;
+use super::item::Item;
+use super::{Ops, Progress};
+use crate::bus::BusError;
+use crate::bus::repeat::{Claim, Place};
+use crate::dispatch::entries;
+use crate::ownership::Entry;
+use crate::stripe::accounts::DEFAULT;
+
+/// For each account.
+const MAX_ITEMS: usize = 100;
+
+pub(super) struct Found {
+    /// Oldest first.
+    pub items: Vec<Item>,
+    /// By account.
+    pub entries: BTreeMap<String, Entry>,
+}
+
+impl Ops {
+    /// `filter.since` applies to routed messages alone.
+    pub(super) async fn find(&self, filter: &Filter, progress: Progress<'_>) -> Result<Found, BusError> {
+        let id = filter.id.as_deref().unwrap_or_default();
+        let mut items: Vec<Item> = self.bus.parked.find(id).await?.into_iter().map(Item::Parked).collect();
+        items.extend(self.bus.letters.find_dead(id).await?.into_iter().map(Item::Dead));
+        let at_any_time = Filter { since: None, ..filter.clone() };
+        items.retain(|item| at_any_time.matches(item));
+
+        // The scan's position is read before the entries, so that a message is in the one or in the other.
+        let mut unrecorded = self.unrecorded(filter.since, false).await?;
+        let mut entries = BTreeMap::new();
+        for account in self.bus.ledger.accounts_with(id).await? {
+            if let Some((_, entry)) = entries::stored(&self.bus, &account, id).await? {
+                items.extend(
+                    self.messages_of(&account, id, &entry).await?.into_iter().filter(|item| filter.matches(item)),
+                );
+                entries.insert(account, entry);
+            }
+        }
+        // A tenant can sign any id, so its entry says nothing of another account's.
+        if !entries.contains_key(filter.account.as_deref().unwrap_or(DEFAULT)) {
+            unrecorded = self.unrecorded(filter.since, true).await?;
+        }
+        let mut scanned = 0;
+        while let Some(item) = unrecorded.next().await? {
+            let same_account = || items.iter().filter(|other| other.account() == item.account());
+            if filter.matches(&item)
+                && same_account().count() < MAX_ITEMS
+                && !same_account().any(|other| is_same(other, &item))
+            {
+                items.push(item);
+            }
+            scanned += 1;
+            progress("searching", scanned);
+        }
+        items.sort_by_key(Item::time);
+        Ok(Found { items, entries })
+    }
+
+    /// Fails unless exactly one account has the event.
+    pub(super) async fn find_one(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Found> {
+        let (found, id) = (self.find(filter, progress).await?, filter.id.as_deref().unwrap_or_default());
+        let accounts: BTreeSet<&str> = found.items.iter().map(Item::account).collect();
+        match accounts.len() {
+            0 => bail!("no stored event has the id {id}: try a longer --since, or `backfill`"),
+            1 => Ok(found),
+            _ => bail!(
+                "the accounts {} each have an event {id}: choose one with --account",
+                Vec::from_iter(accounts).join(", ")
+            ),
+        }
+    }
+
+    async fn messages_of(&self, account: &str, event: &str, entry: &Entry) -> Result<Vec<Item>, BusError> {
+        let subjects: Vec<&str> = entry.copies.iter().map(|copy| copy.subject.as_str()).collect();
+        let mut items = Vec::new();
+        for info in self.bus.streams.holding(&subjects).await? {
+            for copy in entry.copies.iter().filter(|copy| info.covers(&copy.subject)) {
+                let place = Place { account, event, subject: &copy.subject };
+                let claim = Claim { time: copy.claimed.unwrap_or(entry.received), seq: copy.seq };
+                let record = self.bus.streams.find(&info, place, claim).await?;
+                items.extend(record.and_then(|record| Item::routed(info.name(), record)));
+            }
+        }
+        Ok(items)
+    }
+}
+
+fn is_same(one: &Item, other: &Item) -> bool {
+    matches!((one, other), (Item::Routed { stream: a, record: x, .. }, Item::Routed { stream: b, record: y, .. }) if a == b && x.seq == y.seq)
+}

@@ -1,0 +1,69 @@
+//! `replay --reroute`: the one way to send an event that has an owner to where today's routes put it.
+
+use anyhow::Context;
+
+use super::filter::Filter;
+use super::item::{Item, State};
+use super::sightings::Sightings;
+use super::tally::Tally;
+use super::{Ops, Progress};
+use crate::ownership::{Input, Origin, Outcome, Sighting};
+use crate::stripe::signature::Verified;
+
+impl Ops {
+    pub(super) async fn reroute_id(
+        &self,
+        filter: &Filter,
+        dry_run: bool,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<Tally> {
+        let (found, classifier) = (self.find_one(filter, progress).await?, self.classifier());
+        let sighting = |item: &Item| match item {
+            Item::Routed { stream, stamp, record } => Some(classifier.sighting(stream, stamp, record)),
+            Item::Parked(_) | Item::Dead(_) => None,
+        };
+        let sightings: Vec<Sighting> = found.items.iter().filter_map(sighting).collect();
+        let mut tally = Tally { dry_run, ..Tally::default() };
+        if let Some(item) = found.items.first() {
+            tally.add(self.reroute(item, &self.no_sightings().await?, &sightings, dry_run).await?.sent);
+        }
+        Ok(tally)
+    }
+
+    /// A dead letter is deleted once its event has left the letter's subject for another.
+    pub(super) async fn reroute_dead(
+        &self,
+        filter: &Filter,
+        dry_run: bool,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<Tally> {
+        let held = self.sightings_of(State::Dead, filter, progress).await?;
+        let mut tally = Tally { dry_run, ..Tally::default() };
+        let mut chosen = self.choose(State::Dead, filter).await?;
+        while let Some(item) = chosen.next().await.with_context(|| tally.cut_short())? {
+            let Item::Dead(dead) = &item else { continue };
+            let sightings = held.of(item.account(), &item.event().id);
+            let outcome = self.reroute(&item, &held, &sightings, dry_run).await.with_context(|| tally.cut_short())?;
+            let has_left = outcome.owned && !outcome.subjects.contains(&dead.letter.subject);
+            if has_left && !dry_run {
+                self.bus.letters.delete_dead(dead.seq).await.with_context(|| tally.cut_short())?;
+            }
+            tally.add(if has_left && outcome.sent.is_empty() { outcome.subjects } else { outcome.sent });
+            progress("rerouting", tally.matched);
+        }
+        Ok(tally)
+    }
+
+    async fn reroute(
+        &self,
+        item: &Item,
+        held: &Sightings,
+        sightings: &[Sighting],
+        dry_run: bool,
+    ) -> anyhow::Result<Outcome> {
+        // A dead letter may hold another system's message that is no event.
+        let Ok(signed) = &Verified::vouch(item.account(), item.body()).parse() else { return Ok(Outcome::default()) };
+        let input = Input { sightings, ..Input::new(signed, Origin::Reroute, item.time()) };
+        Ok(held.run(self.dispatcher()?, input, dry_run).await?)
+    }
+}

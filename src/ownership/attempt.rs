@@ -1,0 +1,464 @@
+//! One event's way from its arrival to an outcome, as a state machine.
+
+use std::time::Duration;
+
+use super::entry::{Entry, EntryState};
+use super::graph::Graph;
+use super::input::{Input, Origin, Policy};
+use super::learn::{Learner, Learning};
+use super::plan::Planner;
+use super::protocol::{Job, Outcome, Parking, Reply, Request, Step};
+use super::search::{Findings, Search};
+use super::uptime::{self, Uptime};
+use crate::routing::{Decision, Reason, Table, Tags};
+use crate::stripe::links::Links;
+
+/// A timer looks again this often, in case the reason for a long wait has gone.
+const MAX_TIMER: Duration = Duration::from_secs(3600);
+
+/// In their usual order. A lost compare-and-set leads back to `Load`, and `Wait` leads back to `Resolve`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    /// Read the entry, the parked record and the uptime, as far as they matter.
+    Load,
+    /// Store the event's tags and links.
+    Learn,
+    /// Search for its owner.
+    Resolve,
+    /// Work out what its entry should say.
+    Decide,
+    /// Park an event that stays open. This comes first, so that an open entry always has its body.
+    Park,
+    /// Write the entry.
+    Claim,
+    /// Make sure that each claimed subject holds the event.
+    Publish,
+    /// Note where a message is, if a repeat could not cheaply find it otherwise.
+    Confirm,
+    /// Take a routed event out of the parked stream.
+    Unpark,
+    /// Set an open event's timer, and register it on the objects that could give it an owner.
+    Wait,
+    Done,
+    Failed,
+}
+
+/// A state's work, and the state that follows once that has succeeded.
+struct Next {
+    requests: Vec<Request>,
+    then: State,
+    /// The state that follows if a request fails.
+    otherwise: State,
+}
+
+/// A message that this attempt has stored or found.
+struct Published {
+    subject: String,
+    is_new: bool,
+    /// Its sequence, if the entry should have that.
+    confirm: Option<u64>,
+}
+
+pub struct Attempt<'a> {
+    /// Its `entry`, `parked` and `graph` are kept up to date with each reply.
+    input: Input<'a>,
+    table: &'a Table,
+    policy: Policy,
+    decision: Decision<'a>,
+    links: Links,
+    keys: Vec<&'a str>,
+    state: State,
+    on_failure: State,
+    /// The first pass skips the reads that are rarely needed. A compare-and-set tells if they were.
+    is_first_pass: bool,
+    /// The entry is written even if it is unchanged, so that an attempt that has read less loses its claim.
+    must_claim: bool,
+    /// Another attempt has been here before, and may have parked the event.
+    may_be_parked: bool,
+    earlier_reason: Option<Reason>,
+    uptime: Option<Uptime>,
+    learner: Option<Learner>,
+    found: Findings,
+    /// What the entry should say. None if the event is left alone.
+    plan: Option<Entry>,
+    /// The parked record that is being written.
+    parking: Option<Parking>,
+    published: Vec<Published>,
+    has_told_buyer: bool,
+    has_timer: bool,
+    registered: Vec<String>,
+    woken: Vec<String>,
+}
+
+fn go(then: State) -> Next {
+    run([], then)
+}
+
+fn run(requests: impl IntoIterator<Item = Request>, then: State) -> Next {
+    Next { requests: requests.into_iter().collect(), then, otherwise: State::Failed }
+}
+
+impl Next {
+    fn or(self, otherwise: State) -> Self {
+        Self { otherwise, ..self }
+    }
+}
+
+impl<'a> Attempt<'a> {
+    pub fn new(input: Input<'a>, table: &'a Table, policy: Policy) -> Self {
+        let (account, event, origin) = (input.signed.account, &input.signed.event, input.origin);
+        let decision = table.decide(account, event);
+        let links = if table.follows() { Links::of(event) } else { Links::default() };
+        let learner = || Learner::new(event, &links, table.tags_of(event), !table.customer_keys.is_empty());
+        Self {
+            learner: (table.follows() && origin.learns()).then(learner),
+            keys: if decision.needs_owner { table.owner_keys(account, event) } else { Vec::new() },
+            earlier_reason: input.parked.as_ref().map(|parked| parked.reason),
+            may_be_parked: input.parked.is_some(),
+            input,
+            table,
+            policy,
+            decision,
+            links,
+            state: State::Load,
+            on_failure: State::Failed,
+            is_first_pass: true,
+            must_claim: false,
+            uptime: None,
+            found: Findings::default(),
+            plan: None,
+            parking: None,
+            published: Vec::new(),
+            has_told_buyer: false,
+            has_timer: false,
+            registered: Vec::new(),
+            woken: Vec::new(),
+        }
+    }
+
+    /// `replies` answer the requests of the last step. The first step takes none.
+    pub fn step(&mut self, replies: Vec<Reply>) -> Step {
+        let failed = replies.iter().any(|reply| matches!(reply, Reply::Failed));
+        replies.into_iter().for_each(|reply| self.absorb(reply));
+        if failed {
+            self.state = self.on_failure;
+        }
+        loop {
+            let next = match self.state {
+                State::Load => self.load(),
+                State::Learn => self.learn(),
+                State::Resolve => self.resolve(),
+                State::Decide => self.decide(),
+                State::Park => self.park(),
+                State::Claim => self.claim(),
+                State::Publish => self.publish(),
+                State::Confirm => self.confirm(),
+                State::Unpark => self.unpark(),
+                State::Wait => self.wait(),
+                State::Done => return Step::Done(self.outcome()),
+                State::Failed => return Step::Failed,
+            };
+            (self.state, self.on_failure) = (next.then, next.otherwise);
+            if !next.requests.is_empty() {
+                return Step::Run(next.requests);
+            }
+        }
+    }
+
+    /// The objects whose waiters the caller must wake, even if the attempt has failed.
+    pub fn woken(&self) -> &[String] {
+        &self.woken
+    }
+
+    pub fn graph(&self) -> &Graph {
+        &self.input.graph
+    }
+
+    /// The tags that the event inherits, as far as they are known.
+    pub fn owner(&self) -> Tags {
+        self.found.owner.tags()
+    }
+
+    /// The parked record and the entry of an event that waits and is on no subject: an [`Input`] for waking it.
+    pub fn waiting(&self) -> Option<(&Parking, &(u64, Entry))> {
+        let entry = self.input.entry.as_ref().filter(|(_, entry)| entry.copies.is_empty());
+        self.input.parked.as_ref().zip(entry).filter(|_| !self.registered.is_empty())
+    }
+
+    fn absorb(&mut self, reply: Reply) {
+        match reply {
+            Reply::Object { id, node, cached } => self.input.graph.insert(id, node, cached),
+            Reply::Uptime(uptime) => self.uptime = uptime,
+            Reply::Entry(entry) => {
+                self.may_be_parked |= entry.is_some();
+                self.input.entry = entry;
+            }
+            Reply::EntryWritten(version) => {
+                (self.input.entry, self.must_claim) = (self.plan.clone().map(|entry| (version, entry)), false);
+            }
+            Reply::Parked(parked) => {
+                self.may_be_parked |= parked.is_some();
+                self.earlier_reason = self.earlier_reason.or(parked.as_ref().map(|parked| parked.reason));
+                self.input.parked = parked;
+            }
+            Reply::ParkWritten(seq) => {
+                self.input.parked = self.parking.take().map(|parking| Parking { seq, ..parking })
+            }
+            Reply::Published { subject, seq, duplicate, confirm } => {
+                // An open event is looked at again, and its copies are checked each time.
+                let confirm = confirm || self.plan.as_ref().is_some_and(|plan| plan.state == EntryState::Open);
+                self.published.push(Published { subject, is_new: !duplicate, confirm: confirm.then_some(seq) });
+            }
+            Reply::Conflict => self.state = self.start_over(),
+            Reply::Done | Reply::Failed => {}
+        }
+    }
+
+    /// Objects are read after the entry and the uptime, so that no claim rests on less than an earlier one knew.
+    fn start_over(&mut self) -> State {
+        (self.is_first_pass, self.input.graph) = (false, Graph::default());
+        State::Load
+    }
+
+    fn is_recorded(&self) -> bool {
+        self.policy.ledger || self.decision.needs_owner
+    }
+
+    fn is_routed(&self) -> bool {
+        self.input.entry.as_ref().is_some_and(|(_, entry)| entry.state == EntryState::Routed)
+    }
+
+    fn load(&mut self) -> Next {
+        let (origin, again) = (self.input.origin, !self.is_first_pass);
+        self.must_claim = matches!(origin, Origin::Webhook | Origin::Wake | Origin::Timer);
+        let (entry, parked) = match origin {
+            Origin::Learn => (false, false),
+            _ if again => (true, true),
+            Origin::Webhook => (self.policy.has_verdicts, false),
+            _ => (self.input.entry.is_none(), self.input.parked.is_none()),
+        };
+        let reads = [
+            (entry && self.is_recorded()).then_some(Request::ReadEntry),
+            (parked && (self.policy.parking || origin.is_parked())).then_some(Request::ReadParked),
+            (self.decision.needs_owner && self.may_end_wait()).then_some(Request::ReadUptime),
+        ];
+        run(reads.into_iter().flatten(), State::Learn)
+    }
+
+    fn learn(&mut self) -> Next {
+        let objects = match self.learner.as_mut().map(|learner| learner.step(&self.input.graph)) {
+            Some(Learning::Run(requests)) => return run(requests, State::Learn),
+            Some(Learning::Done(woken)) => woken,
+            None => Vec::new(),
+        };
+        self.learner = None;
+        if objects.is_empty() || self.input.origin.wakes_at_once() {
+            self.woken.extend(objects);
+            return go(State::Resolve);
+        }
+        // Before the claim, since nothing brings this event back once it has left the parked stream.
+        run([Request::AddJob(Job::wake(self.input.signed, objects))], State::Resolve)
+    }
+
+    fn resolve(&mut self) -> Next {
+        let origin = self.input.origin;
+        let inherits = self.decision.needs_owner && (!self.is_routed() || origin == Origin::Reroute);
+        let buyer = self.links.buyer().filter(|_| !self.has_told_buyer && !self.table.customer_keys.is_empty());
+        if origin == Origin::Sweep || (!inherits && buyer.is_none()) {
+            return go(State::Decide);
+        }
+        let buyer_keys: Vec<&str> = buyer.iter().flat_map(|_| &self.table.customer_keys).map(String::as_str).collect();
+        let search = Search {
+            links: &self.links,
+            keys: &self.keys,
+            buyer_keys: &buyer_keys,
+            by_customer: self.decision.by_customer,
+            may_use_cache: origin == Origin::Webhook && self.is_first_pass,
+        };
+        self.found = match search.run(&self.input.graph) {
+            Ok(found) => found,
+            Err(reads) => return run(reads, State::Resolve),
+        };
+        match buyer.filter(|_| !self.found.for_buyer.is_empty()) {
+            // Before the claim, since nothing searches again for an event that is routed.
+            Some(buyer) => {
+                let tags = std::mem::take(&mut self.found.for_buyer).into_iter();
+                self.learner = Some(Learner::for_customer(&self.input.signed.event, buyer, tags));
+                self.has_told_buyer = true;
+                go(State::Learn)
+            }
+            None => go(State::Decide),
+        }
+    }
+
+    fn may_end_wait(&self) -> bool {
+        match self.input.origin {
+            Origin::Timer | Origin::Replay | Origin::Reroute => true,
+            Origin::Wake => !self.is_first_pass,
+            Origin::Webhook | Origin::Backfill | Origin::Sweep | Origin::Learn => false,
+        }
+    }
+
+    /// What is left of `FOLLOW_WAIT`. None if this attempt may not end the wait.
+    fn remaining_wait(&self) -> Option<Duration> {
+        let is_timed = self.input.entry.as_ref().is_some_and(|(_, entry)| entry.timed);
+        match &self.input.parked {
+            _ if !self.may_end_wait() || (self.input.origin == Origin::Wake && !is_timed) => None,
+            Some(parked) => {
+                Some(uptime::remaining(self.uptime, parked.stored, self.policy.follow_wait, self.found.session_is_open))
+            }
+            None => Some(Duration::ZERO),
+        }
+    }
+
+    fn planner(&self) -> Planner<'_> {
+        let is_blank = |(_, entry): &(u64, Entry)| entry.reason.is_none() && entry.copies.is_empty();
+        let is_recorded = self.input.parked.as_ref().is_some_and(|parked| parked.recorded);
+        Planner {
+            is_unclaimed: is_recorded
+                && self.input.entry.as_ref().is_none_or(is_blank)
+                && self.input.sightings.is_empty(),
+            signed: self.input.signed,
+            table: self.table,
+            decision: &self.decision,
+            origin: self.input.origin,
+            parked: self.input.parked.as_ref(),
+            found: &self.found,
+            wait_is_over: self.remaining_wait() == Some(Duration::ZERO),
+        }
+    }
+
+    fn decide(&mut self) -> Next {
+        let Input { signed, origin, received, parked, entry, sightings, .. } = &self.input;
+        if *origin == Origin::Learn || (origin.is_parked() && parked.is_none() && !self.is_routed()) {
+            self.plan = None;
+            return go(State::Done);
+        }
+        let stored = entry.as_ref().map(|(_, entry)| entry.clone());
+        let known = sightings.iter().fold(stored, |known, seen| Some(Entry::import(known, &signed.event, seen)));
+        let mut known = known.unwrap_or_else(|| Entry::new(&signed.event, *received));
+        known.received = parked.as_ref().map_or(known.received, |parked| parked.received.min(known.received));
+        self.plan = self.planner().plan(known);
+        match &self.plan {
+            None => go(State::Done),
+            Some(plan) if plan.state != EntryState::Open => go(State::Claim),
+            // What the waking event knew can show an owner, but not that there is none.
+            Some(_) if self.input.origin == Origin::Wake && self.is_first_pass => go(self.start_over()),
+            Some(_) => go(State::Park),
+        }
+    }
+
+    /// Stripe holds up an invoice for as long as its events fail, so by default an unroutable one gets 200 even if
+    /// it cannot be kept. A command can be run again, and so gets the error.
+    fn may_go_unparked(&self) -> bool {
+        self.input.origin == Origin::Webhook && !self.decision.needs_owner && !self.policy.park_required
+    }
+
+    fn park(&mut self) -> Next {
+        let Some(plan) = &self.plan else { return go(State::Done) };
+        let (parked, parking) = (self.input.parked.as_ref(), self.planner().parking(plan, self.is_recorded()));
+        if self.input.origin == Origin::Sweep {
+            // Format 1 may have dropped a waiting event from a long list of waiters.
+            let is_adopted = parked.is_some_and(|parked| !parked.recorded)
+                && self.input.entry.as_ref().is_none_or(|(_, entry)| entry.state != EntryState::Open);
+            let (account, event) = self.names();
+            let review = is_adopted && self.decision.needs_owner && parking.reason.is_waiting();
+            return run(review.then_some(Request::AddJob(Job::Review { account, event })), State::Claim);
+        }
+        if parked.map_or(!self.policy.parking, |old| (old.reason, &old.owner) == (parking.reason, &parking.owner)) {
+            return go(State::Claim);
+        }
+        // The claim then shows whether another attempt has routed the event, and taken it out, in the meantime.
+        (self.must_claim, self.may_be_parked, self.parking) = (true, true, Some(parking.clone()));
+        let next = run([Request::Park(parking)], State::Claim);
+        if self.may_go_unparked() { next.or(State::Claim) } else { next }
+    }
+
+    fn write_entry(&self, force: bool) -> Option<Request> {
+        let (plan, stored) = (self.plan.as_ref().filter(|_| self.is_recorded())?, self.input.entry.as_ref());
+        let version = stored.map_or(0, |(version, _)| *version);
+        (force || stored.is_none_or(|(_, entry)| entry != plan))
+            .then(|| Request::WriteEntry { version, entry: plan.clone() })
+    }
+
+    fn claim(&mut self) -> Next {
+        let next = run(self.write_entry(self.must_claim && !self.is_routed()), State::Publish);
+        let is_unroutable = self.plan.as_ref().is_some_and(|plan| plan.due().next().is_none());
+        if is_unroutable && self.may_go_unparked() { next.or(State::Done) } else { next }
+    }
+
+    fn publish(&mut self) -> Next {
+        let Some(plan) = &self.plan else { return go(State::Done) };
+        if self.input.origin == Origin::Sweep && plan.state == EntryState::Open {
+            return go(State::Done);
+        }
+        let planner = self.planner();
+        let unchecked = plan.due().filter(|copy| !self.is_published(&copy.subject));
+        let publications = unchecked.map(|copy| Request::Publish(planner.publication(plan, copy, self.is_recorded())));
+        // The subjects that did take the event are confirmed either way.
+        run(publications, State::Confirm).or(State::Confirm)
+    }
+
+    fn is_published(&self, subject: &str) -> bool {
+        self.published.iter().any(|published| published.subject == subject)
+    }
+
+    fn confirm(&mut self) -> Next {
+        let Some(plan) = &mut self.plan else { return go(State::Done) };
+        for Published { subject, confirm, .. } in &self.published {
+            let copies = plan.copies.iter_mut().filter(|copy| copy.is_due() && copy.subject == *subject);
+            copies.for_each(|copy| copy.seq = confirm.or(copy.seq));
+        }
+        let then = match &self.plan {
+            Some(plan) if !plan.due().all(|copy| self.is_published(&copy.subject)) => State::Failed,
+            Some(plan) if plan.state == EntryState::Open => State::Wait,
+            _ => State::Unpark,
+        };
+        // The event is stored whether or not this write succeeds.
+        run(self.write_entry(false), then).or(then)
+    }
+
+    fn unpark(&mut self) -> Next {
+        let seq = self.input.parked.as_ref().map(|parked| parked.seq);
+        run((seq.is_some() || (self.may_be_parked && self.policy.parking)).then_some(Request::Unpark(seq)), State::Done)
+    }
+
+    fn wait(&mut self) -> Next {
+        let (Some(plan), Some(parked)) = (&self.plan, &self.input.parked) else { return go(State::Done) };
+        let (planner, (account, event)) = (self.planner(), self.names());
+        let needs_timer = !self.has_timer && !planner.wait_is_over && planner.sets_timer(plan);
+        let is_waiting = planner.is_waiting(&self.keys);
+        let objects: Vec<String> =
+            self.found.searched.iter().filter(|id| is_waiting && !self.registered.contains(id)).cloned().collect();
+        let register = |id: &String| Learner::register_waiter(&self.input.signed.event, parked.seq, id.clone());
+        let timer = needs_timer.then_some(Request::AddJob(Job::Timer { account, event }));
+        // Each reply shows the object as it is with the waiter on it, so no change can slip between the two.
+        let next = run(
+            objects.iter().map(register).chain(timer),
+            if objects.is_empty() { State::Done } else { State::Resolve },
+        );
+        self.has_timer |= needs_timer;
+        self.registered.extend(objects);
+        next
+    }
+
+    fn names(&self) -> (String, String) {
+        (self.input.signed.account.to_owned(), self.input.signed.event.id.to_string())
+    }
+
+    fn outcome(&self) -> Outcome {
+        let Some(plan) = &self.plan else { return Outcome::default() };
+        let is_open = plan.state == EntryState::Open;
+        let sent = self.published.iter().filter(|published| published.is_new);
+        let is_early = |left: &Duration| is_open && !left.is_zero() && self.planner().is_timed(plan);
+        Outcome {
+            subjects: plan.due().map(|copy| copy.subject.clone()).collect(),
+            sent: sent.map(|published| published.subject.clone()).collect(),
+            owned: plan.has_owner(),
+            reason: plan.reason.filter(|_| is_open),
+            earlier_reason: self.earlier_reason,
+            dropped: is_open && self.input.parked.is_none(),
+            retry_in: self.remaining_wait().filter(is_early).map(|left| left.min(MAX_TIMER)),
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! An event's record in the ledger. Subjects are claimed here before anything is published to them.
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Time;
+use crate::routing::{Reason, Route, Tags};
+use crate::stripe::event::Event;
+use crate::text::clip;
+
+const MAX_TEXT_BYTES: usize = 255;
+/// Past this many copies, those that only `trace` reads are no longer listed.
+const MAX_COPIES: usize = 100;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub received: Time,
+    #[serde(rename = "type")]
+    pub kind: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub object: Option<String>,
+    pub state: EntryState,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub copies: Vec<EventCopy>,
+    /// Why it is parked, or last was.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<Reason>,
+    /// Its wait for an owner has an end.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub timed: bool,
+    #[serde(default, skip_serializing_if = "Tags::is_empty")]
+    pub inherited: Tags,
+    /// The tagged object that it inherited from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub owner_from: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum EntryState {
+    /// It is parked, or was dropped. It can still be given an owner.
+    Open,
+    /// Its subjects are final.
+    Routed,
+    /// It was stored with no claim, so it may have been meant for more subjects than were found.
+    Imported,
+}
+
+/// The event on one subject.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct EventCopy {
+    pub subject: String,
+    pub basis: Basis,
+    /// The route takes several accounts.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub shared: bool,
+    /// On NATS's clock. The write that claims the subject leaves it out, since NATS stamps that write.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub claimed: Option<Time>,
+    /// The message's place in its stream, where that had to be noted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seq: Option<u64>,
+    /// `replay --reroute` has taken the event from this subject.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub former: bool,
+}
+
+/// Why a subject has the event.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Basis {
+    /// The route has no tag condition, so it is not an owner.
+    Unconditional,
+    Tag,
+    /// An `untagged` route, where no route follows.
+    Untagged,
+    Follow,
+    Customer,
+    HandOver,
+    /// `replay --id` stored it again.
+    Resend,
+    /// Another system or deployment stored it.
+    Foreign,
+}
+
+/// A message that is in a stream without having been claimed.
+#[derive(Clone)]
+pub struct Sighting {
+    pub subject: String,
+    pub basis: Basis,
+    pub inherited: Tags,
+    pub shared: bool,
+    pub seq: u64,
+    pub time: Time,
+    /// This message does not prove that the event reached all its subjects.
+    pub part: bool,
+}
+
+fn is_false(flag: &bool) -> bool {
+    !flag
+}
+
+impl Basis {
+    pub fn is_owner(self) -> bool {
+        self.is_inherited() || matches!(self, Self::Tag | Self::Untagged)
+    }
+
+    pub fn is_inherited(self) -> bool {
+        matches!(self, Self::Follow | Self::Customer | Self::HandOver)
+    }
+}
+
+impl EventCopy {
+    pub fn new(route: &Route, basis: Basis) -> Self {
+        Self::on(route.subject.clone(), basis, route.takes_several_accounts())
+    }
+
+    pub fn on(subject: String, basis: Basis, shared: bool) -> Self {
+        Self { subject, basis, shared, claimed: None, seq: None, former: false }
+    }
+
+    /// Whether a repeat must complete it.
+    pub fn is_due(&self) -> bool {
+        !self.former && !matches!(self.basis, Basis::Resend | Basis::Foreign)
+    }
+}
+
+impl Entry {
+    pub fn new(event: &Event<'_>, received: Time) -> Self {
+        Self {
+            received,
+            kind: clip(&event.kind, MAX_TEXT_BYTES).into_owned(),
+            object: event.object_id().map(|id| clip(&id, MAX_TEXT_BYTES).into_owned()),
+            state: EntryState::Open,
+            copies: Vec::new(),
+            reason: None,
+            timed: false,
+            inherited: Tags::new(),
+            owner_from: None,
+        }
+    }
+
+    /// Completes an entry that was just read with NATS's stamp on it.
+    pub fn stamped(mut self, stored: Time) -> Self {
+        self.copies.iter_mut().for_each(|copy| copy.claimed = copy.claimed.or(Some(stored)));
+        self
+    }
+
+    pub fn due(&self) -> impl Iterator<Item = &EventCopy> {
+        self.copies.iter().filter(|copy| copy.is_due())
+    }
+
+    pub fn owners(&self) -> impl Iterator<Item = &EventCopy> {
+        self.due().filter(|copy| copy.basis.is_owner())
+    }
+
+    pub fn has_owner(&self) -> bool {
+        self.owners().next().is_some()
+    }
+
+    /// Lists the subject. If it is listed already, what is known of its message stays.
+    pub(super) fn claim(&mut self, new: EventCopy) {
+        match self.copies.iter_mut().find(|copy| copy.subject == new.subject && copy.basis != Basis::Resend) {
+            Some(copy) if copy.is_due() && (copy.basis.is_owner() || !new.basis.is_owner()) => {}
+            Some(copy) => (copy.basis, copy.former) = (new.basis, false),
+            None => self.copies.push(new),
+        }
+    }
+
+    /// Adds a message that was found in a stream to `known`, the event's entry so far.
+    pub fn import(known: Option<Self>, event: &Event<'_>, sighting: &Sighting) -> Self {
+        let Sighting { subject, basis, inherited, shared, seq, time, part } = sighting.clone();
+        let mut entry = known.unwrap_or_else(|| Self { state: EntryState::Imported, ..Self::new(event, time) });
+        entry.received = entry.received.min(time);
+        if entry.inherited.is_empty() && !entry.has_owner() && basis.is_inherited() {
+            entry.inherited = inherited;
+        }
+        let new = EventCopy { claimed: Some(time), seq: Some(seq), ..EventCopy::on(subject, basis, shared) };
+        let is_resend = |copy: &EventCopy| copy.basis == Basis::Resend;
+        let same = |copy: &&mut EventCopy| {
+            copy.subject == new.subject
+                && is_resend(copy) == is_resend(&new)
+                && (!is_resend(copy) || copy.seq == new.seq)
+        };
+        let is_final = !part && new.is_due() && (basis.is_owner() || entry.state == EntryState::Imported);
+        if let Some(copy) = entry.copies.iter_mut().find(same) {
+            copy.seq = copy.seq.or(new.seq);
+            copy.basis = if copy.basis == Basis::Foreign { basis } else { copy.basis };
+        } else if new.is_due() || entry.copies.len() < MAX_COPIES {
+            entry.copies.push(new);
+        }
+        if is_final {
+            entry.state = EntryState::Routed;
+        }
+        entry
+    }
+}

@@ -1,0 +1,77 @@
+//! What an attempt starts from.
+
+use std::time::Duration;
+
+use super::entry::{Entry, Sighting};
+use super::graph::Graph;
+use super::protocol::Parking;
+use crate::clock::Time;
+use crate::stripe::signature::Signed;
+
+/// Why the event is looked at this time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Webhook,
+    Backfill,
+    /// The operator asks for a parked event to be routed by today's routes.
+    Replay,
+    /// The operator asks for a routed event to go where today's routes put it.
+    Reroute,
+    /// A tag has come within reach of a waiting event.
+    Wake,
+    /// A waiting event's `FOLLOW_WAIT` may be over.
+    Timer,
+    /// A parked event is compared with its entry, which a crash or a late write can leave behind.
+    Sweep,
+    /// Only its tags and links are wanted.
+    Learn,
+}
+
+impl Origin {
+    /// Whether the event comes out of the parked stream, and so needs nothing more once it has left it.
+    pub(super) fn is_parked(self) -> bool {
+        matches!(self, Self::Replay | Self::Wake | Self::Timer | Self::Sweep)
+    }
+
+    /// Whether the event may be new to the graph.
+    pub(super) fn learns(self) -> bool {
+        !matches!(self, Self::Wake | Self::Timer | Self::Sweep)
+    }
+
+    /// Whether it wakes waiting events itself, after its own publish. That is safe where a failure brings it back.
+    pub(super) fn wakes_at_once(self) -> bool {
+        matches!(self, Self::Webhook | Self::Backfill)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Policy {
+    /// Whether every event gets an entry. One whose routes depend on its owner always does.
+    pub ledger: bool,
+    /// Whether an event may have a verdict of format 1, which only a read of its entry finds.
+    pub has_verdicts: bool,
+    pub parking: bool,
+    pub park_required: bool,
+    pub follow_wait: Duration,
+}
+
+/// An event, and what its caller knows of it already.
+pub struct Input<'a> {
+    pub signed: &'a Signed<'a>,
+    pub origin: Origin,
+    /// When it was received. It is only recorded: no decision depends on it.
+    pub received: Time,
+    pub parked: Option<Parking>,
+    /// A cached version of its entry, to save a read. A compare-and-set confirms it.
+    pub entry: Option<(u64, Entry)>,
+    /// Its messages that the ledger does not list.
+    pub sightings: &'a [Sighting],
+    /// Objects that have just been read, to save reading them again.
+    pub graph: Graph,
+}
+
+impl<'a> Input<'a> {
+    pub fn new(signed: &'a Signed<'a>, origin: Origin, received: Time) -> Self {
+        Self { signed, origin, received, parked: None, entry: None, sightings: &[], graph: Graph::default() }
+    }
+}

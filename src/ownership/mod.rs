@@ -1,0 +1,30 @@
+//! The pure core: what to read, claim, publish or park next. It has no I/O and no clock.
+//!
+//! An [`Attempt`] takes one event from its arrival to an [`Outcome`]. It asks for work with [`Request`]s and is told
+//! the results with [`Reply`]s. `dispatch` runs it against the bus, and the simulation runs it against maps.
+//! docs/architecture.md explains why the steps are safe in any order and can be cut short anywhere.
+
+mod attempt;
+mod entry;
+pub mod format1;
+mod graph;
+mod input;
+mod learn;
+mod node;
+mod plan;
+mod protocol;
+mod search;
+#[cfg(test)]
+mod simulation;
+mod sources;
+mod uptime;
+mod wake;
+
+pub use attempt::Attempt;
+pub use entry::{Basis, Entry, Sighting};
+pub use graph::Graph;
+pub use input::{Input, Origin, Policy};
+pub use node::{Changed, Node, NodeUpdate};
+pub use protocol::{Job, Outcome, Parking, Publication, Reply, Request, Scope, Step};
+pub use uptime::{Heartbeat, Uptime};
+pub use wake::Wake;

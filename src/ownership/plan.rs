@@ -1,0 +1,224 @@
+//! What an event's entry should say, given the routes and all that is known of the event.
+
+use super::entry::{Basis, Entry, EntryState, EventCopy};
+use super::graph::Owner;
+use super::input::Origin;
+use super::protocol::{Parking, Publication};
+use super::search::Findings;
+use crate::routing::{Decision, Reason, Route, Table, Tags};
+use crate::stripe::signature::Signed;
+
+pub(super) struct Planner<'a> {
+    pub signed: &'a Signed<'a>,
+    pub table: &'a Table,
+    pub decision: &'a Decision<'a>,
+    pub origin: Origin,
+    pub parked: Option<&'a Parking>,
+    pub found: &'a Findings,
+    pub wait_is_over: bool,
+    /// The event was parked by an attempt that never got as far as its claim.
+    pub is_unclaimed: bool,
+}
+
+impl Planner<'_> {
+    /// None if the event is to be left as it is.
+    pub fn plan(&self, mut entry: Entry) -> Option<Entry> {
+        match (self.origin, entry.state) {
+            (Origin::Reroute, _) => return self.reroute(entry),
+            (_, EntryState::Routed) => return Some(entry),
+            // The entry tells a later attempt that the event is parked. Its routes are for that attempt to apply.
+            (Origin::Sweep, _) if self.is_unclaimed => return Some(entry),
+            (Origin::Backfill, _) if entry.copies.iter().any(|copy| copy.basis == Basis::Foreign) => return None,
+            (_, EntryState::Imported) if self.parked.is_some() => entry.state = EntryState::Open,
+            _ => {}
+        }
+        let listed = entry.due().count();
+        if self.applies_new_routes() {
+            self.claim_direct(&mut entry);
+        }
+        let inherited = self.may_inherit() && self.claim_inherited(&mut entry);
+        let Decision { needs_owner, unlisted, .. } = *self.decision;
+        let is_final = match entry.has_owner() {
+            // An event that has reached the routes of its own tag waits a while for the keys of other routes.
+            true => inherited || !needs_owner || self.wait_is_over || !self.waits_for_second_key(&entry),
+            false if needs_owner || unlisted => false,
+            false => entry.due().count() > listed || (listed > 0 && entry.state == EntryState::Imported),
+        };
+        if is_final {
+            (entry.state, entry.timed) = (EntryState::Routed, false);
+        } else {
+            entry.timed |= self.sets_timer(&entry);
+            (entry.state, entry.reason) = (EntryState::Open, Some(self.reason()));
+        }
+        Some(entry)
+    }
+
+    fn waits_for_second_key(&self, entry: &Entry) -> bool {
+        entry.state == EntryState::Open && entry.owners().all(|copy| copy.basis == Basis::Tag)
+    }
+
+    /// A change of routes releases nothing by itself, since the site may have handled those events some other way.
+    fn applies_new_routes(&self) -> bool {
+        match self.origin {
+            Origin::Webhook | Origin::Replay | Origin::Reroute => true,
+            Origin::Backfill => self.parked.is_none() || self.is_unclaimed,
+            Origin::Wake | Origin::Timer | Origin::Sweep | Origin::Learn => false,
+        }
+    }
+
+    /// For the same reason, an event that was parked with a known owner or in conflict stays until it is replayed.
+    /// Only a further key of the same owner is a reason to look again.
+    fn may_inherit(&self) -> bool {
+        let owner = || self.found.owner.tags();
+        match self.parked {
+            _ if !self.decision.needs_owner || self.origin == Origin::Sweep => false,
+            Some(parked) if !self.applies_new_routes() => match parked.reason {
+                Reason::AwaitingOwner | Reason::SharedObject => true,
+                Reason::UnknownSite if parked.owner.is_empty() => self.origin != Origin::Backfill,
+                Reason::UnknownSite => {
+                    let owner = owner();
+                    owner.len() > parked.owner.len()
+                        && parked.owner.iter().all(|(key, value)| owner.get(key) == Some(value))
+                }
+                _ => false,
+            },
+            _ => true,
+        }
+    }
+
+    /// Whether a tag that is learnt later could release the parked event.
+    pub fn is_waiting(&self, keys: &[&str]) -> bool {
+        let Findings { owner, .. } = self.found;
+        let may_release = |parked: &Parking| parked.reason.is_waiting() || parked.reason == Reason::UnknownSite;
+        self.decision.needs_owner
+            && self.parked.is_some_and(may_release)
+            && !owner.conflict
+            && owner.sources.len() < keys.len()
+    }
+
+    /// Whether the end of `FOLLOW_WAIT` could change the entry.
+    pub fn is_timed(&self, entry: &Entry) -> bool {
+        let Findings { owner, customer_after_wait, .. } = self.found;
+        let falls_back = || *customer_after_wait || !self.decision.hand_over(&owner.tags()).is_empty();
+        self.decision.needs_owner && (entry.has_owner() || (self.may_inherit() && !owner.conflict && falls_back()))
+    }
+
+    pub fn sets_timer(&self, entry: &Entry) -> bool {
+        let is_resumed = self.origin == Origin::Backfill && entry.timed;
+        (self.applies_new_routes() || is_resumed) && self.is_timed(entry)
+    }
+
+    /// Whether the parked event's reason is to be worked out anew.
+    fn updates_reason(&self) -> bool {
+        self.applies_new_routes() || self.may_inherit()
+    }
+
+    /// What the parked record of an open event should say.
+    pub fn parking(&self, entry: &Entry, recorded: bool) -> Parking {
+        let owner = match self.parked {
+            Some(parked) if !self.updates_reason() => parked.owner.clone(),
+            _ => self.found.owner.tags(),
+        };
+        let (seq, stored) = self.parked.map_or((0, None), |parked| (parked.seq, parked.stored));
+        let received = self.parked.map_or(entry.received, |parked| parked.received);
+        Parking { seq, received, stored, reason: self.reason(), owner, recorded }
+    }
+
+    /// How one of the entry's copies is to be stored.
+    pub fn publication(&self, entry: &Entry, copy: &EventCopy, recorded: bool) -> Publication {
+        let inherits = copy.basis.is_inherited();
+        let has_siblings = entry.due().filter(|other| other.basis.is_inherited() == inherits).count() > 1;
+        Publication {
+            subject: copy.subject.clone(),
+            shared: copy.shared,
+            part: has_siblings || (!inherits && (self.decision.needs_owner || entry.state == EntryState::Open)),
+            inherited: if inherits { entry.inherited.clone() } else { Tags::new() },
+            via: match (copy.basis, self.origin) {
+                (Basis::Follow, _) => Some("follow"),
+                (Basis::Customer, _) => Some("customer"),
+                (Basis::HandOver, _) => Some("hand-over"),
+                (_, Origin::Backfill) => Some("backfill"),
+                (_, Origin::Replay) => Some("replay"),
+                (_, Origin::Reroute) => Some("reroute"),
+                _ => None,
+            },
+            recorded,
+            claimed: copy.claimed,
+            seq: copy.seq,
+        }
+    }
+
+    fn reason(&self) -> Reason {
+        match self.parked {
+            Some(parked) if !self.updates_reason() => parked.reason,
+            _ if self.found.owner.conflict => Reason::OwnerConflict,
+            _ => self.decision.reason_with(&self.found.owner.tags()),
+        }
+    }
+
+    fn claim_direct(&self, entry: &mut Entry) {
+        let basis = |route: &Route| match () {
+            () if route.is_unconditional() => Basis::Unconditional,
+            () if self.decision.by_tag => Basis::Tag,
+            () => Basis::Untagged,
+        };
+        let routes = &self.decision.routes;
+        let free = [false, true].map(|owners| is_free(entry, owners, routes));
+        for route in routes.iter().filter(|route| free[usize::from(!route.is_unconditional())]) {
+            entry.claim(EventCopy::new(route, basis(route)));
+        }
+    }
+
+    /// True if the event has found its owner.
+    fn claim_inherited(&self, entry: &mut Entry) -> bool {
+        let Some((basis, routes, owner)) = self.heirs() else { return false };
+        if !(is_free(entry, true, &routes) || (basis == Basis::Follow && self.waits_for_second_key(entry))) {
+            return false;
+        }
+        routes.into_iter().for_each(|route| entry.claim(EventCopy::new(route, basis)));
+        entry.inherited = owner.tags();
+        entry.owner_from = owner.sources.first().map(|source| source.object.clone());
+        true
+    }
+
+    /// The routes that get the event: its owner's, or else its customer's, or else the `untagged` ones.
+    fn heirs(&self) -> Option<(Basis, Vec<&Route>, &Owner)> {
+        let Findings { owner, customer, customer_after_wait, .. } = self.found;
+        let followers = |owner: &Owner| match owner.sources.is_empty() {
+            true => Vec::new(),
+            false => self.table.followers(self.signed.account, &self.signed.event, &owner.tags()),
+        };
+        let mut customers = followers(customer);
+        customers.retain(|route| route.customers && (self.wait_is_over || !customer_after_wait));
+        let fallback =
+            if self.wait_is_over && !owner.conflict { self.decision.hand_over(&owner.tags()) } else { Vec::new() };
+        [
+            (Basis::Follow, followers(owner), owner),
+            (Basis::Customer, customers, customer),
+            (Basis::HandOver, fallback, owner),
+        ]
+        .into_iter()
+        .find(|(_, routes, _)| !routes.is_empty())
+    }
+
+    /// An event is never taken from its owner, or out of the parked stream, unless it gets another.
+    fn reroute(&self, mut entry: Entry) -> Option<Entry> {
+        let mut today = Entry::new(&self.signed.event, entry.received);
+        self.claim_direct(&mut today);
+        self.claim_inherited(&mut today);
+        let needs_owner = entry.has_owner() || entry.state == EntryState::Open;
+        if today.copies.is_empty() || (needs_owner && !today.has_owner()) {
+            return None;
+        }
+        entry.copies.iter_mut().filter(|copy| copy.is_due()).for_each(|copy| copy.former = true);
+        today.copies.into_iter().for_each(|copy| entry.claim(copy));
+        Some(Entry { state: EntryState::Routed, inherited: today.inherited, owner_from: today.owner_from, ..entry })
+    }
+}
+
+/// The owners' subjects are claimed once, and so are the others. An imported entry may lack some, so it can be
+/// completed by routes that still lead to all that it has.
+fn is_free(entry: &Entry, owners: bool, routes: &[&Route]) -> bool {
+    let mut claimed = entry.due().filter(|copy| copy.basis.is_owner() == owners);
+    claimed.all(|copy| entry.state == EntryState::Imported && routes.iter().any(|route| route.subject == copy.subject))
+}

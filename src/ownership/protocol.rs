@@ -1,0 +1,165 @@
+//! What the core asks of its driver, and what it is told.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::entry::Entry;
+use super::node::{Node, NodeUpdate};
+use super::uptime::Uptime;
+use crate::clock::Time;
+use crate::routing::{Reason, Tags};
+use crate::stripe::signature::Signed;
+
+pub enum Step {
+    /// Run these, in any order or side by side, and give each one's reply.
+    Run(Vec<Request>),
+    Done(Outcome),
+    /// A request failed. Any part may have been stored, and another attempt completes the rest.
+    Failed,
+}
+
+/// Each is about the attempt's own event, or an object in its [`Scope`].
+#[derive(Clone, Debug)]
+pub enum Request {
+    /// With `cached`, an earlier version will do.
+    ReadObject {
+        id: String,
+        cached: bool,
+    },
+    /// Applies the update atomically. The reply may be any version that includes it.
+    UpdateObject {
+        id: String,
+        update: Box<NodeUpdate>,
+    },
+    ReadUptime,
+    ReadEntry,
+    /// Compare-and-set on the entry's version, where 0 stands for none.
+    WriteEntry {
+        version: u64,
+        entry: Entry,
+    },
+    ReadParked,
+    /// Compare-and-set on `Parking::seq`, where 0 stands for none.
+    Park(Parking),
+    /// Removes the parked event. Its sequence, if known, saves a read.
+    Unpark(Option<u64>),
+    Publish(Publication),
+    AddJob(Job),
+}
+
+pub enum Reply {
+    Object {
+        id: String,
+        node: Node,
+        cached: bool,
+    },
+    Uptime(Option<Uptime>),
+    Entry(Option<(u64, Entry)>),
+    EntryWritten(u64),
+    Parked(Option<Parking>),
+    ParkWritten(u64),
+    /// `confirm` asks for `seq` to be written to the entry, because a repeat could not cheaply find it otherwise.
+    Published {
+        subject: String,
+        seq: u64,
+        duplicate: bool,
+        confirm: bool,
+    },
+    /// A compare-and-set lost.
+    Conflict,
+    Done,
+    /// The request may still take effect, now or later.
+    Failed,
+}
+
+/// What is kept beside a parked event's body.
+#[derive(Clone, Debug)]
+pub struct Parking {
+    pub seq: u64,
+    pub received: Time,
+    /// When it was written, on NATS's clock. Only a read tells.
+    pub stored: Option<Time>,
+    pub reason: Reason,
+    pub owner: Tags,
+    /// It was parked ahead of a claim, rather than by a router that keeps no entry for it.
+    pub recorded: bool,
+}
+
+/// Makes sure that one subject holds the event.
+#[derive(Clone, Debug)]
+pub struct Publication {
+    pub subject: String,
+    pub shared: bool,
+    pub part: bool,
+    pub inherited: Tags,
+    pub via: Option<&'static str>,
+    /// The ledger has an entry that lists this subject.
+    pub recorded: bool,
+    /// When an earlier attempt claimed the subject, which may have published too.
+    pub claimed: Option<Time>,
+    /// Where an earlier attempt saw the message.
+    pub seq: Option<u64>,
+}
+
+/// Owners never cross an account, a Connect account or a mode.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scope {
+    pub account: String,
+    pub connect: Option<String>,
+    pub livemode: Option<bool>,
+}
+
+impl Scope {
+    pub fn of(signed: &Signed<'_>) -> Self {
+        let event = &signed.event;
+        Self {
+            account: signed.account.into(),
+            connect: event.connect.as_deref().map(Into::into),
+            livemode: event.livemode,
+        }
+    }
+}
+
+/// Work that any router may take, and takes over from one that has died.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Job {
+    /// A tag has come within reach of the events that wait on these objects, brought `by` that event.
+    Wake { scope: Scope, objects: Vec<String>, by: String },
+    /// Look again at one waiting event.
+    Review { account: String, event: String },
+    /// End an event's wait, once `FOLLOW_WAIT` has passed.
+    Timer { account: String, event: String },
+}
+
+impl Job {
+    pub fn wake(by: &Signed<'_>, objects: Vec<String>) -> Self {
+        Self::Wake { scope: Scope::of(by), objects, by: by.event.id.to_string() }
+    }
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    /// The subjects that hold the event.
+    pub subjects: Vec<String>,
+    /// Those of them that did not have it before.
+    pub sent: Vec<String>,
+    /// Whether an owner has it, rather than only routes with no tag condition.
+    pub owned: bool,
+    /// Why the event is still open, if it is.
+    pub reason: Option<Reason>,
+    /// Why it was parked before this attempt, if the attempt saw that.
+    pub earlier_reason: Option<Reason>,
+    /// It is open but not parked: parking is off, or failed.
+    pub dropped: bool,
+    /// For a timer that came early: when to try again.
+    pub retry_in: Option<Duration>,
+}
+
+impl Outcome {
+    /// The reason to count and log. An event that some subject holds, and that is only waiting, has none.
+    pub fn unrouted(&self) -> Option<Reason> {
+        self.reason.filter(|reason| self.subjects.is_empty() || !(self.owned || reason.is_waiting()))
+    }
+}

@@ -1,0 +1,136 @@
+//! What must hold, worked out from the scenario alone and with none of the core's logic.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::scenario::{Event, Scenario};
+use super::store::Store;
+use crate::clock::Time;
+use crate::ownership::entry::{Basis, Entry, EntryState};
+
+pub const FOLLOW_WAIT: Duration = Duration::from_secs(10);
+const SESSION_LIFETIME: Duration = Duration::from_secs(25 * 3600);
+
+/// What has happened outside the store.
+#[derive(Default)]
+pub struct History {
+    /// When each event first got 200.
+    pub accepted: BTreeMap<usize, Time>,
+    /// When each event first reached a router.
+    pub arrived: BTreeMap<usize, Time>,
+    /// When each outage began and ended.
+    pub outages: Vec<(Time, Time)>,
+}
+
+pub struct Checks<'a> {
+    pub scenario: &'a Scenario,
+    pub store: &'a Store,
+    pub history: &'a History,
+}
+
+macro_rules! require {
+    ($holds:expr, $($fault:tt)*) => {
+        if !$holds {
+            return Err(format!($($fault)*));
+        }
+    };
+}
+
+impl Checks<'_> {
+    fn subjects(&self, event: usize) -> impl Iterator<Item = &str> {
+        let messages = self.store.messages.range((event, String::new())..(event + 1, String::new()));
+        messages.map(|((_, subject), _)| subject.as_str())
+    }
+
+    fn owners(&self, event: usize) -> Vec<&str> {
+        self.subjects(event).filter(|subject| *subject != "audit").collect()
+    }
+
+    /// After each write for `event`.
+    pub fn is_safe(&self, event: usize) -> Result<(), String> {
+        let (owners, site) = (self.owners(event), self.scenario.events[event].site);
+        require!(owners.len() <= 1, "evt_{event} has the owners {owners:?}");
+        let is_right = |subject: &&str| subject.starts_with("legacy") || subject.split('.').next() == site;
+        require!(owners.iter().all(is_right), "evt_{event} of {site:?} went to {owners:?}");
+        Ok(())
+    }
+
+    /// When `entry` is written, by an attempt that last read its entry at `began`.
+    pub fn may_claim(&self, event: usize, entry: &Entry, began: Time) -> Result<(), String> {
+        if !entry.copies.iter().any(|copy| copy.basis == Basis::HandOver && copy.claimed.is_none()) {
+            return Ok(());
+        }
+        let mut known = self.known_keys(event, began);
+        known.retain(|key| !self.scenario.events[event].keys.contains(key));
+        require!(known.is_empty(), "evt_{event} was handed over though {known:?} was known");
+        let (arrived, now) = (self.history.arrived[&event], self.store.now);
+        let ends = self.history.outages.iter().map(|(_, end)| *end);
+        let has_waited = ends.chain([arrived]).filter(|start| *start >= arrived).any(|start| {
+            let end = start.plus(FOLLOW_WAIT);
+            end <= now && self.history.outages.iter().all(|(down, up)| *up <= start || *down >= end)
+        });
+        require!(has_waited, "evt_{event} was handed over before it had waited, with NATS up, for FOLLOW_WAIT");
+        let has_come = |session: &String| {
+            self.history.arrived.keys().any(|other| self.scenario.events[*other].objects[0] == *session)
+        };
+        let is_open = self.scenario.events[event].session.as_ref().is_some_and(|session| !has_come(session));
+        require!(
+            !is_open || now >= arrived.plus(SESSION_LIFETIME),
+            "evt_{event} was handed over while its session was open"
+        );
+        Ok(())
+    }
+
+    /// The keys of the event's purchase that the events accepted before `time` tie to it.
+    fn known_keys(&self, event: usize, time: Time) -> BTreeSet<&str> {
+        let (events, this) = (&self.scenario.events, &self.scenario.events[event]);
+        let accepted = || self.history.accepted.iter().filter(|(_, at)| **at < time).map(|(other, _)| &events[*other]);
+        let mut objects: BTreeSet<&String> = this.objects.iter().collect();
+        let touches = |objects: &BTreeSet<&String>, other: &Event| other.objects.iter().any(|id| objects.contains(id));
+        while let Some(other) =
+            accepted().find(|other| touches(&objects, other) && other.objects.iter().any(|id| !objects.contains(id)))
+        {
+            objects.extend(&other.objects);
+        }
+        let by_customer = this.is_customers && self.scenario.options.customers && this.site != Some("unlisted");
+        let counts =
+            |other: &&Event| objects.contains(&other.objects[0]) || (by_customer && other.customer == this.customer);
+        let keys: BTreeSet<&str> = accepted().filter(counts).flat_map(|other| other.keys.iter().copied()).collect();
+        // Half of a customer's tags name no route, and do not make its events someone else's.
+        if by_customer && keys.len() < self.keys_needed() { BTreeSet::new() } else { keys }
+    }
+
+    fn keys_needed(&self) -> usize {
+        1 + usize::from(self.scenario.options.two_keys)
+    }
+
+    /// Once every event has had its 200, and all work is done.
+    pub fn is_complete(&self) -> Result<(), String> {
+        let options = self.scenario.options;
+        for (event, truth) in self.scenario.events.iter().enumerate() {
+            let (parked, has_owner) = (self.store.parked.get(&event), !self.owners(event).is_empty());
+            require!(has_owner || parked.is_some(), "evt_{event} got 200 and is lost");
+            require!(
+                !options.audit || self.subjects(event).any(|subject| subject == "audit"),
+                "audit lacks evt_{event}"
+            );
+            if let Some((_, entry)) = self.store.entries.get(&event) {
+                let is_stored = |subject: &str| self.subjects(event).any(|stored| stored == subject);
+                require!(entry.due().all(|copy| is_stored(&copy.subject)), "evt_{event} has a claim with no message");
+                require!(has_owner == (entry.state == EntryState::Routed), "evt_{event} is {:?}", entry.state);
+            }
+            // Without a ledger there is no scan, which is what takes out a record that was parked late.
+            require!(!(has_owner && parked.is_some() && options.ledger), "evt_{event} is both parked and owned");
+            let Some(parked) = parked.filter(|_| !has_owner && truth.keys.is_empty()) else { continue };
+            let known = self.known_keys(event, self.store.now.plus(FOLLOW_WAIT));
+            let has_route = known.len() == self.keys_needed() && truth.site != Some("unlisted");
+            require!(!has_route, "evt_{event} is parked as {:?} though its owner is known", parked.reason);
+            require!(
+                known.is_empty() || !parked.reason.is_waiting(),
+                "evt_{event} is said to wait though {known:?} is known"
+            );
+            require!(!options.untagged || !parked.reason.is_waiting(), "evt_{event} was never handed over");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,188 @@
+//! One run's routes and events, and the truth about who owns each event.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use crate::routing::Table;
+use crate::stripe::signature::{Signed, Verified};
+
+/// The last has no route.
+const SITES: [&str; 3] = ["a", "b", "unlisted"];
+
+/// By their text, since reading one takes longer than a run.
+pub type Tables = HashMap<String, Rc<Table>>;
+
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub audit: bool,
+    pub untagged: bool,
+    pub customers: bool,
+    /// The routes read `env` as well as `site`.
+    pub two_keys: bool,
+    /// Every event gets an entry.
+    pub ledger: bool,
+}
+
+pub struct Router {
+    pub table: Rc<Table>,
+    pub clock_skew: i64,
+}
+
+pub struct Event {
+    pub body: Bytes,
+    /// None if nothing in its purchase is tagged.
+    pub site: Option<&'static str>,
+    /// The objects that it shows to belong together, its own first.
+    pub objects: Vec<String>,
+    /// The keys that it has itself.
+    pub keys: Vec<&'static str>,
+    pub customer: String,
+    /// It is the customer's own event, or its card's.
+    pub is_customers: bool,
+    /// The session that its `order_reference` names.
+    pub session: Option<String>,
+}
+
+pub struct Scenario {
+    pub options: Options,
+    pub routes: String,
+    pub routers: Vec<Router>,
+    pub events: Vec<Event>,
+}
+
+/// Adds the events of one purchase.
+struct Purchase<'a> {
+    events: &'a mut Vec<Event>,
+    rng: &'a mut Rng,
+    two_keys: bool,
+    number: usize,
+    site: Option<&'static str>,
+}
+
+/// A subject is a site and a version, so a router with another version has moved every site.
+fn routes(options: Options, version: usize) -> String {
+    let env = if options.two_keys { ", env: live" } else { "" };
+    let route = |site| {
+        format!(
+            "{site}.{version}: {{metadata: {{site: {site}{env}}}, follow: true, customers: {}}}\n",
+            options.customers
+        )
+    };
+    let legacy = format!("legacy.{version}: {{untagged: [site]}}\n");
+    let others = [options.untagged.then_some(legacy), options.audit.then(|| "audit: {types: ['*']}\n".to_owned())];
+    SITES[..2].iter().map(route).chain(others.into_iter().flatten()).collect()
+}
+
+impl Scenario {
+    pub fn new(rng: &mut Rng, tables: &mut Tables) -> Self {
+        let [audit, untagged, customers, two_keys, no_ledger] = [3, 2, 3, 4, 8].map(|odds| rng.u8(..odds) == 0);
+        let options = Options { audit, untagged, customers, two_keys, ledger: !no_ledger };
+        let router = |_| {
+            // Without a ledger nothing is promised of a site that moves.
+            let text = routes(options, usize::from(options.ledger && rng.u8(..3) == 0));
+            let parse = |text: &String| {
+                Rc::new(Table::parse(Path::new("routes.yml"), &Ok(text.clone().into_bytes().into())).ok().unwrap())
+            };
+            Router { table: tables.entry(text).or_insert_with_key(parse).clone(), clock_skew: rng.i64(-90..=90) }
+        };
+        let mut routers: Vec<Router> = (0..3).map(router).collect();
+        routers.truncate(rng.usize(2..=3));
+        let mut events = Vec::new();
+        for number in 0..rng.usize(1..=2) {
+            let site = [Some(SITES[0]), Some(SITES[0]), Some(SITES[1]), Some(SITES[2]), None][rng.usize(..5)];
+            let mut purchase = Purchase { events: &mut events, rng, two_keys, number, site };
+            match purchase.rng.u8(..100) {
+                0 => purchase.payment(20),
+                1..55 => purchase.payment(1),
+                _ => purchase.subscription(),
+            }
+            purchase.customer();
+        }
+        Self { options, routes: routes(options, 0), routers, events }
+    }
+
+    pub fn signed(&self) -> Vec<Signed<'_>> {
+        self.events.iter().map(|event| Verified::vouch("default", &event.body).parse().unwrap()).collect()
+    }
+}
+
+impl Purchase<'_> {
+    fn id(&self, name: &str) -> String {
+        format!("{name}_{}", self.number)
+    }
+
+    /// Stripe never sends one event in eight, as when its type is not selected. `links` are paths and names.
+    fn event(&mut self, kind: &str, name: &str, links: &[(&str, &str)], keys: &[&'static str]) {
+        // A site's customers buy from no other.
+        let customer = format!("cus_{}", self.site.unwrap_or("none"));
+        let own = if kind == "customer" { customer.clone() } else { self.id(name) };
+        let mut object = json!({"id": own, "object": kind, "customer": customer, "metadata": {}});
+        for (path, name) in links {
+            *path.split('.').fold(&mut object, |at, key| &mut at[key]) = self.id(name).into();
+        }
+        let keys: Vec<&str> =
+            keys.iter().copied().filter(|key| self.site.is_some() && (*key == "site" || self.two_keys)).collect();
+        for key in &keys {
+            object["metadata"][key] = Value::from(if *key == "site" { self.site } else { Some("live") });
+        }
+        let id = format!("evt_{}", self.events.len());
+        let body = json!({"id": id, "type": format!("{kind}.updated"), "created": self.rng.u8(..3), "data": {"object": object}});
+        let session = links.iter().find(|(path, name)| path.ends_with("order_reference") && *name == "cs");
+        let event = Event {
+            body: body.to_string().into(),
+            site: self.site,
+            objects: [own].into_iter().chain(links.iter().map(|(_, name)| self.id(name))).collect(),
+            keys,
+            customer,
+            is_customers: matches!(kind, "customer" | "payment_method"),
+            session: session.map(|(_, name)| self.id(name)),
+        };
+        if self.rng.u8(..8) > 0 {
+            self.events.push(event);
+        }
+    }
+
+    fn payment(&mut self, declines: usize) {
+        let is_split = self.rng.bool();
+        self.event(
+            "checkout.session",
+            "cs",
+            &[("payment_intent", "pi")],
+            if is_split { &["site"] } else { &["site", "env"] },
+        );
+        for decline in 0..declines {
+            let charge = format!("ch{decline}");
+            self.event("charge", &charge, &[("payment_intent", "pi")], &[]);
+            let links = [("latest_charge", charge.as_str()), ("payment_details.order_reference", "cs")];
+            let known = self.rng.usize(1..=2);
+            self.event("payment_intent", "pi", &links[..known], &[]);
+        }
+        self.event("payment_intent", "pi", &[], if is_split { &["env"] } else { &[] });
+        self.event("refund", "re", &[("charge", "ch0")], &[]);
+        self.event("dispute", "dp", &[("charge", "ch0"), ("payment_intent", "pi")], &[]);
+    }
+
+    fn subscription(&mut self) {
+        self.event("checkout.session", "cs", &[("subscription", "sub"), ("invoice", "in_first")], &["site", "env"]);
+        self.event("subscription", "sub", &[("latest_invoice", "in")], &[]);
+        self.event("invoice", "in", &[("parent.subscription_details.subscription", "sub")], &[]);
+        match self.rng.bool() {
+            true => self.event("invoice_payment", "inpay", &[("invoice", "in"), ("payment.payment_intent", "pi")], &[]),
+            false => self.event("payment_intent", "pi", &[("payment_details.order_reference", "in")], &[]),
+        }
+        self.event("charge", "ch", &[("payment_intent", "pi")], &[]);
+        self.event("refund", "re", &[("charge", "ch")], &[]);
+    }
+
+    fn customer(&mut self) {
+        if self.rng.bool() {
+            self.event("customer", "", &[], &[]);
+            self.event("payment_method", "pm", &[], &[]);
+        }
+    }
+}

@@ -1,0 +1,337 @@
+//! One run: Stripe, the routers' attempts and jobs, the clock and the faults, taking turns at random.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::checks::{Checks, FOLLOW_WAIT, History};
+use super::scenario::Scenario;
+use super::store::Store;
+use crate::clock::Time;
+use crate::ownership::{Attempt, Graph, Input, Job, Origin, Outcome, Policy, Reply, Request, Step, Wake};
+use crate::stripe::signature::Signed;
+
+const MAX_STEPS: u32 = 500_000;
+const SECOND: Duration = Duration::from_secs(1);
+
+/// Work that comes again unless its task succeeds.
+#[derive(Clone, Copy, Debug)]
+enum Cause {
+    Webhook(usize),
+    Job(u64),
+    /// With the sequence of the parked record.
+    Sweep(u64),
+    Replay,
+}
+
+/// A router's work for one cause: attempts, one after the other.
+struct Task<'a> {
+    router: usize,
+    cause: Cause,
+    running: Option<Running<'a>>,
+    /// The events still to look at, the next one last.
+    queue: Vec<(usize, Origin)>,
+    /// What the waking event had read.
+    graph: Graph,
+    has_failed: bool,
+    outcome: Outcome,
+}
+
+struct Running<'a> {
+    event: usize,
+    attempt: Attempt<'a>,
+    /// When it started, or last lost a compare-and-set.
+    began: Time,
+    requests: Vec<Request>,
+    replies: Vec<Reply>,
+}
+
+pub struct Run<'a> {
+    scenario: &'a Scenario,
+    signed: &'a [Signed<'a>],
+    rng: Rng,
+    store: Store,
+    history: History,
+    /// What Stripe has still to send, or send again.
+    unsent: Vec<usize>,
+    tasks: Vec<Task<'a>>,
+    /// Requests that their routers have given up on.
+    late: Vec<(usize, Time, Request)>,
+    swept: BTreeSet<u64>,
+    /// In a thousand steps.
+    fault_rate: u32,
+    faults_left: u32,
+    seen: BTreeMap<String, u64>,
+    is_verbose: bool,
+}
+
+fn number(event: &str) -> usize {
+    event["evt_".len()..].parse().unwrap()
+}
+
+impl<'a> Run<'a> {
+    pub fn new(scenario: &'a Scenario, signed: &'a [Signed<'a>], mut rng: Rng, is_verbose: bool) -> Self {
+        let mut store = Store::default();
+        store.now = Time::from_secs(1_000_000);
+        Self {
+            unsent: (0..signed.len()).flat_map(|event| vec![event; 1 + usize::from(rng.u8(..4) == 0)]).collect(),
+            fault_rate: [0, 10, 40, 120][rng.usize(..4)],
+            faults_left: 30,
+            history: History::default(),
+            tasks: Vec::new(),
+            late: Vec::new(),
+            swept: BTreeSet::new(),
+            seen: BTreeMap::new(),
+            scenario,
+            signed,
+            rng,
+            store,
+            is_verbose,
+        }
+    }
+
+    /// Gives how often each thing of interest happened, or the first fault.
+    pub fn finish(mut self) -> Result<BTreeMap<String, u64>, String> {
+        // Some runs send everything at once, and others one event at a time.
+        let eagerness = [2, 10, 40][self.rng.usize(..3)];
+        for _ in 0..MAX_STEPS {
+            self.store.now = self.store.now.plus(Duration::from_millis(1));
+            match self.rng.u32(..100) {
+                0 => self.pass(1),
+                1..3 if !self.late.is_empty() => self.land_late_write()?,
+                roll if roll < 3 + eagerness && self.start_task() => {}
+                _ if !self.tasks.is_empty() => self.advance()?,
+                _ if self.start_task() => {}
+                _ if !self.late.is_empty() => self.land_late_write()?,
+                _ => match self.store.jobs.values().filter_map(|queued| queued.due).min() {
+                    Some(due) => self.pass(1 + due.after(self.store.now).as_secs()),
+                    None => return self.conclude(),
+                },
+            }
+        }
+        Err("the run does not end".into())
+    }
+
+    fn conclude(mut self) -> Result<BTreeMap<String, u64>, String> {
+        self.checks().is_complete()?;
+        let vias: Vec<&str> = self.store.messages.values().map(|(via, _)| via.unwrap_or("direct")).collect();
+        vias.into_iter().chain((self.store.pages > 0).then_some("page")).for_each(|what| self.note(what));
+        Ok(self.seen)
+    }
+
+    fn checks(&self) -> Checks<'_> {
+        Checks { scenario: self.scenario, store: &self.store, history: &self.history }
+    }
+
+    fn note(&mut self, what: &str) {
+        *self.seen.entry(what.to_owned()).or_default() += 1;
+    }
+
+    /// Time passes with NATS up.
+    fn pass(&mut self, seconds: u64) {
+        self.store.beat_for(SECOND * seconds as u32);
+    }
+
+    fn start_task(&mut self) -> bool {
+        let now = self.store.now;
+        let job =
+            self.store.jobs.iter().find(|(_, queued)| queued.due.is_some_and(|due| due <= now)).map(|(id, _)| *id);
+        let unswept = self
+            .store
+            .parked
+            .iter()
+            .find(|(_, parked)| self.scenario.options.ledger && !self.swept.contains(&parked.seq));
+        // The scan runs seconds behind, so it mostly comes last.
+        let unswept = unswept
+            .filter(|_| self.unsent.is_empty() || self.rng.u8(..20) == 0)
+            .map(|(event, parked)| (*event, parked.seq));
+        let (cause, queue) = match (job, unswept) {
+            (Some(id), _) if self.unsent.is_empty() || self.rng.bool() => (Cause::Job(id), self.take_job(id)),
+            (_, Some((event, seq))) => {
+                self.swept.insert(seq);
+                (Cause::Sweep(seq), vec![(event, Origin::Sweep)])
+            }
+            _ if self.unsent.is_empty() => return false,
+            _ if self.rng.u8(..12) == 0 => {
+                (Cause::Replay, self.store.parked.keys().take(3).map(|event| (*event, Origin::Replay)).collect())
+            }
+            _ => {
+                if self.rng.u8(..12) == 0 {
+                    let seconds = self.rng.u64(..2 * FOLLOW_WAIT.as_secs());
+                    self.pass(seconds);
+                }
+                let event = self.unsent.swap_remove(self.rng.usize(..self.unsent.len()));
+                self.history.arrived.entry(event).or_insert(self.store.now);
+                (Cause::Webhook(event), vec![(event, Origin::Webhook)])
+            }
+        };
+        let router = self.rng.usize(..self.scenario.routers.len());
+        let (graph, outcome) = Default::default();
+        self.tasks.push(Task { router, cause, running: None, queue, graph, has_failed: false, outcome });
+        true
+    }
+
+    fn take_job(&mut self, id: u64) -> Vec<(usize, Origin)> {
+        let queued = self.store.jobs.get_mut(&id).unwrap();
+        queued.due = None;
+        match queued.job.clone() {
+            Job::Timer { event, .. } => vec![(number(&event), Origin::Timer)],
+            Job::Review { event, .. } => vec![(number(&event), Origin::Wake)],
+            Job::Wake { objects, by, .. } => {
+                let mut wake = Wake::new(objects);
+                while let Some(id) = wake.next_object() {
+                    wake.add(&self.store.node(&id));
+                }
+                wake.into_events(&by).iter().rev().map(|event| (number(event), Origin::Wake)).collect()
+            }
+        }
+    }
+
+    /// One step of one task, or a fault in its place.
+    fn advance(&mut self) -> Result<(), String> {
+        let mut task = self.tasks.swap_remove(self.rng.usize(..self.tasks.len()));
+        let fault = (self.faults_left > 0 && self.rng.u32(..1000) < self.fault_rate).then(|| self.rng.u8(..10));
+        self.faults_left -= u32::from(fault.is_some());
+        match (fault, &mut task.running) {
+            (Some(kind @ 0..3), _) => {
+                let router = task.router;
+                self.tasks.push(task);
+                self.interrupt((kind > 0).then_some(router));
+                return Ok(());
+            }
+            (_, Some(running)) if !running.requests.is_empty() => self.serve(running, fault)?,
+            (_, Some(_)) => self.step(&mut task),
+            (_, None) => match task.queue.pop() {
+                Some((event, origin)) => task.running = self.begin(&task, event, origin),
+                None => {
+                    self.end(&task);
+                    return Ok(());
+                }
+            },
+        }
+        self.tasks.push(task);
+        Ok(())
+    }
+
+    /// A router crashes, or NATS goes down for all. What was on its way may still arrive.
+    fn interrupt(&mut self, router: Option<usize>) {
+        self.note(if router.is_some() { "crash" } else { "outage" });
+        let cut: Vec<Task<'_>> =
+            self.tasks.extract_if(.., |task| router.is_none_or(|router| router == task.router)).collect();
+        for mut task in cut {
+            if let Some(Running { event, began, mut requests, .. }) = task.running.take() {
+                requests.retain(|_| self.rng.bool());
+                self.late.extend(requests.into_iter().map(|request| (event, began, request)));
+            }
+            self.end(&Task { has_failed: true, ..task });
+        }
+        if router.is_none() {
+            let down = self.store.now;
+            self.store.now = down.plus(SECOND * self.rng.u32(3..30));
+            self.history.outages.push((down, self.store.now));
+        }
+        self.store.beat(router.is_some());
+    }
+
+    fn begin(&mut self, task: &Task<'a>, event: usize, origin: Origin) -> Option<Running<'a>> {
+        let router = &self.scenario.routers[task.router];
+        let mut input =
+            Input::new(&self.signed[event], origin, Time::from_secs(self.store.now.secs() + router.clock_skew));
+        if origin != Origin::Webhook {
+            input.parked = Some(self.store.parked.get(&event)?.clone());
+            input.graph = task.graph.clone();
+        }
+        let ledger = self.scenario.options.ledger;
+        let policy =
+            Policy { ledger, has_verdicts: false, parking: true, park_required: true, follow_wait: FOLLOW_WAIT };
+        let attempt = Attempt::new(input, &router.table, policy);
+        Some(Running { event, attempt, began: self.store.now, requests: Vec::new(), replies: Vec::new() })
+    }
+
+    fn serve(&mut self, running: &mut Running<'_>, fault: Option<u8>) -> Result<(), String> {
+        let request = running.requests.swap_remove(self.rng.usize(..running.requests.len()));
+        let reply = match fault {
+            None => self.apply(running.event, running.began, request)?,
+            Some(3..6) => {
+                self.note("lost reply");
+                self.apply(running.event, running.began, request).map(|_| Reply::Failed)?
+            }
+            Some(6..9) => {
+                self.late.push((running.event, running.began, request));
+                Reply::Failed
+            }
+            Some(_) => Reply::Failed,
+        };
+        if matches!(reply, Reply::Conflict) {
+            self.note("conflict");
+            running.began = self.store.now;
+        }
+        running.replies.push(reply);
+        Ok(())
+    }
+
+    fn land_late_write(&mut self) -> Result<(), String> {
+        self.note("late write");
+        let (event, began, request) = self.late.swap_remove(self.rng.usize(..self.late.len()));
+        self.apply(event, began, request).map(drop)
+    }
+
+    fn apply(&mut self, event: usize, began: Time, request: Request) -> Result<Reply, String> {
+        if self.is_verbose {
+            println!("{} evt_{event} {request:?}", self.store.now);
+        }
+        let claim = if let Request::WriteEntry { entry, .. } = &request { Some(entry.clone()) } else { None };
+        let had_owner = self.store.entries.get(&event).is_some_and(|(_, entry)| entry.has_owner());
+        let reply = self.store.apply(event, request, &mut self.rng);
+        match (&reply, claim) {
+            (Reply::EntryWritten(_), Some(entry)) if !had_owner => self.checks().may_claim(event, &entry, began)?,
+            (Reply::Published { .. }, _) => self.checks().is_safe(event)?,
+            _ => {}
+        }
+        Ok(reply)
+    }
+
+    fn step(&mut self, task: &mut Task<'a>) {
+        let Some(running) = &mut task.running else { return };
+        match running.attempt.step(std::mem::take(&mut running.replies)) {
+            Step::Run(requests) => return running.requests = requests,
+            Step::Done(outcome) => task.outcome = outcome,
+            Step::Failed => task.has_failed = true,
+        }
+        let (objects, graph) = (running.attempt.woken().to_vec(), running.attempt.graph());
+        match Wake::at_once(&objects, &self.signed[running.event].event.id, graph) {
+            Some(events) if events.is_empty() => {}
+            Some(events) => {
+                task.queue.extend(events.iter().rev().map(|event| (number(event), Origin::Wake)));
+                task.graph = graph.clone();
+            }
+            None => {
+                let job = Job::wake(&self.signed[running.event], objects);
+                self.store.apply(running.event, Request::AddJob(job), &mut self.rng);
+            }
+        }
+        task.running = None;
+    }
+
+    fn end(&mut self, task: &Task<'_>) {
+        if self.is_verbose {
+            println!("{} {:?} ends, failed: {}", self.store.now, task.cause, task.has_failed);
+        }
+        match (task.cause, task.has_failed) {
+            (Cause::Webhook(event), true) => self.unsent.push(event),
+            (Cause::Webhook(event), false) => drop(self.history.accepted.entry(event).or_insert(self.store.now)),
+            (Cause::Sweep(seq), true) => drop(self.swept.remove(&seq)),
+            (Cause::Sweep(_), false) if task.outcome.owned => self.note("swept"),
+            (Cause::Job(id), has_failed) => {
+                let mut queued = self.store.jobs.remove(&id).unwrap();
+                let retry_in = task.outcome.retry_in.filter(|_| matches!(queued.job, Job::Timer { .. }));
+                if let Some(delay) = if has_failed { Some(SECOND) } else { retry_in } {
+                    queued.due = Some(self.store.now.plus(delay));
+                    self.store.jobs.insert(id, queued);
+                }
+            }
+            (Cause::Sweep(_) | Cause::Replay, _) => {}
+        }
+    }
+}

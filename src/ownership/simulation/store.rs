@@ -1,0 +1,105 @@
+//! The simulated bus: maps, with each request applied at one moment.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::clock::Time;
+use crate::ownership::{Changed, Entry, Heartbeat, Job, Node, Parking, Reply, Request, Uptime};
+
+/// A job, with when it is next handed out. None while a router has it.
+pub struct Queued {
+    pub job: Job,
+    pub due: Option<Time>,
+}
+
+#[derive(Default)]
+pub struct Store {
+    /// NATS's clock.
+    pub now: Time,
+    sequence: u64,
+    /// Every version of each object, since a cache may hold any of them.
+    nodes: BTreeMap<String, Vec<Node>>,
+    pub entries: BTreeMap<usize, (u64, Entry)>,
+    pub parked: BTreeMap<usize, Parking>,
+    /// By event and subject: how it came there, and when.
+    pub messages: BTreeMap<(usize, String), (Option<&'static str>, Time)>,
+    pub jobs: BTreeMap<u64, Queued>,
+    uptime: Option<Uptime>,
+    pub pages: u64,
+}
+
+impl Store {
+    pub fn beat(&mut self, interrupted: bool) {
+        self.uptime = Some(Heartbeat::after(self.uptime, interrupted).uptime(self.now));
+    }
+
+    /// As if a heartbeat came each second.
+    pub fn beat_for(&mut self, span: Duration) {
+        self.beat(false);
+        self.now = self.now.plus(span);
+        self.uptime = self.uptime.map(|uptime| Uptime { until: self.now, ..uptime });
+    }
+
+    pub fn node(&self, id: &str) -> Node {
+        self.nodes.get(id).and_then(|versions| versions.last()).cloned().unwrap_or_default()
+    }
+
+    pub fn apply(&mut self, event: usize, request: Request, rng: &mut Rng) -> Reply {
+        self.sequence += 1;
+        match request {
+            Request::ReadObject { id, cached } => {
+                let versions = self.nodes.entry(id.clone()).or_insert_with(|| vec![Node::default()]);
+                let version = if cached { rng.usize(..versions.len()) } else { versions.len() - 1 };
+                Reply::Object { node: versions[version].clone(), id, cached }
+            }
+            Request::UpdateObject { id, update } => {
+                let versions = self.nodes.entry(id.clone()).or_insert_with(|| vec![Node::default()]);
+                let stale = &versions[rng.usize(..versions.len())];
+                if stale.apply(&id, 0, &update).is_none() {
+                    return Reply::Object { node: stale.clone(), id, cached: true };
+                }
+                if let Some(Changed { node, page }) =
+                    versions[versions.len() - 1].apply(&id, versions.len() as u64, &update)
+                {
+                    versions.push(node);
+                    self.pages += u64::from(page.is_some());
+                    self.nodes.extend(page.map(|(id, page)| (id, vec![page])));
+                }
+                Reply::Object { node: self.node(&id), id, cached: false }
+            }
+            Request::ReadUptime => Reply::Uptime(self.uptime),
+            Request::ReadEntry => Reply::Entry(self.entries.get(&event).cloned()),
+            Request::WriteEntry { version, .. } if version != self.entries.get(&event).map_or(0, |old| old.0) => {
+                Reply::Conflict
+            }
+            Request::WriteEntry { entry, .. } => {
+                self.entries.insert(event, (self.sequence, entry.stamped(self.now)));
+                Reply::EntryWritten(self.sequence)
+            }
+            Request::ReadParked => Reply::Parked(self.parked.get(&event).cloned()),
+            Request::Park(parking) if parking.seq != self.parked.get(&event).map_or(0, |old| old.seq) => {
+                Reply::Conflict
+            }
+            Request::Park(parking) => {
+                self.parked.insert(event, Parking { seq: self.sequence, stored: Some(self.now), ..parking });
+                Reply::ParkWritten(self.sequence)
+            }
+            Request::Unpark(_) => {
+                self.parked.remove(&event);
+                Reply::Done
+            }
+            Request::Publish(publication) => {
+                let key = (event, publication.subject.clone());
+                let duplicate = self.messages.contains_key(&key);
+                self.messages.entry(key).or_insert((publication.via, self.now));
+                Reply::Published { subject: publication.subject, seq: 1, duplicate, confirm: rng.u8(..4) == 0 }
+            }
+            Request::AddJob(job) => {
+                self.jobs.insert(self.sequence, Queued { job, due: Some(self.now) });
+                Reply::Done
+            }
+        }
+    }
+}

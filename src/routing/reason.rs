@@ -1,0 +1,61 @@
+//! Why an event has no owner.
+
+use serde::{Deserialize, Serialize};
+
+/// The names are public: in answers, logs, metrics and stored headers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reason {
+    MissingSite,
+    UnknownSite,
+    NoRoute,
+    ThinEvent,
+    AwaitingOwner,
+    OwnerConflict,
+    SharedObject,
+}
+
+impl Reason {
+    pub const ALL: [Self; 7] = [
+        Self::MissingSite,
+        Self::UnknownSite,
+        Self::NoRoute,
+        Self::ThinEvent,
+        Self::AwaitingOwner,
+        Self::OwnerConflict,
+        Self::SharedObject,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::MissingSite => "missing_site",
+            Self::UnknownSite => "unknown_site",
+            Self::NoRoute => "no_route",
+            Self::ThinEvent => "thin_event",
+            Self::AwaitingOwner => "awaiting_owner",
+            Self::OwnerConflict => "owner_conflict",
+            Self::SharedObject => "shared_object",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|reason| reason.name() == name)
+    }
+
+    /// Whether the event has no owner yet, and is released as soon as it inherits one.
+    pub fn is_waiting(self) -> bool {
+        matches!(self, Self::AwaitingOwner | Self::SharedObject)
+    }
+
+    pub fn meaning(self) -> &'static str {
+        match self {
+            Self::MissingSite => "it has none of the metadata keys that the routes read",
+            Self::UnknownSite => "no route lists its tag, or its owner's",
+            Self::NoRoute => "its account, type or mode fits no route",
+            Self::ThinEvent => "a thin event has no metadata: choose snapshot payloads for this endpoint in Stripe",
+            Self::AwaitingOwner => "it is part of a purchase whose owner is not known yet",
+            Self::OwnerConflict => "the objects that it links to have different owners",
+            Self::SharedObject => "its object belongs to no purchase, so sites may share it",
+        }
+    }
+}

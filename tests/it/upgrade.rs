@@ -1,0 +1,159 @@
+//! This version takes over what the released one stored. `make test-upgrade` builds that one, and names it in `RELEASED`.
+
+use serde_json::{Value, json};
+
+use crate::follow::objects::*;
+use crate::follow::{parked_for, settled};
+use crate::support::*;
+
+const FOLLOWING: &str = "
+stripe.shop: {sites: [shop], follow: true}
+stripe.dead: [dead]
+stripe.legacy: {untagged: true, types: [payout.*]}
+stripe.audit: {types: [charge.*]}
+";
+
+fn released(setup: &Setup) -> Setup {
+    setup.clone().program(std::env::var_os("RELEASED").expect("run `make test-upgrade`"))
+}
+
+async fn rows(setup: &Setup, flag: &str) -> Vec<Value> {
+    let rows = setup.run(&["events", flag, "--json"]).await.succeeded().json_lines();
+    rows.iter()
+        .map(|row| json!([row["id"], row["state"], row["subject"], row["reason"], row["time"], row["inherited"]]))
+        .collect()
+}
+
+async fn has(nats: &Nats, subject: &str, event: &Event) -> usize {
+    nats.ids(subject).await.iter().filter(|id| *id == event.id()).count()
+}
+
+#[tokio::test]
+#[ignore = "needs the released binary: run `make test-upgrade`"]
+async fn everything_that_the_release_stored_is_listed_and_carried_on_with() {
+    let (nats, receiver) = (Nats::start().await, Receiver::answering(|_| Answer::status(500)).await);
+    let destination =
+        |name: &str, retry: &str| format!("subject: stripe.{name}\nurl: {}\nretry: {retry}", receiver.url("/"));
+    let setup = Router::with(&nats)
+        .routes(FOLLOWING)
+        .env("FOLLOW_WAIT", "4s")
+        .destination("shop", destination("shop", "{first: 200ms, max: 500ms}"))
+        .destination("dead", destination("dead", "{give_up_after: 0s}"));
+    let old = released(&setup).serve().await;
+    let payout = || about("payout.paid", "payout", &fresh_id("po"), json!({}));
+    let (routed, followed) = (session("cs_1", json!({"payment_intent": "pi_1"})).site("shop"), charge("ch_1", "pi_1"));
+    let (handed_over, timed) = (payout(), payout());
+    let (parked, dead) = (payment("pi_2").site("new"), payment("pi_3").site("dead"));
+    let waiting = [charge("ch_4", "pi_4"), refund("re_4", json!({"charge": "ch_4"})), invoice("in_5", "sub_5")];
+    for event in [&routed, &followed, &handed_over, &parked, &dead].into_iter().chain(&waiting) {
+        assert_eq!(old.post(event).await.status, 200);
+    }
+    old.post(invoice("in_6", "sub_6").site("shop")).await;
+    eventually("one is handed over", async || nats.count("stripe.legacy").await == 1).await;
+    eventually("one is dead", async || rows(old.setup(), "--dead").await.len() == 1).await;
+    old.post(&timed).await.filtered();
+    old.terminate().await;
+
+    for (flag, count) in [("--routed", 7), ("--parked", 5), ("--dead", 1)] {
+        let listed = rows(&setup, flag).await;
+        assert_eq!((listed.len(), &listed), (count, &rows(old.setup(), flag).await), "{flag}");
+    }
+    let trace = async |event: &Event| setup.run(&["trace", event.id(), "--json"]).await.succeeded().json();
+    let story = trace(&routed).await;
+    assert!(
+        story["deliveries"][0]["state"] == "pending" && story["deliveries"][0]["attempts"].as_u64() > Some(0),
+        "{story}"
+    );
+
+    receiver.answer(|_| Answer::ok());
+    receiver.forget();
+    let moved = FOLLOWING.replace("stripe.shop", "stripe.moved") + "stripe.new: [new]";
+    let new = setup.clone().routes(moved).serve().await;
+    assert_eq!(new.post(&routed).await.subjects(), ["stripe.shop"]);
+    assert_eq!(new.post(&followed).await.subjects(), ["stripe.audit", "stripe.shop"]);
+    assert_eq!(new.post(&handed_over).await.subjects(), ["stripe.legacy"]);
+    assert_eq!(trace(&followed).await["inherited"], json!({"site": "shop"}));
+    for event in [&routed, &followed] {
+        receiver.wait_for_event(event.id()).await;
+    }
+
+    // Owners that it had learnt, and events that were waiting for theirs.
+    for heir in [refund("re_1", json!({"charge": "ch_1"})), invoice("in_7", "sub_6")] {
+        assert_eq!(new.post(heir).await.subjects(), ["stripe.moved"]);
+    }
+    new.post(session("cs_4", json!({"payment_intent": "pi_4"})).site("shop")).await;
+    new.post(subscription("sub_5").site("shop")).await;
+    settled(&nats).await;
+    for event in &waiting {
+        assert_eq!((has(&nats, "stripe.moved", event).await, parked_for(&new, event).await), (1, None));
+    }
+    assert_eq!((has(&nats, "stripe.audit", &waiting[0]).await, has(&nats, "stripe.legacy", &timed).await), (1, 1));
+
+    assert_eq!(new.run(&["replay", "--parked", "--json"]).await.json()["to"], json!({"stripe.new": 1}));
+    new.run(&["replay", "--dead"]).await.succeeded();
+    receiver.wait_for_event(dead.id()).await;
+    assert_eq!((nats.count("stripe.shop").await, nats.count("stripe.legacy").await), (3, 2));
+}
+
+#[tokio::test]
+#[ignore = "needs the released binary: run `make test-upgrade`"]
+async fn what_the_release_left_parked_by_mistake_is_put_right() {
+    let nats = Nats::start().await;
+    let setup = Router::with(&nats).routes("stripe.a: {sites: [a], follow: true}");
+    let old = released(&setup).serve().await;
+    // It forgets all but the last thousand events that wait on an object.
+    for n in 0..1010 {
+        old.post(invoice(&format!("in_{n}"), "sub_1")).await.filtered();
+    }
+    let twice = Event::for_site("shop.example.com");
+    old.post(&twice).await.filtered();
+    old.terminate().await;
+    let setup = setup.routes(format!("{ROUTES}stripe.a: {{sites: [a], follow: true}}"));
+    let old = released(&setup).serve().await;
+    old.post(&twice).await.subjects();
+    old.terminate().await;
+
+    let new = setup.serve().await;
+    new.post(subscription("sub_1").site("a")).await;
+    eventually("nothing is parked", async || nats.count("stripe-router._internal.parked.>").await == 0).await;
+    assert_eq!((nats.count("stripe.a").await, nats.count("stripe.shop").await), (1011, 1));
+}
+
+#[tokio::test]
+#[ignore = "needs the released binary: run `make test-upgrade`"]
+async fn without_follow_the_two_versions_work_side_by_side() {
+    let (nats, receiver) = (Nats::start().await, Receiver::start().await);
+    let setup = Router::with(&nats).destination("shop", format!("subject: stripe.shop\nurl: {}", receiver.url("/")));
+    let routers = [released(&setup).serve().await, setup.clone().serve().await];
+    let events: Vec<Event> =
+        (0..60).map(|n| Event::for_site(if n % 3 == 0 { "new" } else { "shop.example.com" })).collect();
+    for (n, event) in events.iter().enumerate() {
+        for router in [&routers[n % 2], &routers[(n + 1) % 2]] {
+            assert_eq!(router.post(event).await.status, 200);
+        }
+    }
+    receiver.wait_for(40).await;
+    for router in &routers {
+        assert_eq!(
+            (rows(router.setup(), "--routed").await.len(), rows(router.setup(), "--parked").await.len()),
+            (40, 20)
+        );
+    }
+    let with_new = setup.file("next.yml", "stripe.new: [new]").env("ROUTES_FILE", "next.yml");
+    released(&with_new).run(&["replay", "--parked", "--id", events[0].id()]).await.succeeded();
+    with_new.run(&["replay", "--parked"]).await.succeeded();
+    assert_eq!((nats.count("stripe.new").await, nats.count("stripe.shop").await), (20, 40));
+}
+
+#[tokio::test]
+#[ignore = "needs the released binary: run `make test-upgrade`"]
+async fn with_follow_the_release_refuses_a_purchase_that_this_version_has_seen() {
+    let nats = Nats::start().await;
+    let setup = Router::with(&nats).routes(FOLLOWING);
+    let (old, new) = (released(&setup).serve().await, setup.serve().await);
+    new.post(payment("pi_1").site("shop")).await;
+    let event = refund("re_1", json!({"payment_intent": "pi_1"}));
+    old.post(&event).await.refused(500, "publish_failed");
+    old.wait_for_log(&["format 2", "upgrade"]).await;
+    assert_eq!(new.post(&event).await.subjects(), ["stripe.shop"]);
+}

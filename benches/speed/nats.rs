@@ -1,11 +1,15 @@
 //! A private nats-server with the stream that every contender publishes into.
 
 use std::fs;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use async_nats::jetstream::{self, stream};
+use futures_util::TryStreamExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use crate::process::{self, Process};
 
@@ -23,6 +27,7 @@ pub struct Nats {
     pub url: String,
     pub jetstream: jetstream::Context,
     pub process: Process,
+    profiler: SocketAddr,
 }
 
 impl Nats {
@@ -33,12 +38,17 @@ impl Nats {
             Fsync::Always => "sync_interval: always",
         };
         let (store, config) = (dir.path().join("store"), dir.path().join("nats.conf"));
-        fs::write(&config, format!("host: 127.0.0.1\nport: -1\njetstream {{\nstore_dir: {store:?}\n{sync}\n}}\n"))?;
+        let profiler = process::free_addr()?;
+        let port = profiler.port();
+        fs::write(
+            &config,
+            format!("host: 127.0.0.1\nport: -1\nprof_port: {port}\njetstream {{\nstore_dir: {store:?}\n{sync}\n}}\n"),
+        )?;
         let mut process = Process::spawn(process::command(binary()).arg("-c").arg(config), dir)
             .context("needs nats-server: in NATS_SERVER, as .tools/nats-server or on PATH")?;
         let url = process.wait_for(async |log| client_url(log)).await?;
         let jetstream = jetstream::new(async_nats::connect(&url).await?);
-        let nats = Self { url, jetstream, process };
+        let nats = Self { url, jetstream, process, profiler };
         nats.create_stream().await?;
         Ok(nats)
     }
@@ -55,6 +65,19 @@ impl Nats {
     pub async fn stored(&self) -> Result<usize> {
         let stream = self.jetstream.get_stream(STREAM).await?;
         Ok(stream.cached_info().state.messages.try_into()?)
+    }
+
+    pub async fn stored_on(&self, subject: &str) -> Result<usize> {
+        let counts = self.jetstream.get_stream_no_info(STREAM).await?.info_with_subjects(subject).await?;
+        Ok(counts.try_fold(0, async |sum, (_, count)| Ok(sum + count)).await?)
+    }
+
+    /// The bytes that the server's heap holds after a garbage collection.
+    pub async fn live_heap(&self) -> Result<usize> {
+        let (mut connection, mut answer) = (TcpStream::connect(self.profiler).await?, String::new());
+        connection.write_all(b"GET /debug/pprof/heap?debug=1&gc=1 HTTP/1.0\r\n\r\n").await?;
+        connection.read_to_string(&mut answer).await?;
+        Ok(answer.lines().find_map(|line| line.strip_prefix("# HeapAlloc = ")).context("no heap profile")?.parse()?)
     }
 
     /// Replaces the stream. A purge would keep its de-duplication ids.

@@ -63,6 +63,10 @@ pub enum Scenario {
     Compare,
     /// The cost of `follow: true`, with few and with many known objects
     Follow,
+    /// Thousands of declines on one payment
+    Declines,
+    /// What the ledger costs NATS in memory and disk
+    Ledger,
     /// From the POST to a local receiver
     Delivery,
     /// Events of 3, 30 and 900 KB

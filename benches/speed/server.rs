@@ -1,7 +1,7 @@
 //! Starts the HTTP servers that are measured.
 
 use std::fs;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -13,7 +13,7 @@ use tokio::time::timeout;
 
 use crate::client::Client;
 use crate::nats::{self, Nats};
-use crate::process::{self, Process};
+use crate::process::{self, Process, free_addr};
 use crate::stories::SECRET;
 
 /// Takes the events that are tagged as the one in baselines/event.json.
@@ -93,10 +93,6 @@ fn built_baseline(name: &str) -> Result<PathBuf> {
     let path = process::tool("baselines").join(name);
     ensure!(path.exists(), "{} is missing: scripts/bench builds it, and --only leaves a baseline out", path.display());
     Ok(path)
-}
-
-fn free_addr() -> Result<SocketAddr> {
-    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?)
 }
 
 fn logged_addr(log: &str) -> Option<SocketAddr> {

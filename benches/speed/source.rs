@@ -48,7 +48,11 @@ impl Source {
     /// Signs enough for a run of this length.
     pub fn stock_up(&self, duration: Duration) {
         let per_second = (EVENTS_PER_SECOND / self.story.events.len()).min(BYTES_PER_SECOND / self.story.bytes());
-        let wanted = (per_second as f64 * duration.as_secs_f64()).ceil() as usize;
+        self.stock((per_second as f64 * duration.as_secs_f64()).ceil() as usize);
+    }
+
+    /// Signs until there are this many tickets.
+    pub fn stock(&self, wanted: usize) {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
 
         let mut tickets = self.tickets.borrow_mut();

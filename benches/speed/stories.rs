@@ -114,6 +114,15 @@ pub fn payment() -> Story {
     Story::of(events)
 }
 
+/// The two events of a decline, always on the same payment, and that payment's session.
+pub fn declines_and_their_session() -> (Story, Story) {
+    let on_one_payment = |event: &str| edit(event, &format!("pi_3QZk8mLkdIwH{SERIAL}"), "pi_3QZk8mLkdIwHdeclined0000");
+    let charge = edit(&on_one_payment(CHARGE), "charge.succeeded", "charge.failed");
+    let payment = edit(&on_one_payment(PAYMENT_INTENT), "payment_intent.succeeded", "payment_intent.payment_failed");
+    let session = edit(&edit(CHECKOUT, "Hu7ix0aB1cD2e", "Hdeclined0000"), "cs_test_a1Zx9Q", "cs_test_a1decl");
+    (Story::of(vec![charge, payment]), Story::of(vec![session]))
+}
+
 /// A small tagged event that names as many objects as a session can.
 pub fn lesson() -> Story {
     let id = |prefix| format!("{prefix}_1QZk8mLkdIwH{SERIAL}");

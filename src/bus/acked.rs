@@ -1,4 +1,4 @@
-//! The sequences of the messages that this process has stored with a record, so that its scan need not read them.
+//! The sequences of the messages that this process has stored or parked with a record, so that its scan need not read them.
 
 use std::collections::HashMap;
 use std::sync::{Mutex, PoisonError};
@@ -11,7 +11,7 @@ const MAX_RUNS: usize = 4096;
 pub struct Acked(Mutex<HashMap<String, Vec<(u64, u64)>>>);
 
 impl Acked {
-    pub(super) fn add(&self, stream: &str, seq: u64) {
+    pub fn add(&self, stream: &str, seq: u64) {
         let mut streams = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let Some(runs) = streams.get_mut(stream) else {
             streams.insert(stream.to_owned(), vec![(seq, seq)]);

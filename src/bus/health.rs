@@ -64,7 +64,7 @@ impl Bus {
 async fn usable(store: &Store, needed_by: &str) -> Result<(), BusError> {
     let unusable = |error| BusError::Other(format!("{needed_by} needs the stream {}: {error}", store.name));
     let info = store.info().await.map_err(unusable)?;
-    if let Some(obstacle) = info.and_then(|info| info.obstacle(512)) {
+    if let Some(obstacle) = info.and_then(|info| store.obstacle(&info)) {
         return Err(BusError::Other(obstacle));
     }
     store.ensure().await.map_err(unusable)

@@ -93,7 +93,7 @@ impl Ledger {
             Err(error @ BusError::Denied(_)) => return self.note(Err(&error)),
             info => info?,
         };
-        if let Some(obstacle) = info.as_ref().and_then(|info| info.obstacle(0)) {
+        if let Some(obstacle) = info.as_ref().and_then(|info| self.store.obstacle(info)) {
             return Err(BusError::Other(obstacle));
         }
         match self.store.ensure().await {

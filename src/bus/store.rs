@@ -1,6 +1,6 @@
 //! A stream of our own, used as a map from key to record or as a queue. It is created on first write.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use async_nats::header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_SEQUENCE, NATS_SUBJECT, NATS_TIME_STAMP};
@@ -44,6 +44,8 @@ pub struct Store {
     ready: AtomicBool,
     /// Direct reads are quicker, but any replica may answer one, however stale.
     direct: AtomicBool,
+    /// The size of the last record refused for lack of room; 0 once one is stored.
+    refused: AtomicU64,
     failed: Mutex<Option<(Instant, BusError)>>,
 }
 
@@ -60,6 +62,7 @@ impl Store {
             replicas: settings.replicas,
             ready: AtomicBool::new(false),
             direct: AtomicBool::new(false),
+            refused: AtomicU64::new(0),
             failed: Mutex::new(None),
         }
     }
@@ -83,6 +86,11 @@ impl Store {
             self.ready.store(false, Relaxed);
         }
         Ok(info)
+    }
+
+    /// Why the stream, as `info` describes it, cannot take records now.
+    pub(super) fn obstacle(&self, info: &StreamInfo) -> Option<String> {
+        info.obstacle(self.refused.load(Relaxed).min(64 << 10))
     }
 
     pub async fn count(&self) -> Result<u64, BusError> {
@@ -181,7 +189,11 @@ impl Store {
                 Err(error) if error.is(&[code::SAME_SUBJECT_IN_FLIGHT]) && tries < 60 => {
                     tokio::time::sleep(Duration::from_millis(tries)).await;
                 }
-                result => return result.map(|ack| ack.seq),
+                Err(error) if error.is_out_of_room() => {
+                    self.refused.store(body.len() as u64 + 512, Relaxed);
+                    return Err(error);
+                }
+                result => return result.map(|ack| ack.seq).inspect(|_| self.refused.store(0, Relaxed)),
             }
         }
     }

@@ -90,6 +90,9 @@ impl Dispatcher {
         if let Some((parking, entry)) = attempt.waiting().filter(|_| result.is_ok()) {
             self.waiting.put(signed, parking, entry);
         }
+        if let Ok(Dispatched { outcome: Outcome { parked_at: Some(seq), .. }, .. }) = &result {
+            self.bus.streams.acked.add(self.bus.parked.stream_name(), *seq);
+        }
         if !attempt.woken().is_empty() {
             // Boxed, so that every request does not carry the state of this rare step.
             Box::pin(self.wake(signed, &attempt, deadline)).await?;

@@ -457,6 +457,12 @@ impl<'a> Attempt<'a> {
             owned: plan.has_owner(),
             reason: plan.reason.filter(|_| is_open),
             earlier_reason: self.earlier_reason,
+            parked_at: self
+                .input
+                .parked
+                .as_ref()
+                .filter(|_| is_open && self.is_recorded() && !self.must_claim)
+                .map(|parked| parked.seq),
             dropped: is_open && self.input.parked.is_none(),
             retry_in: self.remaining_wait().filter(is_early).map(|left| left.min(MAX_TIMER)),
         }

@@ -151,6 +151,8 @@ pub struct Outcome {
     pub reason: Option<Reason>,
     /// Why it was parked before this attempt, if the attempt saw that.
     pub earlier_reason: Option<Reason>,
+    /// The sequence of its parked record, if it is open and the ledger says so.
+    pub parked_at: Option<u64>,
     /// It is open but not parked: parking is off, or failed.
     pub dropped: bool,
     /// For a timer that came early: when to try again.

@@ -263,6 +263,16 @@ async fn with_park_required_an_event_that_cannot_be_parked_gets_500_and_health_s
 }
 
 #[tokio::test]
+async fn with_park_required_a_full_parked_stream_fails_the_health_check() {
+    let nats = Nats::start().await;
+    let router = Router::with(&nats).env("PARK_REQUIRED", "true").env("PARK_MAX_BYTES", "50KB").serve().await;
+    router.post(Event::untagged().padded_to(20_000)).await.filtered();
+    router.post(Event::untagged().padded_to(40_000)).await.refused(500, "publish_failed");
+    router.wait_for_log(&["unable to store", "stripe-router-parked is full"]).await;
+    assert_eq!((router.health().await, router.post(shop_event()).await.status), (503, 200));
+}
+
+#[tokio::test]
 async fn reroute_sends_an_owned_event_to_where_todays_routes_put_it_once() {
     let nats = Nats::start().await;
     let audit = "stripe.audit: {types: ['*']}";

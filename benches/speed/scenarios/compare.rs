@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 
-use super::{CONNECTIONS, connections_in_words, interleave, load};
+use super::{CONNECTIONS, connections_in_words, interleave, load, no_ledger};
 use crate::nats::{Fsync, Nats};
 use crate::options::{Contender, Options};
 use crate::report;
@@ -70,7 +70,9 @@ async fn routers(options: &Options) -> Result<Vec<(String, Rig)>> {
             1 => "stripe-router".into(),
             _ => binary.display().to_string(),
         };
+        let without = format!("{label}, `REMEMBER_FOR=0`");
         rigs.push((label, Rig::router(binary, Fsync::Default, ROUTES, &[]).await?));
+        rigs.push((without, Rig::router(binary, Fsync::Default, ROUTES, &[no_ledger()]).await?));
     }
     Ok(rigs)
 }

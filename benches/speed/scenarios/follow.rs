@@ -25,6 +25,8 @@ const ALL_TAGGED: &str = "### Tagged events only\n\n\
     Each is a `checkout.session.completed` with a new session and a new payment.";
 
 enum Setup<'a> {
+    /// With the default settings and tagged events, whatever the story.
+    Default,
     Plain,
     /// Started anew for each run, so that it knows next to nothing.
     Following,
@@ -35,7 +37,11 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
     println!("## Following\n");
     let start = async |routes| Rig::router(router, Fsync::Default, routes, &[]).await;
     let taught;
-    let mut setups = vec![("Plain".into(), Setup::Plain), ("`follow`".into(), Setup::Following)];
+    let mut setups = vec![
+        ("Plain, tagged events".into(), Setup::Default),
+        ("Plain".into(), Setup::Plain),
+        ("`follow`".into(), Setup::Following),
+    ];
     if options.known > 0 {
         taught = start(FOLLOWING).await?;
         let known = teach(&taught, options.known).await.context("teaching")?;
@@ -45,9 +51,10 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
 
     let load = load(options, CONNECTIONS);
     for (heading, story) in [(MIX, stories::payment()), (ALL_TAGGED, stories::new_checkout())] {
-        let source = Source::new(story);
+        let (source, tagged) = (Source::new(story), Source::new(stories::checkout()));
         let rows = interleave(options, &setups, async |setup| {
             let rig = match setup {
+                Setup::Default => return start(ROUTES).await?.warm_and_measure(&tagged, load).await,
                 Setup::Plain => &Rig { stores: Stores::Tagged, ..start(ROUTES).await? },
                 Setup::Following => &start(FOLLOWING).await?,
                 Setup::Taught(rig) => rig,
@@ -60,7 +67,7 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
         report::figures(&rows, &[RATE, ROUTED_RATE, P99, CPU, NATS_CPU, PEAK_RSS]);
         let columns = [RATE, ROUTED_RATE, CPU, NATS_CPU];
         report::ratios(&rows, &rows[0], &columns);
-        if let following @ [few, _many] = &rows[1..] {
+        if let following @ [few, _many] = &rows[2..] {
             report::ratios(following, few, &columns);
         }
     }

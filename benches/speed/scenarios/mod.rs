@@ -1,12 +1,15 @@
 //! The scenarios, and the rounds that they all run in.
 
 mod compare;
+mod declines;
 mod delivery;
 mod follow;
 mod fsync;
+mod ledger;
 mod scale;
 mod sizes;
 
+use std::path::Path;
 use std::{fs, thread};
 
 use anyhow::{Context, Result};
@@ -49,6 +52,8 @@ async fn run_one(scenario: Scenario, options: &Options) -> Result<()> {
             // It puts all the builds in the same rounds.
             Scenario::Compare => return compare::run(options).await,
             Scenario::Follow => follow::run(options, router).await?,
+            Scenario::Declines => declines::run(options, router).await?,
+            Scenario::Ledger => ledger::run(router).await?,
             Scenario::Delivery => delivery::run(options, router).await?,
             Scenario::Sizes => sizes::run(options, router).await?,
             Scenario::Scale => scale::run(options, router).await?,
@@ -73,6 +78,10 @@ fn describe_setting(options: &Options, nats_version: &str) -> Result<()> {
         options.duration,
     );
     Ok(())
+}
+
+fn no_ledger() -> (&'static str, &'static Path) {
+    ("REMEMBER_FOR", Path::new("0"))
 }
 
 fn load(options: &Options, connections: usize) -> Load {

@@ -20,6 +20,10 @@ mod stripe;
 mod telemetry;
 mod text;
 
+/// With many requests in flight it takes less CPU than the C library's allocator.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     cli::main()
 }

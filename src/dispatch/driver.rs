@@ -35,6 +35,14 @@ pub fn parking(parked: &ParkedEvent) -> Parking {
     Parking { seq, received, stored, reason, owner: parked.owner.clone(), recorded }
 }
 
+/// Keeps the first failure, for the caller.
+fn note(result: Result<Reply, BusError>, failure: &mut Option<BusError>) -> Reply {
+    result.unwrap_or_else(|error| {
+        failure.get_or_insert(error);
+        Reply::Failed
+    })
+}
+
 impl Driver<'_> {
     pub async fn run(&self, attempt: &mut Attempt<'_>, deadline: Instant) -> Result<Dispatched, BusError> {
         let mut expired = pin!(sleep_until(deadline));
@@ -45,23 +53,32 @@ impl Driver<'_> {
                 Step::Done(outcome) => return Ok(Dispatched { outcome, failure }),
                 Step::Failed => return Err(failure.unwrap_or(BusError::Timeout)),
             };
-            let results = tokio::select! {
+            let is_in_time = tokio::select! {
                 biased;
-                () = &mut expired => vec![Err(BusError::Timeout)],
-                // Each is tried even if another fails, so that a broken stream holds up only its own routes.
-                results = join_all(requests.into_iter().map(|request| self.execute(request))) => results,
+                () = &mut expired => false,
+                () = self.execute_all(requests, &mut replies, &mut failure) => true,
             };
-            for result in results {
-                replies.push(match result {
-                    Ok(reply) => reply,
-                    Err(BusError::TooLarge) => return Err(BusError::TooLarge),
-                    Err(error) => {
-                        failure.get_or_insert(error);
-                        Reply::Failed
-                    }
-                });
+            if !is_in_time {
+                replies.push(note(Err(BusError::Timeout), &mut failure));
+            }
+            if let Some(error @ BusError::TooLarge) = failure {
+                return Err(error);
             }
         }
+    }
+
+    /// Each is tried even if another fails, so that a broken stream holds up only its own routes.
+    async fn execute_all(&self, mut requests: Vec<Request>, replies: &mut Vec<Reply>, failure: &mut Option<BusError>) {
+        // Most steps have one request, which needs none of the allocations of a join.
+        if requests.len() == 1
+            && let Some(request) = requests.pop()
+        {
+            drop(requests);
+            let result = self.execute(request).await;
+            return replies.push(note(result, failure));
+        }
+        let results = join_all(requests.into_iter().map(|request| self.execute(request))).await;
+        replies.extend(results.into_iter().map(|result| note(result, failure)));
     }
 
     /// The two requests that every event makes are kept apart from the rest, whose futures are larger.

@@ -12,6 +12,7 @@ use crate::config::scan::Target;
 use crate::dispatch::{self, Dispatcher};
 use crate::ops::filter::Filter;
 use crate::ops::{NO_PROGRESS, Ops};
+use crate::ownership::SESSION_LIFETIME;
 use crate::routing::Table;
 use crate::telemetry::metrics;
 use crate::text::{count, some_of};
@@ -64,6 +65,11 @@ fn read_table(file: &Path, mut changes: Vec<Change>, nats: &NatsSettings) -> Res
     dispatch::check_settings(&table, nats).map_err(|cause| Faults::whole_file(file, cause))?;
     for (line, advice) in table.advice().into_iter().take(20) {
         tracing::warn!(file = %file.display(), line, "{advice}");
+    }
+    if table.has_timed_waits() && nats.park_for <= SESSION_LIFETIME {
+        tracing::warn!(
+            "set PARK_FOR above 25h: a payment can wait that long for its Checkout Session, and would expire first"
+        );
     }
     Ok(table)
 }

@@ -20,6 +20,7 @@ pub(super) const INHERITED: HeaderName = HeaderName::from_static("Stripe-Router-
 pub(super) const RECEIVED: HeaderName = HeaderName::from_static("Stripe-Router-Received");
 const SHARED: HeaderName = HeaderName::from_static("Stripe-Router-Shared");
 const LEDGER: HeaderName = HeaderName::from_static("Stripe-Router-Ledger");
+const UNCONDITIONAL: HeaderName = HeaderName::from_static("Stripe-Router-Unconditional");
 const PART: HeaderName = HeaderName::from_static("Stripe-Router-Part");
 const VIA: HeaderName = HeaderName::from_static("Stripe-Router-Via");
 
@@ -53,8 +54,28 @@ pub fn ledger_of(headers: &HeaderMap) -> Option<&str> {
     text(headers, LEDGER)
 }
 
-pub(super) fn put_ledger(headers: &mut HeaderMap, namespace: &str) {
-    headers.insert(LEDGER, namespace);
+pub fn is_unconditional(headers: &HeaderMap) -> bool {
+    text(headers, UNCONDITIONAL).is_some()
+}
+
+/// The headers of a routed event that are there for the ledger's scan.
+#[derive(Clone, Copy, Default)]
+pub struct Marks {
+    /// The ledger lists the message.
+    pub recorded: bool,
+    /// Its route has no tag condition, so its subject is not the event's owner.
+    pub unconditional: bool,
+}
+
+impl Marks {
+    pub(super) fn write(self, headers: &mut HeaderMap, namespace: &str) {
+        if self.recorded {
+            headers.insert(LEDGER, namespace);
+        }
+        if self.unconditional {
+            headers.insert(UNCONDITIONAL, "true");
+        }
+    }
 }
 
 pub(super) fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {

@@ -18,12 +18,18 @@ pub(super) struct Retention {
     pub duplicate_window: Duration,
     /// Zero if a message can leave at any time. None if it stays for good.
     pub keeps_for: Option<Duration>,
+    /// Once it is full, it makes room by dropping its oldest messages.
+    pub evicts: bool,
 }
 
 impl Retention {
     pub fn of(info: &StreamInfo) -> Self {
-        let keeps_for = if info.keeps_delivered() && !info.evicts() { info.max_age() } else { Some(Duration::ZERO) };
-        Self { created: info.created_at(), duplicate_window: info.duplicate_window(), keeps_for }
+        let keeps_for = if info.keeps_delivered() && !(info.evicts() && info.is_half_full()) {
+            info.max_age()
+        } else {
+            Some(Duration::ZERO)
+        };
+        Self { created: info.created_at(), duplicate_window: info.duplicate_window(), keeps_for, evicts: info.evicts() }
     }
 }
 
@@ -31,6 +37,11 @@ impl Home {
     /// Whether a message may be gone at this age though nothing went wrong.
     pub fn may_drop_at(&self, age: Duration) -> bool {
         self.retention.is_none_or(|retention| retention.keeps_for.is_some_and(|span| span.is_zero() || span < age))
+    }
+
+    /// Whether that can come to be so, up to this age.
+    pub fn may_forget_within(&self, age: Duration) -> bool {
+        self.may_drop_at(age) || self.retention.is_some_and(|retention| retention.evicts)
     }
 
     /// Whether the stream was created anew after `time`.

@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::api::Record;
 use super::error::BusError;
-use super::headers::{self, Stamp};
+use super::headers::{self, Marks, Stamp};
 use super::home::Home;
 use super::names;
 use super::stream_info::StreamInfo;
@@ -30,6 +30,8 @@ pub struct Place<'a> {
     pub account: &'a str,
     pub event: &'a str,
     pub subject: &'a str,
+    /// How often the event has been rerouted back to the subject. Each time needs a message id of its own.
+    pub returns: u32,
 }
 
 /// What the ledger says of a message that an earlier attempt may have stored.
@@ -48,7 +50,8 @@ pub struct Stored {
 
 impl Place<'_> {
     fn message_id(&self) -> String {
-        names::message_id(self.account, self.subject, self.event)
+        let id = names::message_id(self.account, self.subject, self.event);
+        if self.returns == 0 { id } else { format!("{id} return-{}", self.returns) }
     }
 
     fn holds(&self, record: &Record) -> bool {
@@ -59,13 +62,13 @@ impl Place<'_> {
 }
 
 impl Streams {
-    /// Makes sure that the subject has the event. `recorded` says that the ledger lists the subject.
+    /// Makes sure that the subject has the event.
     pub async fn store(
         &self,
         place: Place<'_>,
         stamp: &Stamp,
         body: &Bytes,
-        recorded: bool,
+        marks: Marks,
         claim: Option<Claim>,
     ) -> Result<Stored, BusError> {
         let home = self.home(place.subject).await?;
@@ -76,15 +79,15 @@ impl Streams {
         }
         let mut message_id = place.message_id();
         loop {
-            let ack = self.send(place.subject, &message_id, stamp, body, recorded).await?;
+            let ack = self.send(place.subject, &message_id, stamp, body, marks).await?;
             let age = claim.map(|claim| claim.time.elapsed()).unwrap_or_default();
-            let is_doubtful = recorded && ack.duplicate && !home.may_drop_at(age);
+            let is_doubtful = marks.recorded && ack.duplicate && !home.may_drop_at(age);
             if is_doubtful && matches!(Box::pin(self.record(&ack.stream, ack.seq)).await, Ok(None)) {
                 // De-duplication still knows the id of a message that has been purged.
                 message_id = format!("{} again-{}", place.message_id(), ack.seq);
                 continue;
             }
-            let confirm = claim.is_some() || ack.duplicate || home.may_drop_at(self.settings.ledger_age());
+            let confirm = claim.is_some() || ack.duplicate || home.may_forget_within(self.settings.ledger_age());
             return Ok(Stored { seq: ack.seq, duplicate: ack.duplicate, confirm });
         }
     }

@@ -34,6 +34,7 @@ pub struct StreamState {
     pub messages: u64,
     pub bytes: u64,
     pub first_seq: u64,
+    first_ts: String,
     pub last_seq: u64,
 }
 
@@ -85,6 +86,18 @@ impl StreamInfo {
     /// Whether it may have done so.
     pub fn has_evicted(&self) -> bool {
         self.evicts() && self.state.last_seq > self.state.messages
+    }
+
+    /// By any of its limits. A stream that has pushed messages out is, and one that has been purged is not.
+    pub fn is_half_full(&self) -> bool {
+        let StreamState { messages, bytes, .. } = self.state;
+        let used = [("max_bytes", bytes), ("max_msgs", messages), ("max_msgs_per_subject", messages)];
+        used.into_iter().any(|(field, used)| self.limit(field).is_some_and(|limit| 2 * used >= limit))
+    }
+
+    /// When its oldest message was stored. None if it is empty.
+    pub fn oldest(&self) -> Option<Time> {
+        self.state.first_ts.parse().ok().filter(|_| self.state.messages > 0)
     }
 
     pub fn created_at(&self) -> Time {

@@ -8,13 +8,13 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use async_nats::header::{NATS_EXPECTED_STREAM, NATS_MESSAGE_ID};
 use bytes::Bytes;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
 use super::acked::Acked;
 use super::api::{Ack, Api, Record};
 use super::error::{BusError, code};
-use super::headers::{self, Stamp};
+use super::headers::{Marks, Stamp};
 use super::home::{Home, Retention};
 use super::role::Role;
 use super::scan::Scan;
@@ -63,7 +63,7 @@ impl Streams {
 
     /// Stores a message that the ledger does not list.
     pub async fn publish(&self, subject: &str, message_id: &str, stamp: &Stamp, body: &Bytes) -> Result<Ack, BusError> {
-        self.send(subject, message_id, stamp, body, false).await
+        self.send(subject, message_id, stamp, body, Marks::default()).await
     }
 
     pub(super) async fn send(
@@ -72,7 +72,7 @@ impl Streams {
         message_id: &str,
         stamp: &Stamp,
         body: &Bytes,
-        recorded: bool,
+        marks: Marks,
     ) -> Result<Ack, BusError> {
         let started = Instant::now();
         let mut tries = 0;
@@ -80,9 +80,7 @@ impl Streams {
             let home = self.home(subject).await?;
             let mut headers = stamp.write();
             headers.insert(NATS_MESSAGE_ID, message_id);
-            if recorded {
-                headers::put_ledger(&mut headers, &self.settings.namespace);
-            }
+            marks.write(&mut headers, &self.settings.namespace);
             if home.retention.is_none() {
                 headers.insert(NATS_EXPECTED_STREAM, &*home.stream);
             }
@@ -94,7 +92,7 @@ impl Streams {
                 }
                 Ok(ack) => {
                     self.refused.store(0, Ordering::Relaxed);
-                    if recorded && !ack.duplicate {
+                    if marks.recorded && !ack.duplicate {
                         self.acked.add(&ack.stream, ack.seq);
                     }
                     metrics::get().publish_seconds.observe(started.elapsed().as_secs_f64());
@@ -136,6 +134,17 @@ impl Streams {
     /// The name of the stream that the router creates.
     pub fn own(&self) -> &str {
         &self.own
+    }
+
+    /// Whether no router with another namespace has used this NATS account, as far as we may see.
+    pub async fn is_only_deployment(&self) -> Result<bool, BusError> {
+        let names = match self.api.call::<Value>("STREAM.NAMES", &json!({"subject": "*._internal.state.*"})).await {
+            Err(BusError::Denied(_)) => return Ok(false),
+            names => names?,
+        };
+        let own = format!("{}-state", self.settings.namespace);
+        let mut names = names["streams"].as_array().into_iter().flatten().filter_map(Value::as_str);
+        Ok(names.all(|name| name == own || !name.ends_with("-state")))
     }
 
     /// The streams that this process publishes to, and its own.

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::entries;
 use super::objects::{Objects, read_uptime};
-use crate::bus::headers::Stamp;
+use crate::bus::headers::{Marks, Stamp};
 use crate::bus::parked::ParkedEvent;
 use crate::bus::repeat::{Claim, Place, Stored};
 use crate::bus::{Bus, BusError};
@@ -118,25 +118,23 @@ impl Driver<'_> {
         Ok(written.map_or(Reply::Conflict, Reply::EntryWritten))
     }
 
-    /// A claim is final. So none is made for an owner whose subjects have no stream, which may be a slip in the routes.
+    /// A claim is final. So none is made while a subject has no stream, which may be a slip in the routes.
     async fn check_streams(&self, entry: &Entry) -> Result<(), BusError> {
-        let mut result = Ok(());
-        for copy in entry.due().filter(|copy| copy.claimed.is_none() && copy.basis.is_owner() == entry.has_owner()) {
-            result = self.bus.streams.check(&copy.subject).await;
-            if result.is_ok() {
-                break;
-            }
+        for copy in entry.due().filter(|copy| copy.claimed.is_none()) {
+            self.bus.streams.check(&copy.subject).await?;
         }
-        result
+        Ok(())
     }
 
     async fn publish(&self, publication: Publication) -> Result<Reply, BusError> {
-        let Publication { subject, shared, part, inherited, via, recorded, claimed, seq } = publication;
+        let Publication { subject, shared, part, inherited, via, recorded, unconditional, claimed, seq, returns } =
+            publication;
         let Signed { account, body, event, .. } = self.signed;
         let stamp = Stamp { account: (*account).to_owned(), inherited, shared, part, via: via.map(Into::into) };
         let (place, claim) =
-            (Place { account, event: &event.id, subject: &subject }, claimed.map(|time| Claim { time, seq }));
-        let Stored { seq, duplicate, confirm } = self.bus.streams.store(place, &stamp, body, recorded, claim).await?;
+            (Place { account, event: &event.id, subject: &subject, returns }, claimed.map(|time| Claim { time, seq }));
+        let Stored { seq, duplicate, confirm } =
+            self.bus.streams.store(place, &stamp, body, Marks { recorded, unconditional }, claim).await?;
         Ok(Reply::Published { subject, seq, duplicate, confirm })
     }
 

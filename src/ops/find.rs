@@ -82,7 +82,7 @@ impl Ops {
         let mut items = Vec::new();
         for info in self.bus.streams.holding(&subjects).await? {
             for copy in entry.copies.iter().filter(|copy| info.covers(&copy.subject)) {
-                let place = Place { account, event, subject: &copy.subject };
+                let place = Place { account, event, subject: &copy.subject, returns: copy.returns };
                 let claim = Claim { time: copy.claimed.unwrap_or(entry.received), seq: copy.seq };
                 let record = self.bus.streams.find(&info, place, claim).await?;
                 items.extend(record.and_then(|record| Item::routed(info.name(), record)));

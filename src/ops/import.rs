@@ -1,9 +1,8 @@
 //! The ledger's scan. It enters the messages that were stored without a record, by an earlier version or by another
 //! system, and compares each parked event with its record. Its position is stored, so any router resumes it.
 
-use std::sync::OnceLock;
-
 use futures_util::future::try_join_all;
+use tokio::sync::OnceCell;
 
 use super::Ops;
 use super::item::Item;
@@ -32,7 +31,7 @@ struct Pass<'a> {
     stream: &'a StreamInfo,
     /// Set for the parked stream.
     sweeper: Option<&'a Dispatcher>,
-    classifier: OnceLock<Classifier>,
+    classifier: OnceCell<Classifier>,
 }
 
 impl Ops {
@@ -40,7 +39,7 @@ impl Ops {
     pub async fn import_routed(&self, ledger: &StreamInfo) -> Result<(), BusError> {
         for name in self.bus.streams.in_use() {
             if let Some(stream) = &self.bus.streams.info(&name).await? {
-                Pass { ops: self, ledger, stream, sweeper: None, classifier: OnceLock::new() }.run().await?;
+                Pass { ops: self, ledger, stream, sweeper: None, classifier: OnceCell::new() }.run().await?;
             }
         }
         Ok(())
@@ -51,7 +50,7 @@ impl Ops {
         let (Some(stream), Some(dispatcher)) = (&self.bus.parked.info().await?, &self.dispatcher) else {
             return Ok(());
         };
-        Pass { ops: self, ledger, stream, sweeper: Some(dispatcher), classifier: OnceLock::new() }.run().await
+        Pass { ops: self, ledger, stream, sweeper: Some(dispatcher), classifier: OnceCell::new() }.run().await
     }
 }
 
@@ -122,9 +121,10 @@ impl Pass<'_> {
         }
     }
 
-    /// A message from before the ledger was created has lost its record, if it had one.
+    /// A message that is older than all of the ledger has lost its record, as when the ledger was deleted or purged.
     fn is_recorded(&self, record: &Record) -> bool {
-        ledger_of(&record.headers) == Some(&self.ops.bus.settings.namespace) && record.time >= self.ledger.created_at()
+        ledger_of(&record.headers) == Some(&self.ops.bus.settings.namespace)
+            && self.ledger.oldest().is_some_and(|oldest| record.time >= oldest)
     }
 
     async fn enter(&self, record: Record) -> Result<(), BusError> {
@@ -143,7 +143,7 @@ impl Pass<'_> {
         if event.id.is_empty() {
             return Ok(());
         }
-        let sighting = self.classifier.get_or_init(|| self.ops.classifier()).sighting(stream, stamp, record);
+        let sighting = self.classifier.get_or_try_init(|| self.ops.classifier()).await?.sighting(stream, stamp, record);
         entries::import(&self.ops.bus, &stamp.account, &event, &sighting).await
     }
 }

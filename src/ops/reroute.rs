@@ -17,7 +17,7 @@ impl Ops {
         dry_run: bool,
         progress: Progress<'_>,
     ) -> anyhow::Result<Tally> {
-        let (found, classifier) = (self.find_one(filter, progress).await?, self.classifier());
+        let (found, classifier) = (self.find_one(filter, progress).await?, self.classifier().await?);
         let sighting = |item: &Item| match item {
             Item::Routed { stream, stamp, record } => Some(classifier.sighting(stream, stamp, record)),
             Item::Parked(_) | Item::Dead(_) => None,
@@ -44,7 +44,9 @@ impl Ops {
             let Item::Dead(dead) = &item else { continue };
             let sightings = held.of(item.account(), &item.event().id);
             let outcome = self.reroute(&item, &held, &sightings, dry_run).await.with_context(|| tally.cut_short())?;
-            let has_left = outcome.owned && !outcome.subjects.contains(&dead.letter.subject);
+            // Without a ledger, a subject that had the event long ago cannot be told from one that a cut-short run sent it to.
+            let is_sent = held.has_ledger || !outcome.sent.is_empty();
+            let has_left = is_sent && outcome.owned && !outcome.subjects.contains(&dead.letter.subject);
             if has_left && !dry_run {
                 self.bus.letters.delete_dead(dead.seq).await.with_context(|| tally.cut_short())?;
             }

@@ -22,7 +22,7 @@ pub(super) struct EventKey([u8; 16]);
 type Shape = (String, Basis, Tags, bool, bool);
 
 pub(super) struct Sightings {
-    has_ledger: bool,
+    pub has_ledger: bool,
     /// Sorted. Each with its sequence, its time and its place in `shapes`.
     messages: Vec<(EventKey, u64, Time, usize)>,
     shapes: Vec<Shape>,
@@ -47,7 +47,7 @@ impl Ops {
         is_wanted: impl Fn(EventKey) -> bool,
         progress: Progress<'_>,
     ) -> Result<Sightings, BusError> {
-        let (mut found, classifier) = (self.no_sightings().await?, self.classifier());
+        let (mut found, classifier) = (self.no_sightings().await?, self.classifier().await?);
         let mut unrecorded = self.unrecorded(Some(since), true).await?;
         let (mut places, mut count) = (BTreeMap::<Shape, usize>::new(), 0);
         while let Some(item) = unrecorded.next().await? {

@@ -5,11 +5,12 @@ use std::collections::{HashMap, VecDeque};
 
 use super::item::{Item, State};
 use super::{CLOCK_SLACK, Ops};
-use crate::bus::headers::{Stamp, check_version, ledger_of};
+use crate::bus::headers::{Stamp, check_version, is_unconditional, ledger_of};
 use crate::bus::scan::Scan;
 use crate::bus::{BusError, Record};
 use crate::clock::Time;
 use crate::ownership::{Basis, Sighting};
+use crate::stripe::event::Event;
 
 pub(super) struct Unrecorded(VecDeque<(String, Scan)>);
 
@@ -17,6 +18,9 @@ pub(super) struct Unrecorded(VecDeque<(String, Scan)>);
 pub(super) struct Classifier {
     namespace: String,
     own_stream: String,
+    is_only_deployment: bool,
+    /// The metadata keys that the routes read.
+    keys: Vec<String>,
     /// For each route's subject, whether it has no tag condition.
     unconditional: HashMap<String, bool>,
 }
@@ -42,14 +46,17 @@ impl Ops {
         Ok(Unrecorded(scans))
     }
 
-    pub(super) fn classifier(&self) -> Classifier {
+    pub(super) async fn classifier(&self) -> Result<Classifier, BusError> {
+        let is_only_deployment = self.bus.streams.is_only_deployment().await?;
         let table = self.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
         let routes = table.iter().flat_map(|table| &table.routes);
-        Classifier {
+        Ok(Classifier {
             namespace: self.bus.settings.namespace.clone(),
             own_stream: self.bus.streams.own().to_owned(),
+            is_only_deployment,
+            keys: table.iter().flat_map(|table| table.keys.clone()).collect(),
             unconditional: routes.map(|route| (route.subject.clone(), route.is_unconditional())).collect(),
-        }
+        })
     }
 }
 
@@ -75,15 +82,21 @@ impl Classifier {
         // Another deployment may share the stream, and give the same event to an owner of its own.
         let is_ours = match ledger_of(&record.headers) {
             Some(namespace) => namespace == self.namespace,
-            None => Stamp::is_ours(&record.headers) && (unconditional.is_some() || stream == self.own_stream),
+            None => {
+                Stamp::is_ours(&record.headers)
+                    && (self.is_only_deployment || unconditional.is_some() || stream == self.own_stream)
+            }
         };
+        let has_tag =
+            || Event::parse(&record.body).is_ok_and(|event| self.keys.iter().any(|key| event.tag(key).is_some()));
         let basis = match stamp.via.as_deref() {
             Some("resend") => Basis::Resend,
             _ if !is_ours => Basis::Foreign,
             Some("follow") => Basis::Follow,
             Some("customer") => Basis::Customer,
             Some("hand-over") => Basis::HandOver,
-            _ if unconditional == Some(true) => Basis::Unconditional,
+            _ if is_unconditional(&record.headers) || unconditional == Some(true) => Basis::Unconditional,
+            _ if unconditional.is_none() && !has_tag() => Basis::Untagged,
             _ => Basis::Tag,
         };
         let (subject, inherited) = (record.subject.clone(), stamp.inherited.clone());

@@ -62,6 +62,9 @@ pub struct EventCopy {
     /// `replay --reroute` has taken the event from this subject.
     #[serde(default, skip_serializing_if = "is_false")]
     pub former: bool,
+    /// How often it has brought the event back since.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub returns: u32,
 }
 
 /// Why a subject has the event.
@@ -99,6 +102,10 @@ fn is_false(flag: &bool) -> bool {
     !flag
 }
 
+fn is_zero(count: &u32) -> bool {
+    *count == 0
+}
+
 impl Basis {
     pub fn is_owner(self) -> bool {
         self.is_inherited() || matches!(self, Self::Tag | Self::Untagged)
@@ -115,7 +122,7 @@ impl EventCopy {
     }
 
     pub fn on(subject: String, basis: Basis, shared: bool) -> Self {
-        Self { subject, basis, shared, claimed: None, seq: None, former: false }
+        Self { subject, basis, shared, claimed: None, seq: None, former: false, returns: 0 }
     }
 
     /// Whether a repeat must complete it.
@@ -157,6 +164,16 @@ impl Entry {
         self.owners().next().is_some()
     }
 
+    /// For an imported event that is found parked. No `untagged` route has such an event, so a message that was taken
+    /// for one's is that of a route with no tag condition, which has since been removed.
+    pub(super) fn reopen(&mut self) {
+        self.state = EntryState::Open;
+        self.copies
+            .iter_mut()
+            .filter(|copy| copy.basis == Basis::Untagged)
+            .for_each(|copy| copy.basis = Basis::Unconditional);
+    }
+
     /// Lists the subject. If it is listed already, what is known of its message stays.
     pub(super) fn claim(&mut self, new: EventCopy) {
         match self.copies.iter_mut().find(|copy| copy.subject == new.subject && copy.basis != Basis::Resend) {
@@ -183,7 +200,7 @@ impl Entry {
         };
         let is_final = !part && new.is_due() && (basis.is_owner() || entry.state == EntryState::Imported);
         if let Some(copy) = entry.copies.iter_mut().find(same) {
-            copy.seq = copy.seq.or(new.seq);
+            copy.seq = copy.seq.or(new.seq.filter(|_| copy.returns == 0));
             copy.basis = if copy.basis == Basis::Foreign { basis } else { copy.basis };
         } else if new.is_due() || entry.copies.len() < MAX_COPIES {
             entry.copies.push(new);

@@ -26,5 +26,5 @@ pub use graph::Graph;
 pub use input::{Input, Origin, Policy};
 pub use node::{Changed, Node, NodeUpdate};
 pub use protocol::{Job, Outcome, Parking, Publication, Reply, Request, Scope, Step};
-pub use uptime::{Heartbeat, Uptime};
+pub use uptime::{Heartbeat, SESSION_LIFETIME, Uptime};
 pub use wake::Wake;

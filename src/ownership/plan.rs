@@ -29,7 +29,7 @@ impl Planner<'_> {
             // The entry tells a later attempt that the event is parked. Its routes are for that attempt to apply.
             (Origin::Sweep, _) if self.is_unclaimed => return Some(entry),
             (Origin::Backfill, _) if entry.copies.iter().any(|copy| copy.basis == Basis::Foreign) => return None,
-            (_, EntryState::Imported) if self.parked.is_some() => entry.state = EntryState::Open,
+            (_, EntryState::Imported) if self.parked.is_some() => entry.reopen(),
             _ => {}
         }
         let listed = entry.due().count();
@@ -143,6 +143,8 @@ impl Planner<'_> {
                 _ => None,
             },
             recorded,
+            unconditional: copy.basis == Basis::Unconditional,
+            returns: copy.returns,
             claimed: copy.claimed,
             seq: copy.seq,
         }
@@ -209,6 +211,11 @@ impl Planner<'_> {
         let needs_owner = entry.has_owner() || entry.state == EntryState::Open;
         if today.copies.is_empty() || (needs_owner && !today.has_owner()) {
             return None;
+        }
+        let is_back = |copy: &&mut EventCopy| copy.former && today.copies.iter().any(|new| new.subject == copy.subject);
+        for copy in entry.copies.iter_mut().filter(is_back) {
+            // Its consumers have dealt with the earlier message, so it needs a new one.
+            (copy.claimed, copy.seq, copy.returns) = (None, None, copy.returns + 1);
         }
         entry.copies.iter_mut().filter(|copy| copy.is_due()).for_each(|copy| copy.former = true);
         today.copies.into_iter().for_each(|copy| entry.claim(copy));

@@ -96,6 +96,10 @@ pub struct Publication {
     pub via: Option<&'static str>,
     /// The ledger has an entry that lists this subject.
     pub recorded: bool,
+    /// The route has no tag condition.
+    pub unconditional: bool,
+    /// How often the event has been rerouted back to this subject.
+    pub returns: u32,
     /// When an earlier attempt claimed the subject, which may have published too.
     pub claimed: Option<Time>,
     /// Where an earlier attempt saw the message.

@@ -12,7 +12,7 @@ use crate::clock::Time;
 /// Heartbeats come once a second.
 const MAX_GAP: Duration = Duration::from_millis(2500);
 /// A Checkout Session stays open for up to 24 hours, and shows its tag only when it ends.
-const SESSION_LIFETIME: Duration = Duration::from_secs(25 * 3600);
+pub const SESSION_LIFETIME: Duration = Duration::from_secs(25 * 3600);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Uptime {

@@ -78,7 +78,7 @@ impl Table {
 
     /// Whether the end of `FOLLOW_WAIT` can change what becomes of an event.
     pub fn has_timed_waits(&self) -> bool {
-        self.follows() && (self.following.len() > 1 || !self.untagged.is_empty() || !self.with_customers.is_empty())
+        self.follows() && (self.keys.len() > 1 || !self.untagged.is_empty() || !self.with_customers.is_empty())
     }
 
     pub fn subjects(&self) -> impl Iterator<Item = &str> {

@@ -87,10 +87,55 @@ async fn a_repeat_completes_the_claimed_subjects_and_until_then_trace_says_what_
 async fn a_subject_that_no_stream_covers_is_not_claimed_so_mending_the_route_helps() {
     let nats = Nats::start().await;
     nats.create_stream(json!({"name": "THEIRS", "subjects": ["stripe.>"]})).await;
-    let setup = Router::with(&nats).routes("strpie.shop: [shop.example.com]\nstripe.audit: {types: ['*']}");
-    let (router, event) = (setup.env("NATS_STREAM", "THEIRS").serve().await, shop_event());
-    router.post(&event).await.refused(500, "publish_failed");
-    assert_eq!(with_routes(&router, ROUTES).serve().await.post(&event).await.subjects(), ["stripe.shop"]);
+    let routes = format!("{ROUTES}stripe.audit: {{types: ['*']}}");
+    for subject in ["stripe.shop", "stripe.audit"] {
+        let setup = Router::with(&nats).routes(routes.replace(subject, "strpie.typo")).env("NATS_STREAM", "THEIRS");
+        let (router, event) = (setup.serve().await, shop_event());
+        router.post(&event).await.refused(500, "publish_failed");
+        assert_eq!(
+            with_routes(&router, &routes).serve().await.post(&event).await.subjects(),
+            ["stripe.audit", "stripe.shop"]
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_audit_route_that_has_been_removed_is_not_taken_for_an_owner() {
+    let nats = Nats::start().await;
+    let setup =
+        Router::with(&nats).routes("stripe.shop: [shpo]\nstripe.audit: {types: ['*']}").env("REMEMBER_FOR", "0");
+    let (router, event) = (setup.serve().await, shop_event());
+    router.post(&event).await;
+    let mended = with_routes(&router, ROUTES).without("REMEMBER_FOR").serve().await;
+    entered(&nats, &event).await;
+    assert_eq!(json(mended.setup(), &["replay", "--parked"]).await["to"], json!({"stripe.shop": 1}));
+}
+
+#[tokio::test]
+async fn a_site_that_moved_before_the_scan_keeps_its_events_in_a_stream_that_is_not_ours() {
+    let nats = Nats::start().await;
+    nats.create_stream(json!({"name": "THEIRS", "subjects": ["stripe.>"]})).await;
+    let (before, event) =
+        (Router::with(&nats).env("NATS_STREAM", "THEIRS").env("REMEMBER_FOR", "0").serve().await, shop_event());
+    before.post(&event).await;
+    let moved = with_routes(&before, MOVED).without("REMEMBER_FOR").serve().await;
+    assert_eq!(moved.post(&event).await.subjects(), ["stripe.shop"]);
+}
+
+#[tokio::test]
+async fn a_stream_that_evicts_gets_a_repeat_again_after_a_purge_but_not_after_an_eviction() {
+    let nats = Nats::start().await;
+    nats.create_stream(json!({"name": "SMALL", "subjects": ["stripe.>"], "max_msgs": 4})).await;
+    let (router, event) = (Router::with(&nats).serve().await, shop_event());
+    router.post(&event).await;
+    nats.api("STREAM.PURGE.SMALL", Value::Null).await;
+    router.post(&event).await.subjects();
+    assert_eq!(nats.ids("stripe.shop").await, [event.id()]);
+    for _ in 0..4 {
+        router.post(shop_event()).await;
+    }
+    router.setup().clone().serve().await.post(&event).await.subjects();
+    assert_eq!(nats.stream_info("SMALL").await["state"]["last_seq"], 6);
 }
 
 #[tokio::test]
@@ -205,13 +250,15 @@ async fn what_was_stored_without_a_record_is_entered_by_a_scan() {
 }
 
 #[tokio::test]
-async fn a_ledger_that_was_deleted_is_filled_again_from_the_streams() {
-    let nats = Nats::start().await;
-    let (router, event) = (Router::with(&nats).serve().await, shop_event());
-    router.post(&event).await;
-    nats.delete_stream(LEDGER).await;
-    entered(&nats, &event).await;
-    assert_eq!(with_routes(&router, MOVED).serve().await.post(&event).await.subjects(), ["stripe.shop"]);
+async fn a_ledger_that_was_deleted_or_purged_is_filled_again_from_the_streams() {
+    for operation in ["DELETE", "PURGE"] {
+        let nats = Nats::start().await;
+        let (router, event) = (Router::with(&nats).serve().await, shop_event());
+        router.post(&event).await;
+        router.terminate().await;
+        nats.api(&format!("STREAM.{operation}.{LEDGER}"), Value::Null).await;
+        assert_eq!(with_routes(&router, MOVED).serve().await.post(&event).await.subjects(), ["stripe.shop"]);
+    }
 }
 
 #[tokio::test]
@@ -222,6 +269,10 @@ async fn two_deployments_that_share_a_stream_each_give_an_event_to_their_own_sit
     one.post(&event).await;
     let two = with_routes(&one, MOVED).env("NATS_NAMESPACE", "other").serve().await;
     assert_eq!(two.post(&event).await.subjects(), ["stripe.moved"]);
+
+    let unrecorded = shop_event();
+    one.setup().clone().env("REMEMBER_FOR", "0").serve().await.post(&unrecorded).await;
+    assert_eq!(two.setup().clone().serve().await.post(&unrecorded).await.subjects(), ["stripe.moved"]);
 }
 
 #[tokio::test]
@@ -292,6 +343,9 @@ async fn reroute_sends_an_owned_event_to_where_todays_routes_put_it_once() {
         json(&moved, &["replay", "--id", event.id()]).await["to"],
         json!({"stripe.audit": 1, "stripe.moved": 1})
     );
+    assert_eq!(json(router.setup(), &reroute).await["to"], json!({"stripe.shop": 1}));
+    router.post(&event).await.subjects();
+    assert_eq!(nats.count("stripe.shop").await, 2, "its consumers get it anew when it comes back");
     moved.run(&["replay", "--reroute", "--parked"]).await.failed().says(&["--reroute"]);
 }
 

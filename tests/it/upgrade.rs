@@ -157,3 +157,16 @@ async fn with_follow_the_release_refuses_a_purchase_that_this_version_has_seen()
     old.wait_for_log(&["format 2", "upgrade"]).await;
     assert_eq!(new.post(&event).await.subjects(), ["stripe.shop"]);
 }
+
+#[tokio::test]
+#[ignore = "needs the released binary: run `make test-upgrade`"]
+async fn a_waiting_event_still_finds_its_owner_after_its_audit_route_is_removed() {
+    let nats = Nats::start().await;
+    let setup = Router::with(&nats).routes(FOLLOWING);
+    let (old, waiting) = (released(&setup).serve().await, charge("ch_1", "pi_1"));
+    assert_eq!(old.post(&waiting).await.subjects(), ["stripe.audit"]);
+    old.terminate().await;
+    let new = setup.routes("stripe.shop: {sites: [shop], follow: true}").serve().await;
+    new.post(payment("pi_1").site("shop").with("created", 1)).await;
+    eventually("it is released", async || has(&nats, "stripe.shop", &waiting).await == 1).await;
+}

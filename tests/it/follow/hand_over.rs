@@ -104,12 +104,14 @@ async fn an_audit_route_gets_the_event_at_once_and_does_not_stop_it_waiting() {
 #[tokio::test]
 async fn an_event_routed_by_one_key_does_not_stay_parked_for_another() {
     let nats = Nats::start().await;
-    let routes = format!("{ROUTES}staging: {{metadata: {{environment: staging}}, follow: true}}");
-    let router = waiting(&nats, &routes, "1s").await;
-    let event = payment("pi_1").site("a.example");
-    assert_eq!(router.post(&event).await.subjects(), ["stripe.a"]);
-    settled(&nats).await;
-    assert_eq!(parked_for(&router, &event).await, None);
+    for follow in [false, true] {
+        let routes = format!("{ROUTES}staging: {{metadata: {{environment: staging}}, follow: {follow}}}");
+        let router = waiting(&nats, &routes, "1s").await;
+        let event = payment(&fresh_id("pi")).with("data.object.metadata.environment", "staging");
+        assert_eq!(router.post(&event).await.subjects(), ["staging"]);
+        settled(&nats).await;
+        assert_eq!(parked_for(&router, &event).await, None);
+    }
 }
 
 #[tokio::test]

@@ -44,9 +44,19 @@ groups:
           summary: Unroutable events got 200 in the last hour and could not be kept.
           runbook: docs/runbook.md#events-could-not-be-parked
 
-      # Every process that delivers reports the same backlog.
+      - alert: StripeRouterLedgerOff
+        expr: stripe_router_ledger_unavailable == 1 or stripe_router_ledger_scan_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot keep the ledger, so a repeated event can reach a moved site twice."
+          runbook: docs/runbook.md#the-ledger-is-off
+
+      # A paused destination has an alert of its own.
       - alert: StripeRouterBacklogOld
-        expr: max by (job, destination) (stripe_router_backlog_oldest_age_seconds) > 900
+        expr: |
+          max by (job, destination) (stripe_router_backlog_oldest_age_seconds) > 900
+            unless max by (job, destination) (stripe_router_destination_paused) == 1
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -70,6 +80,15 @@ groups:
         annotations:
           summary: "No process delivers to {{ $labels.destination }}."
           runbook: docs/runbook.md#a-destination-is-off-or-stale
+
+      # The range keeps a restart from starting the four hours anew.
+      - alert: StripeRouterDestinationPaused
+        expr: max by (job, destination) (max_over_time(stripe_router_destination_paused[5m])) == 1
+        for: 4h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.destination }} has been paused for over 4 hours."
+          runbook: docs/runbook.md#a-destination-is-still-paused
 
       - alert: StripeRouterReloadFailed
         expr: stripe_router_last_reload_successful == 0

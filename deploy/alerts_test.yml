@@ -78,6 +78,27 @@ tests:
               summary: Unroutable events got 200 in the last hour and could not be kept.
               runbook: docs/runbook.md#events-could-not-be-parked
 
+  - name: a ledger that stays off or behind fires, and a blip does not
+    interval: 1m
+    input_series:
+      - {series: 'stripe_router_ledger_unavailable{job="r", instance="a"}', values: 1x10}
+      - {series: 'stripe_router_ledger_scan_failing{job="r", instance="a"}', values: 1x10}
+      - {series: 'stripe_router_ledger_scan_failing{job="r", instance="b"}', values: 1x10}
+      - {series: 'stripe_router_ledger_scan_failing{job="r", instance="c"}', values: 0x4 1 1 0x4}
+    alert_rule_test:
+      - {alertname: StripeRouterLedgerOff, eval_time: 4m}
+      - alertname: StripeRouterLedgerOff
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: r, instance: a, severity: warning}
+            exp_annotations:
+              summary: a cannot keep the ledger, so a repeated event can reach a moved site twice.
+              runbook: docs/runbook.md#the-ledger-is-off
+          - exp_labels: {job: r, instance: b, severity: warning}
+            exp_annotations:
+              summary: b cannot keep the ledger, so a repeated event can reach a moved site twice.
+              runbook: docs/runbook.md#the-ledger-is-off
+
   - name: an old backlog fires once however many processes report it
     interval: 1m
     input_series:
@@ -126,6 +147,23 @@ tests:
             exp_annotations:
               summary: No process delivers to shop.
               runbook: docs/runbook.md#a-destination-is-off-or-stale
+
+  - name: a forgotten pause fires across a restart, and maintenance fires nothing
+    interval: 1m
+    input_series:
+      - {series: 'stripe_router_destination_paused{job="r", destination="shop"}', values: 1x100 stale _ 1x200}
+      - {series: 'stripe_router_destination_paused{job="r", destination="blog"}', values: 1x120 0x180}
+      - {series: 'stripe_router_backlog_oldest_age_seconds{job="r", destination="blog"}', values: 0+60x120 0x180}
+    alert_rule_test:
+      - {alertname: StripeRouterBacklogOld, eval_time: 90m}
+      - {alertname: StripeRouterDestinationPaused, eval_time: 230m}
+      - alertname: StripeRouterDestinationPaused
+        eval_time: 250m
+        exp_alerts:
+          - exp_labels: {job: r, destination: shop, severity: warning}
+            exp_annotations:
+              summary: shop has been paused for over 4 hours.
+              runbook: docs/runbook.md#a-destination-is-still-paused
 
   - name: a file that stays broken fires, and one that is mended at once does not
     interval: 1m

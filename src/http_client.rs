@@ -4,10 +4,13 @@ use std::error::Error;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use rustls::client::WebPkiServerVerifier;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 use url::{Host, Url};
+
+use crate::pinned_tls::Verifier;
 
 pub fn is_loopback(url: &Url) -> bool {
     match url.host() {
@@ -26,16 +29,15 @@ pub fn build(url: &Url, timeout: Duration, ca_pem: Option<&[u8]>) -> Result<reqw
         Arc::new(roots)
     });
     let mut roots = if url.scheme() == "https" { SYSTEM_ROOTS.clone() } else { Arc::new(RootCertStore::empty()) };
-    if let Some(pem) = ca_pem {
-        let (added, _) =
-            Arc::make_mut(&mut roots).add_parsable_certificates(CertificateDer::pem_slice_iter(pem).flatten());
-        if added == 0 {
-            return Err("it holds no PEM certificate".into());
-        }
+    let pinned: Vec<_> = CertificateDer::pem_slice_iter(ca_pem.unwrap_or_default()).flatten().collect();
+    if ca_pem.is_some() && Arc::make_mut(&mut roots).add_parsable_certificates(pinned.clone()).0 == 0 {
+        return Err("it holds no PEM certificate".into());
     }
     let mut builder = reqwest::Client::builder()
-        .tls_backend_preconfigured(tls(roots)?)
-        .user_agent(concat!("stripe-router/", env!("CARGO_PKG_VERSION")))
+        .tls_backend_preconfigured(tls(roots, pinned)?)
+        // Some handlers match Stripe's header names by their exact case, or want "Stripe" in the user agent.
+        .http1_title_case_headers()
+        .user_agent(concat!("Stripe-Router/", env!("CARGO_PKG_VERSION")))
         // A followed redirect turns the POST into a GET, and a login page's 200 would pass for a delivery.
         .redirect(reqwest::redirect::Policy::none())
         .timeout(timeout);
@@ -49,15 +51,22 @@ pub fn build(url: &Url, timeout: Duration, ca_pem: Option<&[u8]>) -> Result<reqw
     deprecated,
     reason = "the NATS client uses ring, and with two providers built in its first TLS connection panics"
 )]
-fn tls(roots: Arc<RootCertStore>) -> Result<ClientConfig, String> {
-    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
+fn tls(roots: Arc<RootCertStore>, pinned: Vec<CertificateDer<'static>>) -> Result<ClientConfig, String> {
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let builder = ClientConfig::builder_with_provider(provider.clone());
     let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
-    Ok(builder.with_root_certificates(roots).with_no_client_auth())
+    if pinned.is_empty() {
+        return Ok(builder.with_root_certificates(roots).with_no_client_auth());
+    }
+    let usual =
+        WebPkiServerVerifier::builder_with_provider(roots, provider).build().map_err(|error| error.to_string())?;
+    Ok(builder.dangerous().with_custom_certificate_verifier(Arc::new(Verifier { usual, pinned })).with_no_client_auth())
 }
 
 /// A client for plain HTTP to a listener of this machine, which no proxy should see.
 pub fn local(timeout: Duration) -> Result<reqwest::Client, String> {
-    let builder = reqwest::Client::builder().tls_backend_preconfigured(tls(Arc::new(RootCertStore::empty()))?);
+    let builder =
+        reqwest::Client::builder().tls_backend_preconfigured(tls(Arc::new(RootCertStore::empty()), Vec::new())?);
     builder.no_proxy().timeout(timeout).build().map_err(describe)
 }
 

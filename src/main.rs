@@ -15,6 +15,7 @@ mod http_client;
 mod ingress;
 mod ops;
 mod ownership;
+mod pinned_tls;
 mod routing;
 mod stripe;
 mod telemetry;

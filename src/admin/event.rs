@@ -115,6 +115,8 @@ fn told(delivery: &Delivery, this: &Params) -> Markup {
         @if let Some(attempts) = delivery.attempts { ", " (count(attempts.into(), "attempt")) }
         @if let Some(next) = delivery.next_attempt { ", the next at " (utc(next)) }
         @if let Some(error) = &delivery.last_error { div { span.note { "Last error: " } (text(error)) } }
+        @if let Some(reply) = &delivery.last_reply { pre.reply { @for line in reply.lines() { (printable(line)) "\n" } } }
+        @if let Some(time) = delivery.resent { div.note { "Sent again at " (utc(time)) } }
         @if let Some(note) = &delivery.note { div.note { (text(note)) } }
         @if delivery.state == "dead" { div { a.button.primary href=(again.link("/replay")) { "Deliver again…" } } }
     }

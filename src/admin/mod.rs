@@ -1,7 +1,7 @@
 //! The admin listener: probes, metrics and the console.
 
-mod condition;
 mod console;
+mod destination;
 mod event;
 mod guard;
 mod headers;
@@ -60,6 +60,9 @@ fn console(console: Arc<Console>) -> Router {
         .route("/dead", get(list::dead))
         .route("/search", get(list::search))
         .route("/event", get(event::show))
+        .route("/destination", get(destination::show))
+        .route("/pause", post(destination::pause))
+        .route("/resume", post(destination::resume))
         .route("/replay", get(replay::confirm).post(replay::start))
         .route("/replay/{ticket}", get(replay::progress))
         .route("/logout", post(login::sign_out))

@@ -6,14 +6,14 @@ use std::time::Duration;
 use axum::extract::State;
 use maud::{Markup, html};
 
-use super::condition::{condition, is_trouble};
 use super::console::Console;
 use super::page::{Page, Shown};
 use super::params::Params;
-use super::route_map;
 use super::widgets::{age, ago, code, count, number, pill, tags, text};
+use super::{destination, route_map};
 use crate::bus::BusError;
 use crate::bus::state::Status;
+use crate::ops::destinations::{is_trouble, state};
 use crate::ops::summary::{Summary, UnknownSite};
 use crate::routing::{Reason, Route, Table};
 use crate::stripe::accounts::DEFAULT;
@@ -22,6 +22,7 @@ use crate::telemetry::metrics;
 /// Health and routes are shown even when NATS does not answer.
 const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_DESTINATIONS: usize = 100;
+const MAX_ACCOUNTS: usize = 3;
 const MAX_SITES: usize = 10;
 
 pub async fn show(State(console): State<Arc<Console>>) -> Shown {
@@ -44,6 +45,17 @@ fn body(healthy: bool, summary: &Result<Summary, BusError>, table: Option<&Table
             div.banner.warn role="alert" {
                 strong { "The " (files) " were not reloaded." }
                 " The last good version stays in use. " code { "stripe-router check" } " and the log name the fault."
+            }
+        }
+        @if metrics::get().ledger_unavailable.get() == 1 {
+            div.banner.warn role="alert" {
+                strong { "The ledger is off." }
+                " A repeated event can reach a site that has moved twice. The log names the cause."
+            }
+        } @else if metrics::get().import_failing.get() == 1 {
+            div.banner.warn role="alert" {
+                strong { "Stored events cannot be entered in the ledger." }
+                " A repeat of one of them can reach a site that has moved twice. The log names the cause."
             }
         }
         div.tiles {
@@ -92,7 +104,7 @@ fn tile(path: &str, name: &str, events: Option<u64>, tone: &str) -> Markup {
 
 fn destinations(all: &[Status]) -> Markup {
     let mut troubled_first: Vec<&Status> = all.iter().collect();
-    troubled_first.sort_by_key(|status| !is_trouble(condition(status)));
+    troubled_first.sort_by_key(|status| !is_trouble(state(status)));
     html! {
         section {
             h2 { "Destinations" }
@@ -115,22 +127,28 @@ fn destinations(all: &[Status]) -> Markup {
 }
 
 fn destination(status: &Status) -> Markup {
-    let events = Params { subject: status.subject.clone(), ..Params::default() }.link("/recent");
-    let condition = condition(status);
+    let state = state(status);
     html! {
         tr {
-            td.lead { a.name href=(events) { (text(&status.destination)) } " " span.note { (text(&status.origin)) } }
-            td { (pill(condition)) }
+            td.lead { a.name href=(destination::link(&status.destination, "/destination")) { (text(&status.destination)) } " " span.note { (text(&status.origin)) } }
+            td { (pill(state)) }
             td.number data-label="backlog" { (number(status.backlog)) }
             td.number data-label="oldest" { @if let Some(oldest) = status.oldest { (age(oldest)) } }
             td data-label="last success" { @if let Some(time) = status.last_success { (ago(time)) } }
             td.wide {
-                @if condition == "stale" {
+                @if state == "stale" {
                     "No process has reported on it for " (age(status.updated)) "."
                 } @else if let Some(cause) = &status.off {
                     (text(cause))
+                } @else if let Some(since) = status.paused {
+                    "Paused " (ago(since)) "."
+                } @else if status.failing.keys().any(|account| account != DEFAULT) {
+                    @for (account, failure) in status.failing.iter().take(MAX_ACCOUNTS) {
+                        div { span.note { "account " } (code(account)) " " (text(&failure.error)) " " span.note { (ago(failure.time)) } }
+                    }
+                    @if status.failing.len() > MAX_ACCOUNTS { span.note { "and more accounts" } }
                 } @else if let Some((error, time)) = status.last_error.as_ref().zip(status.last_failure) {
-                    span.note[condition == "ok"] { (text(error)) } " " span.note { (ago(time)) }
+                    span.note[state == "ok"] { (text(error)) } " " span.note { (ago(time)) }
                 }
             }
         }

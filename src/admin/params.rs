@@ -13,7 +13,7 @@ use crate::routing::Reason;
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct Params {
-    /// What to replay: `parked`, `dead`, or with neither, the event `id` again.
+    /// What to replay: `parked`, `dead`, `routed`, or with none of them, the event `id` again.
     pub state: String,
     pub id: String,
     /// The id of an event, or of an object that it mentions.

@@ -9,6 +9,7 @@ use axum::response::Redirect;
 use maud::{Markup, html};
 
 use super::console::Console;
+use super::destination;
 use super::page::{Page, Shown};
 use super::params::{Params, given, invalid};
 use super::runs::Stage;
@@ -36,9 +37,9 @@ pub async fn confirm(State(console): State<Arc<Console>>, params: Query<Params>)
     let (title, effect) = match order.target {
         Target::Parked => ("Replay parked events", "Each is routed by today’s routes, then delivered as usual."),
         Target::Dead => ("Replay dead letters", "Each goes again to the destination that failed it, and to no other."),
-        Target::Again(_) | Target::Reroute { .. } => {
-            ("Send an event again", "Handlers that have had this event will get it a second time.")
-        }
+        Target::Routed => ("Send events again", "Only this destination gets them, whether or not it has had them."),
+        Target::Again(_) => ("Send an event again", "Handlers that have had this event will get it a second time."),
+        Target::Reroute { .. } => return Err(invalid("state", "only the command `replay --reroute` moves events")),
     };
     let body = html! {
         div.title { div { h1 { (title) } p.note { (effect) } } }
@@ -92,7 +93,11 @@ pub async fn progress(State(console): State<Arc<Console>>, Path(ticket): Path<St
         ),
         Stage::Failed(cause) => ("Replay stopped", html! { p.bad role="alert" { (text(cause)) } }),
     };
-    let back = if given(&run.params.id).is_some() { "Follow the event" } else { "Back to the list" };
+    let back = match given(&run.params.id) {
+        Some(_) => "Follow the event",
+        None if run.params.state == "routed" => "Watch the backlog",
+        None => "Back to the list",
+    };
     let body = html! {
         div.title { h1 { (title) } }
         div.card {
@@ -108,15 +113,16 @@ fn read_order(params: &Params) -> Shown<Order> {
     let target = match (params.state.as_str(), &filter.id) {
         ("parked", _) => Target::Parked,
         ("dead", _) => Target::Dead,
+        ("routed", _) => Target::Routed,
         ("", Some(id)) => Target::Again(id.clone()),
-        _ => return Err(invalid("state", "expected parked or dead, or else an event's id")),
+        _ => return Err(invalid("state", "expected parked, dead or routed, or else an event's id")),
     };
     Ok(Order { target, filter })
 }
 
 fn details(tally: &Tally, params: &Params) -> Markup {
     let left = match params.state.as_str() {
-        "dead" => "left as they are, since their destination was removed",
+        "dead" => "left as they are, since no process has their destination",
         _ => "left parked, with no route yet",
     };
     html! {
@@ -125,6 +131,7 @@ fn details(tally: &Tally, params: &Params) -> Markup {
                 li { strong { (number(*events)) } " to " (code(target)) }
             }
             @if tally.to.len() > MAX_TARGETS { li.note { "and to " (number((tally.to.len() - MAX_TARGETS) as u64)) " more" } }
+            @if tally.earlier > 0 { li.note { (number(tally.earlier)) " more were queued by a run that was interrupted" } }
             @if tally.left > 0 { li.warn { strong { (number(tally.left)) } " " (left) } }
         }
         p { @for (name, value) in params.filters() { span.tag { span.key { (name) } " " (code(value)) } " " } }
@@ -135,6 +142,7 @@ fn way_back(params: &Params) -> String {
     let list = Params { state: String::new(), until: String::new(), ticket: String::new(), ..params.rewound() };
     match given(&params.id) {
         Some(id) => Params::event(id, &params.account).link("/event"),
+        None if params.state == "routed" => destination::link(&params.destination, "/destination"),
         None => list.link(if params.state == "dead" { "/dead" } else { "/parked" }),
     }
 }

@@ -2,10 +2,10 @@
 
 use maud::{Markup, html};
 
-use super::condition::{condition, is_trouble};
 use super::params::Params;
 use super::widgets::{code, count, number, text, tone};
 use crate::bus::state::Status;
+use crate::ops::destinations::{is_trouble, state};
 use crate::routing::{Route, Table};
 
 const MAX_ROUTES: usize = 50;
@@ -60,9 +60,9 @@ fn readers(route: &Route, all: &[Status]) -> Markup {
     html! {
         @if readers.is_empty() { span.note { "no destination" } }
         @for status in readers.iter().take(MAX_VALUES) {
-            @let condition = condition(status);
-            span class={ "pill " (tone(condition)) } {
-                (text(&status.destination)) @if is_trouble(condition) { " · " (condition) }
+            @let state = state(status);
+            span class={ "pill " (tone(state)) } {
+                (text(&status.destination)) @if is_trouble(state) { " · " (state) }
             }
         }
         (more(readers.len()))

@@ -39,7 +39,7 @@ pub fn pill(state: &str) -> Markup {
 pub fn tone(state: &str) -> &'static str {
     match state {
         "routed" | "delivered" | "ok" | "yes" => "good",
-        "parked" | "pending" | "behind" | "stale" => "warn",
+        "parked" | "pending" | "behind" | "stale" | "paused" => "warn",
         "dead" | "failing" | "off" => "bad",
         _ => "plain",
     }

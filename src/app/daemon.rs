@@ -46,6 +46,7 @@ pub struct Daemon {
     /// The tasks that a shutdown waits for. All others just end with the process.
     pub tasks: TaskTracker,
     pub admin_addr: Option<SocketAddr>,
+    pub destinations_dir: Option<PathBuf>,
     admin: Option<(Server, Option<SecretString>)>,
     delivery: Option<Delivery>,
     shutdown_timeout: Duration,
@@ -63,6 +64,7 @@ impl Daemon {
         Ok(Self {
             signals: [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?],
             delivery: settings.destinations.clone().map(Delivery::open).transpose()?,
+            destinations_dir: settings.destinations.clone(),
             admin_addr: admin.as_ref().map(|server| server.addr),
             admin: admin.map(|server| (server, settings.admin_token.clone())),
             stop: CancellationToken::new(),

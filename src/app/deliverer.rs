@@ -6,7 +6,11 @@ use crate::ops::Ops;
 
 pub async fn run(settings: Settings) -> anyhow::Result<()> {
     let mut daemon = Daemon::prepare(&settings)?;
-    let ops = Ops { bus: Bus::open(settings.nats, Role::Guest).await?, dispatcher: None };
+    let ops = Ops {
+        bus: Bus::open(settings.nats, Role::Guest).await?,
+        dispatcher: None,
+        destinations_dir: settings.destinations,
+    };
     daemon.start(&ops).await;
     daemon.finish(&ops).await;
     Ok(())

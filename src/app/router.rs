@@ -9,7 +9,6 @@ use super::ledger;
 use super::routes::LiveRoutes;
 use crate::bus::{Bus, Role};
 use crate::config::nats::NatsSettings;
-use crate::config::setting;
 use crate::config::settings::{self, Limits};
 use crate::config::source::Source;
 use crate::dispatch::{Dispatcher, heartbeat, jobs};
@@ -34,7 +33,7 @@ impl Router {
         let (settings, limits) = (daemon::Settings::read(source), Limits::read(source));
         source.finish()?;
         let (routes, table) = LiveRoutes::open(settings::routes_file(source), &settings.nats)?;
-        let accounts = LiveAccounts::open(settings::folder(source, setting::ACCOUNTS_DIR), default_keys)?;
+        let accounts = LiveAccounts::open(source, default_keys)?;
         let public = Server::bind(addr, "LISTEN_ADDR or PORT")?;
         Ok(Self { daemon: Daemon::prepare(&settings)?, nats: settings.nats, table, public, limits, routes, accounts })
     }
@@ -43,7 +42,7 @@ impl Router {
         let Self { nats, table, public, mut daemon, limits, routes, accounts } = self;
         let bus = Bus::open(nats, Role::Router).await?;
         let dispatcher = Dispatcher::new(bus.clone(), table);
-        let ops = Ops { bus, dispatcher: Some(dispatcher.clone()) };
+        let ops = Ops { bus, dispatcher: Some(dispatcher.clone()), destinations_dir: daemon.destinations_dir.clone() };
         dispatcher.set_caught_up(false);
         daemon.start(&ops).await;
         let app = ingress::app(dispatcher.clone(), accounts.current.clone(), limits);

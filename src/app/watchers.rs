@@ -6,6 +6,7 @@ use crate::ops::Ops;
 use crate::telemetry::metrics;
 
 const HEALTH_EVERY: Duration = Duration::from_secs(1);
+const COUNT_EVERY: Duration = Duration::from_secs(2);
 
 pub async fn check_health(ops: &Ops) {
     let table = ops.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
@@ -45,6 +46,6 @@ pub async fn watch_stores(ops: Ops) {
                 gauge.set(count.cast_signed());
             }
         }
-        tokio::time::sleep(HEALTH_EVERY).await;
+        tokio::time::sleep(COUNT_EVERY).await;
     }
 }

@@ -1,5 +1,6 @@
 //! Durable consumers.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -40,6 +41,16 @@ impl ConsumerInfo {
         self.num_pending + self.num_ack_pending
     }
 
+    /// Nothing up to this sequence is left to acknowledge.
+    pub fn done(&self) -> u64 {
+        if self.num_ack_pending == 0 { self.delivered.stream_seq } else { self.ack_floor.stream_seq }
+    }
+
+    /// The most messages that one pull request may ask for.
+    pub fn max_batch(&self) -> usize {
+        self.config["max_batch"].as_u64().filter(|max| *max > 0).map_or(usize::MAX, |max| max as usize)
+    }
+
     pub fn is_durable(&self) -> bool {
         self.config["durable_name"].as_str().is_some_and(|name| !name.is_empty())
     }
@@ -67,6 +78,11 @@ impl ConsumerInfo {
 pub struct Consumers(pub(super) Api);
 
 impl Consumers {
+    /// How often a connection has been made. Each new one has lost the pull requests that were open.
+    pub fn connections(&self) -> u64 {
+        self.0.client.statistics().connects.load(Relaxed)
+    }
+
     pub async fn puller(&self, stream: &str, name: &str) -> Result<Puller, BusError> {
         Puller::new(&self.0, stream, name).await
     }

@@ -2,13 +2,14 @@
 
 use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::{HeaderMap, HeaderName};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 
 use super::api::Record;
 use super::error::BusError;
 use super::headers::{self, RECEIVED, Stamp};
 use super::names::{event_key, token};
-use super::state::State;
+use super::state::{Attempts, State};
 use super::store::Store;
 use super::stream_info::StreamInfo;
 use crate::clock::Time;
@@ -18,6 +19,7 @@ const DESTINATION: HeaderName = HeaderName::from_static("Stripe-Router-Destinati
 const SUBJECT: HeaderName = HeaderName::from_static("Stripe-Router-Subject");
 const ATTEMPTS: HeaderName = HeaderName::from_static("Stripe-Router-Attempts");
 const ERROR: HeaderName = HeaderName::from_static("Stripe-Router-Error");
+const REPLY: HeaderName = HeaderName::from_static("Stripe-Router-Reply");
 const BODY: HeaderName = HeaderName::from_static("Stripe-Router-Body");
 
 pub struct Letters {
@@ -43,6 +45,7 @@ pub struct DeadLetter {
     pub destination: String,
     pub attempts: u32,
     pub error: String,
+    pub reply: Option<String>,
     pub letter: Letter,
 }
 
@@ -59,12 +62,14 @@ impl Letters {
         destination: &str,
         id: &str,
         letter: &Letter,
-        attempts: u32,
-        error: &str,
+        attempts: &Attempts,
     ) -> Result<(), BusError> {
         let mut map = letter_headers(destination, letter);
-        map.insert(ATTEMPTS, attempts.to_string());
-        map.insert(ERROR, printable(&clip(error, 500)).as_ref());
+        map.insert(ATTEMPTS, attempts.count.to_string());
+        map.insert(ERROR, printable(&clip(&attempts.last_error, 500)).as_ref());
+        if let Some(reply) = &attempts.last_reply {
+            map.insert(REPLY, BASE64_STANDARD.encode(reply));
+        }
         self.put(&self.dead, destination, id, letter, map).await
     }
 
@@ -103,6 +108,7 @@ impl Letters {
             key => self.state.body(key).await?,
         };
         let received = text(RECEIVED).parse().unwrap_or(record.time);
+        let reply = BASE64_STANDARD.decode(text(REPLY)).ok().and_then(|bytes| String::from_utf8(bytes).ok());
         Ok(DeadLetter {
             seq: record.seq,
             key: record.subject.rsplit('.').next().unwrap_or_default().to_owned(),
@@ -110,6 +116,7 @@ impl Letters {
             destination: text(DESTINATION).to_owned(),
             attempts: text(ATTEMPTS).parse().unwrap_or_default(),
             error: text(ERROR).to_owned(),
+            reply: reply.filter(|reply| !reply.is_empty()),
             letter: Letter { subject: text(SUBJECT).to_owned(), received, stamp: Stamp::read(&record.headers), body },
         })
     }
@@ -142,6 +149,10 @@ impl Letters {
 
     pub async fn oldest_queued(&self, destination: &str) -> Result<Option<Record>, BusError> {
         self.redo.api.next_record(&self.redo.name, &self.redo_filter(destination), 1).await
+    }
+
+    pub async fn redo_info(&self) -> Result<Option<StreamInfo>, BusError> {
+        self.redo.info().await
     }
 
     pub fn redo_stream(&self) -> &str {

@@ -2,8 +2,10 @@
 
 mod acked;
 mod api;
+pub mod backlog;
 mod connect;
 pub mod consumer;
+pub mod controls;
 mod error;
 pub mod headers;
 mod health;
@@ -60,7 +62,7 @@ impl Bus {
     pub async fn open(settings: NatsSettings, role: Role) -> anyhow::Result<Arc<Self>> {
         let api = connect::connect(&settings).await?;
         let store = |kind: &str, spec: Spec| Store::new(api.clone(), &settings, role, kind, spec);
-        let state = state::State(Arc::new(store("state", Spec::Latest(60 * DAY))));
+        let state = state::State::new(store("state", Spec::Latest(60 * DAY)));
         Ok(Arc::new(Self {
             streams: streams::Streams::new(api.clone(), &settings, role),
             consumers: consumer::Consumers(api.clone()),

@@ -56,7 +56,12 @@ impl Puller {
 
     /// Waits for a message, asking for up to `room` of them unless a request is still open.
     pub async fn next(&mut self, room: usize) -> Result<Next, BusError> {
-        self.receive(room, || json!({"batch": room, "expires": nanos(EXPIRES)})).await
+        self.next_within(room, EXPIRES).await
+    }
+
+    /// The same, for a caller that itself notices a reconnect, and so can leave a request open for longer.
+    pub async fn next_within(&mut self, room: usize, expires: Duration) -> Result<Next, BusError> {
+        self.receive(room, expires, || json!({"batch": room, "expires": nanos(expires)})).await
     }
 
     /// Whether a request is open, so that the next call asks for nothing more.
@@ -67,10 +72,15 @@ impl Puller {
     /// Like [`Self::next`], for messages that are stored already, a few megabytes at a time.
     pub(super) async fn next_stored(&mut self, room: usize) -> Result<Next, BusError> {
         let max_bytes = 2 * self.api.client.max_payload().max(2 << 20);
-        self.receive(room, || json!({"batch": room, "max_bytes": max_bytes, "no_wait": true})).await
+        self.receive(room, EXPIRES, || json!({"batch": room, "max_bytes": max_bytes, "no_wait": true})).await
     }
 
-    async fn receive(&mut self, room: usize, request: impl FnOnce() -> Value) -> Result<Next, BusError> {
+    async fn receive(
+        &mut self,
+        room: usize,
+        expires: Duration,
+        request: impl FnOnce() -> Value,
+    ) -> Result<Next, BusError> {
         let (due, deadline) = match self.open.take() {
             Some(open) => open,
             None => {
@@ -80,7 +90,7 @@ impl Puller {
                 let sent =
                     self.api.client.publish_with_reply(self.subject.clone(), reply, request().to_string().into());
                 tokio::time::timeout(EXPIRES, sent).await?.map_err(|error| BusError::Other(error.to_string()))?;
-                (room, Instant::now() + EXPIRES + GRACE)
+                (room, Instant::now() + expires + GRACE)
             }
         };
         loop {
@@ -137,6 +147,7 @@ impl Puller {
 }
 
 /// Tells JetStream what became of a message. If the word is lost the message comes again, which is safe.
+#[derive(Clone)]
 pub struct Receipt {
     api: Api,
     reply: Subject,

@@ -1,7 +1,10 @@
 //! What delivery remembers beside JetStream's own consumer state.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
+use arc_swap::ArcSwap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +19,11 @@ use crate::clock::Time;
 const BODY_PARTS: usize = 2;
 
 #[derive(Clone)]
-pub struct State(pub(super) Arc<Store>);
+pub struct State {
+    pub(super) store: Arc<Store>,
+    /// The server's time at one moment of our monotonic clock.
+    clock: Arc<ArcSwap<(Time, Instant)>>,
+}
 
 /// The history of one message for one destination. A success at the first attempt leaves none.
 #[derive(Clone, Serialize, Deserialize)]
@@ -27,6 +34,17 @@ pub struct Attempts {
     pub last_error: String,
     pub next: Option<Time>,
     pub outcome: Outcome,
+    /// The start of the handler's answer to the last attempt that failed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_reply: Option<String>,
+}
+
+impl Attempts {
+    /// Of a message whose first attempt starts at `now`.
+    pub fn none(now: Time) -> Self {
+        let outcome = Outcome::Pending;
+        Self { count: 0, first: now, last: now, last_error: String::new(), next: None, outcome, last_reply: None }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,6 +83,33 @@ pub struct Status {
     pub off: Option<String>,
     pub removed: bool,
     pub updated: Time,
+    /// The accounts whose latest attempt failed.
+    pub failing: BTreeMap<String, AccountFailure>,
+    /// Since when. It is stored with the controls, and `ops` fills it in from there.
+    #[serde(skip)]
+    pub paused: Option<Time>,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AccountFailure {
+    pub time: Time,
+    pub event: String,
+    pub error: String,
+}
+
+/// How far a resend has come. It is deleted at the resend's end.
+#[derive(Serialize, Deserialize)]
+pub struct Resend {
+    /// Part of each letter's de-duplication id.
+    pub id: String,
+    pub started: Time,
+    pub since: Time,
+    pub until: Option<Time>,
+    /// Everything up to this sequence is queued.
+    pub done: u64,
+    /// The stream's last sequence when it started.
+    pub last: u64,
+    pub queued: u64,
 }
 
 /// The time tells apart messages that have one sequence in a stream that was deleted and made again.
@@ -77,17 +122,52 @@ fn redelivery_key(destination: &str, account: &str, id: &str) -> String {
 }
 
 impl State {
+    pub(super) fn new(store: Store) -> Self {
+        Self { store: Arc::new(store), clock: Arc::new(ArcSwap::from_pointee((Time::now(), Instant::now()))) }
+    }
+
+    /// The server's time, which all processes share and no change to this machine's clock moves. Until
+    /// [`Self::set_clock`] has succeeded, it runs on from this machine's time at the start.
+    pub fn now(&self) -> Time {
+        let (time, at) = **self.clock.load();
+        time.plus(at.elapsed())
+    }
+
+    /// NATS 2.9 tells its time only by stamping a message.
+    pub async fn set_clock(&self) -> Result<(), BusError> {
+        let seq = self.store.put("clock", headers::versioned(), Bytes::new()).await?;
+        let written = Instant::now();
+        if let Some(record) = self.store.get("clock").await? {
+            let at = if record.seq == seq { written } else { Instant::now() };
+            self.clock.store(Arc::new((record.time, at)));
+        }
+        Ok(())
+    }
+
+    pub async fn resend(&self, key: &str) -> Result<Option<Resend>, BusError> {
+        Ok(self.store.get_json(&format!("resend.{key}")).await?.map(|(_, resend)| resend))
+    }
+
+    pub async fn put_resend(&self, key: &str, resend: &Resend) -> Result<(), BusError> {
+        self.store.put_json(&format!("resend.{key}"), resend).await
+    }
+
+    pub async fn delete_resend(&self, key: &str) -> Result<(), BusError> {
+        let Some(record) = self.store.get(&format!("resend.{key}")).await? else { return Ok(()) };
+        self.store.delete(record.seq).await.map(drop)
+    }
+
     pub async fn attempts(&self, consumer: &str, record: &Record) -> Result<Option<Attempts>, BusError> {
-        Ok(self.0.get_json(&attempts_key(consumer, record)).await?.map(|(_, attempts)| attempts))
+        Ok(self.store.get_json(&attempts_key(consumer, record)).await?.map(|(_, attempts)| attempts))
     }
 
     pub async fn put_attempts(&self, consumer: &str, record: &Record, attempts: &Attempts) -> Result<(), BusError> {
-        self.0.put_json(&attempts_key(consumer, record), attempts).await
+        self.store.put_json(&attempts_key(consumer, record), attempts).await
     }
 
     /// How a replayed letter was delivered. Its queue forgets it at that moment.
     pub async fn redelivery(&self, destination: &str, account: &str, id: &str) -> Result<Option<Attempts>, BusError> {
-        Ok(self.0.get_json(&redelivery_key(destination, account, id)).await?.map(|(_, attempts)| attempts))
+        Ok(self.store.get_json(&redelivery_key(destination, account, id)).await?.map(|(_, attempts)| attempts))
     }
 
     pub async fn put_redelivery(
@@ -97,39 +177,39 @@ impl State {
         id: &str,
         attempts: &Attempts,
     ) -> Result<(), BusError> {
-        self.0.put_json(&redelivery_key(destination, account, id), attempts).await
+        self.store.put_json(&redelivery_key(destination, account, id), attempts).await
     }
 
     pub async fn position(&self, consumer: &str) -> Result<Option<Position>, BusError> {
-        Ok(self.0.get_json(&format!("position.{consumer}")).await?.map(|(_, position)| position))
+        Ok(self.store.get_json(&format!("position.{consumer}")).await?.map(|(_, position)| position))
     }
 
     pub async fn put_position(&self, consumer: &str, position: &Position) -> Result<(), BusError> {
-        self.0.put_json(&format!("position.{consumer}"), position).await
+        self.store.put_json(&format!("position.{consumer}"), position).await
     }
 
     pub async fn status(&self, destination: &str) -> Result<Option<Status>, BusError> {
-        Ok(self.0.get_json(&format!("status.{}", token(destination))).await?.map(|(_, status)| status))
+        Ok(self.store.get_json(&format!("status.{}", token(destination))).await?.map(|(_, status)| status))
     }
 
     /// By name, those that were removed included.
     pub async fn statuses(&self) -> Result<Vec<Status>, BusError> {
-        let mut all = std::collections::BTreeMap::new();
-        for record in self.0.find("status.*").await? {
+        let mut all = BTreeMap::new();
+        for record in self.store.find("status.*").await? {
             all.insert(record.subject, serde_json::from_slice(&record.body)?);
         }
         Ok(all.into_values().collect())
     }
 
     pub async fn put_status(&self, status: &Status) -> Result<(), BusError> {
-        self.0.put_json(&format!("status.{}", token(&status.destination)), status).await
+        self.store.put_json(&format!("status.{}", token(&status.destination)), status).await
     }
 
     pub(super) async fn put_body(&self, body: &Bytes) -> Result<String, BusError> {
         let key = digest(body);
         for part in 0..BODY_PARTS {
             let bytes = body.slice(body.len() * part / BODY_PARTS..body.len() * (part + 1) / BODY_PARTS);
-            self.0.put(&format!("body.{key}.{part}"), headers::versioned(), bytes).await?;
+            self.store.put(&format!("body.{key}.{part}"), headers::versioned(), bytes).await?;
         }
         Ok(key)
     }
@@ -137,15 +217,17 @@ impl State {
     pub(super) async fn body(&self, key: &str) -> Result<Bytes, BusError> {
         let mut body = Vec::new();
         for part in 0..BODY_PARTS {
-            let record = self.0.get(&format!("body.{}.{part}", token(key))).await?;
+            let record = self.store.get(&format!("body.{}.{part}", token(key))).await?;
             body.extend(
-                record.ok_or_else(|| BusError::Other(format!("a letter's body is missing from {}", self.0.name)))?.body,
+                record
+                    .ok_or_else(|| BusError::Other(format!("a letter's body is missing from {}", self.store.name)))?
+                    .body,
             );
         }
         Ok(body.into())
     }
 
     pub(super) async fn probe(&self, size: usize) -> Result<(), BusError> {
-        self.0.put("probe", headers::versioned(), vec![b' '; size].into()).await.map(drop)
+        self.store.put("probe", headers::versioned(), vec![b' '; size].into()).await.map(drop)
     }
 }

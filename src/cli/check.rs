@@ -12,8 +12,8 @@ use crate::config::reload::Change;
 use crate::config::scan::{Files, Target};
 use crate::config::source::Source;
 use crate::config::{setting, settings};
-use crate::delivery::destination::Destination;
-use crate::delivery::folder::{Folder, is_destination_file};
+use crate::delivery::destination::{self, Destination};
+use crate::delivery::folder::{self, Folder};
 use crate::dispatch;
 use crate::routing::Table;
 use crate::stripe::accounts;
@@ -99,8 +99,8 @@ impl Report {
     }
 
     fn check_destinations(&mut self, path: PathBuf, table: Option<&Table>) {
-        let files = self.scan(&Target::Folder(path, is_destination_file));
-        let mut folder = Folder::default();
+        let files = self.scan(&folder::target(path.clone()));
+        let mut folder = Folder::new(path);
         let faults =
             folder.apply(files.into_iter().map(|(path, seen)| Change { path, content: Some(seen.content) }).collect());
         self.errors.extend(faults.into_iter().flat_map(|(faults, _)| faults.list));
@@ -112,6 +112,7 @@ impl Report {
 
     fn check_destination(&mut self, destination: &Destination, table: Option<&Table>) {
         let Destination { file, subject, .. } = destination;
+        self.warnings.extend(destination.warnings.clone());
         let mut warnings = Faults::of(file);
         if !destination.is_authenticated() {
             warnings.add(None, "it has no `bearer`, so its handler cannot tell the router from anyone else");
@@ -120,7 +121,7 @@ impl Report {
             Some(None) => warnings.add(destination.subject_line, format!("no route feeds the subject {subject}")),
             Some(Some(route))
                 if route.takes_several_accounts()
-                    && destination.signing_key.is_some()
+                    && destination.format == destination::Format::Stripe
                     && !destination.url_per_account =>
             {
                 let mut errors = Faults::of(file);

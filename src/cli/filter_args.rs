@@ -34,7 +34,7 @@ pub struct FilterArgs {
     /// Why it is parked
     #[arg(long, value_parser = PossibleValuesParser::new(Reason::ALL.map(Reason::name)).try_map(|name| Reason::named(&name).ok_or("unknown")))]
     reason: Option<Reason>,
-    /// The destination of a dead letter
+    /// The destination of a dead letter, or the one to send to again
     #[arg(long)]
     destination: Option<String>,
 }

@@ -17,7 +17,9 @@ fn reads(command: &str, group: Group) -> bool {
         "send" => matches!(group, Listen | Accounts),
         "healthcheck" => matches!(group, Listen | Admin),
         "events" | "trace" => matches!(group, Routes | Nats),
-        "replay" => matches!(group, Routes | Nats | Stores),
+        "replay" => matches!(group, Routes | Destinations | Nats | Stores),
+        "destinations" => group == Nats,
+        "pause" | "resume" => matches!(group, Destinations | Nats),
         "backfill" => matches!(group, Routes | Nats | Stores | Backfill),
         _ => false,
     }

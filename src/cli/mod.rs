@@ -3,6 +3,7 @@
 mod backfill;
 mod check;
 mod deliver;
+mod destinations;
 mod dev;
 mod event_args;
 mod events;
@@ -11,6 +12,7 @@ mod filter_args;
 mod flags;
 mod healthcheck;
 mod output;
+mod pause;
 mod replay;
 mod send;
 mod serve;
@@ -72,6 +74,13 @@ Examples:
     Trace(trace::Args),
     Replay(replay::Args),
     Backfill(backfill::Args),
+    Destinations(destinations::Args),
+    /// Stop delivering to a destination, in every process and across restarts; its events queue
+    #[command(after_help = "Example:\n  stripe-router pause shop")]
+    Pause(pause::Args),
+    /// Deliver to a paused destination again
+    #[command(after_help = "Example:\n  stripe-router resume shop")]
+    Resume(pause::Args),
     /// Print shell completions
     #[command(
         after_help = "Examples:\n  source <(stripe-router completions bash)\n  stripe-router completions fish | source"
@@ -121,6 +130,9 @@ async fn run(command: Command, source: Source) -> anyhow::Result<()> {
         Command::Trace(args) => trace::run(args, source).await,
         Command::Replay(args) => replay::run(args, source).await,
         Command::Backfill(args) => backfill::run(args, source).await,
+        Command::Destinations(args) => destinations::run(&args, source).await,
+        Command::Pause(args) => pause::run(&args, true, source).await,
+        Command::Resume(args) => pause::run(&args, false, source).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut flags::with_settings(Cli::command()), "stripe-router", &mut script);

@@ -10,12 +10,13 @@ use crate::ops::filter::Filter;
 use crate::ops::replay::{Order, Target};
 use crate::text::count;
 
-/// Route parked events again, deliver dead letters again, or send one event again
+/// Route parked events again, deliver dead letters again, or send stored events again
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("what").args(["parked", "dead", "id"]).multiple(true).required(true), after_help = "\
+#[command(group = clap::ArgGroup::new("what").args(["parked", "dead", "routed", "id"]).multiple(true).required(true), after_help = "\
 Examples:
   stripe-router replay --parked --site new-shop.example.com --dry-run
   stripe-router replay --dead --destination shop --since 2d
+  stripe-router replay --routed --destination shop --since 2h
   stripe-router replay --id evt_1Q0abc
   stripe-router replay --id evt_1Q0abc --reroute")]
 pub struct Args {
@@ -25,7 +26,10 @@ pub struct Args {
     /// Give dead letters back to the destinations that failed them
     #[arg(long, conflicts_with = "reason")]
     dead: bool,
-    /// Send this event again though it was delivered; with --parked or --dead, a filter
+    /// Send stored events again to one destination; run it again to go on after an interruption
+    #[arg(long, requires_all = ["destination", "since"], conflicts_with_all = ["parked", "dead", "reroute", "reason"])]
+    routed: bool,
+    /// Send this event again though it was delivered; with --parked, --dead or --routed, a filter
     #[arg(long, value_name = "EVENT_ID")]
     id: Option<String>,
     /// With --id or --dead: send each to where today's routes put it, though it has an owner
@@ -45,6 +49,7 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let filter = Filter { id: args.id.map(|id| id.trim().to_owned()), ..args.filter.into() };
     let target = match &filter.id {
         _ if args.parked => Target::Parked,
+        _ if args.routed => Target::Routed,
         _ if args.reroute => Target::Reroute { dead: args.dead },
         Some(id) if !args.dead => Target::Again(id.clone()),
         _ => Target::Dead,
@@ -54,11 +59,14 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
         output::json(&tally)?;
     } else {
         tally.to.iter().try_for_each(|(target, events)| line(format!("{} to {target}", count(*events, "event"))))?;
+        if tally.earlier > 0 {
+            line(format!("{} had been queued by a run that was interrupted", count(tally.earlier, "more event")))?;
+        }
         let (verb, left) = (
             if args.dry_run { "would be replayed" } else { "replayed" },
             if args.reroute {
                 "other route"
-            } else if args.dead {
+            } else if args.dead || args.routed {
                 "destination"
             } else {
                 "route"
@@ -67,7 +75,7 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
         line(format!("{} matched, {} {verb}, {} left with no {left}", tally.matched, tally.replayed, tally.left))?;
     }
     ensure!(
-        args.parked || args.dead || args.dry_run || tally.replayed > 0,
+        args.parked || args.dead || args.routed || args.dry_run || tally.replayed > 0,
         "{}, so it was not sent",
         if args.reroute {
             "today's routes give the event no other subject"

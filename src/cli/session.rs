@@ -8,7 +8,7 @@ use crate::bus::{Bus, Role};
 use crate::config::fault::Faults;
 use crate::config::nats::NatsSettings;
 use crate::config::source::Source;
-use crate::config::{scan, settings};
+use crate::config::{scan, setting, settings};
 use crate::dispatch::{self, Dispatcher};
 use crate::ops::Ops;
 use crate::routing::Table;
@@ -35,8 +35,9 @@ pub async fn open(mut source: Source, routes: Routes) -> anyhow::Result<Ops> {
         (Err(faults), Routes::Needed) => return Err(faults.into()),
         (table, Routes::Helpful) => table.ok(),
     };
+    let destinations_dir = settings::folder(&source, setting::DESTINATIONS_DIR);
     let servers = nats.servers.join(",");
     let bus = Bus::open(nats, Role::Guest).await?;
     bus.first_contact().await.with_context(|| format!("NATS_URL is {servers}"))?;
-    Ok(Ops { dispatcher: table.map(|table| Dispatcher::new(bus.clone(), table)), bus })
+    Ok(Ops { dispatcher: table.map(|table| Dispatcher::new(bus.clone(), table)), bus, destinations_dir })
 }

@@ -62,7 +62,14 @@ fn tell(trace: &Trace) -> io::Result<()> {
     if let Some(parked) = &trace.parked {
         line(format!("  parked     {}: {}  {}", parked.reason, parked.meaning, output::tags(&parked.tags)).trim_end())?;
     }
-    trace.deliveries.iter().try_for_each(|delivery| line(describe(delivery)))?;
+    for delivery in &trace.deliveries {
+        line(describe(delivery))?;
+        delivery
+            .last_reply
+            .iter()
+            .flat_map(|reply| reply.lines())
+            .try_for_each(|said| line(format!("{:13}> {said}", "")))?;
+    }
     if trace.deliveries.is_empty() && !trace.stored.is_empty() {
         line("  unknown    no destination of this router reads it; another consumer may")?;
     }
@@ -83,6 +90,7 @@ fn describe(delivery: &Delivery) -> String {
         delivery.attempts.map(|attempts| count(attempts, "attempt")),
         delivery.last_error.as_ref().map(|error| format!("last error: {error}")),
         delivery.next_attempt.map(|time| format!("next at {time}")),
+        delivery.resent.map(|time| format!("sent again at {time}")),
         delivery.note.clone(),
     ];
     format!("  {:9}  {}", delivery.state, details.into_iter().flatten().collect::<Vec<_>>().join("; "))

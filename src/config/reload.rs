@@ -18,7 +18,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Notify;
 
 use super::fault::Faults;
-use super::scan::{Content, Files, Target};
+use super::scan::{Content, Files, Target, scan_also};
 
 const POLL: Duration = Duration::from_secs(1);
 const SETTLE: Duration = Duration::from_secs(1);
@@ -34,6 +34,8 @@ pub struct Change {
 
 pub struct Reloader {
     target: Target,
+    /// Sorted.
+    also: Vec<PathBuf>,
     latest: Arc<Files>,
     accepted: BTreeMap<PathBuf, Content>,
     /// The files whose latest content is not the accepted one, and since when they have held it.
@@ -64,6 +66,7 @@ impl Reloader {
             .collect();
         let reloader = Self {
             target,
+            also: Vec::new(),
             latest: Arc::new(files),
             accepted,
             unsettled: HashMap::new(),
@@ -73,6 +76,15 @@ impl Reloader {
             _watcher: watcher,
         };
         Ok((reloader, all))
+    }
+
+    /// From now on watches these files beside the target, in place of those of an earlier call. A change counts from
+    /// the content given here.
+    pub fn also_watch(&mut self, files: &BTreeMap<PathBuf, Content>) {
+        for (path, content) in files.iter().filter(|(path, _)| self.also.binary_search(path).is_err()) {
+            self.accepted.insert(path.clone(), content.clone());
+        }
+        self.also = files.keys().cloned().collect();
     }
 
     /// Waits for settled changes. After SIGHUP every settled file counts as changed. A folder that cannot
@@ -114,10 +126,12 @@ impl Reloader {
 
     /// All work that grows with the folder is done on another thread.
     async fn rescan(&mut self, reread: bool) -> Result<(), String> {
-        let (target, before) = (self.target.clone(), self.latest.clone());
+        let (target, also, before) = (self.target.clone(), self.also.clone(), self.latest.clone());
         let scan = tokio::task::spawn_blocking(move || {
             let nothing = Files::new();
-            let now = target.scan(if reread { &nothing } else { &before })?;
+            let known = if reread { &nothing } else { &before };
+            let mut now = target.scan(known)?;
+            scan_also(&also, known, &mut now);
             let gone = before.keys().filter(|path| !now.contains_key(*path));
             let changed = now.iter().filter(|(path, seen)| !same(Some(&seen.content), content(&before, path)));
             let differing: Vec<PathBuf> = changed.map(|(path, _)| path).chain(gone).cloned().collect();

@@ -86,6 +86,16 @@ fn look(path: &Path, meta: io::Result<Metadata>, known: &Files) -> Seen {
     }
 }
 
+/// Adds files that may lie anywhere.
+pub fn scan_also(paths: &[PathBuf], known: &Files, files: &mut Files) {
+    files.extend(paths.iter().map(|path| (path.clone(), look(path, fs::metadata(path), known))));
+}
+
+/// Refuses a pipe or a device, which could block for ever.
+pub fn read_ordinary(path: &Path) -> Content {
+    look(path, fs::metadata(path), &Files::new()).content
+}
+
 pub fn read(path: &Path) -> Content {
     let mut bytes = Vec::new();
     File::open(path)

@@ -77,8 +77,8 @@ fn syntax_message(cause: &str, line: Option<u64>, source: &str) -> String {
         "a Markdown code fence was pasted with the text: remove the ``` lines".into()
     } else if starts_value("*") {
         "a value that starts with * needs quotes, as in \"*.example.com\"; or it names an unknown anchor".into()
-    } else if written.contains("${") && written.contains(": {") {
-        "inside {…}, a value with ${VAR} needs quotes".into()
+    } else if written.contains("${") && (written.contains(": {") || written.contains(": [")) {
+        "inside {…} or […], a value with ${…} needs quotes".into()
     } else {
         format!("not valid YAML: {}", cause.lines().next().unwrap_or_default())
     }

@@ -1,20 +1,52 @@
 //! Finding a destination's consumer, or deciding where a new one starts.
 
-use super::destination::Start;
-use super::worker::{Feed, Worker};
-use crate::bus::consumer::Durable;
-use crate::bus::state::Position;
-use crate::bus::{BusError, StreamInfo, names};
+use std::collections::HashMap;
+use std::sync::Arc;
 
-impl Worker {
-    pub(super) async fn attach(&self) -> Result<(Feed, Position), BusError> {
-        let (bus, destination) = (&self.bus, &self.destination);
+use arc_swap::ArcSwap;
+use tokio::sync::{Mutex, Semaphore};
+use tokio::time::Instant;
+
+use super::context::{Context, Feed};
+use super::destination::Start;
+use crate::bus::consumer::ConsumerInfo;
+use crate::bus::state::Position;
+use crate::bus::{Bus, BusError, StreamInfo, names};
+
+/// A thousand workers that asked at once would time out.
+const AT_ONCE: usize = 16;
+
+/// A stream's consumers, and when they were asked for.
+type Listing = (Instant, Arc<[ConsumerInfo]>);
+
+/// Shared by all workers of a process.
+pub struct Attacher {
+    /// The consumers that belong to a current destination: each a whole name, or the start of one.
+    pub claims: ArcSwap<Vec<String>>,
+    turns: Semaphore,
+    /// By stream.
+    listings: Mutex<HashMap<String, Listing>>,
+}
+
+impl Attacher {
+    pub fn new() -> Self {
+        Self { claims: ArcSwap::default(), turns: Semaphore::new(AT_ONCE), listings: Mutex::default() }
+    }
+
+    /// `loaded` is when the destination's file was.
+    pub async fn attach(&self, context: &Context, loaded: Instant) -> Result<(Feed, Position), BusError> {
+        let (Context { bus, destination, survey, .. }, began) = (context, Instant::now());
+        bus.connected()?;
+        if let Err(cause) = &survey.borrow().controls {
+            return Err(BusError::Other(format!("cannot tell whether it is paused: {cause}")));
+        }
+        let _turn = self.turns.acquire().await;
         let subject = destination.subject.as_str();
         let uncovered = || {
             BusError::Other(format!("no stream holds {subject} yet: it needs a route, and a router that has loaded it"))
         };
         let stream = bus.streams.locate(subject).await?.ok_or_else(uncovered)?;
-        self.saw(&stream);
+        context.saw(&stream);
         let consumer = names::consumer(&bus.settings.namespace, &destination.name, subject);
         let exists = bus.consumers.get(stream.name(), &consumer).await?.is_some();
         let stored = match bus.state.position(&consumer).await {
@@ -26,9 +58,15 @@ impl Worker {
         let stored = stored.filter(|at| {
             at.stream == stream.name() && at.stream_created == stream.created && at.done <= stream.state.last_seq
         });
-        let start = match &stored {
-            _ if is_new => self.first_start(&stream).await?,
-            Some(position) if !exists => {
+        let start = match (&stored, destination.start) {
+            (_, None) if is_new => self.refuse_if_read(bus, &stream, subject, began).await.map(|()| None)?,
+            // New since the file was loaded, which may be a while before NATS could be reached.
+            (_, Some(Start::New)) if is_new => {
+                let since = bus.state.now().minus(loaded.elapsed());
+                let first = bus.streams.scan(&stream).since(Some(since)).headers_only().next().await?;
+                Some(first.map_or(stream.state.last_seq + 1, |record| record.seq))
+            }
+            (Some(position), _) if !exists => {
                 tracing::warn!(
                     destination = destination.name,
                     consumer,
@@ -38,55 +76,42 @@ impl Worker {
             }
             _ => None,
         };
-        let durable = Durable {
-            stream: stream.name(),
-            name: &consumer,
-            description: &destination.name,
-            filter: subject,
-            ack_wait: self.ack_wait(),
-        };
-        let info = bus.consumers.ensure(&durable, start).await?;
+        let info = bus.consumers.ensure(&context.durable(stream.name(), &consumer, subject), start).await?;
         let position = stored.unwrap_or_else(|| {
             let start = info.first_seq().max(if exists { 1 } else { stream.state.first_seq });
             let done = info.ack_floor.stream_seq.max(start.max(stream.state.first_seq).saturating_sub(1));
             Position { stream: stream.name().into(), stream_created: stream.created.clone(), start, done }
         });
-        let feed = Feed {
-            stream: stream.name().into(),
-            stream_created: stream.created,
-            consumer,
-            start: info.first_seq().max(1),
-            ..Feed::default()
-        };
-        Ok((feed, position))
+        let max_batch = info.max_batch();
+        Ok((Feed { stream: stream.name().into(), stream_created: Some(stream.created), consumer, max_batch }, position))
     }
 
-    /// None for the oldest message.
-    async fn first_start(&self, stream: &StreamInfo) -> Result<Option<u64>, BusError> {
-        let subject = self.destination.subject.as_str();
-        match self.destination.start {
-            Some(Start::All) => Ok(None),
-            // New since the file was loaded, which may be a while before NATS could be reached.
-            Some(Start::New) => {
-                let first = self.bus.streams.scan(stream).since(Some(self.started)).headers_only().next().await?;
-                Ok(Some(first.map_or(stream.state.last_seq + 1, |record| record.seq)))
-            }
+    /// Workers that `began` to attach before one listing was asked for all use that listing.
+    async fn refuse_if_read(
+        &self,
+        bus: &Bus,
+        stream: &StreamInfo,
+        subject: &str,
+        began: Instant,
+    ) -> Result<(), BusError> {
+        let mut listings = self.listings.lock().await;
+        let others = match listings.get(stream.name()).filter(|(asked, _)| *asked >= began) {
+            Some((_, others)) => others.clone(),
             None => {
-                let consumers = self.bus.consumers.list(stream.name()).await?;
-                let claims = self.claims.load();
-                let is_claimed = |name: &str| claims.0.iter().any(|claim| name.starts_with(claim));
-                match consumers
-                    .iter()
-                    .find(|other| other.is_durable() && other.reads(subject) && !is_claimed(&other.name))
-                {
-                    None => Ok(None),
-                    Some(other) => Err(BusError::Other(format!(
-                        "the consumer {} already reads {subject} and belongs to no current destination, so its events may have been \
-                         handled: add `start: new` to skip the stored events, or `start: all` to get them",
-                        other.name
-                    ))),
-                }
+                let (asked, others) = (Instant::now(), Arc::from(bus.consumers.list(stream.name()).await?));
+                listings.insert(stream.name().into(), (asked, Arc::clone(&others)));
+                others
             }
+        };
+        let claims = self.claims.load();
+        let is_claimed = |name: &str| claims.iter().any(|claim| name.starts_with(claim));
+        match others.iter().find(|other| other.is_durable() && other.reads(subject) && !is_claimed(&other.name)) {
+            None => Ok(()),
+            Some(other) => Err(BusError::Other(format!(
+                "the consumer {} already reads {subject} and belongs to no current destination, so its events may have been \
+                 handled: add `start: new` to skip the stored events, or `start: all` to get them",
+                other.name
+            ))),
         }
     }
 }

@@ -1,306 +1,211 @@
-//! One message's turn: delivered, put back for later, or made a dead letter.
+//! One message's turn: delivered, put back for later, or made a dead letter. Times are the server's.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::lanes::Lane;
-use super::request::{self, Failure, FailureKind};
-use super::worker::{Feed, Worker};
+use super::context::{Context, Feed};
+use super::policy::Signal;
+use super::request::{self, Failure};
+use crate::bus::BusError;
 use crate::bus::headers::check_version;
 use crate::bus::letters::Letter;
 use crate::bus::pull::Pulled;
 use crate::bus::state::{Attempts, Outcome};
-use crate::bus::{BusError, Record};
 use crate::clock::{Time, rough};
 use crate::stripe::accounts::is_valid_name;
 use crate::stripe::event::Event;
 
-/// Well inside the consumer's `ack_wait`.
-const HEARTBEAT: Duration = Duration::from_secs(3);
 const AFTER_BUS_ERROR: Duration = Duration::from_secs(5);
-/// A message becomes a dead letter this long before its stream's age limit, or a quarter of that limit if less.
-const AGE_MARGIN: Duration = Duration::from_secs(3600);
 
-enum Fate {
+pub struct Message {
+    pub feed: Arc<Feed>,
+    pub pulled: Box<Pulled>,
+}
+
+pub enum Fate {
     Done,
     Again(Duration),
 }
 
-struct Sent {
-    result: Result<u16, Failure>,
-    /// When the message was first tried.
-    first: Time,
-    /// The destination seems down, rather than this event faulty.
-    down: bool,
-}
-
 struct Turn<'a> {
-    worker: &'a Worker,
-    feed: &'a Feed,
-    record: &'a Record,
+    context: &'a Context,
+    message: &'a Message,
     letter: Letter,
-    past: Option<Attempts>,
-    /// It is sent ahead of the consumer, which will still hand it out.
-    early: bool,
+    /// With a count of 0 if it has not been tried.
+    past: Attempts,
 }
 
-impl Worker {
-    pub(super) async fn handle(&self, feed: &Feed, pulled: Pulled) {
-        let heartbeat = async {
-            loop {
-                tokio::time::sleep(HEARTBEAT).await;
-                if !self.is_replaced(feed) {
-                    pulled.receipt.still_working().await;
-                }
-            }
-        };
-        let fate = tokio::select! {
-            biased;
-            fate = self.take_turn(feed, &pulled) => fate,
-            never = heartbeat => never,
-        };
+impl Message {
+    /// `report` is told what the request showed as soon as it has ended, and says whether the destination is down.
+    /// It is not called if no request was due.
+    pub async fn attempt(
+        &self,
+        context: &Context,
+        report: impl FnOnce(Signal, &str) -> bool,
+    ) -> Result<Fate, BusError> {
+        let Some(turn) = self.turn(context).await? else { return Ok(Fate::Done) };
+        match turn.event() {
+            Ok(event) => turn.deliver(&event, report).await,
+            Err((id, cause)) => turn.bury(&id, Attempts { last_error: cause, ..turn.past.clone() }).await,
+        }
+    }
+
+    /// `cause` stands for the last error of an event that has never been tried.
+    pub async fn give_up(&self, context: &Context, cause: String) -> Result<Fate, BusError> {
+        let Some(turn) = self.turn(context).await? else { return Ok(Fate::Done) };
+        let id = turn.event().map_or_else(|(id, _)| id, |event| event.id.into_owned());
+        let last_error = if turn.past.count == 0 { cause } else { turn.past.last_error.clone() };
+        turn.bury(&id, Attempts { last_error, ..turn.past.clone() }).await
+    }
+
+    /// Tells JetStream.
+    pub async fn settle(&self, context: &Context, fate: Result<Fate, BusError>) {
+        let receipt = &self.pulled.receipt;
         match fate {
-            _ if self.is_replaced(feed) => {}
-            Ok(Fate::Done) => pulled.receipt.done().await,
-            Ok(Fate::Again(delay)) => pulled.receipt.retry_in(delay).await,
+            _ if context.is_replaced(&self.feed) => {}
+            Ok(Fate::Done) => receipt.done().await,
+            Ok(Fate::Again(delay)) => receipt.retry_in(delay).await,
             Err(cause) => {
-                let (destination, seq) = (&self.destination.name, pulled.record.seq);
-                self.failure_log.run(|suppressed| tracing::error!(destination, seq, %cause, suppressed, "the message stays in its stream for now"));
-                pulled.receipt.retry_in(AFTER_BUS_ERROR).await;
+                let (destination, seq) = (&context.destination.name, self.pulled.record.seq);
+                context.failure_log.run(|suppressed| tracing::error!(destination, seq, %cause, suppressed, "the message stays in its stream for now"));
+                receipt.retry_in(AFTER_BUS_ERROR).await;
             }
         }
     }
 
-    async fn take_turn(&self, feed: &Feed, pulled: &Pulled) -> Result<Fate, BusError> {
-        let record = &pulled.record;
+    /// None if the message is done with, and only its acknowledgement was lost.
+    async fn turn<'a>(&'a self, context: &'a Context) -> Result<Option<Turn<'a>>, BusError> {
+        let record = self.pulled.record.clone();
         check_version(&record.headers)?;
-        let letter = if feed.redo {
-            self.bus.letters.open(record.clone()).await?.letter
+        let letter = if self.feed.is_replayed() {
+            context.bus.letters.open(record).await?.letter
         } else {
-            Letter::routed(record.clone())
+            Letter::routed(record)
         };
-        let turn = Turn { worker: self, feed, record, letter, past: self.history(feed, pulled).await, early: false };
-        if turn.past.as_ref().is_some_and(|past| past.outcome != Outcome::Pending) {
-            // It was sent early, or only the acknowledgement was lost.
-            return Ok(Fate::Done);
-        }
-        match Event::parse(&turn.letter.body) {
-            Ok(event) if is_valid_name(&turn.letter.stamp.account) => turn.deliver(&event).await,
-            Ok(event) => turn.bury(&event.id, 0, "its Stripe-Router-Account header names no account").await,
-            Err(cause) => {
-                turn.bury(&format!("message-{}-{}", record.seq, record.time.secs()), 0, &cause.to_string()).await
-            }
-        }
+        let past = self.history(context).await?;
+        Ok((past.outcome == Outcome::Pending).then_some(Turn { context, message: self, letter, past }))
     }
 
-    /// Makes a first attempt ahead of the consumer, in a slot that the caller holds. Returns false after silence.
-    pub(super) async fn send_early(&self, feed: &Feed, record: &Record) -> Result<bool, BusError> {
-        check_version(&record.headers)?;
-        let past = self.bus.state.attempts(&feed.consumer, record).await?;
-        let turn = Turn { worker: self, feed, record, letter: Letter::routed(record.clone()), past, early: true };
-        match Event::parse(&turn.letter.body) {
-            Ok(event) if turn.past.is_none() && is_valid_name(&turn.letter.stamp.account) => {
-                let sent = turn.send(&event, Lane::First).await;
-                let answered = sent.result.as_ref().err().is_none_or(|failure| failure.kind == FailureKind::Answered);
-                turn.settle(&event, sent).await.map(|_| answered)
-            }
-            _ => Ok(true),
+    async fn history(&self, context: &Context) -> Result<Attempts, BusError> {
+        let (Pulled { record, deliveries, .. }, state) = (&*self.pulled, &context.bus.state);
+        if *deliveries == 1 {
+            return Ok(Attempts::none(state.now()));
         }
-    }
-
-    /// JetStream's count also includes each time that a message was put back untried.
-    async fn history(&self, feed: &Feed, pulled: &Pulled) -> Option<Attempts> {
-        if !feed.marks.claim(pulled.record.seq).await && pulled.deliveries == 1 {
-            return None;
-        }
-        match self.bus.state.attempts(&feed.consumer, &pulled.record).await {
-            past if pulled.deliveries == 1 => past.ok().flatten(),
-            Ok(past) if past.is_some() || !self.attempt_store_failing.load(Relaxed) => past,
+        match state.attempts(&self.feed.consumer, record).await {
+            Ok(Some(past)) => Ok(past),
+            Ok(None) if !context.attempt_store_failing.load(Relaxed) => Ok(Attempts::none(state.now())),
+            Err(error @ BusError::Disconnected(_)) => Err(error),
+            // JetStream's count also includes each time that the message was put back untried.
             _ => {
-                let (count, time) = (u32::try_from(pulled.deliveries - 1).unwrap_or(u32::MAX - 1), pulled.record.time);
-                Some(Attempts {
-                    count,
-                    first: time,
-                    last: time,
-                    last_error: "not recorded".into(),
-                    next: None,
-                    outcome: Outcome::Pending,
-                })
+                let count = u32::try_from(deliveries - 1).unwrap_or(u32::MAX - 1);
+                Ok(Attempts { count, last_error: "not recorded".into(), ..Attempts::none(record.time) })
             }
         }
     }
 }
 
 impl Turn<'_> {
-    async fn deliver(&self, event: &Event<'_>) -> Result<Fate, BusError> {
-        let Worker { lanes, destination, stop, .. } = self.worker;
-        // A message can come before its time: it was sent early, or NATS has lost the delay.
-        let pause = self.past.as_ref().and_then(|past| past.next).map_or(Duration::ZERO, |next| next.remaining());
-        let pause = pause.min(destination.retry.max).min(self.deadline(self.first_try()).remaining());
-        if !pause.is_zero() {
-            return Ok(Fate::Again(pause));
+    /// Fails with a name for the dead letter, and the cause.
+    fn event(&self) -> Result<Event<'_>, (String, String)> {
+        let record = &self.message.pulled.record;
+        match Event::parse(&self.letter.body) {
+            Ok(event) if is_valid_name(&self.letter.stamp.account) => Ok(event),
+            Ok(event) => Err((event.id.into_owned(), "its Stripe-Router-Account header names no account".into())),
+            Err(cause) => Err((format!("message-{}-{}", record.seq, record.time.secs()), cause.to_string())),
         }
-        let (lane, tried) = self.past.as_ref().map_or((Lane::First, 0), |past| (Lane::Retry, past.count));
-        let _place = match (lane == Lane::Retry).then(|| lanes.place_for_retry()).transpose() {
-            Ok(place) => place,
-            Err(delay) => match self.overdue(lane) {
-                Some(cause) => return self.bury(&event.id, tried, &cause).await,
-                None => return Ok(Fate::Again(delay.min(self.deadline(self.first_try()).remaining()))),
-            },
-        };
-        let slot = tokio::select! {
-            biased;
-            () = stop.cancelled() => return Ok(Fate::Again(Duration::ZERO)),
-            slot = lanes.enter(lane, self.record) => slot,
-            cause = self.out_of_time(lane) => return self.bury(&event.id, tried, &cause).await,
-        };
-        let sent = self.send(event, lane).await;
-        drop(slot);
-        self.settle(event, sent).await
     }
 
-    /// The number of this attempt, from 1.
-    fn attempt(&self) -> u32 {
-        self.past.as_ref().map_or(0, |past| past.count) + 1
+    fn now(&self) -> Time {
+        self.context.bus.state.now()
     }
 
-    async fn send(&self, event: &Event<'_>, lane: Lane) -> Sent {
-        let Worker { lanes, destination, metrics, .. } = self.worker;
-        let (began, first) = (Instant::now(), self.first_try());
-        let result = request::send(destination, &self.letter, event, self.attempt()).await;
-        let down = lanes.note(lane, self.record, began.elapsed(), result.as_ref().err());
-        metrics.seconds.observe(began.elapsed().as_secs_f64());
-        Sent { result, first, down }
+    /// Until `give_up_after` has run, which stands still during a pause, or the stream's age limit is near.
+    fn time_left(&self) -> Duration {
+        let (Context { destination, survey, .. }, now) = (self.context, self.now());
+        let paused = survey.borrow().control(&destination.name).map(|control| control.paused_for(self.past.first, now));
+        let give_up = self.past.first.plus(destination.retry.give_up_after).plus(paused.unwrap_or_default());
+        let max_age = self.context.max_age().filter(|_| !self.message.feed.is_replayed());
+        max_age.map_or(give_up, |age| self.message.pulled.record.time.plus(age).min(give_up)).after(now)
     }
 
-    async fn settle(&self, event: &Event<'_>, Sent { result, first, down }: Sent) -> Result<Fate, BusError> {
-        let (Worker { destination, metrics, .. }, attempt) = (self.worker, self.attempt());
+    async fn deliver(&self, event: &Event<'_>, report: impl FnOnce(Signal, &str) -> bool) -> Result<Fate, BusError> {
+        let Context { destination, reporter, .. } = self.context;
+        // A message comes before its time if NATS has lost the delay. After the clock was set back, that is unknown.
+        let next = self.past.next.filter(|_| self.past.last <= self.now());
+        let early = next.map(|next| next.after(self.now()).min(destination.retry.max).min(self.time_left()));
+        if let Some(wait) = early.filter(|wait| !wait.is_zero()) {
+            return Ok(Fate::Again(wait));
+        }
+        let (began, count) = (Instant::now(), self.past.count + 1);
+        let result = request::send(destination, &self.letter, event, count).await;
+        reporter.metrics.seconds.observe(began.elapsed().as_secs_f64());
+        let attempts = Attempts { count, last: self.now(), next: None, ..self.past.clone() };
         match result {
             Ok(status) => {
-                metrics.delivered.inc();
-                self.worker.status().last_success = Some(Time::now());
-                tracing::info!(id = event.id.as_ref(), destination = destination.name, status, attempt, "delivered");
-                if self.past.is_some() || self.early {
-                    let last_error = self.past.as_ref().map_or("", |past| &past.last_error);
-                    self.remember(first, attempt, last_error, None, Outcome::Delivered).await;
-                }
-                if self.feed.redo {
-                    let attempts = Attempts {
-                        count: attempt,
-                        first,
-                        last: Time::now(),
-                        last_error: String::new(),
-                        next: None,
-                        outcome: Outcome::Delivered,
-                    };
-                    // Without this note `trace` says `unknown`, which is no reason to deliver again.
-                    let _ = self
-                        .worker
-                        .bus
-                        .state
-                        .put_redelivery(&destination.name, &self.letter.stamp.account, &event.id, &attempts)
-                        .await;
-                }
+                report(Signal::Answered, "");
+                self.delivered(&event.id, status, attempts).await;
                 Ok(Fate::Done)
             }
-            Err(failure) => self.failed(&event.id, first, attempt, &failure, down).await,
+            Err(failure) => {
+                let down = report(failure.signal, &failure.cause);
+                self.failed(&event.id, failure, down, attempts).await
+            }
         }
     }
 
-    async fn failed(
-        &self,
-        id: &str,
-        first: Time,
-        attempt: u32,
-        failure: &Failure,
-        down: bool,
-    ) -> Result<Fate, BusError> {
-        let Worker { destination, metrics, failure_log, .. } = self.worker;
-        let cause = failure.cause.as_str();
-        metrics.failed.inc();
-        {
-            let mut status = self.worker.status();
-            (status.last_failure, status.last_error) = (Some(Time::now()), Some(cause.to_owned()));
+    async fn delivered(&self, id: &str, status: u16, attempts: Attempts) {
+        let (Context { bus, destination, reporter, .. }, account) = (self.context, &self.letter.stamp.account);
+        reporter.delivered(account);
+        tracing::info!(id, account, destination = destination.name, status, attempt = attempts.count, "delivered");
+        let attempts = Attempts { outcome: Outcome::Delivered, ..attempts };
+        if self.past.count > 0 {
+            self.remember(&attempts).await;
         }
-        let delay = destination.retry.delay(attempt, failure.retry_after, down);
-        let left = self.deadline(first).remaining();
-        // The last attempt is brought forward to the deadline, but never into a pause that the handler asked for.
-        if left.is_zero() || failure.retry_after.is_some_and(|asked| asked.min(delay) > left) {
-            return self.bury(id, attempt, cause).await;
+        if self.message.feed.is_replayed() {
+            // Without this note `trace` misses the replay, which is no reason to deliver again.
+            let _ = bus.state.put_redelivery(&destination.name, account, id, &attempts).await;
         }
-        let delay = delay.min(left);
+    }
+
+    async fn failed(&self, id: &str, failure: Failure, down: bool, attempts: Attempts) -> Result<Fate, BusError> {
+        let (Context { destination, reporter, failure_log, .. }, account) = (self.context, &self.letter.stamp.account);
+        reporter.failed(account, id, &failure.cause);
+        let attempts = Attempts { last_error: failure.cause, last_reply: failure.reply, ..attempts };
+        let Some(wait) = destination.retry.wait(attempts.count, failure.retry_after, down, self.time_left()) else {
+            return self.bury(id, attempts).await;
+        };
         failure_log.run(|suppressed| {
             tracing::warn!(
                 id,
+                account,
                 destination = destination.name,
-                attempt,
-                cause,
-                retry_in = rough(delay),
+                attempt = attempts.count,
+                cause = attempts.last_error,
+                retry_in = rough(wait),
                 suppressed,
                 "delivery failed"
             );
         });
-        self.remember(first, attempt, cause, Some(Time::now().plus(delay)), Outcome::Pending).await;
-        Ok(Fate::Again(delay))
-    }
-
-    fn first_try(&self) -> Time {
-        self.past.as_ref().map_or_else(Time::now, |past| past.first)
-    }
-
-    fn expiry(&self) -> Option<Time> {
-        let max_age = self.worker.max_age.load().filter(|_| !self.feed.redo)?;
-        Some(self.record.time.plus(max_age - (max_age / 4).min(AGE_MARGIN)))
-    }
-
-    fn deadline(&self, first: Time) -> Time {
-        let give_up = first.plus(self.worker.destination.retry.give_up_after);
-        self.expiry().map_or(give_up, |expiry| expiry.min(give_up))
-    }
-
-    /// The last error, if the message has run out of time without a further attempt. Behind an open circuit breaker its
-    /// time runs as though it had been tried.
-    fn overdue(&self, lane: Lane) -> Option<String> {
-        let (first, cause) = match (&self.past, self.worker.lanes.open(lane)) {
-            (Some(past), _) => (past.first, past.last_error.clone()),
-            (None, Some((since, cause))) => {
-                (since.max(self.record.time), format!("not tried, as the destination was down: {cause}"))
-            }
-            (None, None) => {
-                let cause = "not tried before the stream's age limit: the backlog was too long";
-                return self.expiry().filter(|expiry| expiry.remaining().is_zero()).map(|_| cause.into());
-            }
-        };
-        self.deadline(first).remaining().is_zero().then_some(cause)
-    }
-
-    async fn out_of_time(&self, lane: Lane) -> String {
-        // Behind a closed circuit breaker a slot is usually a moment away, and worth a last attempt.
-        let mut pause = self.worker.lanes.open(lane).is_none();
-        loop {
-            if std::mem::replace(&mut pause, true) {
-                tokio::time::sleep(Duration::from_millis(200)).await;
-            }
-            if let Some(cause) = self.overdue(lane) {
-                return cause;
-            }
-        }
+        self.remember(&Attempts { next: Some(self.now().plus(wait)), ..attempts }).await;
+        Ok(Fate::Again(wait))
     }
 
     /// The dead letter is confirmed before the original is acknowledged.
-    async fn bury(&self, id: &str, attempts: u32, cause: &str) -> Result<Fate, BusError> {
-        let Worker { bus, destination, metrics, .. } = self.worker;
-        let buried = bus.letters.bury(&destination.name, id, &self.letter, attempts, cause).await;
+    async fn bury(&self, id: &str, attempts: Attempts) -> Result<Fate, BusError> {
+        let (Context { bus, destination, reporter, .. }, account) = (self.context, &self.letter.stamp.account);
+        let buried = bus.letters.bury(&destination.name, id, &self.letter, &attempts).await;
         buried.map_err(|error| BusError::Other(format!("cannot store its dead letter: {error}")))?;
-        metrics.dead.inc();
-        tracing::error!(id, destination = destination.name, attempts, cause, "dead letter");
-        self.remember(self.first_try(), attempts, cause, None, Outcome::Dead).await;
+        reporter.metrics.dead.inc();
+        let Attempts { count, last_error: cause, .. } = &attempts;
+        tracing::error!(id, account, destination = destination.name, attempts = count, cause, "dead letter");
+        self.remember(&Attempts { last: self.now(), next: None, outcome: Outcome::Dead, ..attempts }).await;
         Ok(Fate::Done)
     }
 
-    async fn remember(&self, first: Time, count: u32, last_error: &str, next: Option<Time>, outcome: Outcome) {
-        let attempts = Attempts { count, first, last: Time::now(), last_error: last_error.to_owned(), next, outcome };
-        let stored = self.worker.bus.state.put_attempts(&self.feed.consumer, self.record, &attempts).await;
-        self.worker.attempt_store_failing.store(stored.is_err(), Relaxed);
+    async fn remember(&self, attempts: &Attempts) {
+        let Message { feed, pulled } = self.message;
+        let stored = self.context.bus.state.put_attempts(&feed.consumer, &pulled.record, attempts).await;
+        self.context.attempt_store_failing.store(stored.is_err(), Relaxed);
     }
 }

@@ -8,17 +8,19 @@ use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
 use url::Url;
 
-use super::expand::expand;
-use super::retry::Retry;
-use crate::config::fault::{Faults, unknown_key};
-use crate::config::scan::{self, Content};
+use super::expand::References;
+use super::fields::Fields;
+use super::policy::retry::Retry;
+use super::redact::Redactor;
+use crate::config::fault::{Fault, Faults};
+use crate::config::scan::Content;
 use crate::config::units;
-use crate::config::yaml::{self, Entry, Node, Value};
+use crate::config::yaml::{self, Value};
 use crate::http_client;
 use crate::routing::check_subject;
 use crate::stripe::signature::Key;
 
-const KEYS: [&str; 11] = [
+const KEYS: [&str; 13] = [
     "subject",
     "url",
     "bearer",
@@ -28,17 +30,27 @@ const KEYS: [&str; 11] = [
     "ca_file",
     "timeout",
     "concurrency",
+    "rate",
+    "keep_reply",
     "start",
     "retry",
 ];
 const RETRY_KEYS: [&str; 3] = ["first", "max", "give_up_after"];
 const OUR_HEADERS: [&str; 5] =
     ["connection", "content-length", "content-type", "stripe-signature", "transfer-encoding"];
+const MAX_SECRETS: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Start {
     All,
     New,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Envelope,
+    Stripe,
+    CloudEvents,
 }
 
 pub struct Destination {
@@ -51,45 +63,53 @@ pub struct Destination {
     pub origin: String,
     /// Whether each account has a URL of its own.
     pub url_per_account: bool,
-    /// Set for `format: stripe`.
-    pub signing_key: Option<Key>,
+    pub format: Format,
+    /// What is valid, but hardly what its writer meant.
+    pub warnings: Vec<Fault>,
+    pub(super) signing_keys: Vec<Key>,
     pub(super) headers: HeaderMap,
     pub(super) client: reqwest::Client,
     pub(super) timeout: Duration,
     pub(super) concurrency: usize,
+    /// The least time between two attempts, from `rate`.
+    pub(super) spacing: Duration,
+    /// None where replies are not kept.
+    pub(super) redactor: Option<Redactor>,
     pub(super) start: Option<Start>,
     pub(super) retry: Retry,
-    /// Differs if the file or its CA does.
+    /// Differs if the file does, or one that it names.
     pub(super) fingerprint: [u8; 32],
 }
 
 impl Destination {
-    pub fn parse(name: &str, file: &Path, content: &Content) -> Result<Self, Faults> {
+    pub(super) fn parse(
+        name: &str,
+        file: &Path,
+        content: &Content,
+        references: &mut References<'_>,
+    ) -> Result<Self, Faults> {
         let bytes = content.as_ref().map_err(|cause| Faults::whole_file(file, cause))?;
         let mut faults = Faults::of(file);
-        if name.len() > 100 || name.trim() != name || name.contains(|c: char| c.is_control() || c == '"' || c == '\\') {
+        if !is_valid_name(name) {
             faults.add(None, "a destination's name has up to 100 bytes, no quote, backslash or control character, and no space at an end");
         }
         let destination = yaml::parse(bytes, &mut faults).and_then(|root| {
-            let fields = Fields::of(&root, "the file", &KEYS, &mut faults)?;
+            let fields = Fields::of(&root, "the file", &KEYS, &mut faults, references)?;
             Self::read(name, file, bytes, fields)
         });
         faults.or(destination)
     }
 
-    fn read(name: &str, file: &Path, bytes: &[u8], mut fields: Fields<'_>) -> Option<Self> {
+    fn read(name: &str, file: &Path, bytes: &[u8], mut fields: Fields<'_, '_>) -> Option<Self> {
         let subject = fields.required("subject", |text| check_subject(text).map(|()| text.to_owned()));
         let url = fields.required("url", |text| Ok((SecretString::from(text), url_for(text, "account")?)));
-        let stripe_format = fields.get("format", |text| either(text, [("envelope", false), ("stripe", true)]));
-        let signing_key = fields.get("signing_secret", |text| Ok(Key::new(text)));
-        match (stripe_format, fields.line("signing_secret")) {
-            (Some(true), None) => fields.faults.add(fields.line("format"), "`format: stripe` needs a `signing_secret`"),
-            (Some(false) | None, Some(line)) if stripe_format.is_some() || fields.line("format").is_none() => {
-                fields.faults.add(line, "`signing_secret` is used only with `format: stripe`");
-            }
-            _ => {}
+        let format = read_format(&mut fields);
+        let secrets = fields.texts("signing_secret", MAX_SECRETS);
+        let mut warnings = Faults::of(file);
+        if let Some(advice) = secrets.iter().find_map(|secret| misread_secret(secret)) {
+            warnings.add(fields.line("signing_secret"), advice);
         }
-        let mut headers = fields.headers();
+        let mut headers = read_headers(&mut fields);
         if let Some(bearer) = fields.get("bearer", |text| secret_header(&format!("Bearer {text}"))) {
             let in_url = url.as_ref().is_some_and(|(_, url)| !url.username().is_empty() || url.password().is_some());
             if headers.insert(AUTHORIZATION, bearer).is_some() || in_url {
@@ -99,15 +119,19 @@ impl Destination {
                 );
             }
         }
-        let ca = fields.get("ca_file", |text| scan::read(&file.with_file_name("").join(text)));
+        let ca = fields.get("ca_file", |path| Ok(path.to_owned())).map(|path| fields.references.read(&path));
         let timeout = fields.get("timeout", units::positive_duration).unwrap_or(Duration::from_secs(15));
         let concurrency = fields.get("concurrency", |text| units::number(text, 1024)).unwrap_or(16);
-        let start = fields.get("start", |text| either(text, [("all", Start::All), ("new", Start::New)]));
-        let retry = fields.retry();
+        let spacing = fields.get("rate", spacing).unwrap_or_default();
+        let keep_reply = fields.get("keep_reply", boolean).unwrap_or(true);
+        let start = fields.get("start", |text| one_of(text, &[("all", Start::All), ("new", Start::New)]));
+        let retry = read_retry(&mut fields);
+        let (line, faults) = (fields.line("ca_file"), &mut *fields.faults);
+        let mut bad_ca = |cause: String| faults.add(line, format!("`ca_file`: {cause}"));
+        let ca = ca.transpose().map_err(&mut bad_ca).ok()?;
         let (url, sample) = url?;
-        let client = http_client::build(&sample, timeout, ca.as_deref());
-        let client =
-            client.map_err(|cause| fields.faults.add(fields.line("ca_file"), format!("`ca_file`: {cause}"))).ok()?;
+        let client = http_client::build(&sample, timeout, ca.as_deref()).map_err(bad_ca).ok()?;
+        let named = fields.references.used.values().flatten().map(Sha256::digest);
         Some(Self {
             name: name.to_owned(),
             file: file.to_owned(),
@@ -116,14 +140,18 @@ impl Destination {
             url_per_account: url_for(url.expose_secret(), "other").is_ok_and(|other| other != sample),
             origin: sample.origin().ascii_serialization(),
             url,
-            signing_key,
+            format,
+            warnings: warnings.list,
+            signing_keys: secrets.iter().map(|secret| Key::new(secret)).collect(),
+            redactor: keep_reply.then(|| Redactor::new(&secrets, &headers)),
             headers,
             client,
             timeout,
             concurrency,
+            spacing,
             start,
             retry,
-            fingerprint: Sha256::new().chain_update(bytes).chain_update(ca.unwrap_or_default()).finalize().into(),
+            fingerprint: named.fold(Sha256::new().chain_update(bytes), Sha256::chain_update).finalize().into(),
         })
     }
 
@@ -133,7 +161,7 @@ impl Destination {
 
     /// Whether the receiver can tell our requests from anyone else's.
     pub fn is_authenticated(&self) -> bool {
-        self.signing_key.is_some() || !self.headers.is_empty() || self.url.expose_secret().contains(['@', '?'])
+        self.format == Format::Stripe || !self.headers.is_empty() || self.url.expose_secret().contains(['@', '?'])
     }
 }
 
@@ -148,9 +176,46 @@ fn url_for(template: &str, account: &str) -> Result<Url, String> {
     Ok(url)
 }
 
-fn either<T: Copy>(text: &str, choices: [(&str, T); 2]) -> Result<T, String> {
+/// The name becomes a metric's label and a header's value as it is.
+pub fn is_valid_name(name: &str) -> bool {
+    name.len() <= 100 && name.trim() == name && !name.contains(|c: char| c.is_control() || c == '"' || c == '\\')
+}
+
+fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
     let chosen = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
-    chosen.map(|(_, value)| *value).ok_or_else(|| format!("expected {} or {}", choices[0].0, choices[1].0))
+    let words = || choices.iter().map(|(word, _)| *word).collect::<Vec<_>>().join(" or ");
+    chosen.map(|(_, value)| *value).ok_or_else(|| format!("expected {}", words()))
+}
+
+fn boolean(text: &str) -> Result<bool, String> {
+    let informal = [("yes", true), ("no", false), ("on", true), ("off", false)];
+    one_of(text, &informal).or_else(|_| one_of(text, &[("true", true), ("false", false)]))
+}
+
+/// A rate such as `20/s` or `100/10m`, as the time between two attempts.
+fn spacing(text: &str) -> Result<Duration, String> {
+    let read = || {
+        let (count, period) = text.split_once('/')?;
+        let period = period.trim().to_ascii_lowercase();
+        let period = units::positive_duration(&period).or_else(|_| units::positive_duration(&format!("1{period}")));
+        Some(period.ok()? / units::number(count, 1_000_000).ok()? as u32)
+    };
+    read().ok_or_else(|| "expected a whole number from 1 to 1000000 and a period, such as 20/s, 600/m or 1/5s".into())
+}
+
+fn misread_secret(secret: &str) -> Option<&'static str> {
+    if secret.contains("{account}") {
+        Some(
+            "`signing_secret` signs with the literal text {account}, which expands in `url` only: for a secret of its \
+             own, give an account its own route and destination",
+        )
+    } else if secret.contains([',', '\n']) || secret.contains(" whsec_") {
+        Some(
+            "`signing_secret` signs with this whole text as one secret: for several, write `signing_secret: [new, old]`",
+        )
+    } else {
+        None
+    }
 }
 
 fn secret_header(text: &str) -> Result<HeaderValue, String> {
@@ -160,95 +225,63 @@ fn secret_header(text: &str) -> Result<HeaderValue, String> {
     Ok(value)
 }
 
-struct Fields<'a> {
-    entries: &'a [Entry],
-    faults: &'a mut Faults,
+fn read_format(fields: &mut Fields<'_, '_>) -> Format {
+    let formats = [("envelope", Format::Envelope), ("stripe", Format::Stripe), ("cloudevents", Format::CloudEvents)];
+    let format =
+        fields.entry("format").map_or(Some(Format::Envelope), |_| fields.get("format", |text| one_of(text, &formats)));
+    match (format, fields.line("signing_secret")) {
+        (Some(Format::Stripe), None) => {
+            fields.faults.add(fields.line("format"), "`format: stripe` needs a `signing_secret`");
+        }
+        (Some(Format::Envelope | Format::CloudEvents), Some(line)) => {
+            fields.faults.add(line, "`signing_secret` is used only with `format: stripe`");
+        }
+        _ => {}
+    }
+    format.unwrap_or(Format::Envelope)
 }
 
-impl<'a> Fields<'a> {
-    fn of(node: &'a Node, what: &str, known: &[&str], faults: &'a mut Faults) -> Option<Self> {
-        let Value::Map(entries) = &node.value else {
-            let state = if matches!(node.value, Value::Empty) { "is empty" } else { "is not a map" };
-            faults.add(
-                node.line,
-                format!("{what} {state}: expected `key: value` lines such as {}", known[..2].join(" and ")),
+fn read_headers(fields: &mut Fields<'_, '_>) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    let entries = match fields.entry("headers").map(|entry| &entry.node.value) {
+        None | Some(Value::Empty) => &[][..],
+        Some(Value::Map(entries)) if entries.len() <= 100 => entries,
+        Some(_) => {
+            fields.faults.add(
+                fields.line("headers"),
+                "`headers` holds up to 100 names with their values, such as {X-Team: shop}",
             );
-            return None;
-        };
-        for entry in entries.iter().filter(|entry| !known.contains(&entry.key.as_str())) {
-            faults.add(entry.line, unknown_key(&entry.key, known));
+            &[]
         }
-        Some(Self { entries, faults })
-    }
-
-    fn entry(&self, key: &str) -> Option<&'a Entry> {
-        self.entries.iter().find(|entry| entry.key == key)
-    }
-
-    fn line(&self, key: &str) -> Option<u64> {
-        self.entry(key).map(|entry| entry.line)
-    }
-
-    fn value<T>(&mut self, entry: &Entry, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
-        let parsed = match &entry.node.value {
-            Value::Text { text, .. } if !text.trim().is_empty() => expand(text.trim()).and_then(|text| parse(&text)),
-            Value::Text { .. } | Value::Empty => Err("it has no value".into()),
-            _ => Err("expected one value; one that starts with { or [ needs quotes".into()),
-        };
-        parsed.map_err(|cause| self.faults.add(entry.line, format!("`{}`: {cause}", entry.key))).ok()
-    }
-
-    fn get<T>(&mut self, key: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
-        self.value(self.entry(key)?, parse)
-    }
-
-    fn required<T>(&mut self, key: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
-        if self.entry(key).is_none() {
-            self.faults.add(None, format!("`{key}` is missing"));
-        }
-        self.get(key, parse)
-    }
-
-    fn headers(&mut self) -> HeaderMap {
-        let mut headers = HeaderMap::new();
-        let entries = match self.entry("headers").map(|entry| &entry.node.value) {
-            None | Some(Value::Empty) => &[][..],
-            Some(Value::Map(entries)) if entries.len() <= 100 => entries,
-            Some(_) => {
-                self.faults.add(
-                    self.line("headers"),
-                    "`headers` holds up to 100 names with their values, such as {X-Team: shop}",
-                );
-                &[]
+    };
+    for entry in entries {
+        match HeaderName::try_from(&entry.key) {
+            Err(_) => fields.faults.add(entry.line, "this is not a header's name"),
+            Ok(name) if OUR_HEADERS.contains(&name.as_str()) || name.as_str().starts_with("stripe-router-") => {
+                fields.faults.add(entry.line, format!("the router sets the header {} itself", entry.key));
             }
-        };
-        for entry in entries {
-            match HeaderName::try_from(&entry.key) {
-                Err(_) => self.faults.add(entry.line, "this is not a header's name"),
-                Ok(name) if OUR_HEADERS.contains(&name.as_str()) || name.as_str().starts_with("stripe-router-") => {
-                    self.faults.add(entry.line, format!("the router sets the header {} itself", entry.key));
-                }
-                Ok(name) if headers.contains_key(&name) => {
-                    self.faults.add(entry.line, format!("the header {} is given twice", entry.key))
-                }
-                Ok(name) => headers.extend(self.value(entry, secret_header).map(|value| (name, value))),
+            Ok(name) if headers.contains_key(&name) => {
+                fields.faults.add(entry.line, format!("the header {} is given twice", entry.key))
             }
+            Ok(name) => headers.extend(fields.value(entry, &entry.node, secret_header).map(|value| (name, value))),
         }
-        headers
     }
+    headers
+}
 
-    fn retry(&mut self) -> Retry {
-        let default = Retry::default();
-        let node = self.entry("retry").map(|entry| &entry.node).filter(|node| !matches!(node.value, Value::Empty));
-        let Some(mut fields) = node.and_then(|node| Fields::of(node, "`retry`", &RETRY_KEYS, self.faults)) else {
-            return default;
-        };
-        let (first, max) = (fields.get("first", units::positive_duration), fields.get("max", units::positive_duration));
-        if first.zip(max).is_some_and(|(first, max)| first > max) {
-            fields.faults.add(fields.line("first"), "`first` is longer than `max`");
-        }
-        let max = max.unwrap_or(default.max.max(first.unwrap_or_default()));
-        let give_up_after = fields.get("give_up_after", units::duration).unwrap_or(default.give_up_after);
-        Retry { first: first.unwrap_or(default.first.min(max)), max, give_up_after }
+fn read_retry(outer: &mut Fields<'_, '_>) -> Retry {
+    let default = Retry::default();
+    let node = outer.entry("retry").map(|entry| &entry.node).filter(|node| !matches!(node.value, Value::Empty));
+    let Some(mut fields) =
+        node.and_then(|node| Fields::of(node, "`retry`", &RETRY_KEYS, outer.faults, outer.references))
+    else {
+        return default;
+    };
+    let (first, max) = (fields.get("first", units::positive_duration), fields.get("max", units::positive_duration));
+    if first.zip(max).is_some_and(|(first, max)| first > max) {
+        fields.faults.add(fields.line("first"), "`first` is longer than `max`");
     }
+    let max = max.unwrap_or(default.max.max(first.unwrap_or_default()));
+    let give_up_after = fields.get("give_up_after", units::duration).unwrap_or(default.give_up_after);
+    Retry { first: first.unwrap_or(default.first.min(max)), max, give_up_after }
 }

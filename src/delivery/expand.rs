@@ -1,24 +1,71 @@
-//! `${VAR}` in a destination's values.
+//! `${VAR}` and `${file:PATH}` in a destination's values. No error shows the text, which may hold a secret.
 
-/// `$${` stands for a literal `${`. An error never shows the text, which may hold a secret.
-pub fn expand(text: &str) -> Result<String, String> {
-    let mut expanded = String::new();
-    let mut rest = text;
-    while let Some((before, after)) = rest.split_once("${") {
-        expanded.push_str(before);
-        if before.ends_with('$') {
-            expanded.push('{');
-            rest = after;
-            continue;
-        }
-        let is_name = |name: &str| !name.is_empty() && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_');
-        let (name, after) = after
-            .split_once('}')
-            .filter(|(name, _)| is_name(name))
-            .ok_or("a variable is written ${NAME}, with letters, digits and _, and has no default")?;
-        let value = std::env::var(name).ok().filter(|value| !value.trim().is_empty());
-        expanded.push_str(value.ok_or_else(|| format!("the variable {name} is not set, or is empty"))?.trim());
-        rest = after;
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use crate::config::decode::decode;
+use crate::config::scan::{self, Content};
+
+const MAX_VALUE_BYTES: usize = 64 << 10;
+
+pub type Contents = BTreeMap<PathBuf, Content>;
+
+/// The other files that one destination's file names.
+pub struct References<'a> {
+    folder: PathBuf,
+    /// What the reloader has accepted. Reading such a file anew could find it half-written.
+    known: &'a Contents,
+    pub used: Contents,
+}
+
+impl<'a> References<'a> {
+    pub fn new(file: &Path, known: &'a Contents) -> Self {
+        Self { folder: file.with_file_name(""), known, used: Contents::new() }
     }
-    Ok(expanded + rest)
+
+    /// A relative path starts at the destination's folder.
+    pub fn read(&mut self, path: &str) -> Content {
+        let path = self.folder.join(path);
+        let content = self.known.get(&path).cloned().unwrap_or_else(|| scan::read_ordinary(&path));
+        self.used.insert(path, content.clone());
+        content
+    }
+
+    /// `$${` stands for a literal `${`.
+    pub fn expand(&mut self, text: &str) -> Result<String, String> {
+        let mut expanded = String::new();
+        let mut rest = text;
+        while let Some((before, after)) = rest.split_once("${") {
+            expanded.push_str(before);
+            if before.ends_with('$') {
+                expanded.push('{');
+                rest = after;
+                continue;
+            }
+            let (name, after) = after.split_once('}').unwrap_or_default();
+            let value = match name.strip_prefix("file:") {
+                Some(path) => self.file(path.trim()).map_err(|cause| format!("${{file:…}}: {cause}"))?,
+                None => variable(name)?,
+            };
+            expanded.push_str(value.trim());
+            rest = after;
+        }
+        Ok(expanded + rest)
+    }
+
+    fn file(&mut self, path: &str) -> Result<String, String> {
+        let bytes = self.read(path)?;
+        if bytes.len() > MAX_VALUE_BYTES {
+            return Err(format!("the file is over the limit of {} KiB for one value", MAX_VALUE_BYTES >> 10));
+        }
+        Some(decode(&bytes)).filter(|text| !text.trim().is_empty()).ok_or_else(|| "the file is empty".into())
+    }
+}
+
+fn variable(name: &str) -> Result<String, String> {
+    if name.is_empty() || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
+        return Err("write ${NAME}, with letters, digits and _ and no default, or ${file:PATH}".into());
+    }
+    let value = std::env::var(name).ok().filter(|value| !value.trim().is_empty());
+    value.ok_or_else(|| format!("the variable {name} is not set, or is empty"))
 }

@@ -4,20 +4,49 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::destination::Destination;
+use super::destination::{Destination, is_valid_name};
+use super::expand::{Contents, References};
 use crate::config::fault::Faults;
 use crate::config::reload::Change;
-use crate::config::scan::Content;
+use crate::config::scan::{Files, Target};
 
-#[derive(Default)]
 pub struct Folder {
-    files: BTreeMap<PathBuf, Content>,
-    good: BTreeMap<String, Arc<Destination>>,
-    broken: BTreeSet<String>,
+    path: PathBuf,
+    entries: BTreeMap<String, Entry>,
+    /// The files that destinations name: secrets and certificates.
+    referenced: Contents,
 }
 
-pub fn is_destination_file(name: &str) -> bool {
-    Path::new(name).extension().is_some_and(|end| end.eq_ignore_ascii_case("yml") || end.eq_ignore_ascii_case("yaml"))
+#[derive(Default)]
+struct Entry {
+    /// More than one is a fault.
+    files: Contents,
+    references: BTreeSet<PathBuf>,
+    good: Option<Arc<Destination>>,
+    /// The first fault of the file as it stands.
+    fault: Option<String>,
+}
+
+/// What a name stands for.
+#[derive(Clone)]
+pub enum Version {
+    Good(Arc<Destination>),
+    /// Its file has not been valid since this process started.
+    Broken(String),
+}
+
+pub fn target(path: PathBuf) -> Target {
+    Target::Folder(path, is_destination_file)
+}
+
+/// Whether the folder has a file for this destination, valid or not.
+pub fn has_file(path: &Path, name: &str) -> bool {
+    target(path.to_owned()).scan(&Files::new()).is_ok_and(|files| files.keys().any(|file| name_of(file) == name))
+}
+
+fn is_destination_file(name: &str) -> bool {
+    let is_yaml = |end: &std::ffi::OsStr| end.eq_ignore_ascii_case("yml") || end.eq_ignore_ascii_case("yaml");
+    !name.starts_with('.') && Path::new(name).extension().is_some_and(is_yaml)
 }
 
 fn name_of(path: &Path) -> String {
@@ -25,50 +54,86 @@ fn name_of(path: &Path) -> String {
 }
 
 impl Folder {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, entries: BTreeMap::new(), referenced: Contents::new() }
+    }
+
     /// Returns the faults of each changed destination, and whether it has an earlier version to go on with.
     pub fn apply(&mut self, changes: Vec<Change>) -> Vec<(Faults, bool)> {
-        let touched: BTreeSet<String> = changes.iter().map(|change| name_of(&change.path)).collect();
+        let mut touched = BTreeSet::new();
         for Change { path, content } in changes {
-            match content {
-                Some(content) => self.files.insert(path, content),
-                None => self.files.remove(&path),
-            };
-        }
-        let mut faults = Vec::new();
-        for name in touched {
-            self.broken.remove(&name);
-            let mut files = self.files.iter().filter(|(path, _)| name_of(path) == name);
-            let parsed = match (files.next(), files.next()) {
-                (None, _) => {
-                    self.good.remove(&name);
-                    continue;
-                }
-                (Some((path, content)), None) => Destination::parse(&name, path, content),
-                (Some((other, _)), Some((path, _))) => {
-                    Err(Faults::whole_file(path, format!("{} has the same name: keep one", other.display())))
-                }
-            };
-            match parsed {
-                Ok(destination) => drop(self.good.insert(name, Arc::new(destination))),
-                Err(found) => {
-                    faults.push((found, self.good.contains_key(&name)));
-                    self.broken.insert(name);
-                }
+            if let Some((known, content)) = self.referenced.get_mut(&path).zip(content.clone()) {
+                *known = content;
+                let users = self.entries.iter().filter(|(_, entry)| entry.references.contains(&path));
+                touched.extend(users.map(|(name, _)| name.clone()));
+            }
+            let file_name = path.file_name().unwrap_or_default().to_string_lossy();
+            if path.parent() == Some(&self.path) && is_destination_file(&file_name) {
+                let name = name_of(&path);
+                let files = &mut self.entries.entry(name.clone()).or_default().files;
+                match content {
+                    Some(content) => files.insert(path, content),
+                    None => files.remove(&path),
+                };
+                touched.insert(name);
             }
         }
+        self.entries.retain(|_, entry| !entry.files.is_empty());
+        let faults = touched.iter().filter_map(|name| self.read(name)).collect();
+        let in_use: BTreeSet<&PathBuf> = self.entries.values().flat_map(|entry| &entry.references).collect();
+        self.referenced.retain(|path, _| in_use.contains(path));
         faults
     }
 
+    fn read(&mut self, name: &str) -> Option<(Faults, bool)> {
+        let entry = self.entries.get_mut(name)?;
+        let mut files = entry.files.iter();
+        let (path, content) = files.next()?;
+        let mut references = References::new(path, &self.referenced);
+        let parsed = match files.next() {
+            None => Destination::parse(name, path, content, &mut references),
+            Some((other, _)) => {
+                Err(Faults::whole_file(other, format!("{} has the same name: keep one", path.display())))
+            }
+        };
+        let used = references.used;
+        entry.references = used.keys().cloned().collect();
+        self.referenced.extend(used);
+        entry.fault =
+            parsed.as_ref().err().map(|faults| faults.list.first().map(ToString::to_string).unwrap_or_default());
+        match parsed {
+            Ok(destination) => entry.good = Some(Arc::new(destination)),
+            Err(faults) => return Some((faults, entry.good.is_some())),
+        }
+        None
+    }
+
     pub fn destinations(&self) -> impl Iterator<Item = &Arc<Destination>> {
-        self.good.values()
+        self.entries.values().filter_map(|entry| entry.good.as_ref())
+    }
+
+    pub fn versions(&self) -> BTreeMap<&str, Version> {
+        let version =
+            |entry: &Entry| entry.good.clone().map(Version::Good).or(entry.fault.clone().map(Version::Broken));
+        let named = self.entries.iter().filter(|(name, _)| is_valid_name(name));
+        named.filter_map(|(name, entry)| Some((name.as_str(), version(entry)?))).collect()
+    }
+
+    pub fn referenced(&self) -> &Contents {
+        &self.referenced
     }
 
     pub fn is_valid(&self) -> bool {
-        self.broken.is_empty()
+        self.entries.values().all(|entry| entry.fault.is_none())
     }
+}
 
-    /// Destinations whose file has never been valid, so that their subject is unknown.
-    pub fn names_without_version(&self) -> impl Iterator<Item = String> {
-        self.broken.iter().filter(|name| !self.good.contains_key(*name)).cloned()
+impl Version {
+    pub fn is_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Good(one), Self::Good(other)) => one.fingerprint == other.fingerprint,
+            (Self::Broken(one), Self::Broken(other)) => one == other,
+            _ => false,
+        }
     }
 }

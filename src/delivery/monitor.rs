@@ -1,116 +1,126 @@
-//! Watching a destination's backlog, and storing its position and status.
+//! Measuring a destination's backlog, and storing its position.
 
 use std::convert::Infallible;
 use std::time::Duration;
 
+use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::worker::{Feed, Worker};
-use crate::bus::BusError;
-use crate::bus::state::{Position, Status};
+use super::context::{Context, Feed};
+use super::report::Reporter;
+use super::survey::Survey;
+use crate::bus::backlog::Backlog;
+use crate::bus::state::Position;
+use crate::bus::{Bus, BusError};
 use crate::clock::Time;
-use crate::telemetry::metrics;
 
-const EVERY: Duration = Duration::from_secs(1);
-/// What has not changed is stored again this often, to show that the worker lives and to keep it from expiring.
-const REWRITE: Duration = Duration::from_secs(60);
+const WHILE_BUSY: Duration = Duration::from_secs(1);
+/// While there is a backlog that this process is not working on, or may be one. An idle destination is measured only
+/// when its status is due.
+const WHILE_WAITING: Duration = Duration::from_secs(5);
+/// Keeps an unchanged position from expiring.
+const REWRITE_POSITION: Duration = Duration::from_hours(1);
 
-impl Worker {
-    /// Ends when the consumer or its stream is gone.
-    pub(super) async fn monitor(&self, feed: &Feed, mut position: Position) -> Result<Infallible, BusError> {
-        let mut stored: Option<(Position, Instant)> = None;
+pub struct Monitor<'a> {
+    context: &'a Context,
+    feed: &'a Feed,
+    position: Position,
+    stored: Option<(Position, Instant)>,
+    /// Whether events may be waiting that no open request would bring.
+    may_be_behind: bool,
+    /// When the oldest routed event of the backlog was stored.
+    oldest: Option<Time>,
+}
+
+impl<'a> Monitor<'a> {
+    pub fn new(context: &'a Context, feed: &'a Feed, position: Position) -> Self {
+        Self { context, feed, position, stored: None, may_be_behind: true, oldest: None }
+    }
+
+    /// Sets `expiring` while the oldest event is near the stream's age limit. Ends when the consumer or its stream is gone.
+    pub async fn run(
+        mut self,
+        was_busy: impl Fn() -> bool,
+        expiring: &watch::Sender<bool>,
+    ) -> Result<Infallible, BusError> {
+        let Context { bus, destination, reporter, .. } = self.context;
+        let mut due = Some(Instant::now());
         loop {
-            match self.measure(feed, &mut position).await {
-                Ok(true) if stored.as_ref().is_some_and(|(old, when)| *old == position && when.elapsed() < REWRITE) => {
-                }
-                Ok(true) => {
-                    let written = self.bus.state.put_position(&feed.consumer, &position).await;
-                    stored = written.ok().map(|()| (position.clone(), Instant::now()));
-                }
-                Ok(false) => return Err(BusError::Other("the consumer or its stream was deleted".into())),
-                Err(cause) => {
-                    tracing::debug!(destination = self.destination.name, %cause, "cannot measure the backlog")
-                }
+            // Nothing is read during a pause, so only measuring shows what arrives.
+            if self.context.is_paused() {
+                self.may_be_behind = true;
+                due.get_or_insert_with(Instant::now);
             }
-            tokio::time::sleep(EVERY).await;
+            let is_busy = was_busy() || *expiring.borrow();
+            if is_busy || reporter.is_due() || due.is_some_and(|at| at <= Instant::now()) {
+                due = match self.measure().await {
+                    Ok(false) => return Err(BusError::Other("the consumer or its stream was deleted".into())),
+                    // The last acknowledgement may not have been counted yet.
+                    Ok(true) if is_busy => Some(Instant::now()),
+                    Ok(true) => self.may_be_behind.then(|| Instant::now() + WHILE_WAITING),
+                    Err(cause) => {
+                        tracing::debug!(destination = destination.name, %cause, "cannot measure the backlog");
+                        Some(Instant::now())
+                    }
+                };
+            }
+            reporter.store().await;
+            let age = self.oldest.map(|time| bus.state.now().after(time));
+            let is_expiring = age.zip(self.context.max_age()).is_some_and(|(age, limit)| age >= limit);
+            expiring.send_if_modified(|old| std::mem::replace(old, is_expiring) != is_expiring);
+            tokio::time::sleep(WHILE_BUSY).await;
         }
     }
 
-    async fn measure(&self, feed: &Feed, position: &mut Position) -> Result<bool, BusError> {
-        let (bus, destination) = (&self.bus, &self.destination);
-        let stream = bus.streams.info(&feed.stream).await?.inspect(|stream| self.saw(stream));
+    /// Returns whether the consumer is still there.
+    async fn measure(&mut self) -> Result<bool, BusError> {
+        let (Context { bus, destination, reporter, survey, .. }, position) = (self.context, &mut self.position);
+        let stream = bus.streams.info(&self.feed.stream).await?.inspect(|stream| self.context.saw(stream));
         let Some(stream) = stream.filter(|stream| stream.created == position.stream_created) else {
             return Ok(false);
         };
-        let Some(consumer) = bus.consumers.get(&feed.stream, &feed.consumer).await? else {
+        let Some(consumer) = bus.consumers.get(&self.feed.stream, &self.feed.consumer).await? else {
             return Ok(false);
         };
         let gone = stream.state.first_seq.saturating_sub(position.done + 1);
-        if gone > 0 && stream.keeps_delivered() {
+        if gone > 0 && stream.keeps_delivered() && self.may_be_behind {
             tracing::warn!(
                 destination = destination.name,
-                stream = feed.stream,
+                stream = self.feed.stream,
                 up_to = gone,
                 "events aged out of the stream, or were removed, before delivery reached them: those on {} are not delivered",
                 destination.subject
             );
         }
-        let floor = if consumer.num_ack_pending == 0 { &consumer.delivered } else { &consumer.ack_floor };
-        position.done = (position.done + gone).max(floor.stream_seq);
-        let oldest = bus.streams.next_record(&feed.stream, &destination.subject, position.done + 1).await?;
+        position.done = (position.done + gone).max(consumer.done());
+        let oldest = bus.streams.next_record(&self.feed.stream, &destination.subject, position.done + 1).await?;
         position.done = position.done.max(oldest.as_ref().map_or(stream.state.last_seq, |record| record.seq - 1));
-
-        let replayed = bus.letters.oldest_queued(&destination.name).await.ok().flatten();
-        let mut backlog = consumer.backlog();
-        if replayed.is_some() {
-            backlog += bus
-                .consumers
-                .get(bus.letters.redo_stream(), &self.redo_consumer())
-                .await?
-                .map_or(1, |redo| redo.backlog());
+        self.oldest = oldest.map(|record| record.time).filter(|_| consumer.backlog() > 0);
+        let mut backlog = Backlog { events: consumer.backlog(), oldest: self.oldest };
+        if survey.borrow().queued.is_some() {
+            backlog = backlog.plus(bus.replayed_backlog(&destination.name).await?);
         }
-        let oldest = oldest.into_iter().chain(replayed).map(|record| record.time).min().filter(|_| backlog > 0);
-        self.metrics.backlog.set(backlog.cast_signed());
-        self.metrics.backlog_age.set(oldest.map_or(0, |time| time.elapsed().as_secs().cast_signed()));
-        let mut status = self.status();
-        (status.backlog, status.oldest) = (backlog, oldest);
+        reporter.set_backlog(backlog);
+        self.may_be_behind = backlog.events > 0 || self.context.is_paused();
+
+        if self.stored.as_ref().is_none_or(|(old, when)| old != position || when.elapsed() > REWRITE_POSITION) {
+            let written = bus.state.put_position(&self.feed.consumer, position).await;
+            self.stored = written.ok().map(|()| (position.clone(), Instant::now()));
+        }
         Ok(true)
     }
+}
 
-    /// Stores the status whenever it changes, for the console and `trace` in any process.
-    pub(super) async fn report(&self) {
-        let mut stored: Option<Status> = None;
-        loop {
-            tokio::time::sleep(EVERY / 2).await;
-            let status = self.status().clone();
-            let fresh = |old: &Status| {
-                old.updated.elapsed() < REWRITE && Status { updated: status.updated, ..old.clone() } == status
-            };
-            if !stored.as_ref().is_some_and(fresh) {
-                stored = self.store_status(status).await.ok();
-            }
-            tokio::time::sleep(EVERY / 2).await;
+/// Reports a destination whose file is broken as off, with the backlog of the subject that it last had.
+pub async fn watch_broken(bus: &Bus, reporter: &Reporter, mut survey: watch::Receiver<Survey>, fault: &str) {
+    reporter.set_off(Some(format!("its file is invalid: {fault}")));
+    loop {
+        let measure = async { bus.backlog(&bus.state.status(&reporter.name).await?.unwrap_or_default()).await };
+        match measure.await {
+            Ok(backlog) => reporter.set_backlog(backlog),
+            Err(cause) => tracing::debug!(destination = reporter.name, %cause, "cannot measure the backlog"),
         }
-    }
-
-    /// Keeps the latest success and failure that an earlier or another worker saw.
-    async fn store_status(&self, status: Status) -> Result<Status, BusError> {
-        let status = Status { updated: Time::now(), ..status };
-        let mut merged = status.clone();
-        if let Some(other) = self.bus.state.status(&status.destination).await? {
-            merged.last_success = merged.last_success.max(other.last_success);
-            if other.last_failure > merged.last_failure {
-                (merged.last_failure, merged.last_error) = (other.last_failure, other.last_error);
-            }
-        }
-        self.bus.state.put_status(&merged).await.map(|()| status)
-    }
-
-    pub(super) async fn mark_removed(&self) {
-        metrics::get().forget_destination(&self.destination.name);
-        let status = Status { removed: true, ..self.status().clone() };
-        if let Err(cause) = self.store_status(status).await {
-            tracing::debug!(destination = self.destination.name, %cause, "cannot store the status");
-        }
+        reporter.store().await;
+        let _ = tokio::time::timeout(WHILE_WAITING, survey.changed()).await;
     }
 }

@@ -8,6 +8,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 
 use super::destination::{Destination, Start};
+use super::expand::{Contents, References};
 use crate::config::fault::Faults;
 use crate::config::properties::{damaged, explains_itself, saved, seeded};
 use crate::stripe::signature::Key;
@@ -68,7 +69,8 @@ fn file() -> impl Strategy<Value = (Model, String)> {
 }
 
 fn parse(bytes: Vec<u8>) -> Result<Destination, Faults> {
-    Destination::parse("shop", Path::new("shop.yml"), &Ok(bytes.into()))
+    let file = Path::new("shop.yml");
+    Destination::parse("shop", file, &Ok(bytes.into()), &mut References::new(file, &Contents::new()))
 }
 
 proptest! {
@@ -85,7 +87,7 @@ proptest! {
         let authorization = read.headers.get("authorization").map(|value| value.as_bytes().to_vec());
         prop_assert_eq!(authorization, model.bearer.map(|token| format!("Bearer {token}").into_bytes()));
         let signature = |key: Key| key.sign(0, b"{}");
-        prop_assert_eq!(read.signing_key.map(signature), model.signing_secret.as_deref().map(Key::new).map(signature));
+        prop_assert_eq!(read.signing_keys.first().cloned().map(signature), model.signing_secret.as_deref().map(Key::new).map(signature));
         prop_assert_eq!(read.timeout, model.timeout.map_or(Duration::from_secs(15), |(_, span)| span));
         prop_assert_eq!(read.retry.give_up_after, model.give_up_after.map_or(Duration::from_hours(72), |(_, span)| span));
         prop_assert_eq!(read.concurrency, model.concurrency.unwrap_or(16));

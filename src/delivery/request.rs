@@ -3,37 +3,40 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use reqwest::header::CONTENT_TYPE;
+use reqwest::header::{CONTENT_TYPE, HeaderValue};
+use reqwest::{Response, StatusCode};
 use serde::Serialize;
+use serde_json::{Value, json};
 
-use super::destination::Destination;
+use super::destination::{Destination, Format};
+use super::policy::Signal;
 use crate::bus::headers::encode_tags;
 use crate::bus::letters::Letter;
 use crate::clock::Time;
 use crate::http_client;
-use crate::routing::Tags;
 use crate::stripe::event::Event;
+use crate::stripe::signature;
 
-/// An answer's body is read only so that its connection can be used again.
-const MAX_REPLY_BYTES: usize = 64 << 10;
-const MAX_REPLY_TIME: Duration = Duration::from_millis(250);
+/// An answer's body is read this far, so that its connection can be used again.
+const MAX_READ_BYTES: usize = 64 << 10;
+const MAX_READ_TIME: Duration = Duration::from_millis(250);
+const MAX_KEPT_BYTES: usize = 2 << 10;
+/// What a proxy answers when the handler behind it does not.
+const GATEWAY_ERRORS: [StatusCode; 3] =
+    [StatusCode::BAD_GATEWAY, StatusCode::SERVICE_UNAVAILABLE, StatusCode::GATEWAY_TIMEOUT];
 
 pub struct Failure {
-    pub kind: FailureKind,
+    pub signal: Signal,
     pub cause: String,
     pub retry_after: Option<Duration>,
+    /// The start of the answer's body, without our secrets.
+    pub reply: Option<String>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum FailureKind {
-    /// It answered, with something other than 2xx.
-    Answered,
-    /// It took the request and gave no answer. The event itself may be the cause.
-    Silent,
-    /// DNS, TCP or TLS failed, which no event can cause.
-    Unreachable,
-    /// We did not send it.
-    Withheld,
+impl Failure {
+    pub fn new(signal: Signal, cause: impl Into<String>) -> Self {
+        Self { signal, cause: cause.into(), retry_after: None, reply: None }
+    }
 }
 
 /// CloudEvents 1.0, without `data`.
@@ -48,56 +51,82 @@ struct Envelope<'a> {
     time: Time,
     datacontenttype: &'static str,
     account: &'a str,
-    #[serde(skip_serializing_if = "Tags::is_empty")]
-    inherited: &'a Tags,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    inherited: Option<Value>,
 }
 
 /// Returns the 2xx status.
 pub async fn send(destination: &Destination, letter: &Letter, event: &Event<'_>, attempt: u32) -> Result<u16, Failure> {
-    let failure = |kind, cause| Failure { kind, cause, retry_after: None };
-    let stamp = &letter.stamp;
+    let (stamp, format) = (&letter.stamp, destination.format);
     let url =
-        destination.url(&stamp.account).map_err(|cause| failure(FailureKind::Withheld, format!("url: {cause}")))?;
-    let mut request = (destination.client.post(url).headers(destination.headers.clone()))
-        .header(CONTENT_TYPE, "application/json")
+        destination.url(&stamp.account).map_err(|cause| Failure::new(Signal::NotSent, format!("url: {cause}")))?;
+    let content_type = if format == Format::CloudEvents { "application/cloudevents+json" } else { "application/json" };
+    let mut request = (destination.client.post(url.clone()).headers(destination.headers.clone()))
+        .header(CONTENT_TYPE, content_type)
         .header("Stripe-Router-Account", &stamp.account)
         .header("Stripe-Router-Attempt", attempt);
     if !stamp.inherited.is_empty() {
         request = request.header("Stripe-Router-Inherited", encode_tags(&stamp.inherited));
     }
-    request = match &destination.signing_key {
-        Some(_) if stamp.shared && !destination.url_per_account => {
+    if let Some(via) = stamp.via.as_deref().and_then(|via| HeaderValue::from_str(via).ok()) {
+        request = request.header("Stripe-Router-Via", via);
+    }
+    let mut signature = String::new();
+    request = match format {
+        Format::Stripe if stamp.shared && !destination.url_per_account => {
             let cause = "several accounts feed this subject, so with `format: stripe` the URL needs {account}";
-            return Err(failure(FailureKind::Withheld, cause.into()));
+            return Err(Failure::new(Signal::NotSent, cause));
         }
-        Some(key) => {
-            request.header("Stripe-Signature", key.sign(Time::now().secs(), &letter.body)).body(letter.body.clone())
+        Format::Stripe => {
+            signature = signature::sign(&destination.signing_keys, Time::now().secs(), &letter.body);
+            request.header("Stripe-Signature", &signature).body(letter.body.clone())
         }
-        None => request.body(envelope(letter, event)),
+        Format::Envelope | Format::CloudEvents => request.body(envelope(letter, event, format)),
     };
-    let mut response = request.send().await.map_err(|error| {
-        let kind = if error.is_connect() { FailureKind::Unreachable } else { FailureKind::Silent };
-        failure(kind, http_client::describe(error))
+    let response = request.send().await.map_err(|error| {
+        let signal = if error.is_connect() { Signal::Unreachable } else { Signal::Unanswered };
+        Failure::new(signal, http_client::describe(error))
     })?;
     let (status, retry_after) = (response.status(), http_client::retry_after(&response));
-    let drain = async {
-        let mut read = 0;
-        while read < MAX_REPLY_BYTES
-            && let Ok(Some(chunk)) = response.chunk().await
-        {
-            read += chunk.len();
-        }
-    };
-    let _ = tokio::time::timeout(MAX_REPLY_TIME, drain).await;
+    let redactor = destination.redactor.as_ref().filter(|_| !status.is_success());
+    // Twice what is kept, so that a secret that lies across the limit is seen whole.
+    let body = read_body(response, redactor.map_or(0, |_| 2 * MAX_KEPT_BYTES)).await;
     if status.is_success() {
         return Ok(status.as_u16());
     }
+    let reply = redactor.map(|redactor| {
+        let mut reply = redactor.redact(&String::from_utf8_lossy(&body), &url, &signature);
+        reply.truncate(reply.floor_char_boundary(MAX_KEPT_BYTES));
+        reply
+    });
     let note = if status.is_redirection() { " (redirects are not followed)" } else { "" };
-    Err(Failure { kind: FailureKind::Answered, cause: format!("HTTP {status}{note}"), retry_after })
+    Err(Failure {
+        signal: if GATEWAY_ERRORS.contains(&status) { Signal::Unanswered } else { Signal::Answered },
+        cause: format!("HTTP {status}{note}"),
+        retry_after,
+        reply: reply.filter(|reply| !reply.trim().is_empty()),
+    })
 }
 
-fn envelope(letter: &Letter, event: &Event<'_>) -> Bytes {
-    let account = letter.stamp.account.as_str();
+/// Returns the first `keep` bytes.
+async fn read_body(mut response: Response, keep: usize) -> Vec<u8> {
+    let (mut start, mut read) = (Vec::new(), 0);
+    let drain = async {
+        while read < MAX_READ_BYTES
+            && let Ok(Some(chunk)) = response.chunk().await
+        {
+            start.extend_from_slice(&chunk[..chunk.len().min(keep - start.len())]);
+            read += chunk.len();
+        }
+    };
+    let _ = tokio::time::timeout(MAX_READ_TIME, drain).await;
+    start
+}
+
+fn envelope(letter: &Letter, event: &Event<'_>, format: Format) -> Bytes {
+    let (account, tags) = (letter.stamp.account.as_str(), &letter.stamp.inherited);
+    // CloudEvents allows an attribute no structure.
+    let inherited = || if format == Format::CloudEvents { encode_tags(tags).into() } else { json!(tags) };
     let envelope = Envelope {
         specversion: "1.0",
         id: &event.id,
@@ -107,7 +136,7 @@ fn envelope(letter: &Letter, event: &Event<'_>) -> Bytes {
         time: event.created.map_or(letter.received, Time::from_secs),
         datacontenttype: "application/json",
         account,
-        inherited: &letter.stamp.inherited,
+        inherited: (!tags.is_empty()).then(inherited),
     };
     let mut json = Vec::with_capacity(letter.body.len() + 512);
     // Strings and a map of strings always serialise.

@@ -1,122 +1,78 @@
-//! One destination's worker: it pulls as many messages as it has room for, and no more.
+//! One destination's worker: it reads the routed events and the replayed letters into the scheduler.
 
-use std::convert::Infallible;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
-use tokio::sync::Semaphore;
+use tokio::sync::watch;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
-use super::claims::Claims;
-use super::destination::Destination;
-use super::lanes::Lanes;
-use super::marks::Marks;
-use crate::bus::consumer::Durable;
+use super::attach::Attacher;
+use super::attempt::Message;
+use super::context::{Context, Feed};
+use super::monitor::Monitor;
+use super::policy::Kind;
+use super::policy::retry::jitter;
+use super::scheduler::Scheduler;
 use crate::bus::pull::{Next, Puller};
-use crate::bus::state::Status;
-use crate::bus::{Bus, BusError, StreamInfo, names};
-use crate::clock::Time;
-use crate::telemetry::metrics::{self, DestinationMetrics};
-use crate::telemetry::throttle::{Latest, Throttle};
+use crate::bus::{BusError, names};
+use crate::telemetry::throttle::Latest;
 
-const PAUSE: Duration = Duration::from_millis(500);
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const SLOWEST_RETRY: Duration = Duration::from_secs(8);
+/// How long a pull request stays open. One can be lost unnoticed, so it is short while events flow.
+const BUSY_PULL: Duration = Duration::from_secs(2);
+const IDLE_PULL_MILLIS: std::ops::Range<u64> = 10_000..20_000;
 
 pub struct Worker {
-    pub bus: Arc<Bus>,
-    pub destination: Arc<Destination>,
-    pub claims: Arc<ArcSwap<Claims>>,
-    pub stop: CancellationToken,
-    pub started: Time,
-    pub lanes: Lanes,
-    pub metrics: DestinationMetrics,
-    pub failure_log: Throttle,
-    /// Set while attempts cannot be recorded, so that JetStream's own count stands in for them.
-    pub attempt_store_failing: AtomicBool,
-    /// When the stream that holds the subject was created, as last seen.
-    pub stream_created: ArcSwap<String>,
-    /// That stream's age limit, as last seen.
-    pub max_age: ArcSwap<Option<Duration>>,
-    tasks: TaskTracker,
-    status: Mutex<Status>,
-}
-
-/// A consumer that the worker reads.
-#[derive(Default)]
-pub struct Feed {
-    pub stream: String,
-    pub stream_created: String,
-    pub consumer: String,
-    /// The consumer's first sequence.
-    pub start: u64,
-    pub marks: Marks,
-    /// Cancelled once the worker no longer reads it.
-    pub lost: CancellationToken,
-    /// It holds replayed letters, not routed events.
-    pub redo: bool,
+    context: Arc<Context>,
+    scheduler: Arc<Scheduler>,
+    stop: CancellationToken,
+    /// Events near the stream's age limit are read even during a pause, to be kept as dead letters.
+    expiring: watch::Sender<bool>,
 }
 
 impl Worker {
-    pub fn new(
-        bus: Arc<Bus>,
-        destination: Arc<Destination>,
-        claims: Arc<ArcSwap<Claims>>,
-        stop: CancellationToken,
-        tasks: TaskTracker,
-    ) -> Arc<Self> {
-        let Destination { name, subject, origin, .. } = &*destination;
-        let status =
-            Status { destination: name.clone(), subject: subject.clone(), origin: origin.clone(), ..Status::default() };
-        Arc::new(Self {
-            started: Time::now(),
-            lanes: Lanes::new(destination.concurrency),
-            metrics: metrics::get().destination(name),
-            failure_log: Throttle::new(),
-            attempt_store_failing: AtomicBool::new(false),
-            stream_created: ArcSwap::default(),
-            max_age: ArcSwap::default(),
-            status: Mutex::new(status),
-            bus,
-            destination,
-            claims,
+    pub fn new(context: Context, stop: CancellationToken) -> Self {
+        let context = Arc::new(context);
+        Self {
+            scheduler: Scheduler::new(context.clone(), stop.clone()),
+            context,
             stop,
-            tasks,
-        })
+            expiring: watch::Sender::new(false),
+        }
     }
 
-    pub fn status(&self) -> MutexGuard<'_, Status> {
-        self.status.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Returns once `stop` is cancelled and the attempts in flight have ended. `loaded` is when the file was.
+    pub async fn run(self, attacher: Arc<Attacher>, loaded: Instant) {
+        let keep_time = self.stop.run_until_cancelled(self.scheduler.keep_time());
+        tokio::join!(self.read_routed(&attacher, loaded), self.read_replayed(), keep_time);
+        self.scheduler.shut_down().await;
     }
 
-    pub async fn run(self: Arc<Self>) {
-        tokio::join!(self.read_routed(), self.read_replayed(), self.stop.run_until_cancelled(self.report()));
-    }
-
-    async fn read_routed(self: &Arc<Self>) {
-        let name = self.destination.name.as_str();
-        let mut problem = Latest::default();
-        let room = self.room();
-        while let Some(attached) = self.stop.run_until_cancelled(self.attach()).await {
+    async fn read_routed(&self, attacher: &Attacher, loaded: Instant) {
+        let Context { destination, reporter, .. } = &*self.context;
+        let (name, mut survey) = (destination.name.as_str(), self.context.survey.clone());
+        let (mut problem, mut wait) = (Latest::default(), FIRST_RETRY);
+        survey.mark_unchanged();
+        while let Some(attached) = self.stop.run_until_cancelled(Box::pin(attacher.attach(&self.context, loaded))).await
+        {
             match attached {
                 Ok((feed, position)) => {
                     if problem.clear() {
                         tracing::info!(destination = name, "destination is on");
                     }
-                    self.metrics.up.set(1);
-                    self.status().off = None;
+                    reporter.set_off(None);
                     let feed = Arc::new(feed);
-                    let (worker, overtaken_feed) = (self.clone(), feed.clone());
-                    self.tasks.spawn(async move { worker.overtake(&overtaken_feed).await });
+                    let monitor = Monitor::new(&self.context, &feed, position);
                     let ended = tokio::select! {
-                        ended = self.read(&feed, &room) => ended,
-                        Err(error) = self.monitor(&feed, position) => Err(error),
+                        ended = self.read(&feed) => ended,
+                        Err(error) = monitor.run(|| self.scheduler.was_busy(), &self.expiring) => Err(error),
                     };
-                    feed.lost.cancel();
                     if let Err(cause) = ended {
                         tracing::debug!(destination = name, %cause, "lost the consumer");
                     }
+                    wait = FIRST_RETRY;
                 }
                 Err(error) => {
                     let cause = error.to_string();
@@ -124,93 +80,96 @@ impl Worker {
                     if !matches!(error, BusError::Disconnected(_)) && problem.is_new(&cause) {
                         tracing::error!(destination = name, cause, "destination is off");
                     }
-                    self.metrics.up.set(0);
-                    self.status().off = Some(cause);
+                    reporter.set_off(Some(cause));
+                    self.stop.run_until_cancelled(reporter.store()).await;
+                    wait = (wait * 5 / 4).min(SLOWEST_RETRY);
                 }
             }
-            self.stop.run_until_cancelled(tokio::time::sleep(PAUSE)).await;
+            self.stop.run_until_cancelled(tokio::time::timeout(jitter(wait), survey.changed())).await;
         }
     }
 
-    /// The consumer for replayed letters is made only when there is one.
-    async fn read_replayed(self: &Arc<Self>) {
-        let Bus { consumers, letters, .. } = &*self.bus;
-        let (name, consumer) = (self.destination.name.as_str(), self.redo_consumer());
-        let filter = letters.redo_filter(name);
-        let feed = Arc::new(Feed { stream: letters.redo_stream().into(), consumer, redo: true, ..Feed::default() });
-        let durable = Durable {
-            stream: &feed.stream,
-            name: &feed.consumer,
-            description: name,
-            filter: &filter,
-            ack_wait: self.ack_wait(),
-        };
-        let open = || async {
-            tokio::time::sleep(2 * PAUSE).await;
-            if letters.oldest_queued(name).await?.is_none() {
-                return Ok(false);
-            }
-            consumers.ensure(&durable, None).await.map(|_| true)
-        };
-        let room = self.room();
-        while let Some(opened) = self.stop.run_until_cancelled(open()).await {
-            let ended = if let Ok(true) = opened { self.read(&feed, &room).await } else { opened.map(drop) };
-            if let Err(cause) = ended {
-                tracing::debug!(destination = name, %cause, "cannot read replayed letters");
+    /// The consumer for replayed letters is made, and read, only when there is one.
+    async fn read_replayed(&self) {
+        let (mut survey, mut checked) = (self.context.survey.clone(), None);
+        loop {
+            let news = survey.wait_for(|survey| survey.queued.is_some() && survey.queued != checked);
+            let Some(Ok(queued)) =
+                self.stop.run_until_cancelled(news).await.map(|news| news.map(|survey| survey.queued.clone()))
+            else {
+                return;
+            };
+            match Box::pin(self.read_queue()).await {
+                Ok(()) => checked = queued,
+                Err(cause) => {
+                    tracing::debug!(destination = self.context.destination.name, %cause, "cannot read replayed letters");
+                    self.stop.run_until_cancelled(tokio::time::sleep(2 * FIRST_RETRY)).await;
+                }
             }
         }
     }
 
-    /// Takes note of the stream that holds the subject.
-    pub fn saw(&self, stream: &StreamInfo) {
-        self.stream_created.store(Arc::new(stream.created.clone()));
-        self.max_age.store(Arc::new(stream.max_age()));
+    async fn read_queue(&self) -> Result<(), BusError> {
+        let (bus, name) = (&self.context.bus, &self.context.destination.name);
+        if bus.letters.oldest_queued(name).await?.is_none() {
+            return Ok(());
+        }
+        let (stream, filter) = (bus.letters.redo_stream(), bus.letters.redo_filter(name));
+        let consumer = names::redo_consumer(&bus.settings.namespace, name);
+        let max_batch =
+            bus.consumers.ensure(&self.context.durable(stream, &consumer, &filter), None).await?.max_batch();
+        self.read(&Arc::new(Feed { stream: stream.into(), consumer, stream_created: None, max_batch })).await
     }
 
-    /// Whether the feed's stream was deleted and made again, so that its sequences now mean other messages.
-    pub fn is_replaced(&self, feed: &Feed) -> bool {
-        !feed.redo && **self.stream_created.load() != feed.stream_created
+    /// Ends at `stop`, or when no replayed letter is left. No request stays open during a pause.
+    async fn read(&self, feed: &Arc<Feed>) -> Result<(), BusError> {
+        let (consumers, mut survey) = (&self.context.bus.consumers, self.context.survey.clone());
+        while self.stop.run_until_cancelled(self.until_reading_is(true, feed)).await.is_some() {
+            let connections = consumers.connections();
+            let mut puller = consumers.puller(&feed.stream, &feed.consumer).await?;
+            let ended = tokio::select! {
+                ended = self.pull(&mut puller, feed) => Some(ended),
+                () = self.stop.cancelled() => None,
+                () = self.until_reading_is(false, feed) => None,
+                Ok(_) = survey.wait_for(|survey| survey.connections > connections) => {
+                    Some(Err(BusError::Disconnected("the connection was made again".into())))
+                }
+            };
+            puller.close().await;
+            if let Some(ended) = ended {
+                return ended;
+            }
+        }
+        Ok(())
     }
 
-    pub fn redo_consumer(&self) -> String {
-        names::redo_consumer(&self.bus.settings.namespace, &self.destination.name)
+    async fn until_reading_is(&self, wanted: bool, feed: &Feed) {
+        let (mut survey, mut expiring) = (self.context.survey.clone(), self.expiring.subscribe());
+        while wanted != (!self.context.is_paused() || !feed.is_replayed() && *expiring.borrow()) {
+            tokio::select! {
+                Ok(()) = survey.changed() => {}
+                _ = expiring.changed() => {}
+            }
+        }
     }
 
-    /// A killed process's messages come back after this long. A live one keeps saying that it has them.
-    pub fn ack_wait(&self) -> Duration {
-        self.destination.timeout + Duration::from_secs(10)
-    }
-
-    /// As many messages wait in memory as are being sent.
-    fn room(&self) -> Arc<Semaphore> {
-        Arc::new(Semaphore::new(2 * self.destination.concurrency + 2))
-    }
-
-    async fn read(self: &Arc<Self>, feed: &Arc<Feed>, room: &Arc<Semaphore>) -> Result<(), BusError> {
-        let mut puller = self.bus.consumers.puller(&feed.stream, &feed.consumer).await?;
-        let ended = self.stop.run_until_cancelled(self.pull(&mut puller, feed, room)).await;
-        puller.close().await;
-        ended.transpose().map(drop)
-    }
-
-    async fn pull(
-        self: &Arc<Self>,
-        puller: &mut Puller,
-        feed: &Arc<Feed>,
-        room: &Arc<Semaphore>,
-    ) -> Result<Infallible, BusError> {
-        let batch = self.destination.concurrency.div_ceil(2) as u32;
+    async fn pull(&self, puller: &mut Puller, feed: &Arc<Feed>) -> Result<(), BusError> {
+        let Context { bus, destination, .. } = &*self.context;
+        let kind = if feed.is_replayed() { Kind::Replayed } else { Kind::New };
+        let (batch, mut expires) = ((destination.concurrency + 1).min(feed.max_batch), BUSY_PULL);
         loop {
             if !puller.is_waiting() {
-                drop(room.acquire_many(batch).await);
+                self.scheduler.room(kind).await;
             }
-            if let Next::Message(pulled) = puller.next(room.available_permits().max(1)).await? {
-                let place = room.clone().acquire_owned().await;
-                let (worker, feed) = (self.clone(), feed.clone());
-                self.tasks.spawn(async move {
-                    worker.handle(&feed, *pulled).await;
-                    drop(place);
-                });
+            match puller.next_within(batch, expires).await? {
+                Next::Message(pulled) => {
+                    self.scheduler.push(Message { feed: feed.clone(), pulled });
+                    expires = BUSY_PULL;
+                }
+                _ if feed.is_replayed() && bus.letters.oldest_queued(&destination.name).await?.is_none() => {
+                    return Ok(());
+                }
+                _ => expires = Duration::from_millis(fastrand::u64(IDLE_PULL_MILLIS)),
             }
         }
     }

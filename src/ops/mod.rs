@@ -1,6 +1,7 @@
 //! What the commands and the console share: listing, tracing, replaying and backfilling.
 
 pub mod backfill;
+pub mod destinations;
 mod explain;
 pub mod filter;
 mod find;
@@ -10,12 +11,14 @@ pub mod list;
 pub mod page;
 pub mod replay;
 mod reroute;
+mod resend;
 mod sightings;
 pub mod summary;
 mod tally;
 pub mod trace;
 mod unrecorded;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,6 +35,8 @@ pub struct Ops {
     pub bus: Arc<Bus>,
     /// None where there is no routes file, as in `deliver`.
     pub dispatcher: Option<Arc<Dispatcher>>,
+    /// This process's `DESTINATIONS_DIR`. Other processes may have other destinations.
+    pub destinations_dir: Option<PathBuf>,
 }
 
 /// Told what is being done, and to how many events so far.

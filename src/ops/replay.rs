@@ -1,7 +1,7 @@
 //! Sending stored events on their way again. Each is stored in its new place before it leaves its old one, under
 //! an id that stops a second run from storing it twice.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use anyhow::Context;
 
@@ -22,6 +22,8 @@ use crate::stripe::signature::Verified;
 pub enum Target {
     Parked,
     Dead,
+    /// Stored events, for one destination.
+    Routed,
     /// An event that is sent again though it may have been delivered.
     Again(String),
     /// Routed events that are to go where today's routes put them: dead letters, or else the one that the filter names.
@@ -40,6 +42,7 @@ impl Order {
         match &self.target {
             Target::Parked => ops.replay_parked(&self.filter, dry_run, progress).await,
             Target::Dead => ops.replay_dead(&self.filter, dry_run, progress).await,
+            Target::Routed => ops.resend(&self.filter, dry_run, progress).await,
             Target::Again(id) => ops.replay_id(id, &self.filter, dry_run, progress).await,
             Target::Reroute { dead: true } => ops.reroute_dead(&self.filter, dry_run, progress).await,
             Target::Reroute { dead: false } => ops.reroute_id(&self.filter, dry_run, progress).await,
@@ -148,14 +151,15 @@ impl Ops {
     /// Gives each dead letter back to the destination that failed it, and to no other.
     async fn replay_dead(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
         let letters = &self.bus.letters;
-        let statuses = self.bus.state.statuses().await?;
-        let removed: BTreeSet<&str> =
-            statuses.iter().filter(|status| status.removed).map(|status| status.destination.as_str()).collect();
+        let mut served = BTreeMap::new();
         let mut tally = Tally { dry_run, ..Tally::default() };
         let mut chosen = self.choose(State::Dead, filter).await?;
         while let Some(item) = chosen.next().await.with_context(|| tally.cut_short())? {
             let Item::Dead(dead) = &item else { continue };
-            let wanted = !removed.contains(dead.destination.as_str());
+            if !served.contains_key(&dead.destination) {
+                served.insert(dead.destination.clone(), self.is_served(&dead.destination).await?);
+            }
+            let wanted = served[&dead.destination];
             if wanted && !dry_run {
                 let ticket = format!("dead {} {}", dead.seq, dead.died.secs());
                 letters
@@ -203,8 +207,8 @@ impl Ops {
         let again = |stamp: &Stamp| Stamp { via: Some("resend".into()), ..stamp.clone() };
         let mut tally = Tally { dry_run, ..Tally::default() };
         if let Some(destination) = &filter.destination {
-            let status = self.bus.state.status(destination).await?.filter(|status| !status.removed);
-            let subject = status.with_context(|| format!("there is no destination {destination}"))?.subject;
+            let subject = self.destination(destination).await?.subject;
+            self.ensure_served(destination).await?;
             let (stamp, record) = copies
                 .get(subject.as_str())
                 .with_context(|| format!("{destination} reads {subject}, which does not hold {id}"))?;

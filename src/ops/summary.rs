@@ -48,7 +48,7 @@ impl Ops {
             routed: self.sources(State::Routed).await?.iter().map(|source| source.info.state.messages).sum(),
             parked: parked.map_or(0, |info| info.state.messages),
             dead: self.bus.letters.count_dead().await?,
-            destinations: self.bus.state.statuses().await?.into_iter().filter(|status| !status.removed).collect(),
+            destinations: self.statuses().await?,
             unknown_sites,
             sampled,
         })

@@ -12,8 +12,15 @@ pub struct Tally {
     pub replayed: u64,
     /// Still without a route, or dead letters of a destination that was removed.
     pub left: u64,
+    /// How many an interrupted resend had queued before this run.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub earlier: u64,
     /// How many went to each subject or destination.
     pub to: BTreeMap<String, u64>,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 impl Tally {

@@ -72,7 +72,11 @@ pub struct Delivery {
     pub attempts: Option<u32>,
     pub last_attempt: Option<Time>,
     pub last_error: Option<String>,
+    /// The start of the handler's answer to the last attempt that failed.
+    pub last_reply: Option<String>,
     pub next_attempt: Option<Time>,
+    /// When it was last delivered by a replay to this destination alone.
+    pub resent: Option<Time>,
     pub note: Option<String>,
 }
 
@@ -158,6 +162,7 @@ impl Ops {
                     attempts: Some(dead.attempts),
                     last_attempt: Some(dead.died),
                     last_error: Some(dead.error),
+                    last_reply: dead.reply,
                     ..Delivery::default()
                 });
             }
@@ -171,6 +176,8 @@ impl Ops {
         let start = state.position(&consumer.name).await?.map_or(consumer.first_seq(), |position| position.start);
         let handed_out = record.seq <= consumer.delivered.stream_seq;
         let acknowledged = handed_out && (record.seq <= consumer.ack_floor.stream_seq || consumer.num_ack_pending == 0);
+        let status = state.status(destination).await?;
+        let has_taken_none_since = status.as_ref().is_some_and(|status| status.last_success < Some(record.time));
         let (outcome, note) = match attempts.as_ref().map(|attempts| attempts.outcome) {
             Some(Outcome::Delivered) => ("delivered", None),
             // The dead letter itself, if it is still there, is told of next.
@@ -181,19 +188,24 @@ impl Ops {
             _ if acknowledged => ("delivered", None),
             Some(Outcome::Pending) => ("pending", None),
             None if !handed_out => ("pending", Some("not tried yet")),
-            None if self.is_oldest_open(consumer, record).await? => {
+            None if has_taken_none_since || self.is_oldest_open(consumer, record).await? => {
                 ("pending", Some("being sent, or waiting for the destination to answer"))
             }
             None => (
                 "unknown",
-                Some("no attempt has failed: it is delivered or being sent, and JetStream does not tell which"),
+                Some(
+                    "no attempt has failed: it is delivered, being sent or postponed, and JetStream does not tell which",
+                ),
             ),
         };
         let mut delivery = Delivery::new(destination, &record.subject, outcome, attempts);
         let stopped = |status: crate::bus::state::Status| {
             if status.removed { Some("its file was removed".into()) } else { status.off }
         };
-        let off = state.status(destination).await?.and_then(stopped).filter(|_| outcome == "pending");
+        let off = status.and_then(stopped).filter(|_| outcome == "pending");
+        let is_paused = outcome == "pending"
+            && state.controls().await?.get(destination).is_some_and(|control| control.paused.is_some());
+        let note = if is_paused { Some("the destination is paused") } else { note };
         delivery.note = off.map(|cause| format!("the destination is off: {cause}")).or(note.map(Into::into));
         Ok(delivery)
     }
@@ -212,13 +224,15 @@ impl Ops {
     async fn tell_replays(&self, trace: &mut Trace) -> Result<(), BusError> {
         let Some(account) = trace.account.clone() else { return Ok(()) };
         let (letters, state) = (&self.bus.letters, &self.bus.state);
-        for delivery in
-            trace.deliveries.iter_mut().filter(|delivery| delivery.state == "unknown" && delivery.attempts.is_some())
-        {
-            if let Some(attempts) = state.redelivery(&delivery.destination, &account, &trace.id).await? {
+        for delivery in &mut trace.deliveries {
+            let Some(attempts) = state.redelivery(&delivery.destination, &account, &trace.id).await? else { continue };
+            let resent = Some(attempts.last);
+            if matches!(delivery.state, "unknown" | "skipped") {
+                let note = delivery.attempts.map(|_| "after its dead letter was replayed".into());
                 *delivery = Delivery::new(&delivery.destination, &delivery.subject, "delivered", Some(attempts));
-                delivery.note = Some("after its dead letter was replayed".into());
+                delivery.note = note;
             }
+            delivery.resent = resent;
         }
         for record in letters.find_queued(&account, &trace.id).await? {
             let queued = letters.open(record.clone()).await?;
@@ -244,6 +258,8 @@ impl Delivery {
             attempts: attempts.as_ref().map(|attempts| attempts.count),
             last_attempt: attempts.as_ref().map(|attempts| attempts.last),
             next_attempt: attempts.as_ref().and_then(|attempts| attempts.next).filter(|_| state == "pending"),
+            last_reply: attempts.as_ref().and_then(|attempts| attempts.last_reply.clone()),
+            resent: None,
             last_error: attempts.map(|attempts| attempts.last_error).filter(|error| !error.is_empty()),
             note: None,
         }

@@ -25,8 +25,14 @@ impl Key {
 
     /// A header that Stripe's SDKs accept.
     pub fn sign(&self, now: i64, body: &[u8]) -> String {
-        format!("t={now},v1={}", hex::encode(self.digest(&now.to_string(), body)))
+        sign(std::slice::from_ref(self), now, body)
     }
+}
+
+/// A header with one `v1` for each key, as Stripe sends while a secret is being rolled.
+pub fn sign(keys: &[Key], now: i64, body: &[u8]) -> String {
+    let time = now.to_string();
+    keys.iter().fold(format!("t={time}"), |header, key| header + ",v1=" + &hex::encode(key.digest(&time, body)))
 }
 
 /// Why a request is not from Stripe. The text is for the log, never for the caller.

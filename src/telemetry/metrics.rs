@@ -42,6 +42,7 @@ pub struct Metrics {
     backlog: Family<Named<1>, Gauge>,
     backlog_age: Family<Named<1>, Gauge>,
     destination_up: Family<Named<1>, Gauge>,
+    destination_paused: Family<Named<1>, Gauge>,
 }
 
 /// One destination's metrics, looked up once.
@@ -53,6 +54,7 @@ pub struct DestinationMetrics {
     pub backlog: Gauge,
     pub backlog_age: Gauge,
     pub up: Gauge,
+    pub paused: Gauge,
 }
 
 pub fn get() -> &'static Metrics {
@@ -105,7 +107,12 @@ impl Metrics {
             ),
             backlog: new(r, "backlog_events", "Events not yet delivered"),
             backlog_age: new(r, "backlog_oldest_age_seconds", "Age of the oldest event not yet delivered"),
-            destination_up: new(r, "destination_running", "1 while the destination's consumer is being read"),
+            destination_up: new(
+                r,
+                "destination_running",
+                "1 while the destination's consumer is being read, or is paused",
+            ),
+            destination_paused: new(r, "destination_paused", "1 while an operator has the destination paused"),
             registry,
         }
     }
@@ -141,12 +148,13 @@ impl Metrics {
             backlog: self.backlog.get_or_create_owned(&labels),
             backlog_age: self.backlog_age.get_or_create_owned(&labels),
             up: self.destination_up.get_or_create_owned(&labels),
+            paused: self.destination_paused.get_or_create_owned(&labels),
         }
     }
 
     /// Drops a removed destination's gauges, which would otherwise alert for ever.
     pub fn forget_destination(&self, name: &str) {
-        for family in [&self.backlog, &self.backlog_age, &self.destination_up] {
+        for family in [&self.backlog, &self.backlog_age, &self.destination_up, &self.destination_paused] {
             family.remove(&[destination_label(name)]);
         }
     }

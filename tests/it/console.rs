@@ -1,5 +1,6 @@
 //! The console, as a client without a browser sees it. `scripts/sdk/console.py` drives it in Chromium.
 
+mod destinations;
 mod guards;
 mod lists;
 mod pages;

@@ -287,6 +287,7 @@ async fn where_nats_allows_no_ledger_the_router_works_without_and_says_so() {
         let (router, event) = (Router::with(&nats).serve().await, shop_event());
         router.wait_for_log(&["ERROR", "the ledger is off"]).await;
         assert!(router.admin_get("/metrics").await.text.contains("ledger_unavailable 1\n"));
+        assert!(router.admin_get("/").await.text.contains("The ledger is off."));
         assert_eq!(router.post(&event).await.subjects(), ["stripe.shop"]);
         assert_eq!(json(router.setup(), &["trace", event.id()]).await["state"], "routed");
         if config.is_empty() {

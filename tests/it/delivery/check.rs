@@ -1,14 +1,24 @@
 //! `check` on destinations.
 
 use super::*;
-use crate::support::Setup;
 
 const URL: &str = "https://shop.example.com/hook";
 
 #[tokio::test]
 async fn the_shipped_example_is_valid_with_every_key_in_use() {
     let example = include_str!("../../../config.d/shop.yml.example");
-    let keys = ["format", "signing_secret", "headers", "ca_file", "timeout", "concurrency", "start", "retry"];
+    let keys = [
+        "format",
+        "signing_secret",
+        "headers",
+        "ca_file",
+        "timeout",
+        "concurrency",
+        "rate",
+        "keep_reply",
+        "start",
+        "retry",
+    ];
     let full = keys.iter().fold(example.to_owned(), |text, key| text.replace(&format!("# {key}:"), &format!("{key}:")));
     let authority = crate::support::Authority::new();
     let setup = Setup::new().env("SHOP_WEBHOOK_SECRET", "a").env("SHOP_SIGNING_SECRET", "b");
@@ -36,11 +46,23 @@ async fn every_fault_is_reported_with_its_file_and_line() {
         ("ca_file: ../routes.yml", "no PEM certificate"),
         ("timeout: 15", "unit"),
         ("concurrency: 0", "from 1"),
+        ("rate: 20", "20/s"),
+        ("rate: 0/s", "from 1"),
+        ("rate: 1/fortnight", "20/s"),
+        ("keep_reply: never", "true or false"),
+        ("bearer: ${file:missing}", "cannot read"),
+        ("bearer: ${file:../config.d}", "not an ordinary file"),
+        ("bearer: ${file:empty}", "is empty"),
+        ("bearer: ${file:huge}", "64 KiB"),
+        ("signing_secret: [${NEW}, ${OLD}]", "needs quotes"),
+        ("signing_secret: []\nformat: stripe", "1 to 16"),
+        ("signing_secret: [a, '']\nformat: stripe", "no value"),
+        ("signing_secret: x\nformat: cloudevents", "format: stripe"),
         ("start: latest", "all or new"),
         ("retry: {first: 1h, max: 1m}", "longer than"),
         ("retry: {give_up: 1d}", "give_up_after"),
     ];
-    let mut setup = Setup::new();
+    let mut setup = Setup::new().file("config.d/empty", " \r\n").file("config.d/huge", "x".repeat(65 << 10));
     for (index, (line, _)) in faults.iter().enumerate() {
         setup = setup.destination(&format!("d{index}"), file_for(URL, line));
     }
@@ -69,6 +91,22 @@ async fn a_file_needs_one_literal_subject_an_http_url_and_a_name_of_its_own() {
 async fn a_subject_that_no_route_feeds_is_a_warning() {
     let setup = Setup::new().destination("shop", format!("subject: stripe.shpo\nurl: {URL}\nbearer: x\n"));
     setup.run(&["check"]).await.succeeded().says(&["warning", "shop.yml:1", "no route feeds the subject stripe.shpo"]);
+}
+
+#[tokio::test]
+async fn a_signing_secret_that_would_be_taken_literally_is_a_warning_that_names_the_right_form() {
+    let cases = [
+        ("'whsec_HUSH{account}'", "its own route and destination"),
+        ("whsec_HUSH,whsec_b", "[new, old]"),
+        ("whsec_HUSH whsec_b", "[new, old]"),
+        ("${file:two-lines}", "[new, old]"),
+    ];
+    for (secret, advice) in cases {
+        let setup = Setup::new().file("config.d/two-lines", "whsec_HUSH\nwhsec_b\n");
+        let setup = setup.destination("shop", file_for(URL, &format!("signing_secret: {secret}\nformat: stripe")));
+        let output = setup.run(&["check"]).await.succeeded().says(&["warning", "shop.yml:3", advice]);
+        assert!(!output.text().contains("HUSH"), "{output:?}");
+    }
 }
 
 #[tokio::test]

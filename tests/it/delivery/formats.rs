@@ -1,12 +1,12 @@
 //! What a handler receives.
 
 use serde_json::json;
+use tokio::io::{AsyncBufReadExt, BufReader};
 
 use super::*;
 use crate::support::now;
 
 const STRIPE: &str = "format: stripe\nsigning_secret: whsec_shop";
-const TENANTS: &str = "stripe.shop:\n  accounts: ['*']\n";
 
 #[tokio::test]
 async fn an_envelope_holds_the_cloudevents_attributes_and_stripes_bytes() {
@@ -139,4 +139,43 @@ async fn an_inherited_tag_travels_as_text_in_a_header_and_in_the_envelope() {
     assert_eq!(request.json()["inherited"], json!({"site": site}));
     assert_eq!(request.header("Stripe-Router-Inherited"), Some("site=shop%0D%0Ax-injected%3A+%C3%A9%26a%3Db"));
     assert_eq!(request.header("x-injected"), None);
+}
+
+#[tokio::test]
+async fn cloudevents_is_the_envelope_with_its_own_content_type_and_only_scalar_attributes() {
+    let (nats, plain, structured) = (Nats::start().await, Receiver::start().await, Receiver::start().await);
+    let setup = Router::with(&nats).destination("plain", file(&plain, ""));
+    let _router = setup.destination("structured", file(&structured, "format: cloudevents")).serve().await;
+    let headers = [("Stripe-Router-Inherited", "site=shop.example.com"), ("Stripe-Router-Via", "hand-over")];
+    nats.publish("stripe.shop", &headers, event()).await;
+
+    let (mut envelope, request) = (plain.wait_for(1).await[0].json(), structured.wait_for(1).await.remove(0));
+    envelope["inherited"] = "site=shop.example.com".into();
+    assert_eq!(request.json(), envelope);
+    assert_eq!(request.header("Content-Type"), Some("application/cloudevents+json"));
+}
+
+#[tokio::test]
+async fn a_handler_is_told_how_an_event_came_unless_it_was_routed_as_it_arrived() {
+    let (nats, receiver) = (Nats::start().await, Receiver::start().await);
+    let router = serve(&nats, &receiver, "").await;
+    assert_eq!(receiver.wait_for_event(&post(&router).await).await.header("Stripe-Router-Via"), None);
+    let event = event();
+    nats.publish("stripe.shop", &[("Stripe-Router-Via", "hand-over")], &event).await;
+    assert_eq!(receiver.wait_for_event(event.id()).await.header("Stripe-Router-Via"), Some("hand-over"));
+}
+
+#[tokio::test]
+async fn header_names_have_stripes_own_case_and_the_user_agent_names_stripe() {
+    let (nats, listener) = (Nats::start().await, tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let url = format!("http://{}/", listener.local_addr().unwrap());
+    let router = Router::with(&nats).destination("shop", file_for(&url, &format!("{STRIPE}\nbearer: b"))).serve().await;
+    post(&router).await;
+    let (mut connection, mut head) = (BufReader::new(listener.accept().await.unwrap().0), String::new());
+    while connection.read_line(&mut head).await.unwrap() > "\r\n".len() {}
+    let starts =
+        ["Stripe-Signature: t=", "Content-Type: ", "Content-Length: ", "Authorization: ", "User-Agent: Stripe-Router/"];
+    for start in starts {
+        assert!(head.lines().any(|line| line.starts_with(start)), "no {start:?} in {head}");
+    }
 }

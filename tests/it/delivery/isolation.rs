@@ -53,7 +53,7 @@ async fn a_hanging_or_absent_destination_delays_no_other_and_its_backlog_stays_o
 }
 
 #[tokio::test]
-async fn an_endless_reply_counts_by_its_status_and_is_not_kept() {
+async fn an_endless_reply_counts_by_its_status_and_is_not_read_to_its_end() {
     let nats = Nats::start().await;
     let receiver = Receiver::answering(|request| match request.header("Stripe-Router-Attempt") {
         Some("1") => Answer::status(500).endless(),
@@ -66,6 +66,31 @@ async fn an_endless_reply_counts_by_its_status_and_is_not_kept() {
     drained(&nats, STREAM, 1).await;
     assert_eq!(receiver.count(), 80);
     assert!(router.process().rss() < before + 40 * MIB);
+}
+
+#[tokio::test]
+async fn thousands_of_events_that_get_503_do_not_hold_up_good_ones() {
+    let (nats, receiver) = (Nats::start().await, choking_on_bad_events(Answer::status(503)).await);
+    let router = serve(&nats, &receiver, "").await;
+    post_all(&router, &bad_events(2000)).await;
+    all_delivered(&router, &post_all(&router, &events(50)).await).await;
+}
+
+#[tokio::test]
+async fn a_proxy_that_answers_502_or_503_to_everything_is_treated_as_down() {
+    let (nats, mut statuses) = (Nats::start().await, [502, 503].into_iter().cycle());
+    let receiver = Receiver::answering(move |_| Answer::status(statuses.next().unwrap())).await;
+    let router = serve(&nats, &receiver, "retry: {first: 10ms, max: 20ms}").await;
+    let ids = post_all(&router, &events(500)).await;
+    eventually("all are read", async || durables(&nats, STREAM).await[0]["num_pending"] == 0).await;
+    let attempts = receiver.wait_for(receiver.count() + 2).await.len();
+    assert!(attempts < 100, "{attempts} attempts");
+    let postponed = ids.iter().nth(250).unwrap();
+    assert_eq!(traced(&router, postponed, "shop", |_| true).await["state"], "pending");
+
+    receiver.answer(|_| Answer::ok());
+    drained(&nats, STREAM, 1).await;
+    assert_eq!(BTreeSet::from_iter(receiver.ids().split_off(attempts)), ids);
 }
 
 #[tokio::test]
@@ -93,10 +118,10 @@ async fn thousands_of_events_that_hang_do_not_hold_up_good_ones() {
 }
 
 #[tokio::test]
-async fn an_event_that_overtakes_hanging_ones_is_not_sent_again_in_its_turn() {
+async fn an_event_that_passed_hanging_ones_is_not_sent_again_after_a_restart() {
     let (nats, receiver) = (Nats::start().await, choking_on_bad_events(Answer::hang()).await);
     let setup = Router::with(&nats).routes("stripe.shop: [shop.example.com]\nstripe.other: [other.example.com]\n");
-    let router = setup.destination("shop", file(&receiver, &format!("timeout: 1s\n{QUICK}"))).serve().await;
+    let mut router = setup.destination("shop", file(&receiver, &format!("timeout: 1s\n{QUICK}"))).serve().await;
     post_all(&router, &bad_events(600)).await;
     let mut good = BTreeSet::new();
     for _ in 0..5 {
@@ -106,12 +131,13 @@ async fn an_event_that_overtakes_hanging_ones_is_not_sent_again_in_its_turn() {
         }
     }
     all_delivered(&router, &good).await;
-    assert!(durables(&nats, STREAM).await[0]["num_pending"].as_u64() > Some(0), "they were sent in their turn");
+    assert!(BTreeSet::from_iter(receiver.ids()).len() < 600, "they waited for their turn");
 
+    router.terminate().await;
     receiver.answer(|_| Answer::ok());
+    router.restart().await;
     drained(&nats, STREAM, 1).await;
-    let delivered = router.logs(&[r#""message":"delivered""#]);
-    assert_eq!(delivered.iter().filter(|line| good.contains(text(&line["id"]))).count(), 5);
+    assert_eq!(receiver.ids().iter().filter(|id| good.contains(*id)).count(), 5);
     assert!(receiver.requests().iter().all(|request| request.json()["subject"] == "stripe.shop"));
 }
 

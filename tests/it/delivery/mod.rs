@@ -1,15 +1,23 @@
 //! From the bus to each destination.
 
 mod check;
+mod clock;
 mod dead_letters;
 mod failures;
+mod fairness;
 mod formats;
 mod isolation;
+mod pause;
 mod positions;
 mod processes;
 mod reload;
 mod replay;
+mod replies;
+mod resend;
+mod rolling;
+mod runbook;
 mod secrets;
+mod state;
 mod tls;
 mod trace;
 
@@ -19,9 +27,11 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use serde_json::Value;
 
-use crate::support::{Answer, Event, Nats, Received, Receiver, Router, eventually, eventually_within};
+use crate::support::{Answer, Event, Nats, Received, Receiver, Router, Setup, eventually, eventually_within};
 
 const STREAM: &str = "stripe-router-events";
+const REDO: &str = "stripe-router-redo";
+const TENANTS: &str = "stripe.shop:\n  accounts: ['*']\n";
 const DEAD: &str = "stripe-router._internal.dead.>";
 const QUICK: &str = "retry: {first: 50ms, max: 200ms}";
 /// The first failure makes a dead letter.
@@ -131,6 +141,44 @@ async fn traced(router: &Router, id: &str, destination: &str, wanted: impl Fn(&V
         deliveries.iter().find(|delivery| delivery["destination"] == destination && wanted(delivery)).cloned()
     })
     .await
+}
+
+/// Waits until `destinations` lists this one in this state, with this backlog.
+async fn listed(setup: &Setup, name: &str, state: &str, backlog: u64) -> Value {
+    eventually(&format!("{name} is {state} with a backlog of {backlog}"), async || {
+        let rows = setup.run(&["destinations", "--json"]).await.succeeded().json_lines();
+        rows.into_iter().find(|row| row["name"] == name && row["state"] == state && row["backlog"] == backlog)
+    })
+    .await
+}
+
+async fn metric_is(router: &Router, name: &str, destination: &str, value: u64) {
+    let line = format!("stripe_router_{name}{{destination=\"{destination}\"}} {value}\n");
+    eventually(&line, async || router.admin_get("/metrics").await.text.contains(&line)).await;
+}
+
+/// Stores events on `stripe.shop` as a router does for a route that takes several accounts, but faster.
+async fn store_for(nats: &Nats, account: &str, events: &[Event]) {
+    let (client, mut headers) = (nats.client().await, async_nats::HeaderMap::new());
+    for (name, value) in [("Format", "1"), ("Account", account), ("Shared", "true")] {
+        headers.insert(format!("Stripe-Router-{name}"), value);
+    }
+    let store = async |event: &Event| {
+        let ack = client.request_with_headers("stripe.shop", headers.clone(), event.bytes().to_vec().into()).await;
+        assert!(!String::from_utf8_lossy(&ack.unwrap().payload).contains("error"));
+    };
+    futures_util::stream::iter(events).for_each_concurrent(64, store).await;
+}
+
+async fn replay(router: &Router, args: &[&str]) -> Value {
+    router.run(&[&["replay", "--json"], args].concat()).await.succeeded().json()
+}
+
+async fn queue_is_empty(nats: &Nats) {
+    eventually_within(LONG, "the replayed letters are sent", async || {
+        nats.stream_info(REDO).await["state"]["messages"] == 0
+    })
+    .await;
 }
 
 fn text(value: &Value) -> &str {

@@ -3,20 +3,6 @@
 use serde_json::json;
 
 use super::*;
-use crate::support::Setup;
-
-const REDO: &str = "stripe-router-redo";
-
-async fn replay(router: &Router, args: &[&str]) -> Value {
-    router.run(&[&["replay", "--json"], args].concat()).await.succeeded().json()
-}
-
-async fn queue_is_empty(nats: &Nats) {
-    eventually_within(LONG, "the replayed letters are sent", async || {
-        nats.stream_info(REDO).await["state"]["messages"] == 0
-    })
-    .await;
-}
 
 fn two_destinations(nats: &Nats, shop: &Receiver, audit: &Receiver) -> Setup {
     Router::with(nats).destination("shop", file(shop, ONCE)).destination("audit", file(audit, ONCE))
@@ -138,6 +124,28 @@ async fn the_dead_letters_of_a_removed_destination_stay() {
     eventually("it is known as removed", async || replay(&router, &["--dead", "--dry-run"]).await["left"] == 1).await;
     assert_eq!(replay(&router, &["--dead"]).await["replayed"], 0);
     dead_letters(&nats, &router, 1).await;
+}
+
+#[tokio::test]
+async fn dead_letters_stay_if_their_destinations_file_was_removed_while_nothing_ran() {
+    let (nats, receiver) = (Nats::start().await, failing().await);
+    let mut router = serve(&nats, &receiver, ONCE).await;
+    let id = post(&router).await;
+    dead_letters(&nats, &router, 1).await;
+    statuses_stored(&nats, 1).await;
+    router.kill();
+    router.setup().remove("config.d/shop.yml");
+    router.restart().await;
+    let tally = replay(&router, &["--dead"]).await;
+    assert_eq!((&tally["replayed"], &tally["left"]), (&json!(0), &json!(1)));
+    dead_letters(&nats, &router, 1).await;
+
+    // The command then runs where there is no such folder, so only the running process can vouch for it.
+    receiver.answer(|_| Answer::ok());
+    router.setup().write("config.d/shop.yml", file(&receiver, ONCE));
+    router.wait_for_log(&["destination added"]).await;
+    Router::with(&nats).run(&["replay", "--dead"]).await.succeeded().says(&["1 replayed"]);
+    router.wait_for_log(&[&id, "delivered"]).await;
 }
 
 #[tokio::test]

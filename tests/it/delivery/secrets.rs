@@ -1,14 +1,16 @@
 //! No secret in a log, an error or a printed URL. Every secret here holds `HUSH`.
 
 use super::*;
-use crate::support::{Authority, Setup};
+use crate::support::Authority;
 
 #[tokio::test]
 async fn no_failure_shows_a_secret_in_logs_commands_metrics_or_stores() {
     let nats = Nats::start().await;
-    let echo = Answer::status(302).header("Location", "/login?token=HUSH").body("bad token HUSH");
-    let (echoing, hanging) =
-        (Receiver::answering(move |_| echo.clone()).await, Receiver::answering(|_| Answer::hang()).await);
+    let echo = |request: &Received| {
+        let page = format!("{} {:?}", request.path, Vec::from_iter(request.headers.iter()));
+        Answer::status(302).header("Location", "/login?token=HUSH").body(format!("expected whsec_HUSH, got {page}"))
+    };
+    let (echoing, hanging) = (Receiver::answering(echo).await, Receiver::answering(|_| Answer::hang()).await);
     let (untrusted, mut absent) = (Receiver::start_tls(&Authority::new()).await, Receiver::start().await);
     absent.stop().await;
     let mut setup = Router::with(&nats).env("RUST_LOG", "trace").env("TOKEN", "HUSH-variable");
@@ -31,8 +33,9 @@ async fn no_failure_shows_a_secret_in_logs_commands_metrics_or_stores() {
     for stored in nats.messages("stripe-router._internal.>").await {
         shown.push(format!("{:?} {}", stored.headers, String::from_utf8_lossy(&stored.body)));
     }
+    assert!(shown.iter().any(|text| text.contains("expected [hidden], got [hidden]")));
     for line in shown.iter().flat_map(|text| text.lines()) {
-        assert!(!line.contains("HUSH") && !line.contains("v1="), "{line}");
+        assert!(!line.contains("HUSH") && !line.replace("v1=[hidden]", "").contains("v1="), "{line}");
     }
 }
 

@@ -43,10 +43,7 @@ async fn the_wait_starts_anew_after_an_outage() {
 
 #[tokio::test]
 async fn a_router_whose_clock_is_ahead_hands_nothing_over_early() {
-    let folders = std::fs::read_dir("/usr/lib").into_iter().flatten().flatten();
-    let Some(library) =
-        folders.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1")).find(|path| path.exists())
-    else {
+    let Some(library) = crate::support::libfaketime() else {
         return println!("skipped: this needs Debian's libfaketime");
     };
     let nats = Nats::start().await;

@@ -35,7 +35,7 @@ pub use proxy::Proxy;
 pub use receiver::{Answer, Received, Receiver};
 pub use router::Router;
 pub use sender::Sender;
-pub use setup::{ROUTES, SECRET, Setup};
+pub use setup::{ROUTES, SECRET, Setup, libfaketime};
 pub use signer::{now, sign, sign_at, v1};
 pub use tls::Authority;
 pub use wait::{eventually, eventually_within};

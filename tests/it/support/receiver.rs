@@ -13,6 +13,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{HeaderMap, Request, Response};
 use hyper_util::rt::TokioIo;
+use rustls::pki_types::PrivatePkcs8KeyDer;
 use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
@@ -20,6 +21,7 @@ use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::tls::crypto_provider;
 use super::{Authority, Port, eventually};
 
 /// One request, recorded before it is answered.
@@ -130,7 +132,17 @@ impl Receiver {
     }
 
     pub async fn start_tls(authority: &Authority) -> Self {
-        Self::listen(Some(authority.acceptor())).await
+        let (certificate, key) = authority.issue();
+        Self::start_with_certificate(&certificate, &key).await
+    }
+
+    pub async fn start_with_certificate(certificate: &rcgen::Certificate, key: &rcgen::KeyPair) -> Self {
+        let key = PrivatePkcs8KeyDer::from(key.serialize_der());
+        let builder =
+            rustls::ServerConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions();
+        let config =
+            builder.unwrap().with_no_client_auth().with_single_cert(vec![certificate.der().clone()], key.into());
+        Self::listen(Some(Arc::new(config.unwrap()).into())).await
     }
 
     pub async fn answering(decide: impl FnMut(&Received) -> Answer + Send + 'static) -> Self {

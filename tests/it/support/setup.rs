@@ -18,6 +18,12 @@ pub const SECRET: &str = "whsec_integration_default";
 /// The routes of a test that gives none.
 pub const ROUTES: &str = "stripe.shop:\n  - shop.example.com\n";
 
+/// The library that shifts a process's clock, for `LD_PRELOAD`.
+pub fn libfaketime() -> Option<PathBuf> {
+    let folders = fs::read_dir("/usr/lib").into_iter().flatten().flatten();
+    folders.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1")).find(|path| path.exists())
+}
+
 /// A temporary working folder with `routes.yml`, and the whole of the program's environment.
 /// Clones share the folder, so `router.setup().clone().serve()` is a second router on the same files.
 #[derive(Clone)]

@@ -5,9 +5,7 @@ use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::crypto::CryptoProvider;
-use rustls::pki_types::PrivatePkcs8KeyDer;
 use tempfile::TempDir;
-use tokio_rustls::TlsAcceptor;
 
 use super::fresh_id;
 
@@ -58,18 +56,7 @@ impl Authority {
         identity
     }
 
-    pub(super) fn acceptor(&self) -> TlsAcceptor {
-        let (cert, key) = self.issue();
-        let key = PrivatePkcs8KeyDer::from(key.serialize_der());
-        let config = rustls::ServerConfig::builder_with_provider(crypto_provider())
-            .with_safe_default_protocol_versions()
-            .unwrap()
-            .with_no_client_auth()
-            .with_single_cert(vec![cert.der().clone()], key.into());
-        Arc::new(config.unwrap()).into()
-    }
-
-    fn issue(&self) -> (rcgen::Certificate, KeyPair) {
+    pub(super) fn issue(&self) -> (rcgen::Certificate, KeyPair) {
         let key = KeyPair::generate().unwrap();
         let params = CertificateParams::new(["localhost".to_owned(), "127.0.0.1".to_owned()]);
         (params.unwrap().signed_by(&key, &self.issuer).unwrap(), key)

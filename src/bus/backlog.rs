@@ -1,0 +1,47 @@
+//! What a destination has yet to get.
+
+use super::consumer::ConsumerInfo;
+use super::error::BusError;
+use super::state::Status;
+use super::{Bus, names};
+use crate::clock::Time;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Backlog {
+    pub events: u64,
+    /// When the oldest was stored.
+    pub oldest: Option<Time>,
+}
+
+impl Backlog {
+    pub fn plus(self, other: Self) -> Self {
+        Self { events: self.events + other.events, oldest: self.oldest.into_iter().chain(other.oldest).min() }
+    }
+}
+
+impl Bus {
+    /// Routed events and replayed letters together. It needs no worker.
+    pub async fn backlog(&self, status: &Status) -> Result<Backlog, BusError> {
+        let (routed, replayed) =
+            tokio::try_join!(self.routed_backlog(status), self.replayed_backlog(&status.destination))?;
+        Ok(routed.plus(replayed))
+    }
+
+    /// Counts as one event until a worker has made its consumer.
+    pub async fn replayed_backlog(&self, destination: &str) -> Result<Backlog, BusError> {
+        let Some(oldest) = self.letters.oldest_queued(destination).await? else { return Ok(Backlog::default()) };
+        let name = names::redo_consumer(&self.settings.namespace, destination);
+        let consumer = self.consumers.get(self.letters.redo_stream(), &name).await?;
+        Ok(Backlog { events: consumer.as_ref().map_or(0, ConsumerInfo::backlog).max(1), oldest: Some(oldest.time) })
+    }
+
+    async fn routed_backlog(&self, status: &Status) -> Result<Backlog, BusError> {
+        let name = names::consumer(&self.settings.namespace, &status.destination, &status.subject);
+        let Some(position) = self.state.position(&name).await? else { return Ok(Backlog::default()) };
+        let consumer = self.consumers.get(&position.stream, &name).await?;
+        let Some(consumer) = consumer.filter(|consumer| consumer.backlog() > 0) else { return Ok(Backlog::default()) };
+        let first = consumer.first_seq().max(consumer.done() + 1);
+        let oldest = self.streams.next_record(&position.stream, &status.subject, first).await?;
+        Ok(Backlog { events: consumer.backlog(), oldest: oldest.map(|record| record.time) })
+    }
+}

@@ -1,0 +1,74 @@
+//! What all workers need to know of NATS, asked once for all of them, so that an idle destination asks nothing.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use crate::bus::controls::{Control, Controls, POLL};
+use crate::bus::{Bus, BusError};
+
+const SET_CLOCK_EVERY: Duration = Duration::from_secs(30);
+
+#[derive(Clone, PartialEq)]
+pub struct Survey {
+    /// An error only until they have been read once. Nothing is sent before that, as it may be paused.
+    pub controls: Result<Controls, String>,
+    /// Grows with each new connection, which loses the open pull requests.
+    pub connections: u64,
+    /// Set while letters are queued for any destination, and different after each new one.
+    pub queued: Option<(String, u64)>,
+}
+
+impl Survey {
+    pub fn control(&self, destination: &str) -> Option<&Control> {
+        self.controls.as_ref().ok()?.get(destination)
+    }
+
+    pub fn is_paused(&self, destination: &str) -> bool {
+        self.controls.is_err() || self.control(destination).is_some_and(|control| control.paused.is_some())
+    }
+}
+
+pub struct Surveyor {
+    bus: Arc<Bus>,
+    pub latest: watch::Sender<Survey>,
+    set_clock_at: Instant,
+}
+
+impl Surveyor {
+    pub fn new(bus: Arc<Bus>) -> Self {
+        let latest = watch::Sender::new(Survey { controls: Err("starting".into()), connections: 0, queued: None });
+        Self { bus, latest, set_clock_at: Instant::now() }
+    }
+
+    pub async fn run(mut self) {
+        loop {
+            tokio::time::sleep(if self.bus.connected().is_ok() { POLL } else { POLL / 10 }).await;
+            self.poll().await;
+        }
+    }
+
+    /// What cannot be read keeps its last value.
+    pub async fn poll(&mut self) {
+        let (bus, mut survey) = (&self.bus, self.latest.borrow().clone());
+        survey.connections = bus.consumers.connections();
+        if bus.connected().is_ok() && Instant::now() >= self.set_clock_at {
+            let set = bus.state.set_clock().await;
+            let set = set.inspect_err(|cause| tracing::debug!(%cause, "cannot read the server's clock"));
+            self.set_clock_at = Instant::now() + if set.is_ok() { SET_CLOCK_EVERY } else { SET_CLOCK_EVERY / 6 };
+        }
+        let (controls, queued) = tokio::join!(bus.state.renewed_controls(), bus.letters.redo_info());
+        match controls {
+            Ok(controls) => survey.controls = Ok(controls),
+            // Delivery works without the state store where NATS does not permit one.
+            Err(BusError::Denied(_)) => survey.controls = Ok(survey.controls.unwrap_or_default()),
+            Err(cause) => survey.controls = survey.controls.map_err(|_| cause.to_string()),
+        }
+        if let Ok(info) = queued {
+            survey.queued = info.filter(|info| info.state.messages > 0).map(|info| (info.created, info.state.last_seq));
+        }
+        self.latest.send_if_modified(|latest| std::mem::replace(latest, survey.clone()) != survey);
+    }
+}

@@ -1,0 +1,151 @@
+//! The destinations' states, and pausing one.
+
+use std::time::Duration;
+
+use anyhow::ensure;
+use serde::Serialize;
+
+use super::Ops;
+use crate::bus::BusError;
+use crate::bus::controls::POLL;
+use crate::bus::state::Status;
+use crate::clock::Time;
+use crate::delivery::folder;
+use crate::text::some_of;
+
+/// A worker stores its status at least every two minutes.
+const STALE: Duration = Duration::from_secs(150);
+const BEHIND: Duration = Duration::from_secs(60);
+/// A worker sees a roll call within two polls.
+const ROLL_CALL: Duration = POLL.saturating_mul(4);
+
+/// A destination as `destinations` lists it.
+#[derive(Serialize)]
+pub struct Row {
+    pub name: String,
+    pub subject: String,
+    pub state: &'static str,
+    pub backlog: u64,
+    pub origin: String,
+    pub oldest: Option<Time>,
+    pub paused_since: Option<Time>,
+    pub last_success: Option<Time>,
+    pub last_error: Option<String>,
+    /// Why it is off.
+    pub off: Option<String>,
+    pub failing_accounts: Vec<String>,
+}
+
+/// A destination's state in one word.
+pub fn state(status: &Status) -> &'static str {
+    match () {
+        () if status.updated.elapsed() > STALE => "stale",
+        () if status.off.is_some() => "off",
+        () if status.paused.is_some() => "paused",
+        () if status.last_failure > status.last_success || !status.failing.is_empty() => "failing",
+        () if status.oldest.is_some_and(|oldest| oldest.elapsed() > BEHIND) => "behind",
+        () if status.last_success.is_none() => "untried",
+        () => "ok",
+    }
+}
+
+pub fn is_trouble(state: &str) -> bool {
+    !matches!(state, "ok" | "untried")
+}
+
+impl Ops {
+    /// By name, without those that were removed.
+    pub(super) async fn statuses(&self) -> Result<Vec<Status>, BusError> {
+        let (statuses, controls) = tokio::try_join!(self.bus.state.statuses(), self.bus.state.controls())?;
+        let with_pause = |status: Status| Status {
+            paused: controls.get(&status.destination).and_then(|control| control.paused),
+            ..status
+        };
+        Ok(statuses.into_iter().filter(|status| !status.removed).map(with_pause).collect())
+    }
+
+    pub async fn destinations(&self) -> Result<Vec<Row>, BusError> {
+        let mut rows = Vec::new();
+        for status in self.statuses().await? {
+            // From JetStream itself, so that it is true while no process delivers too.
+            let backlog = self.bus.backlog(&status).await?;
+            rows.push(Row {
+                state: state(&status),
+                backlog: backlog.events,
+                name: status.destination,
+                subject: status.subject,
+                origin: status.origin,
+                oldest: backlog.oldest,
+                paused_since: status.paused,
+                last_success: status.last_success,
+                last_error: status.last_error,
+                off: status.off,
+                failing_accounts: status.failing.into_keys().collect(),
+            });
+        }
+        Ok(rows)
+    }
+
+    /// Fails with the names that there are.
+    pub async fn destination(&self, name: &str) -> anyhow::Result<Status> {
+        if let Some(status) = self.bus.state.status(name).await?.filter(|status| !status.removed) {
+            let paused = self.bus.state.controls().await?.get(name).and_then(|control| control.paused);
+            return Ok(Status { paused, ..status });
+        }
+        let others = self.statuses().await?;
+        anyhow::bail!(match some_of(others.iter().map(|status| &status.destination), 10) {
+            names if names.is_empty() => format!("there is no destination {name}: no process has delivered to any yet"),
+            names => format!("there is no destination {name}, only {names}"),
+        })
+    }
+
+    /// Returns whether that changed anything, once every running process has had the time to see it.
+    pub async fn set_paused(&self, name: &str, paused: bool) -> anyhow::Result<bool> {
+        let state = &self.bus.state;
+        let is_paused = state.controls().await?.get(name).is_some_and(|control| control.paused.is_some());
+        if !is_paused && !self.has_file(name) {
+            self.destination(name).await?;
+        }
+        state.set_clock().await?;
+        let now = state.now();
+        let before =
+            state.change_control(name, |control| if paused { control.pause(now) } else { control.resume(now) });
+        let changed = before.await?.paused.is_some() != paused;
+        if changed && paused {
+            tokio::time::sleep(POLL * 3 / 2).await;
+        }
+        Ok(changed)
+    }
+
+    /// Whether a letter queued for the destination will be read. Its status cannot tell: the file may have been
+    /// removed while no process ran.
+    pub(super) async fn is_served(&self, name: &str) -> Result<bool, BusError> {
+        let state = &self.bus.state;
+        if self.has_file(name) {
+            return Ok(true);
+        }
+        let is_current = |status: &Status| !status.removed && status.updated.elapsed() <= STALE;
+        let Some(before) = state.status(name).await?.filter(is_current) else { return Ok(false) };
+        state.change_control(name, |control| control.roll_call += 1).await?;
+        let deadline = tokio::time::Instant::now() + ROLL_CALL;
+        while tokio::time::Instant::now() < deadline {
+            tokio::time::sleep(POLL / 10).await;
+            if let Some(status) = state.status(name).await?.filter(|status| status.updated != before.updated) {
+                return Ok(!status.removed);
+            }
+        }
+        Ok(false)
+    }
+
+    pub(super) async fn ensure_served(&self, name: &str) -> anyhow::Result<()> {
+        ensure!(
+            self.is_served(name).await?,
+            "no running process has the destination {name}, and DESTINATIONS_DIR here has no file for it"
+        );
+        Ok(())
+    }
+
+    fn has_file(&self, name: &str) -> bool {
+        self.destinations_dir.as_deref().is_some_and(|path| folder::has_file(path, name))
+    }
+}

@@ -1,0 +1,161 @@
+//! Sending stored events to one destination again, through its queue of replayed letters.
+
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use futures_util::future::try_join_all;
+
+use super::filter::Filter;
+use super::item::Item;
+use super::tally::Tally;
+use super::{Ops, Progress};
+use crate::bus::headers::{Stamp, check_version};
+use crate::bus::letters::Letter;
+use crate::bus::state::Resend;
+use crate::bus::{BusError, Record, StreamInfo, names};
+use crate::clock::{DAY, Time};
+use crate::stripe::event::Event;
+
+/// Letters are queued this many at a time, or as many as fill [`BATCH_BYTES`].
+const BATCH: usize = 128;
+const BATCH_BYTES: usize = 1 << 20;
+/// An older interrupted resend is not taken up again: its events may since need sending for another reason.
+const RESUME_WITHIN: Duration = DAY;
+/// `--since 2h` names another moment on each run. It is the same request if it reaches as far back, give or take this.
+const SAME_SPAN: Duration = Duration::from_secs(60);
+
+impl Ops {
+    /// Queues the events on the subject of `filter.destination` that the filter chooses, for that destination alone.
+    pub(super) async fn resend(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
+        let name = filter.destination.as_deref().context("name the destination to send to, with --destination")?;
+        let since = filter.since.context("say how far back to go, with --since")?;
+        let subject = self.destination(name).await?.subject;
+        ensure!(!subject.is_empty(), "the file of {name} has never been valid, so its subject is unknown");
+        ensure!(filter.subject.as_ref().is_none_or(|given| *given == subject), "{name} reads only {subject}");
+        self.ensure_served(name).await?;
+        let stream = self.bus.streams.locate(&subject).await?.with_context(|| format!("no stream holds {subject}"))?;
+
+        let Filter { types, account, id, search, site, .. } = filter;
+        let key =
+            names::digest(&serde_json::to_vec(&(name, &subject, &stream.created, types, account, id, search, site))?);
+        let (state, now) = (&self.bus.state, Time::now());
+        let mut run =
+            state.resend(&key).await?.filter(|run| is_continued(run, since, filter.until, now)).unwrap_or(Resend {
+                id: format!("{:016x}", fastrand::u64(..)),
+                started: now,
+                since,
+                until: filter.until,
+                done: 0,
+                last: stream.state.last_seq,
+                queued: 0,
+            });
+        let earlier = run.queued;
+        let filter = Filter {
+            since: Some(run.since),
+            until: run.until,
+            subject: Some(subject),
+            destination: None,
+            ..filter.clone()
+        };
+        let job = Job { ops: self, destination: name, key: &key, stream, filter, dry_run };
+        let result = job.run(&mut run, progress).await;
+        result.with_context(|| {
+            format!("the resend stopped after {} events; the same command goes on from there", run.queued)
+        })?;
+        let queued = run.queued - earlier;
+        let to = (queued > 0).then(|| (name.to_owned(), queued)).into_iter().collect();
+        Ok(Tally { dry_run, matched: queued, replayed: queued, earlier, to, ..Tally::default() })
+    }
+}
+
+/// Whether a request for this span repeats the one that `run` was interrupted in.
+fn is_continued(run: &Resend, since: Time, until: Option<Time>, now: Time) -> bool {
+    let is_as_far_back = |old: Time, new: Time| run.started.after(old).abs_diff(now.after(new)) <= SAME_SPAN;
+    let is_same = |old: Time, new: Time| old == new || old < new && is_as_far_back(old, new);
+    now.after(run.started) < RESUME_WITHIN
+        && is_same(run.since, since)
+        && is_same(run.until.unwrap_or(run.started), until.unwrap_or(now))
+}
+
+struct Job<'a> {
+    ops: &'a Ops,
+    destination: &'a str,
+    key: &'a str,
+    stream: StreamInfo,
+    filter: Filter,
+    dry_run: bool,
+}
+
+impl Job<'_> {
+    async fn run(&self, run: &mut Resend, progress: Progress<'_>) -> Result<(), BusError> {
+        let bus = &self.ops.bus;
+        let since = (run.done == 0).then_some(run.since);
+        let mut scan = bus.streams.scan(&self.stream).between(run.done + 1, run.last).since(since);
+        // Stored first, so that even the first batch is queued under the same ids if it is repeated.
+        self.queue(run, Vec::new()).await?;
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        while let Some(record) = scan.next().await? {
+            bytes += record.body.len();
+            batch.extend(self.choose(record)?);
+            if batch.len() == BATCH || bytes >= BATCH_BYTES && !batch.is_empty() {
+                self.queue(run, std::mem::take(&mut batch)).await?;
+                bytes = 0;
+                progress(if self.dry_run { "counting" } else { "queueing" }, run.queued);
+            }
+        }
+        self.queue(run, batch).await?;
+        if !self.dry_run {
+            bus.state.delete_resend(self.key).await?;
+        }
+        Ok(())
+    }
+
+    /// The message's sequence, its event's id and its letter, if it is an event that the filter chooses.
+    fn choose(&self, record: Record) -> Result<Option<(u64, String, Letter)>, BusError> {
+        let stamp = Stamp::read(&record.headers);
+        let item = Item::Routed { stream: self.stream.name().into(), stamp, record: record.clone() };
+        if !self.filter.matches(&item) {
+            return Ok(None);
+        }
+        check_version(&record.headers)?;
+        let Ok(id) = Event::parse(&record.body).map(|event| event.id.into_owned()) else { return Ok(None) };
+        let (seq, mut letter) = (record.seq, Letter::routed(record));
+        letter.stamp.via = Some("resend".into());
+        Ok(Some((seq, id, letter)))
+    }
+
+    /// Queues the letters, then stores how far the run has come.
+    async fn queue(&self, run: &mut Resend, batch: Vec<(u64, String, Letter)>) -> Result<(), BusError> {
+        let bus = &self.ops.bus;
+        let tickets: Vec<String> = batch.iter().map(|(seq, ..)| format!("resend {} {seq}", run.id)).collect();
+        if !self.dry_run {
+            let letters = batch.iter().zip(&tickets);
+            try_join_all(
+                letters.map(|((_, id, letter), ticket)| bus.letters.requeue(self.destination, id, letter, ticket)),
+            )
+            .await?;
+        }
+        run.queued += batch.len() as u64;
+        run.done = batch.last().map_or(run.done, |(seq, ..)| *seq);
+        if self.dry_run { Ok(()) } else { bus.state.put_resend(self.key, run).await }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_same_span_goes_on_with_an_interrupted_resend() {
+        let at = |minutes: i64| Time::from_secs(60 * minutes);
+        let run =
+            Resend { id: String::new(), started: at(1000), since: at(880), until: None, done: 7, last: 9, queued: 7 };
+        let continues = |since, until: Option<i64>, now| is_continued(&run, at(since), until.map(at), at(now));
+        assert!(continues(880, None, 1030), "the same moment");
+        assert!(continues(910, None, 1030), "two hours back again");
+        assert!(!continues(879, None, 1000), "further back");
+        assert!(!continues(950, None, 1030), "less far back");
+        assert!(!continues(880, Some(900), 1030), "with an end");
+        assert!(!continues(880, None, 3000), "more than a day later");
+    }
+}

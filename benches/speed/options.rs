@@ -69,6 +69,8 @@ pub enum Scenario {
     Ledger,
     /// From the POST to a local receiver
     Delivery,
+    /// A thousand idle destinations, tenants that stall, and a large resend
+    Destinations,
     /// Events of 3, 30 and 900 KB
     Sizes,
     /// Very many sites and accounts

@@ -3,6 +3,7 @@
 mod compare;
 mod declines;
 mod delivery;
+mod destinations;
 mod follow;
 mod fsync;
 mod ledger;
@@ -55,6 +56,7 @@ async fn run_one(scenario: Scenario, options: &Options) -> Result<()> {
             Scenario::Declines => declines::run(options, router).await?,
             Scenario::Ledger => ledger::run(router).await?,
             Scenario::Delivery => delivery::run(options, router).await?,
+            Scenario::Destinations => destinations::run(options, router).await?,
             Scenario::Sizes => sizes::run(options, router).await?,
             Scenario::Scale => scale::run(options, router).await?,
             Scenario::Fsync => fsync::run(options, router).await?,

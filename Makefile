@@ -2,6 +2,7 @@
 with_nats = NATS_SERVER=$$(scripts/get-nats-server) && export NATS_SERVER &&
 python_bin = .tools/venv/bin
 python_env = .tools/venv/installed
+cloudevents_reader = .tools/cloudevents/cloudevent.mjs
 sources = git ls-files --cached --others --exclude-standard
 
 .PHONY: run test test-upgrade bench soak lint test-sdk test-console
@@ -39,10 +40,12 @@ lint: $(python_env)
 	$(python_bin)/mypy --strict --cache-dir .tools/mypy $$($(sources) '*.py' ':!tests')
 	scripts/lint-baselines
 
-# The release binary against Stripe's own SDK. EVENTS=FOLDER also posts each event file in FOLDER.
-test-sdk: $(python_env)
+# The release binary against Stripe's and CloudEvents' own SDKs. Needs Node.
+# EVENTS=FOLDER also posts each event file in FOLDER.
+test-sdk: $(python_env) $(cloudevents_reader)
 	cargo build --locked --release
 	$(with_nats) PYTHONPATH=examples $(python_bin)/python scripts/sdk/handlers.py
+	$(with_nats) $(python_bin)/python scripts/sdk/cloud_events.py $(cloudevents_reader)
 	$(if $(EVENTS),$(with_nats) $(python_bin)/python scripts/sdk/real_events.py "$(EVENTS)")
 
 # The console in a headless browser, and the alerts and metrics. Needs chromium and promtool.
@@ -51,6 +54,11 @@ test-console: $(python_env)
 	promtool test rules deploy/alerts_test.yml
 	cargo build --locked --release
 	$(with_nats) $(python_bin)/python scripts/sdk/console.py
+
+$(cloudevents_reader): scripts/sdk/cloudevent.mjs
+	mkdir -p $(@D)
+	npm install --no-audit --no-fund --no-package-lock --loglevel error --prefix $(@D) cloudevents@10.0.0
+	cp $< $@
 
 $(python_env): scripts/requirements.txt
 	python3 -m venv .tools/venv

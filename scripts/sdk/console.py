@@ -103,6 +103,7 @@ def rescue(page: Page, stack: Stack, delivered: list[str]) -> None:
     require(delivered == ["evt_console"], f"the shop has the event once ({delivered})")
 
     page.set_viewport_size({"width": 360, "height": 740})
+    steer(page, delivered)
     for section in ("Overview", "Recent", "Parked", "Dead"):
         page.get_by_role("navigation").get_by_role("link", name=section).click()
         page.wait_for_load_state()
@@ -112,6 +113,24 @@ def rescue(page: Page, stack: Stack, delivered: list[str]) -> None:
 
     page.get_by_role("button", name="Sign out").click()
     expect(page.get_by_role("heading", name="Sign in")).to_be_visible()
+
+
+def steer(page: Page, delivered: list[str]) -> None:
+    """Pauses the shop, sends it its event again, and resumes it."""
+    page.get_by_role("navigation").get_by_role("link", name="Overview").click()
+    page.get_by_role("link", name="shop", exact=True).click()
+    page.get_by_role("button", name="Pause").click()
+    expect(page.get_by_role("heading", level=1)).to_contain_text("paused")
+    width = page.evaluate("document.documentElement.scrollWidth")
+    require(width <= 360, f"a destination's page fits a narrow screen ({width} px)")
+    page.get_by_label("Since").fill("2h")
+    page.get_by_role("button", name="Count…").click()
+    page.get_by_role("button", name="Replay 1 event").click()
+    page.get_by_role("link", name="Watch the backlog").click()
+    reload_until(page, r"Backlog\s+1")
+    require(len(delivered) == 1, "nothing is delivered during the pause")
+    page.get_by_role("button", name="Resume").click()
+    eventually("the shop has the event again", lambda: len(delivered) == 2)
 
 
 def main() -> None:
@@ -124,7 +143,7 @@ def main() -> None:
         with running(files, settings) as stack, browsing() as page:
             require(stack.post(json.dumps(EVENT, indent=2).encode())["filtered"], "it is parked")
             rescue(page, stack, delivered)
-            print("Chromium found a parked event, replayed it, and saw it delivered")
+            print("Chromium found a parked event, replayed it, and paused and resumed its shop")
 
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             with direct.open(f"{stack.admin_url()}/metrics") as metrics:

@@ -70,7 +70,8 @@ impl Reporter {
     pub fn set_off(&self, cause: Option<String>) {
         self.metrics.up.set(cause.is_none().into());
         let mut local = self.local();
-        local.changed |= local.status.off != cause;
+        // Losing the consumer may have cut a write short, so attaching always counts as a change.
+        local.changed |= cause.is_none() || local.status.off != cause;
         local.status.off = cause;
     }
 

@@ -16,7 +16,9 @@ use crate::bus::letters::Letter;
 use crate::bus::{BusError, names};
 use crate::clock::Time;
 use crate::dispatch::parking;
+use crate::ownership::Entry;
 use crate::ownership::{Input, Origin, Outcome};
+use crate::routing::Reason;
 use crate::stripe::signature::Verified;
 
 pub enum Target {
@@ -175,7 +177,7 @@ impl Ops {
     }
 
     /// Sends one event again, delivered or not: to the subjects that hold it, or to `filter.destination` alone.
-    /// One that was never routed is replayed as the parked event or dead letter that it is.
+    /// One that was never routed to an owner is replayed as the parked event or dead letter that it is.
     async fn replay_id(
         &self,
         id: &str,
@@ -197,7 +199,14 @@ impl Ops {
                 copies.insert(record.subject.as_str(), (stamp, record));
             }
         }
-        if copies.is_empty() {
+        // A route with no tag condition may hold an event that still waits for its owner.
+        let lacks_owner = filter.destination.is_none()
+            && !entry.is_some_and(Entry::has_owner)
+            && found
+                .items
+                .iter()
+                .any(|item| matches!(item, Item::Parked(parked) if parked.reason == Reason::UnknownSite));
+        if copies.is_empty() || lacks_owner {
             return match found.items.iter().any(|item| matches!(item, Item::Parked(_))) {
                 true => self.replay_parked(&filter, dry_run, progress).await,
                 false => self.replay_dead(&filter, dry_run, progress).await,

@@ -178,6 +178,18 @@ async fn an_audit_route_does_not_hide_a_typo() {
 }
 
 #[tokio::test]
+async fn replay_by_id_gives_a_mistyped_event_to_its_owner_and_not_to_the_audit_route_again() {
+    let nats = Nats::start().await;
+    let routes = |site: &str| format!("stripe.shop: [{site}]\nstripe.audit: {{types: ['*']}}");
+    let (router, event) = (Router::with(&nats).routes(routes("shpo")).serve().await, Event::for_site("shop"));
+    assert_eq!(router.post(&event).await.subjects(), ["stripe.audit"]);
+    let replay = ["replay", "--id", event.id()];
+    router.run(&replay).await.failed().says(&["no route"]);
+    assert_eq!(json(&with_routes(&router, &routes("shop")), &replay).await["to"], json!({"stripe.shop": 1}));
+    assert_eq!(counts(&nats, ["stripe.shop", "stripe.audit"]).await, [1, 1]);
+}
+
+#[tokio::test]
 async fn a_repeat_is_not_stored_again_whatever_the_streams_window_or_retention() {
     for retention in ["limits", "workqueue", "interest"] {
         let nats = Nats::start().await;

@@ -14,6 +14,7 @@ use crate::bus::letters::Letter;
 use crate::bus::state::Resend;
 use crate::bus::{BusError, Record, StreamInfo, names};
 use crate::clock::{DAY, Time};
+use crate::dispatch::entries;
 use crate::stripe::event::Event;
 
 /// Letters are queued this many at a time, or as many as fill [`BATCH_BYTES`].
@@ -126,18 +127,23 @@ impl Job<'_> {
 
     /// Queues the letters, then stores how far the run has come.
     async fn queue(&self, run: &mut Resend, batch: Vec<(u64, String, Letter)>) -> Result<(), BusError> {
-        let bus = &self.ops.bus;
-        let tickets: Vec<String> = batch.iter().map(|(seq, ..)| format!("resend {} {seq}", run.id)).collect();
-        if !self.dry_run {
-            let letters = batch.iter().zip(&tickets);
-            try_join_all(
-                letters.map(|((_, id, letter), ticket)| bus.letters.requeue(self.destination, id, letter, ticket)),
-            )
-            .await?;
-        }
-        run.queued += batch.len() as u64;
+        let queued =
+            try_join_all(batch.iter().map(|(seq, id, letter)| self.queue_one(&run.id, *seq, id, letter))).await?;
+        run.queued += queued.into_iter().map(u64::from).sum::<u64>();
         run.done = batch.last().map_or(run.done, |(seq, ..)| *seq);
-        if self.dry_run { Ok(()) } else { bus.state.put_resend(self.key, run).await }
+        if self.dry_run { Ok(()) } else { self.ops.bus.state.put_resend(self.key, run).await }
+    }
+
+    /// False for an event that `--reroute` has given to another owner, though its message is still on this subject.
+    async fn queue_one(&self, run: &str, seq: u64, id: &str, letter: &Letter) -> Result<bool, BusError> {
+        let bus = &self.ops.bus;
+        let entry = entries::stored(bus, &letter.stamp.account, id).await?;
+        let mut copies = entry.iter().flat_map(|(_, entry)| &entry.copies);
+        let is_ours = !copies.any(|copy| copy.former && copy.subject == letter.subject);
+        if is_ours && !self.dry_run {
+            bus.letters.requeue(self.destination, id, letter, &format!("resend {run} {seq}")).await?;
+        }
+        Ok(is_ours)
     }
 }
 

@@ -89,6 +89,19 @@ async fn a_large_resend_to_a_stuck_handler_stays_on_the_bus_and_starves_no_new_e
 }
 
 #[tokio::test]
+async fn a_resend_leaves_out_an_event_that_was_rerouted_to_another_owner() {
+    let (nats, receiver) = (Nats::start().await, Receiver::start().await);
+    let router = serve(&nats, &receiver, "").await;
+    let (moved, kept) = (post(&router).await, post(&router).await);
+    listed(router.setup(), "shop", "ok", 0).await;
+    router.setup().write("routes.yml", "stripe.store: [shop.example.com]");
+    assert_eq!(replay(&router, &["--reroute", "--id", &moved]).await["to"], json!({"stripe.store": 1}));
+    assert_eq!(replay(&router, &ALL).await["replayed"], 1);
+    queue_is_empty(&nats).await;
+    assert_eq!(receiver.ids()[2..], [kept]);
+}
+
+#[tokio::test]
 async fn a_resend_needs_a_start_and_a_destination_that_exists() {
     let (nats, receiver) = (Nats::start().await, Receiver::start().await);
     let router = serve(&nats, &receiver, "").await;

@@ -11,7 +11,7 @@ use super::pull::{Next, Puller};
 use super::stream_info::{StreamInfo, nanos};
 use crate::clock::Time;
 
-const BATCH: u64 = 512;
+const BATCH: u64 = 128;
 const MAX_FAILURES: u32 = 3;
 
 pub struct Scan {

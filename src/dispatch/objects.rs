@@ -25,7 +25,7 @@ type Slot = Arc<tokio::sync::Mutex<Option<Cached>>>;
 struct Cached {
     /// 0 for an object that has no record.
     version: u64,
-    node: Node,
+    node: Arc<Node>,
     since: Instant,
 }
 
@@ -46,7 +46,7 @@ pub(super) async fn read_uptime(bus: &Bus) -> Result<Option<(u64, Uptime)>, BusE
 
 impl Cached {
     fn new(version: u64, node: Node) -> Self {
-        Self { version, node, since: Instant::now() }
+        Self { version, node: Arc::new(node), since: Instant::now() }
     }
 
     fn is_recent(&self) -> bool {
@@ -84,7 +84,7 @@ impl Objects {
     }
 
     /// The node, and whether it came from the cache.
-    pub async fn read(&self, scope: &Scope, id: &str, may_be_cached: bool) -> Result<(Node, bool), BusError> {
+    pub async fn read(&self, scope: &Scope, id: &str, may_be_cached: bool) -> Result<(Arc<Node>, bool), BusError> {
         let key = key(scope, id);
         let slot = self.slot(&key);
         if may_be_cached && let Some(cached) = slot.lock().await.as_ref().filter(|cached| cached.is_recent()) {
@@ -101,7 +101,7 @@ impl Objects {
     }
 
     /// The node with the update in it, and whether it came from the cache.
-    pub async fn update(&self, scope: &Scope, id: &str, update: &NodeUpdate) -> Result<(Node, bool), BusError> {
+    pub async fn update(&self, scope: &Scope, id: &str, update: &NodeUpdate) -> Result<(Arc<Node>, bool), BusError> {
         let own_key = key(scope, id);
         let slot = self.slot(&own_key);
         let mut slot = slot.lock().await;

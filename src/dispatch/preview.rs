@@ -48,7 +48,7 @@ impl Dispatcher {
                 };
                 let node = update.and_then(|update| node.apply(&id, 0, &update)).map_or(node, |changed| changed.node);
                 nodes.insert(id.clone(), node.clone());
-                replies.push(Reply::Object { id, node, cached: false });
+                replies.push(Reply::Object { id, node: node.into(), cached: false });
             }
         }
     }

@@ -3,6 +3,7 @@
 //! The search only goes from child to parent. Each object sums up its descendants' tags, so that covers siblings too.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::node::Node;
 use super::sources::Source;
@@ -17,7 +18,7 @@ const REFERENCE_LENGTH: u32 = 100;
 #[derive(Clone, Default)]
 pub struct Graph {
     /// With whether the node came from a cache, and so may be stale.
-    nodes: BTreeMap<String, (Node, bool)>,
+    nodes: BTreeMap<String, (Arc<Node>, bool)>,
 }
 
 /// The objects that can be reached from some start, each with its distance.
@@ -40,12 +41,12 @@ pub(super) struct Owner {
 }
 
 impl Graph {
-    pub fn insert(&mut self, id: String, node: Node, cached: bool) {
+    pub fn insert(&mut self, id: String, node: Arc<Node>, cached: bool) {
         self.nodes.insert(id, (node, cached));
     }
 
     pub(super) fn get(&self, id: &str) -> Option<&Node> {
-        self.nodes.get(id).map(|(node, _)| node)
+        self.nodes.get(id).map(|(node, _)| node.as_ref())
     }
 
     pub(super) fn is_cached(&self, id: &str) -> bool {

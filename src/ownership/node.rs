@@ -89,6 +89,19 @@ pub struct Changed {
     pub page: Option<(String, Node)>,
 }
 
+impl NodeUpdate {
+    /// The commonest update that changes nothing, which is told without copying the node.
+    fn only_repeats_links_of(&self, node: &Node) -> bool {
+        let Self { event: _, tags: None, parents, descendants, purchases, customer: None, ended: false, waiter: None } =
+            self
+        else {
+            return false;
+        };
+        let is_known = |(parent, tie): &(String, Tie)| node.parents.get(parent).is_some_and(|known| known.tie >= *tie);
+        descendants.is_empty() && purchases.is_empty() && parents.iter().all(is_known)
+    }
+}
+
 impl Waiter {
     fn name(&self) -> (bool, &str) {
         match self {
@@ -101,6 +114,9 @@ impl Waiter {
 impl Node {
     /// None if the node has all of the update already. `id` and `version` are the node's own.
     pub fn apply(&self, id: &str, version: u64, update: &NodeUpdate) -> Option<Changed> {
+        if update.only_repeats_links_of(self) {
+            return None;
+        }
         let mut node = self.clone();
         if let Some((tags, created)) = &update.tags {
             node.retag(tags, &update.event, *created);

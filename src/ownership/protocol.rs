@@ -1,5 +1,6 @@
 //! What the core asks of its driver, and what it is told.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -51,7 +52,7 @@ pub enum Request {
 pub enum Reply {
     Object {
         id: String,
-        node: Node,
+        node: Arc<Node>,
         cached: bool,
     },
     Uptime(Option<Uptime>),

@@ -52,13 +52,13 @@ impl Store {
             Request::ReadObject { id, cached } => {
                 let versions = self.nodes.entry(id.clone()).or_insert_with(|| vec![Node::default()]);
                 let version = if cached { rng.usize(..versions.len()) } else { versions.len() - 1 };
-                Reply::Object { node: versions[version].clone(), id, cached }
+                Reply::Object { node: versions[version].clone().into(), id, cached }
             }
             Request::UpdateObject { id, update } => {
                 let versions = self.nodes.entry(id.clone()).or_insert_with(|| vec![Node::default()]);
                 let stale = &versions[rng.usize(..versions.len())];
                 if stale.apply(&id, 0, &update).is_none() {
-                    return Reply::Object { node: stale.clone(), id, cached: true };
+                    return Reply::Object { node: stale.clone().into(), id, cached: true };
                 }
                 if let Some(Changed { node, page }) =
                     versions[versions.len() - 1].apply(&id, versions.len() as u64, &update)
@@ -67,7 +67,7 @@ impl Store {
                     self.pages += u64::from(page.is_some());
                     self.nodes.extend(page.map(|(id, page)| (id, vec![page])));
                 }
-                Reply::Object { node: self.node(&id), id, cached: false }
+                Reply::Object { node: self.node(&id).into(), id, cached: false }
             }
             Request::ReadUptime => Reply::Uptime(self.uptime),
             Request::ReadEntry => Reply::Entry(self.entries.get(&event).cloned()),

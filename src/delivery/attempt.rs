@@ -109,7 +109,12 @@ impl Turn<'_> {
     /// Fails with a name for the dead letter, and the cause.
     fn event(&self) -> Result<Event<'_>, (String, String)> {
         let record = &self.message.pulled.record;
+        let (of, reads) = (&self.letter.subject, &self.context.destination.subject);
         match Event::parse(&self.letter.body) {
+            // The destination's name may have been given to another site since the letter was queued.
+            Ok(event) if self.message.feed.is_replayed() && of != reads => {
+                Err((event.id.into_owned(), format!("it is an event of {of}, and the destination now reads {reads}")))
+            }
             Ok(event) if is_valid_name(&self.letter.stamp.account) => Ok(event),
             Ok(event) => Err((event.id.into_owned(), "its Stripe-Router-Account header names no account".into())),
             Err(cause) => Err((format!("message-{}-{}", record.seq, record.time.secs()), cause.to_string())),

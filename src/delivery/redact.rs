@@ -25,7 +25,12 @@ impl Redactor {
         for (name, value) in headers {
             let value = String::from_utf8_lossy(value.as_bytes());
             match value.split_once(' ').filter(|_| name == AUTHORIZATION) {
-                Some((_scheme, credential)) => secrets.push(credential.into()),
+                Some((scheme, credential)) => {
+                    let login =
+                        BASE64_STANDARD.decode(credential).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"));
+                    let login = String::from_utf8_lossy(&login.unwrap_or_default()).into_owned();
+                    secrets.extend(login.splitn(2, ':').chain([credential]).map(Into::into));
+                }
                 None => {
                     let parts = value.split([' ', ';', ',', '=']).filter(|part| part.len() >= UNMISTAKABLE_BYTES);
                     secrets.extend(parts.chain([&*value]).filter(|part| part.len() >= MIN_VALUE_BYTES).map(Into::into));
@@ -60,9 +65,13 @@ impl Redactor {
 fn request_secrets(url: &Url, signature: &str) -> Vec<String> {
     let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
     let (user, password) = (decoded(url.username()), decoded(url.password().unwrap_or_default()));
-    let segments = url.path().split('/').filter(|segment| segment.len() >= 2 * UNMISTAKABLE_BYTES);
+    let segments = url.path().split('/').filter(|segment| segment.len() >= UNMISTAKABLE_BYTES);
     let in_query = url.query_pairs().map(|(name, value)| if value.is_empty() { name } else { value }.into_owned());
-    let values = segments.chain([url.path()]).map(decoded).chain(in_query);
+    let paths = segments.chain([url.path()]);
+    // A reply may quote the URL as it was sent, and escape that once more.
+    let raw_query =
+        url.query().unwrap_or_default().split('&').map(|pair| pair.split_once('=').map_or(pair, |(_, value)| value));
+    let values = paths.clone().map(decoded).chain(in_query).chain(paths.chain(raw_query).map(Into::into));
     let mut secrets: Vec<String> = values.filter(|value| value.len() >= MIN_VALUE_BYTES).collect();
     secrets.extend(signature.split(',').filter_map(|item| item.strip_prefix("v1=")).map(Into::into));
     if !user.is_empty() || !password.is_empty() {
@@ -138,5 +147,14 @@ mod tests {
         for (reply, shown) in cases {
             assert_eq!(redactor.redact(reply, &url, "t=1,v1=aabbccddeeff00112233"), shown);
         }
+    }
+
+    #[test]
+    fn a_short_path_token_a_url_escaped_twice_and_a_decoded_login_are_blanked() {
+        let basic = format!("Basic {}", BASE64_STANDARD.encode("bob:hunter2pass"));
+        let redactor = Redactor::new(&[], &HeaderMap::from_iter([(AUTHORIZATION, basic.parse().unwrap())]));
+        let url = Url::parse("https://shop.test/hook/s3cr3tT0ken9x?sig=Ab%2Bcd%2FefGH12345%3D").unwrap();
+        let reply = "s3cr3tT0ken9x, sig%3DAb%252Bcd%252FefGH12345%253D, bob:hunter2pass.";
+        assert_eq!(redactor.redact(reply, &url, ""), "[hidden], sig%3D[hidden], [hidden]:[hidden].");
     }
 }

@@ -8,6 +8,8 @@ use super::queue::Queue;
 
 /// A handler that answered this lately is up, so the events that it fails are themselves the cause.
 const RECENTLY: Duration = Duration::from_secs(2);
+/// An attempt that fails sooner than this has kept its slot from nobody.
+const SLOW: Duration = Duration::from_secs(1);
 /// Failures are counted across the waits between retries.
 const REMEMBER_FAILURE: Duration = Duration::from_mins(15);
 
@@ -41,6 +43,7 @@ pub struct Failure {
     pub signal: Signal,
     pub cause: String,
     at: Instant,
+    took: Duration,
 }
 
 pub struct Account<T> {
@@ -71,13 +74,18 @@ impl<T> Account<T> {
         self.failure.as_ref().is_some_and(|failure| failure.signal == Signal::Unreachable)
     }
 
+    /// Whether its latest attempt held a slot for long, and got no answer.
+    pub fn hangs(&self) -> bool {
+        self.failure.as_ref().is_some_and(|failure| failure.took >= SLOW)
+    }
+
     /// Whether nothing about it is worth remembering.
     pub fn is_idle(&self, now: Instant) -> bool {
         self.queues.iter().all(|queue| queue.is_idle(now))
             && self.failure.as_ref().is_none_or(|failure| now - failure.at > REMEMBER_FAILURE)
     }
 
-    pub fn record(&mut self, kind: Kind, signal: Signal, cause: &str, threshold: usize, now: Instant) {
+    pub fn record(&mut self, kind: Kind, signal: Signal, cause: &str, threshold: usize, took: Duration, now: Instant) {
         let breaker = &mut self.queues[kind as usize].breaker;
         match signal {
             Signal::NotSent => return breaker.on_cancel(now),
@@ -92,6 +100,6 @@ impl<T> Account<T> {
             Signal::Unanswered => breaker.on_failure(threshold, now),
             Signal::Unreachable => self.queues.iter_mut().for_each(|queue| queue.breaker.on_failure(threshold, now)),
         }
-        (self.answers, self.failure) = (0, Some(Failure { signal, cause: cause.to_owned(), at: now }));
+        (self.answers, self.failure) = (0, Some(Failure { signal, cause: cause.to_owned(), at: now, took }));
     }
 }

@@ -20,7 +20,7 @@ pub use account::{Kind, Signal};
 use breaker::Breaker;
 pub use queue::Waiting;
 
-/// Waiting for a queue that moves this fast costs less than reading past it.
+/// Waiting for a queue that moves this fast costs less than reading past it. Between accounts, it must be twice as fast.
 const FAST: Duration = Duration::from_millis(1);
 const SWEEP_EVERY: Duration = Duration::from_millis(200);
 /// Lets a late timer catch up, so that a `rate` above the timer's resolution is reached.
@@ -105,7 +105,7 @@ impl<T> Policy<T> {
         let Some(index) = self.position(&slot.account) else { return false };
         let account = &mut self.accounts[index];
         account.queues[slot.kind as usize].finish(now - slot.started);
-        account.record(slot.kind, signal, cause, threshold, now);
+        account.record(slot.kind, signal, cause, threshold, now - slot.started, now);
         let down = signal == Signal::Unreachable || account.queue(slot.kind).breaker.down_since().is_some();
         if account.is_idle(now) {
             self.accounts.remove(index);
@@ -159,7 +159,7 @@ impl<T> Policy<T> {
         if self.in_flight == self.limits.concurrency || now < self.next_start {
             return None;
         }
-        let failing = self.accounts.iter().filter(|account| account.failure.is_some()).map(Account::in_flight).sum();
+        let failing = self.accounts.iter().filter(|account| account.hangs()).map(Account::in_flight).sum();
         let (index, kind) = self.accounts.iter().enumerate().find_map(|(index, account)| {
             let ready = Kind::ALL.into_iter().filter(|kind| self.may_start(account, *kind, failing, now));
             Some((index, ready.min_by_key(|kind| account.queue(*kind).moved)?))
@@ -175,7 +175,7 @@ impl<T> Policy<T> {
         Some(Action::Send(event.item, slot))
     }
 
-    /// `failing` is how many slots are held by accounts whose latest attempt got no answer.
+    /// `failing` is how many slots are held by accounts that hang.
     fn may_start(&self, account: &Account<T>, kind: Kind, failing: usize, now: Instant) -> bool {
         let queue = account.queue(kind);
         if queue.waiting.is_empty() || !queue.breaker.allows(now) {
@@ -191,9 +191,9 @@ impl<T> Policy<T> {
         // a slot with each answer. While slots are plenty it has a spare, lest one hanging event hold up its new ones.
         let earned = held <= account.answers || kind == Kind::New && held == 1 && free > half + 1;
         earned
-            && held < free
+            && (held == 0 || held < free && free > half)
             && (kind == Kind::New || 2 * held_by_old < free)
-            && (account.failure.is_none() || failing < half)
+            && (!account.hangs() || failing < half)
     }
 
     /// Whether events that could be delivered may lie behind this queue's overflow.
@@ -204,10 +204,18 @@ impl<T> Policy<T> {
             (false, _) if account.is_unreachable() => false,
             (_, Kind::Returned) => true,
             // Many accounts at full speed each move slowly, though none is in another's way.
-            (true, _) if queue.is_quick(now) && self.starts.iter().any(|starts| FAST * *starts >= SWEEP_EVERY) => false,
-            (true, _) => queue.pace(now) >= FAST,
+            (true, _) if queue.is_quick(now) && self.is_at_full_speed(now) => false,
+            (true, _) => queue.pace(now) >= FAST / 2,
             (false, _) => queue.breaker.down_since().is_some(),
         }
+    }
+
+    /// Whether attempts start at a high rate, and no slow queue's slots keep the quick ones from taking more.
+    fn is_at_full_speed(&self, now: Instant) -> bool {
+        let queues = self.accounts.iter().flat_map(|account| &account.queues);
+        let slow = queues.filter(|queue| queue.in_flight > 0 && !queue.is_quick(now)).map(|queue| queue.in_flight);
+        self.starts.iter().any(|starts| FAST * *starts >= SWEEP_EVERY)
+            && 4 * slow.sum::<usize>() < self.limits.concurrency
     }
 
     /// Postpones the oldest events of each queue that is over its part of the memory.

@@ -363,3 +363,28 @@ fn a_pause_sends_nothing_and_gives_up_only_at_the_streams_age_limit() {
     world.run(2 * SECOND);
     world.slowest(later);
 }
+
+#[test]
+fn one_bad_gateway_does_not_put_a_tenant_behind_those_that_hang() {
+    let mut world = World::new(limits(), true);
+    (0..8).for_each(|tenant| drop(world.store(&tenant.to_string(), 5, HANGS)));
+    world.run(20 * SECOND);
+    world.store("good", 1, BAD_GATEWAY);
+    world.run(10 * MS);
+    let next = world.store("good", 1, GOOD);
+    world.run(20 * SECOND);
+    assert!(world.slowest(next) < 2 * SECOND);
+}
+
+#[test]
+fn eight_tenants_that_earn_slots_and_then_hang_one_after_the_other_leave_one_free() {
+    let mut world = World::new(limits(), true);
+    for tenant in 0..8 {
+        world.store(&tenant.to_string(), 16, GOOD);
+        world.store(&tenant.to_string(), 16, HANGS);
+        world.run(600 * MS);
+    }
+    let healthy = world.store("good", 1, GOOD);
+    world.run(20 * SECOND);
+    assert!(world.slowest(healthy) < 2 * SECOND);
+}

@@ -186,3 +186,19 @@ async fn replay_by_id_never_sends_an_event_to_a_destination_of_another_subject()
     refused(&["--id", &id, "--destination", "nobody"], "no destination nobody").await;
     refused(&["--id", "evt_unknown"], "no stored event").await;
 }
+
+#[tokio::test]
+async fn a_letter_is_not_sent_to_a_destination_that_has_come_to_read_another_subject() {
+    let (nats, receiver) = (Nats::start().await, failing().await);
+    let router = serve(&nats, &receiver, ONCE).await;
+    post(&router).await;
+    dead_letters(&nats, &router, 1).await;
+    router.terminate().await;
+    let setup = router.setup().clone().routes("stripe.other: [other.example.com]");
+    let router = setup.destination("shop", file(&receiver, ONCE).replace("stripe.shop", "stripe.other")).serve().await;
+    replay(&router, &["--dead"]).await;
+    queue_is_empty(&nats).await;
+    let letter = &dead_letters(&nats, &router, 1).await[0];
+    assert!(letter["last_error"].as_str().unwrap().contains("now reads stripe.other"), "{letter}");
+    assert_eq!(receiver.count(), 1);
+}

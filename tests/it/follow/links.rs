@@ -85,8 +85,7 @@ async fn a_failed_renewal_reaches_its_subscriptions_site_by_its_order_reference(
         for event in &events {
             router.post(event).await;
         }
-        settled(&nats).await;
-        assert_eq!(sorted_ids(&nats, "stripe.a").await, ids_of(&events));
+        eventually("all are released", async || sorted_ids(&nats, "stripe.a").await == ids_of(&events)).await;
     }
 }
 

@@ -367,7 +367,9 @@ fn a_pause_sends_nothing_and_gives_up_only_at_the_streams_age_limit() {
 #[test]
 fn one_bad_gateway_does_not_put_a_tenant_behind_those_that_hang() {
     let mut world = World::new(limits(), true);
-    (0..8).for_each(|tenant| drop(world.store(&tenant.to_string(), 5, HANGS)));
+    for tenant in 0..8 {
+        world.store(&tenant.to_string(), 5, HANGS);
+    }
     world.run(20 * SECOND);
     world.store("good", 1, BAD_GATEWAY);
     world.run(10 * MS);

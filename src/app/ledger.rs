@@ -10,13 +10,25 @@ use crate::telemetry::metrics;
 use crate::telemetry::throttle::Latest;
 
 const EVERY: Duration = Duration::from_secs(5);
+const FIRST_PASS: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(100);
 
-/// Runs until it is dropped.
-pub async fn scan(ops: Ops, dispatcher: Arc<Dispatcher>) {
+/// Gives the first pass a moment, so that a router usually holds back no event once it listens.
+pub async fn start(ops: &Ops, dispatcher: &Arc<Dispatcher>) {
+    tokio::spawn(scan(ops.clone(), dispatcher.clone()));
+    if ops.bus.healthy().is_ok() {
+        let _ = tokio::time::timeout(FIRST_PASS, dispatcher.until_caught_up()).await;
+    }
+}
+
+async fn scan(ops: Ops, dispatcher: Arc<Dispatcher>) {
     let mut problem = Latest::default();
     loop {
-        let result = pass(&ops, &dispatcher).await;
+        // A request that was lost with its connection would hold events back until it timed out.
+        let result = tokio::select! {
+            result = pass(&ops, &dispatcher) => result,
+            () = ops.bus.disconnected() => Err(BusError::Timeout),
+        };
         let is_outage = result.as_ref().is_err_and(BusError::is_outage);
         if !is_outage {
             // A scan that NATS refuses must not keep webhooks out for good.

@@ -83,6 +83,12 @@ impl Api {
         }
     }
 
+    /// Returns once there is no connection.
+    pub async fn disconnected(&self) {
+        let mut notices = self.notices.subscribe();
+        while self.connected().is_ok() && notices.changed().await.is_ok() {}
+    }
+
     /// Waits until the first attempts to connect have had their chance.
     pub async fn first_contact(&self, servers: usize) -> Result<(), BusError> {
         let mut notices = self.notices.subscribe();

@@ -92,6 +92,11 @@ impl Bus {
         self.api.connected()
     }
 
+    /// Returns once there is no connection.
+    pub async fn disconnected(&self) {
+        self.api.disconnected().await;
+    }
+
     /// Waits until the first attempts to connect have had their chance.
     pub async fn first_contact(&self) -> Result<(), BusError> {
         self.api.first_contact(self.settings.servers.len()).await

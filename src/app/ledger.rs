@@ -10,18 +10,10 @@ use crate::telemetry::metrics;
 use crate::telemetry::throttle::Latest;
 
 const EVERY: Duration = Duration::from_secs(5);
-const FIRST_PASS: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(100);
 
-/// Gives the first pass a moment, so that a router usually holds back no event once it listens.
-pub async fn start(ops: &Ops, dispatcher: &Arc<Dispatcher>) {
-    tokio::spawn(scan(ops.clone(), dispatcher.clone()));
-    if ops.bus.healthy().is_ok() {
-        let _ = tokio::time::timeout(FIRST_PASS, dispatcher.until_caught_up()).await;
-    }
-}
-
-async fn scan(ops: Ops, dispatcher: Arc<Dispatcher>) {
+/// Runs until it is dropped.
+pub async fn scan(ops: Ops, dispatcher: Arc<Dispatcher>) {
     let mut problem = Latest::default();
     loop {
         // A request that was lost with its connection would hold events back until it timed out.

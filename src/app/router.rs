@@ -48,7 +48,7 @@ impl Router {
         let app = ingress::app(dispatcher.clone(), accounts.current.clone(), limits);
         tokio::spawn(accounts.run());
         tokio::spawn(routes.run(ops.clone(), dispatcher.clone()));
-        ledger::start(&ops, &dispatcher).await;
+        tokio::spawn(ledger::scan(ops.clone(), dispatcher.clone()));
         tokio::spawn(heartbeat::run(dispatcher.clone()));
         tokio::spawn(jobs::run(dispatcher));
         tracing::info!(addr = %public.addr, version = env!("CARGO_PKG_VERSION"), "listening");

@@ -42,6 +42,10 @@ impl Bus {
         let Some(consumer) = consumer.filter(|consumer| consumer.backlog() > 0) else { return Ok(Backlog::default()) };
         let first = consumer.first_seq().max(consumer.done() + 1);
         let oldest = self.streams.next_record(&position.stream, &status.subject, first).await?;
-        Ok(Backlog { events: consumer.backlog(), oldest: oldest.map(|record| record.time) })
+        // nats-server 2.9 can count a message twice if it is stored just as its consumer starts.
+        let unread =
+            self.streams.next_record(&position.stream, &status.subject, consumer.delivered.stream_seq + 1).await?;
+        let events = if unread.is_some() { consumer.backlog() } else { consumer.num_ack_pending };
+        Ok(Backlog { events, oldest: oldest.map(|record| record.time) })
     }
 }

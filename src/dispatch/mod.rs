@@ -115,7 +115,7 @@ impl Dispatcher {
         self.caught_up.send_replace(caught_up || self.bus.settings.remember_for.is_zero());
     }
 
-    pub async fn until_caught_up(&self) {
+    async fn until_caught_up(&self) {
         let _ = self.caught_up.subscribe().wait_for(|caught_up| *caught_up).await;
     }
 

@@ -1,6 +1,7 @@
-//! One destination: how it is doing, and pausing it or sending it events again.
+//! One destination: how it is doing, what it has yet to get, and pausing it or sending it events again.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::{Query, State};
 use axum::response::Redirect;
@@ -8,10 +9,17 @@ use maud::{Markup, html};
 
 use super::console::Console;
 use super::page::{Page, Shown};
-use super::params::{Params, given, invalid};
+use super::params::{Faults, Params, given, invalid};
 use super::widgets::{action, age, ago, code, number, pill, text};
+use super::{filters, rows};
 use crate::bus::state::Status;
+use crate::ops::Ops;
 use crate::ops::destinations::state;
+use crate::ops::item::State as ItemState;
+use crate::ops::page::Cursor;
+
+const ROWS: usize = 10;
+const PATIENCE: Duration = Duration::from_secs(1);
 
 type Shared = State<Arc<Console>>;
 
@@ -27,7 +35,8 @@ pub async fn show(State(console): Shared, params: Query<Params>) -> Shown {
     let name = name(&params)?;
     let status = console.ops.destination(name).await?;
     let backlog = console.ops.bus.backlog(&status).await?;
-    let events = Params { subject: status.subject.clone(), ..Params::default() }.link("/recent");
+    let pending = undelivered(&console.ops, name, ItemState::Routed).await?;
+    let dead = undelivered(&console.ops, name, ItemState::Dead).await?;
     let (path, label) = if status.paused.is_some() { ("/resume", "Resume") } else { ("/pause", "Pause") };
     let body = html! {
         div.title {
@@ -39,14 +48,19 @@ pub async fn show(State(console): Shared, params: Query<Params>) -> Shown {
             div.banner.warn role="alert" { strong { "Paused " (ago(since)) "." } " Events queue until it is resumed." }
         }
         dl.facts {
-            div { dt { "Subject" } dd { a href=(events) { (code(&status.subject)) } } }
+            div { dt { "Subject" } dd { (code(&status.subject)) } }
             div { dt { "Backlog" } dd { (number(backlog.events)) } }
             @if let Some(oldest) = backlog.oldest { div { dt { "Oldest" } dd { (age(oldest)) } } }
             @if let Some(time) = status.last_success { div { dt { "Last success" } dd { (ago(time)) } } }
-            div { dt { "Dead letters" } dd { a href=(link(name, "/dead")) { "List" } } }
+            div { dt { "Events" } dd { a href=(link(name, "/recent")) { "List all" } } }
         }
         (failures(&status))
-        (resend_form(name))
+        (pending)
+        (dead)
+        section {
+            h2 { "Send events again " small { "to this destination only; they are counted first" } }
+            (filters::of_resend(&Params { destination: name.into(), ..Params::default() }, &Faults::default()))
+        }
     };
     Ok(Page::new(name, body))
 }
@@ -86,24 +100,30 @@ fn failures(status: &Status) -> Markup {
     }
 }
 
-fn resend_form(name: &str) -> Markup {
-    let field = |label: &str, name: &str, example: &str| {
-        html! { label { span { (label) } input name=(name) placeholder=(example) spellcheck="false" required[name == "since"]; } }
-    };
-    html! {
+/// Its newest pending events, or dead letters.
+async fn undelivered(ops: &Ops, name: &str, state: ItemState) -> Shown<Markup> {
+    let pending = state == ItemState::Routed;
+    let (title, path) = if pending { ("Pending events", "/recent") } else { ("Dead letters", "/dead") };
+    let all =
+        Params { destination: name.into(), pending: if pending { "yes" } else { "" }.into(), ..Params::default() };
+    let found = ops.page(&[state], &all.filter()?, &Cursor::default(), ROWS, PATIENCE).await?;
+    Ok(html! {
         section {
-            h2 { "Send events again " small { "to this destination only; they are counted first" } }
-            form.filters action="/replay" {
-                input type="hidden" name="state" value="routed";
-                input type="hidden" name="destination" value=(name);
-                (field("Since", "since", "2h, 2026-01-31"))
-                (field("Until", "until", "now"))
-                (field("Event or object", "q", "pi_…"))
-                (field("Type", "type", "invoice.*"))
-                (field("Site", "site", "*.example.com"))
-                (field("Account", "account", "any"))
-                div { button { "Count…" } }
+            div.heading {
+                h2 { (title) }
+                div.actions {
+                    @if !pending && !found.rows.is_empty() {
+                        a href=(all.in_state("dead").link("/replay")) { "Replay…" }
+                        a href=(all.in_state("dead").link("/discard")) { "Discard…" }
+                    }
+                    @if found.next.is_some() || !found.rows.is_empty() { a href=(all.link(path)) { "List all" } }
+                }
+            }
+            @if !found.rows.is_empty() {
+                (rows::table(&found.rows, Some(name)))
+            } @else {
+                p.note { @if found.next.is_some() { "None among the newest events." } @else { "None." } }
             }
         }
-    }
+    })
 }

@@ -9,10 +9,11 @@ use maud::{Markup, html};
 use super::console::Console;
 use super::page::{Page, Shown};
 use super::params::{Params, given, invalid};
-use super::widgets::{ago, code, count, pill, prose, tags, text, tone, utc};
-use crate::clock::Time;
+use super::rows::object_link;
+use super::widgets::{code, count, pill, prose, tags, text, tone, utc};
 use crate::ops::NO_PROGRESS;
-use crate::ops::trace::{Delivery, Trace};
+use crate::ops::story::{Part, Step};
+use crate::ops::trace::Trace;
 use crate::routing::Explanation;
 use crate::text::printable;
 
@@ -23,25 +24,30 @@ pub async fn show(State(console): State<Arc<Console>>, params: Query<Params>) ->
     let trace = console.ops.trace(id, given(&params.account), params.filter()?.since, NO_PROGRESS).await?;
     let Some(account) = &trace.account else { return Err(missing(&trace)) };
     let explanation = console.ops.explain(&trace).await?;
-    let this = Params::event(id, account);
     let body = html! {
         div.title {
             div {
-                h1 { (text(trace.kind.as_deref().filter(|kind| !kind.is_empty()).unwrap_or("Message"))) " " (pill(trace.state)) }
+                h1 {
+                    (text(trace.kind.as_deref().filter(|kind| !kind.is_empty()).unwrap_or("Message"))) " " (pill(trace.state))
+                    @if trace.parked.is_some() && trace.state != "parked" { " " (pill("parked")) }
+                    @if trace.deliveries.iter().any(|delivery| delivery.state == "pending") { " " (pill("pending")) }
+                }
                 p { (code(id)) }
             }
-            @if trace.parked.is_some() && explanation.is_some() {
-                a.button.primary href=(Params { state: "parked".into(), ..this.clone() }.link("/replay")) { "Replay…" }
-            } @else if trace.state == "routed" {
-                a.button href=(this.link("/replay")) { "Send again…" }
-            }
+            (actions(&trace, &Params::event(id, account), explanation.is_some()))
         }
+        @if let Some(cause) = trace.absence() { div.banner.warn role="alert" { strong { "It is not stored: " } (cause) "." } }
         (facts(&trace, account, explanation.as_ref()))
-        section { h2 { "Story " small { "times in UTC" } } (story(&trace, &this)) }
-        @if let Some(explanation) = &explanation { (verdicts(explanation)) }
         section {
-            h2 { "Payload " small { (count(trace.body.len() as u64, "byte")) } }
-            pre { @for line in String::from_utf8_lossy(&trace.body).lines() { (printable(line)) "\n" } }
+            h2 { "Story " small { "times in UTC" } }
+            ol.story { @for told in trace.story() { (step(&told, account)) } }
+        }
+        @if let Some(explanation) = &explanation { (verdicts(explanation)) }
+        @if let Some(body) = &trace.body {
+            section {
+                h2 { "Payload " small { (count(body.len() as u64, "byte")) } }
+                pre { @for line in String::from_utf8_lossy(body).lines() { (printable(line)) "\n" } }
+            }
         }
     };
     Ok(Page::new(id, body))
@@ -64,7 +70,7 @@ fn facts(trace: &Trace, account: &str, explanation: Option<&Explanation>) -> Mar
     html! {
         dl.facts {
             @if let Some(object) = &trace.object {
-                div { dt { "Object" } dd { a href=(Params::search(object).link("/search")) { (code(object)) } } }
+                div { dt { "Object" } dd { (object_link(object, account)) } }
             }
             div { dt { "Account" } dd { (code(account)) } }
             @if let Some(live) = trace.livemode { div { dt { "Mode" } dd { @if live { "live" } @else { "test" } } } }
@@ -79,46 +85,41 @@ fn facts(trace: &Trace, account: &str, explanation: Option<&Explanation>) -> Mar
     }
 }
 
-fn story(trace: &Trace, this: &Params) -> Markup {
+fn actions(trace: &Trace, this: &Params, has_routes: bool) -> Markup {
     html! {
-        ol.story {
-            (step("received", trace.received, html! { (trace.received.map(ago).unwrap_or_default()) }))
-            @for copy in &trace.stored {
-                (step("routed", Some(copy.time), html! {
-                    "to " (code(&copy.subject))
-                    @if let Some(via) = &copy.via { ", by " (text(via)) }
-                    " " span.note { (text(&copy.stream)) " #" (copy.seq) }
-                }))
+        div.actions {
+            @if trace.body.is_some() { a.button href=(this.link("/purchase")) { "Whole purchase" } }
+            @if trace.parked.is_some() {
+                @if has_routes { a.button.primary href=(this.in_state("parked").link("/replay")) { "Replay…" } }
+                a.button href=(this.in_state("parked").link("/discard")) { "Discard…" }
+            } @else if trace.state == "routed" {
+                a.button href=(this.link("/replay")) { "Send again…" }
             }
-            @for subject in &trace.missing {
-                (step("missing", None, html! { "from " (code(subject)) ": its publish failed, or the stream has let it go" }))
+            @for dead in trace.deliveries.iter().filter(|delivery| delivery.state == "dead" && trace.state != "erased") {
+                @let letter = Params { destination: dead.destination.clone(), ..this.in_state("dead") };
+                a.button.primary href=(letter.link("/replay")) { "Deliver again to " (text(&dead.destination)) "…" }
             }
-            @if let Some(parked) = &trace.parked {
-                (step("parked", Some(parked.since), html! { (code(parked.reason)) ": " (parked.meaning) }))
-            }
-            @for delivery in &trace.deliveries { (step(delivery.state, delivery.last_attempt, told(delivery, this))) }
-            @if trace.deliveries.is_empty() && !trace.stored.is_empty() {
-                (step("unknown", None, html! { "No destination of this router reads it; another consumer may." }))
-            }
+            @if trace.state == "dead" { a.button href=(this.in_state("dead").link("/discard")) { "Discard dead letters…" } }
         }
     }
 }
 
-fn step(state: &str, time: Option<Time>, what: Markup) -> Markup {
-    html! { li { strong class=(tone(state)) { (state) } div { (what) } span.note { (time.map(utc).unwrap_or_default()) } } }
-}
-
-fn told(delivery: &Delivery, this: &Params) -> Markup {
-    let again = Params { state: "dead".into(), destination: delivery.destination.clone(), ..this.clone() };
+fn step(step: &Step, account: &str) -> Markup {
     html! {
-        span.name { (text(&delivery.destination)) }
-        @if let Some(attempts) = delivery.attempts { ", " (count(attempts.into(), "attempt")) }
-        @if let Some(next) = delivery.next_attempt { ", the next at " (utc(next)) }
-        @if let Some(error) = &delivery.last_error { div { span.note { "Last error: " } (text(error)) } }
-        @if let Some(reply) = &delivery.last_reply { pre.reply { @for line in reply.lines() { (printable(line)) "\n" } } }
-        @if let Some(time) = delivery.resent { div.note { "Sent again at " (utc(time)) } }
-        @if let Some(note) = &delivery.note { div.note { (text(note)) } }
-        @if delivery.state == "dead" { div { a.button.primary href=(again.link("/replay")) { "Deliver again…" } } }
+        li {
+            strong class=(if step.is_past { "plain" } else { tone(step.state) }) { (step.state) }
+            div {
+                @for part in &step.parts {
+                    @match part {
+                        Part::Words(words) => (prose(words)),
+                        Part::Value(value) => (code(value)),
+                        Part::Object(id) => (object_link(id, account)),
+                    }
+                }
+                @if let Some(reply) = &step.reply { pre.reply { @for line in reply.lines() { (printable(line)) "\n" } } }
+            }
+            span.note { (step.time.map(utc).unwrap_or_default()) }
+        }
     }
 }
 

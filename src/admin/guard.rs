@@ -16,8 +16,10 @@ use super::headers::header;
 use super::keys::FORM_TOKEN;
 use super::login;
 use super::page::Page;
+use crate::ingress::Connection;
 
 const MAX_FORM_BYTES: usize = 8 << 10;
+const SESSION_ENDED: &str = "Your session had ended, so nothing was sent or changed. Sign in, then try again.";
 
 const HARDENING: [(&str, &str); 6] = [
     (
@@ -55,9 +57,12 @@ pub async fn check_source(State(console): State<Arc<Console>>, request: Request,
 /// Asks for the token where there is one, and for the form token with every action.
 pub async fn admit(State(console): State<Arc<Console>>, request: Request, next: Next) -> Response {
     let is_action = !request.method().is_safe();
-    if console.keys.has_token() && !login::is_signed_in(&console.keys, request.headers()) {
-        let wanted = request.uri().path_and_query().filter(|_| !is_action).map_or("/", |path| path.as_str());
-        return login::form(wanted, None);
+    let connection = request.extensions().get::<Arc<Connection>>().map(Arc::as_ref);
+    if console.keys.has_token() && !login::is_signed_in(&console.keys, request.headers(), connection).await {
+        // These two actions have a page at the same address, which counts again.
+        let has_page = !is_action || matches!(request.uri().path(), "/replay" | "/discard");
+        let wanted = request.uri().path_and_query().filter(|_| has_page).map_or("/", |path| path.as_str());
+        return login::form(wanted, is_action.then_some(SESSION_ENDED));
     }
     if !is_action {
         return next.run(request).await;

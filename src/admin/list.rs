@@ -4,22 +4,29 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::{self, Query};
+use axum::http::StatusCode;
 use axum::response::{IntoResponse, Redirect, Response};
 use maud::{Markup, html};
 
 use super::console::Console;
+use super::filters::{
+    self, ACCOUNT, DESTINATION, Field, METADATA, OBJECT, PENDING, REASON, SINCE, SITE, SUBJECT, TYPE, UNTIL,
+};
 use super::page::{Page, Shown};
-use super::params::{Params, given, parse};
-use super::widgets::{age, code, count, pill, tags, text, utc};
-use crate::ops::item::{Row, State};
-use crate::ops::page::{self, Cursor};
-use crate::routing::Reason;
-use crate::stripe::accounts::DEFAULT;
+use super::params::{Faults, Params, given, parse};
+use super::widgets::{age, code, count, text, utc};
+use super::{groups, purchase, rows};
+use crate::ops::filter::Filter;
+use crate::ops::item::State;
+use crate::ops::page::{self, Cursor, Total};
+use crate::ops::purchase::Search;
 
 const ROWS: usize = 50;
 const FIRST_SECONDS: u64 = 2;
 const FURTHER_SECONDS: u64 = 10;
 const MAX_SECONDS: u64 = 30;
+/// How long a page waits for its total.
+const COUNTING: Duration = Duration::from_secs(1);
 
 type Shared = extract::State<Arc<Console>>;
 
@@ -29,6 +36,7 @@ struct Section {
     title: &'static str,
     about: &'static str,
     when_empty: &'static str,
+    fields: &'static [Field],
 }
 
 pub async fn recent(console: Shared, params: Query<Params>) -> Shown {
@@ -36,10 +44,11 @@ pub async fn recent(console: Shared, params: Query<Params>) -> Shown {
         state: State::Routed,
         path: "/recent",
         title: "Recent events",
-        about: "Stored on a subject. Open one to see whether it was delivered.",
+        about: "These are stored on a subject. Each row says whether its destinations have it.",
         when_empty: "No event has been routed yet.",
+        fields: &[OBJECT, TYPE, SITE, METADATA, ACCOUNT, SUBJECT, DESTINATION, SINCE, UNTIL, PENDING],
     };
-    list(&console, &section, &params).await
+    list(&console, &section, &params).await.map_err(|page| page.section(section.path))
 }
 
 pub async fn parked(console: Shared, params: Query<Params>) -> Shown {
@@ -47,10 +56,11 @@ pub async fn parked(console: Shared, params: Query<Params>) -> Shown {
         state: State::Parked,
         path: "/parked",
         title: "Parked events",
-        about: "No route took these. Add the route, then replay them.",
+        about: "These have no owner. They are kept until they get one, are discarded or expire.",
         when_empty: "Nothing is parked.",
+        fields: &[OBJECT, TYPE, SITE, METADATA, ACCOUNT, REASON, SINCE, UNTIL],
     };
-    list(&console, &section, &params).await
+    list(&console, &section, &params).await.map_err(|page| page.section(section.path))
 }
 
 pub async fn dead(console: Shared, params: Query<Params>) -> Shown {
@@ -60,80 +70,90 @@ pub async fn dead(console: Shared, params: Query<Params>) -> Shown {
         title: "Dead letters",
         about: "Delivery gave up on these. Mend the destination, then replay them.",
         when_empty: "There are no dead letters.",
+        fields: &[OBJECT, TYPE, SITE, METADATA, ACCOUNT, DESTINATION, SINCE, UNTIL],
     };
-    list(&console, &section, &params).await
+    list(&console, &section, &params).await.map_err(|page| page.section(section.path))
 }
 
-/// An event's own id leads straight to its page.
+/// An event's id leads to its page, an object's to its purchase, and a customer's to the events that name it.
 pub async fn search(console: Shared, params: Query<Params>) -> Shown<Response> {
     let Some(id) = given(&params.q) else { return Ok(Redirect::to("/recent").into_response()) };
     let event = || Redirect::to(&Params::event(id, &params.account).link("/event")).into_response();
-    if console.ops.is_set_aside(id).await? {
-        return Ok(event());
+    let filter = params.filter()?;
+    if given(&params.before).is_none() {
+        // Looking an event up by its key can take a scan of the keys, which an object's id is spared.
+        if id.starts_with("evt_") && console.ops.is_known_event(id).await? {
+            return Ok(event());
+        }
+        match console.ops.purchase(id, given(&params.account), None).await? {
+            Search::Found(found) if found.moments.iter().any(|moment| moment.id == id) => return Ok(event()),
+            Search::Found(found) => return Ok(purchase::page(&console, id, &found).into_response()),
+            Search::Nothing if console.ops.is_known_event(id).await? => return Ok(event()),
+            Search::Nothing => return Ok(purchase::nothing(id).into_response()),
+            Search::Customer => {}
+        }
     }
-    let found = read(&console, &[State::Routed, State::Parked, State::Dead], &params).await?;
-    if found.rows.iter().any(|row| row.id == id) {
-        return Ok(event());
-    }
+    let found = read(&console, &State::ALL, &filter, &params).await?;
     let body = html! {
         div.title { div {
             h1 { "Events of " (code(id)) }
-            p.note { "Routed, parked and dead events that have this whole id, or whose object has it or links to it." }
+            p.note { "Routed, parked and dead events that name this customer. Each object leads to its whole purchase." }
         } }
         (results(&found, &params, "/search", "No stored event mentions this id."))
     };
     Ok(Page::new(id, body).into_response())
 }
 
-async fn read(console: &Console, states: &[State], params: &Params) -> Shown<page::Page> {
+async fn read(console: &Console, states: &[State], filter: &Filter, params: &Params) -> Shown<page::Page> {
     let cursor: Cursor = parse("before", &params.before, str::parse)?.unwrap_or_default();
     let seconds = parse("seconds", &params.seconds, str::parse)?.unwrap_or(FIRST_SECONDS).min(MAX_SECONDS);
-    Ok(console.ops.page(states, &params.filter()?, &cursor, ROWS, Duration::from_secs(seconds)).await?)
+    Ok(console.ops.page(states, filter, &cursor, ROWS, Duration::from_secs(seconds)).await?)
 }
 
 async fn list(console: &Console, section: &Section, params: &Params) -> Shown {
-    let found = read(console, &[section.state], params).await.map_err(|page| page.section(section.path))?;
-    let filtered = params.filters().next().is_some();
-    let can_replay = section.state == State::Dead || section.state == State::Parked && console.ops.dispatcher.is_some();
-    let replay = Params { state: section.state.name().into(), ..params.rewound() };
+    let (ops, states) = (&console.ops, [section.state]);
+    let heading = html! { div { h1 { (section.title) } p.note { (section.about) } } };
+    let form = |faults: &Faults| filters::of_list(section.path, section.fields, params, faults);
+    let filter = params.filter().map_err(|faults| {
+        Page::new(section.title, html! { div.title { (heading) } (form(&faults)) }).status(StatusCode::BAD_REQUEST)
+    })?;
+    let found = read(console, &states, &filter, params).await?;
+    let is_first = given(&params.before).is_none();
+    let total = match found.next {
+        None if is_first => Total::Exactly(found.rows.len() as u64),
+        _ => ops.total(&states, &filter, COUNTING).await?,
+    };
+    let has_groups = section.state == State::Parked && filter.is_empty() && is_first && !found.rows.is_empty();
+    let census = if has_groups { Some(ops.census.count(&ops.bus).await?) } else { None };
+    let can_replay = section.state == State::Dead || ops.dispatcher.is_some();
+    let (chosen, which) = (params.in_state(section.state.name()), if filter.is_empty() { "all" } else { "matching" });
     let body = html! {
         div.title {
-            div { h1 { (section.title) } p.note { (section.about) } }
-            @if can_replay && !found.rows.is_empty() {
-                a.button.primary href=(replay.link("/replay")) { @if filtered { "Replay matching…" } @else { "Replay all…" } }
-            }
-        }
-        (filters(section, params, filtered))
-        (results(&found, params, section.path, if filtered { "No event matches." } else { section.when_empty }))
-    };
-    Ok(Page::new(section.title, body).section(section.path))
-}
-
-fn filters(section: &Section, params: &Params, filtered: bool) -> Markup {
-    let field = |label: &str, name: &str, value: &str, example: &str| {
-        html! { label { span { (label) } input name=(name) value=(text(value)) placeholder=(example) spellcheck="false"; } }
-    };
-    html! {
-        form.filters action=(section.path) {
-            (field("Event or object", "q", &params.q, "pi_…"))
-            (field("Type", "type", &params.kind, "invoice.*"))
-            (field("Site", "site", &params.site, "*.example.com"))
-            @match section.state {
-                State::Routed => (field("Subject", "subject", &params.subject, "any")),
-                State::Dead => (field("Destination", "destination", &params.destination, "any")),
-                State::Parked => label {
-                    span { "Reason" }
-                    select name="reason" {
-                        option value="" { "any" }
-                        @for name in Reason::ALL.map(Reason::name) { option selected[name == params.reason] { (name) } }
-                    }
+            (heading)
+            @if section.state != State::Routed && !found.rows.is_empty() {
+                div.actions {
+                    @if can_replay { a.button.primary href=(chosen.link("/replay")) { "Replay " (which) "…" } }
+                    a.button href=(chosen.link("/discard")) { "Discard " (which) "…" }
                 }
             }
-            (field("Account", "account", &params.account, "any"))
-            (field("Since", "since", &params.since, "2h, 7d, 2026-01-31"))
-            div { button { "Filter" } @if filtered { a href=(section.path) { "Clear" } } }
         }
-    }
+        @if let Some(census) = &census {
+            (groups::draw(&census.groups, can_replay))
+            h2.apart { "Every parked event" }
+        }
+        (form(&Faults::default()))
+        @if !found.rows.is_empty() {
+            p.total { @match total {
+                Total::Exactly(events) => strong { (count(events, "event")) },
+                Total::AtLeast(events) => {
+                    strong { "At least " (count(events.max(found.rows.len() as u64), "event")) }
+                    span.note { " Counting stopped after a second. A later Since leaves less to count." }
+                }
+            } }
+        }
+        (results(&found, params, section.path, if filter.is_empty() { section.when_empty } else { "No event matches." }))
+    };
+    Ok(Page::new(section.title, body).section(section.path))
 }
 
 fn results(found: &page::Page, params: &Params, path: &str, when_empty: &str) -> Markup {
@@ -141,10 +161,7 @@ fn results(found: &page::Page, params: &Params, path: &str, when_empty: &str) ->
     let onward = |cursor: &Cursor, seconds: String| Params { before: cursor.to_string(), seconds, ..params.clone() };
     html! {
         @if !found.rows.is_empty() {
-            table.events {
-                thead { tr { th { "Time (UTC)" } th { "Event" } th { "Type and object" } th { "What became of it" } } }
-                tbody { @for found in &found.rows { (row(found)) } }
-            }
+            (rows::table(&found.rows, given(&params.destination)))
         } @else if found.next.is_some() {
             p.empty { "Nothing found so far. Older events have not been looked at." }
         } @else {
@@ -164,45 +181,13 @@ fn results(found: &page::Page, params: &Params, path: &str, when_empty: &str) ->
                     "."
                 }
             }
-            @if !is_first { a.button href=(params.rewound().link(path)) { "Newest" } }
+            @if !is_first { a.button href=(params.in_state("").link(path)) { "Newest" } }
             @match &found.next {
                 Some(next) if found.out_of_time => {
                     a.button.primary rel="next" href=(onward(next, FURTHER_SECONDS.to_string()).link(path)) { "Look further back" }
                 }
                 Some(next) => { a.button rel="next" href=(onward(next, String::new()).link(path)) { "Older" } }
                 None => {}
-            }
-        }
-    }
-}
-
-fn row(row: &Row) -> Markup {
-    html! {
-        tr {
-            td.note { (utc(row.time)) }
-            td.lead {
-                a.event href=(Params::event(&row.id, &row.account).link("/event")) { (code(&row.id)) }
-                @if row.livemode == Some(false) { " " (pill("test")) }
-                @if row.account != DEFAULT { div.note { "account " (code(&row.account)) } }
-            }
-            td.wide {
-                (text(&row.kind))
-                @if let Some(object) = &row.object {
-                    div { a.note href=(Params::search(object).link("/search")) { (code(object)) } }
-                }
-            }
-            td.wide {
-                (pill(row.state.name())) " "
-                @if let Some(destination) = &row.destination {
-                    span.name { (text(destination)) } " after " (count(row.attempts.unwrap_or_default().into(), "attempt"))
-                    div.note { (text(row.last_error.as_deref().unwrap_or_default())) }
-                } @else {
-                    (code(row.reason.or(row.subject.as_deref()).unwrap_or_default()))
-                    div {
-                        (tags(&row.tags))
-                        @if !row.inherited.is_empty() { (tags(&row.inherited)) span.note { "inherited" } }
-                    }
-                }
             }
         }
     }

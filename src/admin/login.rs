@@ -2,19 +2,21 @@
 
 use std::sync::Arc;
 
-use axum::Form;
 use axum::extract::State;
 use axum::http::header::{COOKIE, SET_COOKIE, WWW_AUTHENTICATE};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Redirect, Response};
+use axum::{Extension, Form};
 use maud::html;
 use serde::Deserialize;
 
 use super::console::Console;
-use super::headers::header;
+use super::headers::{bearer, header};
 use super::keys::{Keys, SESSION};
 use super::page::Page;
+use super::slowdown::Slowdown;
 use crate::clock::Time;
+use crate::ingress::Connection;
 use crate::telemetry::throttle::Throttle;
 
 const COOKIE_NAME: &str = "stripe_router_session";
@@ -26,18 +28,20 @@ pub struct Credentials {
     next: String,
 }
 
-pub fn is_signed_in(keys: &Keys, headers: &HeaderMap) -> bool {
-    let authorization = header(headers, "authorization").and_then(|value| value.split_once(' '));
-    let bearer = authorization.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+pub async fn is_signed_in(keys: &Keys, headers: &HeaderMap, connection: Option<&Connection>) -> bool {
     let cookies = headers.get_all(COOKIE).into_iter().filter_map(|line| line.to_str().ok());
     let mut cookies = cookies.flat_map(|line| line.split(';')).filter_map(|cookie| cookie.trim().split_once('='));
-    cookies.any(|(name, value)| name == COOKIE_NAME && keys.is_session(value))
-        || bearer.is_some_and(|(_, token)| check(keys, token))
+    match bearer(headers) {
+        _ if cookies.any(|(name, value)| name == COOKIE_NAME && keys.is_session(value)) => true,
+        Some(token) => check(keys, token, connection).await,
+        None => false,
+    }
 }
 
-fn check(keys: &Keys, token: &str) -> bool {
+async fn check(keys: &Keys, token: &str, connection: Option<&Connection>) -> bool {
     static LINES: Throttle = Throttle::new();
-    let right = keys.is_token(token);
+    static GUESSES: Slowdown = Slowdown::new();
+    let right = GUESSES.check(keys.is_token(token), connection).await;
     if !right {
         LINES.run(|suppressed| tracing::warn!(suppressed, "wrong console token"));
     }
@@ -69,11 +73,16 @@ pub async fn show() -> Redirect {
     Redirect::to("/")
 }
 
-pub async fn sign_in(State(console): State<Arc<Console>>, headers: HeaderMap, given: Form<Credentials>) -> Response {
+pub async fn sign_in(
+    State(console): State<Arc<Console>>,
+    Extension(connection): Extension<Arc<Connection>>,
+    headers: HeaderMap,
+    given: Form<Credentials>,
+) -> Response {
     if !console.keys.has_token() {
         return show().await.into_response();
     }
-    if !check(&console.keys, &given.token) {
+    if !check(&console.keys, &given.token, Some(&connection)).await {
         return form(&given.next, Some("That is not the token."));
     }
     let cookie = cookie(&console.keys.session(Time::now().plus(SESSION)), SESSION.as_secs(), &headers);

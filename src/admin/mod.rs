@@ -1,19 +1,29 @@
 //! The admin listener: probes, metrics and the console.
 
+mod accounts;
+pub mod api;
+mod banners;
+mod chart;
 mod console;
 mod destination;
 mod event;
+mod filters;
+mod groups;
 mod guard;
 mod headers;
 mod keys;
 mod list;
 mod login;
+mod orders;
 mod overview;
 mod page;
 mod params;
-mod replay;
+mod purchase;
 mod route_map;
+mod rows;
 mod runs;
+mod slowdown;
+mod stripe;
 mod widgets;
 
 use std::net::SocketAddr;
@@ -60,11 +70,15 @@ fn console(console: Arc<Console>) -> Router {
         .route("/dead", get(list::dead))
         .route("/search", get(list::search))
         .route("/event", get(event::show))
+        .route("/purchase", get(purchase::show))
         .route("/destination", get(destination::show))
+        .route("/accounts", get(accounts::show))
         .route("/pause", post(destination::pause))
         .route("/resume", post(destination::resume))
-        .route("/replay", get(replay::confirm).post(replay::start))
-        .route("/replay/{ticket}", get(replay::progress))
+        .route("/replay", get(orders::confirm).post(orders::start))
+        .route("/replay/{ticket}", get(orders::progress))
+        .route("/discard", get(orders::confirm).post(orders::start))
+        .route("/discard/{ticket}", get(orders::progress))
         .route("/logout", post(login::sign_out))
         .fallback(async || Page::problem(StatusCode::NOT_FOUND, "No such page", "The console has no page here."))
         .layer(map_response_with_state(console.clone(), page::frame))

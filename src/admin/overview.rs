@@ -5,16 +5,20 @@ use std::time::Duration;
 
 use axum::extract::State;
 use maud::{Markup, html};
+use tokio::time::timeout;
 
 use super::console::Console;
 use super::page::{Page, Shown};
 use super::params::Params;
+use super::stripe::Asking;
 use super::widgets::{age, ago, code, count, number, pill, tags, text};
-use super::{destination, route_map};
+use super::{banners, chart, destination, route_map};
 use crate::bus::BusError;
+use crate::bus::headers::encode_tags;
 use crate::bus::state::Status;
 use crate::ops::destinations::{is_trouble, state};
-use crate::ops::summary::{Summary, UnknownSite};
+use crate::ops::groups::{Groups, UnknownSite};
+use crate::ops::summary::Summary;
 use crate::routing::{Reason, Route, Table};
 use crate::stripe::accounts::DEFAULT;
 use crate::telemetry::metrics;
@@ -27,45 +31,55 @@ const MAX_SITES: usize = 10;
 
 pub async fn show(State(console): State<Arc<Console>>) -> Shown {
     let ops = &console.ops;
-    let summary = tokio::time::timeout(PATIENCE, ops.summary()).await.unwrap_or(Err(BusError::Timeout));
+    let asking = async { Asking::read(ops.dispatcher.as_ref()?).await };
+    let (summary, asking) = tokio::join!(timeout(PATIENCE, ops.summary()), timeout(PATIENCE, asking));
+    let (summary, asking) = (summary.unwrap_or(Err(BusError::Timeout)), asking.ok().flatten());
     let table = ops.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
-    let healthy = ops.bus.healthy().is_ok();
+    let (healthy, faults) = (ops.bus.healthy().is_ok(), banners::faults(ops));
     // Sorting 100,000 sites takes long enough to hold up webhooks.
-    let body = tokio::task::spawn_blocking(move || body(healthy, &summary, table.as_deref()));
+    let body = tokio::task::spawn_blocking(move || body(healthy, &faults, &summary, table.as_deref(), asking.as_ref()));
     Ok(Page::new("Overview", body.await.map_err(anyhow::Error::from)?).section("/"))
 }
 
-fn body(healthy: bool, summary: &Result<Summary, BusError>, table: Option<&Table>) -> Markup {
-    let reloads = ["routes", "destinations", "accounts"].map(|files| (files, metrics::get().last_reload(files)));
+fn body(
+    healthy: bool,
+    faults: &Markup,
+    summary: &Result<Summary, BusError>,
+    table: Option<&Table>,
+    asking: Option<&Asking>,
+) -> Markup {
+    let reloads = banners::FILES.map(|files| (files, metrics::get().last_reload(files)));
     let reloads = || reloads.iter().filter_map(|(files, last)| Some((files, (*last)?)));
     let known = summary.as_ref().ok();
+    let parked = known.and_then(|known| known.census.as_ref()).map(|census| &census.groups);
+    let needed = parked.map(|parked| parked.count(|group| group.attention));
+    let attention = html! {
+        @match needed {
+            Some(0) => @if known.is_some_and(|known| known.parked > 0) { small { "all expected" } },
+            Some(1) => small.warn { "1 needs attention" },
+            Some(events) => small.warn { (number(events)) " need attention" },
+            None => @if known.is_some() { small { "still being sorted" } },
+        }
+    };
     html! {
         h1.unseen { "Overview" }
-        @for (files, _) in reloads().filter(|(_, (ok, _))| !ok) {
-            div.banner.warn role="alert" {
-                strong { "The " (files) " were not reloaded." }
-                " The last good version stays in use. " code { "stripe-router check" } " and the log name the fault."
-            }
-        }
-        @if metrics::get().ledger_unavailable.get() == 1 {
-            div.banner.warn role="alert" {
-                strong { "The ledger is off." }
-                " A repeated event can reach a site that has moved twice. The log names the cause."
-            }
-        } @else if metrics::get().import_failing.get() == 1 {
-            div.banner.warn role="alert" {
-                strong { "Stored events cannot be entered in the ledger." }
-                " A repeat of one of them can reach a site that has moved twice. The log names the cause."
-            }
-        }
+        @if let Some(summary) = known { (banners::losses(summary)) }
+        (faults)
+        @if let Some(asking) = asking { (asking.banners()) }
         div.tiles {
             div.tile {
                 span { "NATS" }
-                @if healthy { strong.good { "Healthy" } } @else { strong.bad { "Unhealthy" } }
+                @if !healthy {
+                    strong.bad { "Unhealthy" }
+                } @else if known.is_some_and(|known| known.parking_obstacle.is_some()) {
+                    strong.bad { "Cannot park" }
+                } @else {
+                    strong.good { "Healthy" }
+                }
             }
-            (tile("/recent", "Routed", known.map(|known| known.routed), ""))
-            (tile("/parked", "Parked", known.map(|known| known.parked), "warn"))
-            (tile("/dead", "Dead letters", known.map(|known| known.dead), "bad"))
+            (tile("/recent", "Routed", known.map(|known| known.routed), "", html! { small { "stored now" } }))
+            (tile("/parked", "Parked", known.map(|known| known.parked), if needed == Some(0) { "" } else { "warn" }, attention))
+            (tile("/dead", "Dead letters", known.map(|known| known.dead), "bad", html! {}))
             dl.tile.reloads {
                 @for (files, (ok, time)) in reloads() {
                     dt { (files) }
@@ -78,11 +92,13 @@ fn body(healthy: bool, summary: &Result<Summary, BusError>, table: Option<&Table
                 @if summary.routed + summary.parked + summary.dead == 0 && table.is_some() {
                     p.note { "No event is stored yet. " code { "stripe-router send --site …" } " posts a test event." }
                 }
+                @if let Ok(activity) = &summary.activity { (chart::draw(activity, parked)) }
                 (destinations(&summary.destinations))
-                (unknown_sites(summary, table))
+                @if let Some(parked) = parked { (unknown_sites(parked, table)) }
             }
             Err(cause) => p.empty { "Counts and destinations cannot be read: " (text(&cause.to_string())) }
         }
+        @if let Some(asking) = asking { (asking.section()) }
         section {
             h2 { "Routes" }
             @match table {
@@ -93,11 +109,12 @@ fn body(healthy: bool, summary: &Result<Summary, BusError>, table: Option<&Table
     }
 }
 
-fn tile(path: &str, name: &str, events: Option<u64>, tone: &str) -> Markup {
+fn tile(path: &str, name: &str, events: Option<u64>, tone: &str, remark: Markup) -> Markup {
     html! {
         a.tile href=(path) {
             span { (name) }
             strong class=[events.filter(|events| *events > 0).map(|_| tone)] { (events.map_or("?".into(), number)) }
+            (remark)
         }
     }
 }
@@ -155,24 +172,27 @@ fn destination(status: &Status) -> Markup {
     }
 }
 
-fn unknown_sites(summary: &Summary, table: Option<&Table>) -> Markup {
+fn unknown_sites(parked: &Groups, table: Option<&Table>) -> Markup {
+    let (sites, all) = (parked.unknown_sites(), parked.count(|group| group.reason == Reason::UnknownSite));
+    let others = all - sites.iter().take(MAX_SITES).map(|site| site.events).sum::<u64>();
+    let list = Params { reason: Reason::UnknownSite.name().into(), ..Params::default() }.link("/parked");
     html! {
-        @if !summary.unknown_sites.is_empty() {
+        @if all > 0 {
             section {
-                h2 { "Unknown sites " small { "among the newest " (count(summary.sampled, "parked event")) } }
+                h2 { "Unknown sites " small { (count(all, "parked event")) } }
                 table {
                     thead { tr { th { "Tag" } th.number { "Events" } th { "Last seen" } th { span.unseen { "Action" } } } }
-                    tbody { @for site in summary.unknown_sites.iter().take(MAX_SITES) { (unknown_site(site, table)) } }
+                    tbody { @for site in sites.iter().take(MAX_SITES) { (unknown_site(site, table)) } }
                 }
+                @if others > 0 { p.note { "And " a href=(list) { (count(others, "event")) } " of other sites." } }
             }
         }
     }
 }
 
 fn unknown_site(site: &UnknownSite, table: Option<&Table>) -> Markup {
-    let value = site.tags.get("site").or(site.tags.values().next()).cloned().unwrap_or_default();
     let (account, reason) = (site.account.clone(), Reason::UnknownSite.name().into());
-    let events = Params { site: value, account, reason, ..Params::default() };
+    let events = Params { tags: encode_tags(&site.tags), account, reason, ..Params::default() };
     let lists_it = |route: &Route| {
         route.inert.is_none()
             && route.takes_account(&site.account)
@@ -189,7 +209,7 @@ fn unknown_site(site: &UnknownSite, table: Option<&Table>) -> Markup {
             td.end {
                 @if table.is_some_and(|table| table.routes.iter().any(lists_it)) {
                     span.good { "has a route now" } " "
-                    a.button href=(Params { state: "parked".into(), ..events.clone() }.link("/replay")) { "Replay…" }
+                    a.button href=(events.in_state("parked").link("/replay")) { "Replay…" }
                 }
             }
         }

@@ -13,8 +13,8 @@ use super::widgets::{action, text, utc};
 use crate::bus::BusError;
 use crate::clock::Time;
 
-const SECTIONS: [(&str, &str); 4] =
-    [("/", "Overview"), ("/recent", "Recent"), ("/parked", "Parked"), ("/dead", "Dead")];
+const SECTIONS: [(&str, &str); 5] =
+    [("/", "Overview"), ("/recent", "Recent"), ("/parked", "Parked"), ("/dead", "Dead"), ("/accounts", "Accounts")];
 
 /// A failure is a page too.
 pub type Shown<T = Page> = Result<T, Page>;

@@ -18,6 +18,12 @@ pub fn code(raw: &str) -> Markup {
     html! { code { (printable(&clip(raw, MAX_CODE_BYTES))) } }
 }
 
+/// An id that is cut to the room it has. Copying it gives the whole.
+pub fn short_id(raw: &str) -> Markup {
+    let id = printable(&clip(raw, MAX_CODE_BYTES)).into_owned();
+    html! { code.short title=(id) { (id) } }
+}
+
 /// Text in which backticks set off values, as in the explanations of routes.
 pub fn prose(raw: &str) -> Markup {
     html! {
@@ -38,9 +44,9 @@ pub fn pill(state: &str) -> Markup {
 
 pub fn tone(state: &str) -> &'static str {
     match state {
-        "routed" | "delivered" | "ok" | "yes" => "good",
+        "routed" | "resent" | "delivered" | "ok" | "yes" | "holds the tag" => "good",
         "parked" | "pending" | "behind" | "stale" | "paused" => "warn",
-        "dead" | "failing" | "off" => "bad",
+        "dead" | "failing" | "off" | "dropped" | "conflict" | "missing" | "expired" => "bad",
         _ => "plain",
     }
 }

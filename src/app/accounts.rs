@@ -1,104 +1,228 @@
-//! Keeping the accounts in step with their files.
+//! Keeping the accounts of variables and files up to date.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
-use arc_swap::ArcSwap;
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::{Stream, StreamExt, TryFutureExt, stream};
 use secrecy::ExposeSecret;
 
+use crate::bus::Bus;
 use crate::config::decode::decode;
 use crate::config::fault::Faults;
+use crate::config::keyring::Keyring;
 use crate::config::reload::{Change, Reloader};
-use crate::config::scan::Target;
+use crate::config::scan::{Files, Target};
+use crate::config::setting::{self, Secret};
+use crate::config::settings;
 use crate::config::source::Source;
-use crate::config::{setting, settings};
-use crate::stripe::accounts::{self, Accounts, DEFAULT, parse_secrets};
-use crate::stripe::signature::Key;
+use crate::stripe::accounts::{self, Account, AccountSource, Accounts, DEFAULT};
+use crate::stripe::credentials::{Credentials, Kind};
 use crate::telemetry::metrics;
 use crate::text::some_of;
 
-/// The signing secrets of the default account.
-pub fn default_keys(source: &mut Source) -> Option<Arc<[Key]>> {
-    let secrets = source.secret(setting::STRIPE_WEBHOOK_SECRET)?;
-    let name = setting::STRIPE_WEBHOOK_SECRET.name;
-    let parsed = parse_secrets(secrets.expose_secret(), Faults::of(Path::new(name)));
-    parsed
+/// One of the default account's secrets.
+#[derive(Clone, Copy)]
+struct Part {
+    setting: Secret,
+    kind: Kind,
+    noun: &'static str,
+}
+
+const SIGNING: Part =
+    Part { setting: setting::STRIPE_WEBHOOK_SECRET, kind: Kind::SigningSecret, noun: "signing secrets" };
+const API: Part = Part { setting: setting::STRIPE_API_KEY, kind: Kind::ApiKey, noun: "API keys" };
+
+fn parse_setting(source: &mut Source, name: &str, text: &str, kind: Kind) -> Option<Credentials> {
+    Credentials::parse(text, Some(kind), DEFAULT, &source.keyring, Faults::of(Path::new(name)))
         .map_err(|faults| faults.list.iter().for_each(|fault| source.fault(format!("{name}: {}", fault.message))))
         .ok()
 }
 
-pub struct LiveAccounts {
-    pub current: Arc<ArcSwap<Accounts>>,
-    /// Of `ACCOUNTS_DIR`.
-    folder: Option<Reloader>,
-    /// Of `STRIPE_WEBHOOK_SECRET_FILE`.
-    default_file: Option<Reloader>,
-    /// The files whose last good secrets are in use.
-    broken: HashSet<PathBuf>,
+impl Part {
+    fn read(self, source: &mut Source) -> Option<Credentials> {
+        let text = source.secret_text(self.setting)?;
+        parse_setting(source, self.setting.name, text.expose_secret(), self.kind)
+    }
+
+    /// For a process that can do its main work without this secret, and may share its settings with one that cannot.
+    fn read_or_log(self, source: &Source) -> Option<Credentials> {
+        let mut source = source.clone();
+        let _ = source.finish();
+        let found = self.read(&mut source);
+        if let Err(cause) = source.finish() {
+            tracing::error!(%cause, "the default account has no {}", self.noun);
+        }
+        found
+    }
+
+    /// A pipe, as from `<(…)`, can be read only once, and is not watched.
+    fn file(self, source: &Source) -> Option<PathBuf> {
+        source.given(self.setting.file).map(PathBuf::from).filter(|file| file.is_file())
+    }
 }
 
-impl LiveAccounts {
-    pub fn open(source: &Source, default_keys: Option<Arc<[Key]>>) -> anyhow::Result<Self> {
-        let accounts = Accounts::from_iter(default_keys.map(|keys| (DEFAULT.to_owned(), keys)));
-        let current = Arc::new(ArcSwap::from_pointee(accounts));
-        let mut live = Self { current, folder: None, default_file: None, broken: HashSet::new() };
-        // A pipe, as from `<(…)`, can be read only once.
-        let file = source.given(setting::STRIPE_WEBHOOK_SECRET.file).map(PathBuf::from).filter(|file| file.is_file());
-        if let Some(file) = file {
+/// The signing secrets of the default account.
+pub fn default_secrets(source: &mut Source) -> Option<Credentials> {
+    SIGNING.read(source)
+}
+
+fn endpoints(source: &mut Source) -> Vec<String> {
+    let Some(text) = source.given(setting::STRIPE_ENDPOINT) else { return Vec::new() };
+    parse_setting(source, setting::STRIPE_ENDPOINT.name, &text, Kind::Endpoint).unwrap_or_default().endpoints
+}
+
+/// Fills `bus.accounts` once, for a command. It fails for a faulty `STRIPE_API_KEY` or `STRIPE_ENDPOINT`, and only logs
+/// an account that cannot be read.
+pub async fn load(source: &mut Source, bus: &Bus) -> anyhow::Result<()> {
+    let mut default = SIGNING.read_or_log(source).unwrap_or_default();
+    default.replace(Kind::ApiKey, API.read(source).unwrap_or_default());
+    default.endpoints = endpoints(source);
+    source.finish()?;
+    let mut local = LocalAccounts::new(source, default);
+    if let Some(folder) = settings::folder(source, setting::ACCOUNTS_DIR) {
+        match Target::Folder(folder.clone(), accounts::is_account_file).scan(&Files::new()) {
+            Ok(files) => {
+                let files = files.into_iter().map(|(path, seen)| Change { path, content: Some(seen.content) });
+                local.apply(files.collect(), "accounts loaded");
+            }
+            Err(cause) => Faults::whole_file(&folder, cause).log("the accounts of ACCOUNTS_DIR are unknown"),
+        }
+    }
+    local.publish(bus);
+    Ok(bus.accounts.sync().await?)
+}
+
+pub struct LocalAccounts {
+    keyring: Arc<Keyring>,
+    default: Credentials,
+    files: Accounts,
+    /// Of `ACCOUNTS_DIR`.
+    folder: Option<Reloader>,
+    /// Of the `_FILE` forms of the default account's secrets.
+    default_files: Vec<(Part, Reloader)>,
+    /// The files whose last good secrets are in use.
+    broken: HashSet<PathBuf>,
+    /// The accounts that are off because their files have never been valid, each with its first fault.
+    invalid: BTreeMap<String, String>,
+}
+
+impl LocalAccounts {
+    fn new(source: &Source, default: Credentials) -> Self {
+        let (keyring, files, broken) = (source.keyring.clone(), Accounts::new(), HashSet::new());
+        Self { keyring, default, files, folder: None, default_files: Vec::new(), broken, invalid: BTreeMap::new() }
+    }
+
+    /// For a router. `default` holds the default account's signing secrets.
+    pub fn open(source: &mut Source, default: Option<Credentials>) -> anyhow::Result<Self> {
+        let mut default = default.unwrap_or_default();
+        default.replace(Kind::ApiKey, API.read_or_log(source).unwrap_or_default());
+        default.endpoints = endpoints(source);
+        source.finish()?;
+        let mut local = Self::new(source, default);
+        local.watch(source, &[SIGNING, API])?;
+        // One tenant's bad file must not stop the others, but a router that can verify nothing is a mistake.
+        anyhow::ensure!(
+            local.broken.is_empty()
+                || source.has_secret(setting::API_TOKEN)
+                || !local.files.is_empty()
+                || !local.default.signing_secrets.is_empty(),
+            "no file in ACCOUNTS_DIR holds a usable secret"
+        );
+        Ok(local)
+    }
+
+    /// For a process that only delivers. It needs secrets only for `sign_as_account`, so none of their faults stops it.
+    pub fn open_for_delivery(source: &Source) -> Self {
+        let mut local = Self::new(source, SIGNING.read_or_log(source).unwrap_or_default());
+        if let Err(cause) = local.watch(source, &[SIGNING]) {
+            tracing::warn!(%cause, "the accounts of ACCOUNTS_DIR are unknown");
+        }
+        local
+    }
+
+    fn watch(&mut self, source: &Source, parts: &[Part]) -> anyhow::Result<()> {
+        for (part, file) in parts.iter().filter_map(|part| Some((*part, part.file(source)?))) {
             let (reloader, files) = Reloader::open(Target::File(file))?;
-            live.default_file = Some(reloader);
-            live.apply_default(files, "signing secrets loaded");
+            self.default_files.push((part, reloader));
+            self.apply_default(part, files, "loaded");
         }
         if let Some(folder) = settings::folder(source, setting::ACCOUNTS_DIR) {
             let (reloader, files) = Reloader::open(Target::Folder(folder, accounts::is_account_file))?;
-            live.folder = Some(reloader);
-            live.apply(files, "accounts loaded");
-            // One tenant's bad file must not stop the others, but a router that can verify nothing is a mistake.
-            anyhow::ensure!(
-                live.broken.is_empty() || !live.current.load().is_empty(),
-                "no file in ACCOUNTS_DIR holds a usable secret"
-            );
+            self.folder = Some(reloader);
+            self.apply(files, "accounts loaded");
         }
-        Ok(live)
+        Ok(())
     }
 
-    pub async fn run(mut self) {
-        let (mut folder, mut default_file) =
-            (pin!(changes(self.folder.take())), pin!(changes(self.default_file.take())));
+    pub fn publish(&self, bus: &Bus) {
+        let mut all = self.files.clone();
+        if !self.default.signing_secrets.is_empty() || !self.default.api_keys.is_empty() {
+            all.insert(
+                DEFAULT.into(),
+                Arc::new(Account::new(DEFAULT, AccountSource::Environment, self.default.clone())),
+            );
+        }
+        bus.accounts.set_local(all, self.invalid.clone());
+    }
+
+    pub async fn run(mut self, bus: Arc<Bus>) {
+        let mut folder = pin!(stream::iter(self.folder.take()).flat_map(changes));
+        let default_files = std::mem::take(&mut self.default_files).into_iter();
+        let mut default_files = stream::select_all(
+            default_files.map(|(part, reloader)| Box::pin(changes(reloader).map(move |changes| (part, changes)))),
+        );
         loop {
             tokio::select! {
                 Some(changes) = folder.next() => match changes {
-                    Ok(changes) => self.apply(changes, "accounts reloaded"),
+                    Ok(changes) => {
+                        self.forget_invalid_files(&changes, &bus).await;
+                        self.apply(changes, "accounts reloaded");
+                    }
                     Err(faults) => {
                         faults.log("accounts not reloaded: keeping the last good ones");
                         metrics::get().reloaded("accounts", false);
                     }
                 },
-                Some(changes) = default_file.next() => {
-                    self.apply_default(changes.unwrap_or_default(), "signing secrets reloaded");
+                Some((part, changes)) = default_files.next() => {
+                    self.apply_default(part, changes.unwrap_or_default(), "reloaded");
                 }
                 else => return,
             }
+            self.publish(&bus);
         }
     }
 
-    fn apply_default(&mut self, mut changes: Vec<Change>, message: &str) {
+    /// Waits for NATS if need be, since the next change may give such a file's name to another tenant.
+    async fn forget_invalid_files(&self, changes: &[Change], bus: &Bus) {
+        let gone = changes.iter().filter(|change| change.content.is_none() && self.broken.contains(&change.path));
+        for name in gone.map(|change| accounts::name_of(&change.path)).filter(|name| !self.files.contains_key(name)) {
+            let seen = loop {
+                match bus.accounts.sync().and_then(|()| bus.last_seen.files()).await {
+                    Err(error) if error.is_outage() => tokio::time::sleep(Duration::from_secs(1)).await,
+                    seen => break seen.unwrap_or_default(),
+                }
+            };
+            bus.accounts.forget_invalid_file(&name, &seen);
+        }
+    }
+
+    fn apply_default(&mut self, part: Part, mut changes: Vec<Change>, verb: &str) {
         let Some(Change { content: Some(content), .. }) = changes.pop() else { return };
-        let name = Path::new(setting::STRIPE_WEBHOOK_SECRET.file.name);
-        let bytes = content.map_err(|cause| Faults::whole_file(name, cause));
-        match bytes.and_then(|bytes| parse_secrets(&decode(&bytes), Faults::of(name))) {
-            Ok(keys) => {
-                let (mut all, secrets) = (Accounts::clone(&self.current.load()), keys.len());
-                all.insert(DEFAULT.to_owned(), keys);
-                self.current.store(Arc::new(all));
+        let (name, noun) = (Path::new(part.setting.file.name), part.noun);
+        let text = content.map(|bytes| decode(&bytes)).map_err(|cause| Faults::whole_file(name, cause));
+        match text.and_then(|text| Credentials::parse(&text, Some(part.kind), DEFAULT, &self.keyring, Faults::of(name)))
+        {
+            Ok(found) => {
+                let secrets = found.signing_secrets.len() + found.api_keys.len();
+                self.default.replace(part.kind, found);
                 self.broken.remove(name);
-                tracing::info!(secrets, "{message}");
+                tracing::info!(secrets, "{noun} {verb}");
             }
             Err(faults) => {
-                faults.log("signing secrets not reloaded: keeping the last good ones");
+                faults.log(&format!("{noun} not reloaded: keeping the last good ones"));
                 self.broken.insert(name.to_owned());
             }
         }
@@ -106,39 +230,39 @@ impl LiveAccounts {
     }
 
     fn apply(&mut self, changes: Vec<Change>, message: &str) {
-        let mut all = Accounts::clone(&self.current.load());
         let mut differences = Vec::new();
         for Change { path, content } in changes {
             let name = accounts::name_of(&path);
             self.broken.remove(&path);
-            match content.map(|content| accounts::parse_file(&path, &content)) {
-                Some(Ok(keys)) => differences
-                    .push(format!("{} {name}", all.insert(name.clone(), keys).map_or("added", |_| "read again"))),
+            self.invalid.remove(&name);
+            match content.map(|content| accounts::parse_file(&path, &content, &self.keyring)) {
+                Some(Ok(account)) => {
+                    let change = self.files.insert(name.clone(), Arc::new(account)).map_or("added", |_| "read again");
+                    differences.push(format!("{change} {name}"));
+                }
                 Some(Err(faults)) => {
-                    let known = name != DEFAULT && all.contains_key(&name);
-                    faults.log(if known {
-                        "account not reloaded: keeping its last good secrets"
+                    if self.files.contains_key(&name) {
+                        faults.log("account not reloaded: keeping its last good secrets");
                     } else {
-                        "account is off: its file is invalid"
-                    });
+                        faults.log("account is off: its file is invalid");
+                        let fault = faults.list.first().filter(|_| accounts::is_valid_name(&name) && name != DEFAULT);
+                        self.invalid
+                            .extend(fault.map(|fault| (name, format!("its file is invalid: {}", fault.message))));
+                    }
                     self.broken.insert(path);
                 }
-                None if name != DEFAULT => differences.extend(all.remove(&name).map(|_| format!("removed {name}"))),
-                None => {}
+                None => differences.extend(self.files.remove(&name).map(|_| format!("removed {name}"))),
             }
         }
-        let accounts = all.len();
-        self.current.store(Arc::new(all));
         metrics::get().reloaded("accounts", self.broken.is_empty());
         if !differences.is_empty() {
+            let accounts = self.files.len() + usize::from(!self.default.signing_secrets.is_empty());
             tracing::info!(accounts, changes = some_of(differences, 20), "{message}");
         }
     }
 }
 
 /// As a stream, so that waiting for one reloader never cancels another's reading.
-fn changes(reloader: Option<Reloader>) -> impl Stream<Item = Result<Vec<Change>, Faults>> {
-    stream::iter(reloader).flat_map(|reloader| {
-        stream::unfold(reloader, |mut reloader| async move { Some((reloader.changed().await, reloader)) })
-    })
+fn changes(reloader: Reloader) -> impl Stream<Item = Result<Vec<Change>, Faults>> {
+    stream::unfold(reloader, |mut reloader| async move { Some((reloader.changed().await, reloader)) })
 }

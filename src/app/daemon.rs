@@ -1,21 +1,24 @@
 //! What `serve`, `dev` and `deliver` share: the admin listener, delivery, health, signals and a bounded drain.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use secrecy::SecretString;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::watchers::{check_health, watch_health, watch_stores};
+use super::watchers::{check_health, watch_connection, watch_health, watch_stores};
+use super::{bookkeeping, tenants};
 use crate::admin;
+use crate::bus::registry::MAX_STALENESS;
 use crate::config::nats::NatsSettings;
+use crate::config::scan::Target;
 use crate::config::source::Source;
 use crate::config::{setting, settings, units};
-use crate::delivery::Delivery;
+use crate::delivery::{Delivery, folder};
 use crate::ingress::server::Server;
 use crate::ops::Ops;
 
@@ -23,19 +26,25 @@ const ADMIN_CONNECTIONS: usize = 128;
 
 pub struct Settings {
     pub nats: NatsSettings,
-    pub destinations: Option<PathBuf>,
+    pub destinations: Option<Target>,
     admin_addr: Option<SocketAddr>,
-    admin_token: Option<SecretString>,
+    tokens: Tokens,
     shutdown_timeout: Duration,
+}
+
+#[derive(Clone)]
+struct Tokens {
+    console: Option<SecretString>,
+    api: Option<SecretString>,
 }
 
 impl Settings {
     pub fn read(source: &mut Source) -> Self {
         Self {
             nats: NatsSettings::read(source),
-            destinations: settings::folder(source, setting::DESTINATIONS_DIR),
+            destinations: folder::target(source),
             admin_addr: settings::admin_addr(source),
-            admin_token: source.secret(setting::ADMIN_TOKEN),
+            tokens: Tokens { console: source.secret(setting::ADMIN_TOKEN), api: source.secret(setting::API_TOKEN) },
             shutdown_timeout: source.parse(setting::SHUTDOWN_TIMEOUT, units::duration).unwrap_or_default(),
         }
     }
@@ -43,11 +52,13 @@ impl Settings {
 
 pub struct Daemon {
     pub stop: CancellationToken,
-    /// The tasks that a shutdown waits for. All others just end with the process.
+    /// The tasks that a shutdown waits for.
     pub tasks: TaskTracker,
+    /// The tasks that are dropped once those have ended. They would report the stop of our own NATS as a failure.
+    pub background: JoinSet<()>,
     pub admin_addr: Option<SocketAddr>,
-    pub destinations_dir: Option<PathBuf>,
-    admin: Option<(Server, Option<SecretString>)>,
+    pub destination_files: Option<Target>,
+    admin: Option<(Server, Tokens)>,
     delivery: Option<Delivery>,
     shutdown_timeout: Duration,
     signals: [Signal; 2],
@@ -61,14 +72,19 @@ impl Daemon {
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
         let admin =
             settings.admin_addr.map(|addr| Server::bind(addr, "ADMIN_ADDR, which may also be `off`")).transpose()?;
+        if admin.is_none() && settings.tokens.api.is_some() {
+            tracing::warn!("the API is off: API_TOKEN is set, but ADMIN_ADDR is off");
+        }
+        let open = |target| Delivery::open(target, settings.nats.accounts.keyring.clone());
         Ok(Self {
             signals: [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?],
-            delivery: settings.destinations.clone().map(Delivery::open).transpose()?,
-            destinations_dir: settings.destinations.clone(),
+            delivery: settings.destinations.clone().map(open).transpose()?,
+            destination_files: settings.destinations.clone(),
             admin_addr: admin.as_ref().map(|server| server.addr),
-            admin: admin.map(|server| (server, settings.admin_token.clone())),
+            admin: admin.map(|server| (server, settings.tokens.clone())),
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),
+            background: JoinSet::new(),
             shutdown_timeout: settings.shutdown_timeout,
         })
     }
@@ -76,15 +92,20 @@ impl Daemon {
     /// Gives NATS a moment, so that a router beside a running server is healthy from its first request.
     pub async fn start(&mut self, ops: &Ops) {
         let _ = tokio::time::timeout(Duration::from_secs(1), ops.bus.first_contact()).await;
-        check_health(ops).await;
-        tokio::spawn(watch_health(ops.clone()));
-        tokio::spawn(watch_stores(ops.clone()));
+        self.background.spawn(tenants::watch_accounts(ops.bus.clone(), ops.dispatcher.is_some()));
+        let accounts = tokio::time::timeout(Duration::from_secs(1), ops.bus.accounts.sync_within(MAX_STALENESS));
+        let _ = tokio::join!(check_health(ops), accounts);
+        self.background.spawn(watch_health(ops.clone()));
+        self.background.spawn(watch_connection(ops.clone()));
+        self.background.spawn(watch_stores(ops.clone()));
+        bookkeeping::start(ops, &mut self.background);
         if let Some(delivery) = self.delivery.take() {
             self.tasks.spawn(delivery.run(ops.bus.clone(), self.stop.clone()));
         }
-        if let Some((server, token)) = self.admin.take() {
+        if let Some((server, tokens)) = self.admin.take() {
             tracing::info!(addr = %server.addr, "admin listening");
-            let app = admin::app(ops.clone(), server.addr, token);
+            let api = admin::api::routes(ops.clone(), tokens.api, tokens.console.as_ref());
+            let app = admin::app(ops.clone(), server.addr, tokens.console).merge(api);
             tokio::spawn(server.run(app, ADMIN_CONNECTIONS, Duration::from_secs(10), self.stop.clone()));
         }
     }
@@ -101,6 +122,8 @@ impl Daemon {
             waited = tokio::time::timeout(self.shutdown_timeout, self.tasks.wait()) => waited.is_ok(),
             () = signalled() => false,
         };
+        let _ = tokio::time::timeout(Duration::from_millis(500), ops.bus.save_last_seen()).await;
+        let _ = tokio::time::timeout(Duration::from_millis(500), ops.record_activity()).await;
         ops.bus.flush().await;
         match drained {
             true => tracing::info!("stopped"),

@@ -1,10 +1,13 @@
 //! The running process: wiring, reloads, background tasks and shutdown.
 
 pub mod accounts;
+mod bookkeeping;
 pub mod daemon;
 pub mod deliverer;
 mod ledger;
 pub mod nats_server;
 pub mod router;
 mod routes;
+mod stripe;
+mod tenants;
 mod watchers;

@@ -1,45 +1,65 @@
-//! The nats-server that `dev` starts, restarts and stops.
+//! The nats-server that `dev` and `WITH_NATS` start, restart and stop.
 
-use std::fs::{self, File};
+use std::fs::{self, DirBuilder, File};
+use std::io::Write;
 use std::net::{Ipv4Addr, TcpListener};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
-use std::process::Stdio;
+use std::path::{Path, PathBuf};
+use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
-use tokio::process::{Child, Command};
+use secrecy::ExposeSecret;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, ChildStderr, Command};
+use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use crate::config::data_dir::DataDir;
+use crate::config::nats::{Login, NatsSettings, URL};
 use crate::config::setting;
 use crate::config::source::Source;
 
 const CHILD_MARK: &str = "--become-nats-server";
-const PATIENCE: Duration = Duration::from_secs(30);
+/// For the server of a router that was just killed to end.
+const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+/// A large store takes longer to open. The router then starts without it, and answers 503 meanwhile.
+const START_PATIENCE: Duration = Duration::from_secs(10);
+const STOP_PATIENCE: Duration = Duration::from_secs(5);
+const RESTART_PAUSE: Duration = Duration::from_secs(1);
+const CHECK_STORE_EVERY: Duration = Duration::from_secs(1);
+/// The variables that the server gets. The rest may hold our secrets.
+const PASSED_ON: [&str; 8] = ["GOGC", "GOMAXPROCS", "GOMEMLIMIT", "HOME", "JS_KEY", "PATH", "TMPDIR", "TZ"];
 
 pub struct NatsServer {
     pub url: String,
     stop: CancellationToken,
     supervisor: JoinHandle<()>,
-    _lock: File,
 }
 
 struct Launcher {
     program: String,
-    data: PathBuf,
+    data: DataDir,
+    /// The server holds it too, so that no second one can open the store while it lives.
+    lock: File,
 }
 
-/// `dev` starts nats-server through this program, which asks to be signalled when `dev` dies and then becomes
+/// nats-server is started through this program, which asks to be killed when the router dies and then becomes
 /// nats-server. So even `kill -9` leaves no server behind, and no `unsafe` hook is needed.
 pub fn become_child_if_asked() -> anyhow::Result<()> {
     let mut args = std::env::args_os().skip(1);
-    let (Some(_), Some(program)) = (args.next().filter(|first| first == CHILD_MARK), args.next()) else {
+    let (Some(_), Some(router), Some(program)) =
+        (args.next().filter(|first| first == CHILD_MARK), args.next(), args.next())
+    else {
         return Ok(());
     };
     #[cfg(target_os = "linux")]
-    rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?;
+    rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
+    ensure!(router == *std::os::unix::process::parent_id().to_string(), "the router has ended");
     let error = std::process::Command::new(&program).args(args).exec();
     bail!(
         "cannot run {}: {error}. Install nats-server (`apt install nats-server`, `brew install nats-server`), or name it in NATS_SERVER",
@@ -48,26 +68,31 @@ pub fn become_child_if_asked() -> anyhow::Result<()> {
 }
 
 impl NatsServer {
-    /// Takes the port of the first of `servers` if it is free, so that the other commands find it unaided.
-    pub async fn start(source: &Source, servers: &[String]) -> anyhow::Result<Self> {
-        let launcher = Launcher {
-            program: source.text(setting::NATS_SERVER).unwrap_or_default(),
-            data: source.text(setting::DATA_DIR).unwrap_or_default().into(),
+    /// Starts the server and points `nats` at it. It takes the port of `NATS_URL`, or another if that is in use.
+    pub async fn start(source: &Source, nats: &mut NatsSettings) -> anyhow::Result<Self> {
+        let (program, data) = (source.text(setting::NATS_SERVER).unwrap_or_default(), DataDir::of(source));
+        let launcher = Launcher { program, lock: lock(&data).await?, data };
+        let syncs = nats.with_nats.is_some() && launcher.can_sync().await;
+        write_private(&launcher.data.config(), &config(syncs, nats.login.as_ref()))?;
+        let wanted = nats.servers.first().and_then(|url| url.rsplit(':').next()?.parse().ok()).unwrap_or(0);
+        let port = match free_port(wanted) {
+            Ok(port) => port,
+            Err(cause) if nats.with_nats.is_some() && source.has_secret(URL) => bail!(
+                "WITH_NATS cannot start a server on port {wanted} of NATS_URL: {cause}. To use a NATS that is running \
+                 there, turn WITH_NATS off"
+            ),
+            Err(_) => {
+                tracing::warn!("port {wanted} is in use, so this router's own nats-server takes another");
+                free_port(0).context("cannot find a port for nats-server")?
+            }
         };
-        let lock = fs::create_dir_all(&launcher.data).and_then(|()| File::create(launcher.data.join("lock")));
-        let lock = lock.with_context(|| format!("cannot write in DATA_DIR ({})", launcher.data.display()))?;
-        lock.try_lock()
-            .ok()
-            .with_context(|| format!("another `dev` is using DATA_DIR ({})", launcher.data.display()))?;
-        let wanted = servers.first().and_then(|url| url.rsplit(':').next()?.parse().ok());
-        let wanted = wanted.filter(|port| *port > 0 && TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).is_ok());
-        let (child, port) = match launcher.launch(wanted).await {
-            Err(_) if wanted.is_some() => launcher.launch(None).await,
-            launched => launched,
-        }?;
+        let child = launcher.launch(port).await?;
+        let url = format!("nats://127.0.0.1:{port}");
+        write_private(&launcher.data.url(), &url)?;
+        tracing::info!(url, data_dir = %launcher.data.path.display(), syncs_every_write = syncs, "nats-server started");
+        nats.servers = vec![url.clone()];
         let stop = CancellationToken::new();
-        let supervisor = tokio::spawn(launcher.supervise(child, port, stop.clone()));
-        Ok(Self { url: format!("nats://127.0.0.1:{port}"), stop, supervisor, _lock: lock })
+        Ok(Self { url, supervisor: tokio::spawn(launcher.supervise(child, port, stop.clone())), stop })
     }
 
     pub async fn stop(self) {
@@ -76,63 +101,158 @@ impl NatsServer {
     }
 }
 
+async fn lock(data: &DataDir) -> anyhow::Result<File> {
+    let path = data.path.display();
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(&data.path);
+    let lock = made.and_then(|()| File::create(data.lock()));
+    let lock = lock.with_context(|| format!("cannot write in DATA_DIR ({path})"))?;
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    while lock.try_lock().is_err() {
+        ensure!(
+            Instant::now() < deadline,
+            "another stripe-router is using DATA_DIR ({path}), or a nats-server that one has left behind"
+        );
+        sleep(Duration::from_millis(20)).await;
+    }
+    // A command must not take the last run's address for this one's.
+    let _ = fs::remove_file(data.url());
+    Ok(lock)
+}
+
+fn free_port(port: u16) -> std::io::Result<u16> {
+    Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, port))?.local_addr()?.port())
+}
+
+fn config(syncs: bool, login: Option<&Login>) -> String {
+    let quoted = |text: &str| serde_json::Value::from(text).to_string();
+    let authorization = match login {
+        Some(Login::Token(token)) => format!("authorization {{ token: {} }}\n", quoted(token.expose_secret())),
+        Some(Login::Password(user, password)) => {
+            format!("authorization {{ user: {}, password: {} }}\n", quoted(user), quoted(password.expose_secret()))
+        }
+        _ => String::new(),
+    };
+    let sync = if syncs { "jetstream { sync_interval: always }\n" } else { "" };
+    format!("# stripe-router writes this file anew at each start.\nhost: \"127.0.0.1\"\n{sync}{authorization}")
+}
+
+fn write_private(path: &Path, text: &str) -> anyhow::Result<()> {
+    let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path);
+    file.and_then(|mut file| file.write_all(text.as_bytes()))
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// It must be this very program, even after an upgrade has replaced its file.
+fn this_program() -> std::io::Result<PathBuf> {
+    let running = Path::new("/proc/self/exe");
+    if running.exists() { Ok(running.into()) } else { std::env::current_exe() }
+}
+
 impl Launcher {
-    /// Returns once the server listens, with its port.
-    async fn launch(&self, port: Option<u16>) -> anyhow::Result<(Child, u16)> {
-        let (log_path, ports) = (self.data.join("nats-server.log"), self.data.join("ports"));
-        let _ = fs::remove_dir_all(&ports);
-        fs::create_dir_all(&ports)?;
-        let mut child = Command::new(std::env::current_exe()?)
-            .args([CHILD_MARK, &self.program, "--jetstream", "--addr", "127.0.0.1", "--port"])
-            .arg(port.map_or(-1, i32::from).to_string())
-            .arg("--store_dir")
-            .arg(&self.data)
-            .arg("--ports_file_dir")
-            .arg(&ports)
-            .stdin(Stdio::null())
+    /// nats-server 2.9 refuses to start with `sync_interval`.
+    async fn can_sync(&self) -> bool {
+        let version = timeout(START_PATIENCE, Command::new(&self.program).arg("--version").kill_on_drop(true).output());
+        let is_old =
+            matches!(version.await, Ok(Ok(output)) if String::from_utf8_lossy(&output.stdout).contains("v2.9."));
+        if is_old {
+            tracing::warn!(
+                "nats-server 2.9 cannot sync every write, so a power failure can lose events: use 2.10 or later"
+            );
+        }
+        !is_old
+    }
+
+    /// Fails if the server ends before it is ready.
+    async fn launch(&self, port: u16) -> anyhow::Result<Child> {
+        let mut child = Command::new(this_program()?)
+            .args([CHILD_MARK, &std::process::id().to_string(), &self.program])
+            .args(["--jetstream", "--port", &port.to_string(), "--store_dir"])
+            .arg(&self.data.path)
+            .arg("--config")
+            .arg(self.data.config())
+            .env_clear()
+            .envs(std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(|name| PASSED_ON.contains(&name))))
+            .stdin(self.lock.try_clone()?)
             .stdout(Stdio::null())
-            .stderr(File::create(&log_path)?)
+            .stderr(Stdio::piped())
             // Ctrl-C must reach the router alone, which drains before it stops the server.
             .process_group(0)
             .kill_on_drop(true)
             .spawn()?;
-        let listening = || {
-            let report: serde_json::Value =
-                serde_json::from_slice(&fs::read(fs::read_dir(&ports).ok()?.next()?.ok()?.path()).ok()?).ok()?;
-            report["nats"][0].as_str()?.rsplit(':').next()?.parse().ok()
-        };
-        let started = tokio::time::Instant::now();
-        while child.try_wait()?.is_none() && started.elapsed() < PATIENCE {
-            if let Some(port) = listening() {
-                return Ok((child, port));
-            }
-            tokio::time::sleep(Duration::from_millis(20)).await;
+        let (report, started) = oneshot::channel();
+        tokio::spawn(read_log(child.stderr.take().context("nats-server has no log")?, report));
+        match timeout(START_PATIENCE, started).await {
+            Ok(Ok(Err(last_line))) => bail!("nats-server did not start: {}", last_line.trim_start_matches("error: ")),
+            _ => Ok(child),
         }
-        let log = fs::read_to_string(&log_path).unwrap_or_default();
-        bail!(
-            "nats-server did not start: {}",
-            log.lines().last().unwrap_or("it said nothing").trim_start_matches("error: ")
-        )
     }
 
     async fn supervise(self, mut child: Child, port: u16, stop: CancellationToken) {
-        while let Some(status) = stop.run_until_cancelled(child.wait()).await {
-            tracing::warn!(
-                status = status.map_or_else(|error| error.to_string(), |status| status.to_string()),
-                "nats-server ended: starting it again"
-            );
-            match self.launch(Some(port)).await {
-                Ok((next, _)) => child = next,
-                Err(cause) => {
-                    tracing::error!(%cause, "cannot start nats-server");
-                    tokio::time::sleep(Duration::from_secs(1)).await;
-                }
-            }
+        while let Some(status) = stop.run_until_cancelled(self.until_ended(&mut child)).await {
+            let status = status.map_or_else(|error| error.to_string(), |status| status.to_string());
+            tracing::warn!(status, "nats-server ended: starting it again");
+            let Some(next) = stop.run_until_cancelled(self.relaunch(port)).await else { return };
+            child = next;
         }
-        // Given SIGINT it writes out its stores. Past the wait, dropping the child kills it.
+        // Given SIGINT it writes out its stores. Past the wait, it is killed.
         if let Some(pid) = child.id().and_then(|id| Pid::from_raw(id.cast_signed())) {
             let _ = kill_process(pid, Signal::INT);
         }
-        let _ = tokio::time::timeout(Duration::from_secs(5), child.wait()).await;
+        if timeout(STOP_PATIENCE, child.wait()).await.is_err() {
+            let _ = child.kill().await;
+        }
+    }
+
+    /// A server whose files were deleted goes on confirming events that no restart would find, so it is ended.
+    async fn until_ended(&self, child: &mut Child) -> std::io::Result<ExitStatus> {
+        tokio::select! {
+            status = child.wait() => return status,
+            () = until_replaced(self.data.path.join("jetstream")) => {}
+        }
+        tracing::error!("the folder jetstream in DATA_DIR was deleted or moved: restore it, or run `backfill`");
+        child.kill().await?;
+        child.wait().await
+    }
+
+    async fn relaunch(&self, port: u16) -> Child {
+        loop {
+            match self.launch(port).await {
+                Ok(child) => return child,
+                Err(cause) => tracing::error!(%cause, "cannot start nats-server"),
+            }
+            sleep(RESTART_PAUSE).await;
+        }
+    }
+}
+
+async fn until_replaced(folder: PathBuf) {
+    // While it is open, no new folder can get its number.
+    let mut original = File::open(&folder);
+    loop {
+        sleep(CHECK_STORE_EVERY).await;
+        match (original.as_ref().ok().and_then(|file| file.metadata().ok()), fs::metadata(&folder)) {
+            (None, _) => original = File::open(&folder),
+            (Some(old), Ok(new)) if old.ino() != new.ino() => return,
+            (Some(_), Err(error)) if error.kind() == std::io::ErrorKind::NotFound => return,
+            _ => {}
+        }
+    }
+}
+
+/// Passes the server's warnings and errors on to our log. Reports that it is ready, or else its last line.
+async fn read_log(log: ChildStderr, report: oneshot::Sender<Result<(), String>>) {
+    let (mut lines, mut report, mut last) = (BufReader::new(log).split(b'\n'), Some(report), "it said nothing".into());
+    while let Ok(Some(line)) = lines.next_segment().await {
+        last = String::from_utf8_lossy(&line).into_owned();
+        if let Some(report) = report.take_if(|_| last.ends_with("Server is ready")) {
+            let _ = report.send(Ok(()));
+        } else if let Some((_, text)) = ["[ERR] ", "[FTL] "].iter().find_map(|level| last.split_once(level)) {
+            tracing::error!("nats-server: {text}");
+        } else if let Some((_, text)) = last.split_once("[WRN] ") {
+            tracing::warn!("nats-server: {text}");
+        }
+    }
+    if let Some(report) = report {
+        let _ = report.send(Err(last));
     }
 }

@@ -23,8 +23,9 @@ pub struct LiveRoutes {
 }
 
 impl LiveRoutes {
-    pub fn open(file: PathBuf, nats: &NatsSettings) -> anyhow::Result<(Self, Table)> {
-        let (reloader, changes) = Reloader::open(Target::File(file.clone()))?;
+    pub fn open(target: Target, nats: &NatsSettings) -> anyhow::Result<(Self, Table)> {
+        let file = target.path().to_owned();
+        let (reloader, changes) = Reloader::open(target)?;
         let table = read_table(&file, changes, nats)?;
         tracing::info!(file = %file.display(), routes = table.routes.len(), "routes loaded");
         metrics::get().reloaded("routes", true);

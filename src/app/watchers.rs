@@ -6,6 +6,7 @@ use crate::ops::Ops;
 use crate::telemetry::metrics;
 
 const HEALTH_EVERY: Duration = Duration::from_secs(1);
+const RECONNECT_EVERY: Duration = Duration::from_secs(5);
 const COUNT_EVERY: Duration = Duration::from_secs(2);
 
 pub async fn check_health(ops: &Ops) {
@@ -18,6 +19,16 @@ pub async fn watch_health(ops: Ops) {
     loop {
         tokio::time::sleep(if ops.bus.healthy().is_ok() { HEALTH_EVERY } else { HEALTH_EVERY / 4 }).await;
         check_health(&ops).await;
+    }
+}
+
+pub async fn watch_connection(ops: Ops) {
+    loop {
+        let was_healthy = ops.bus.healthy().is_ok();
+        tokio::time::sleep(RECONNECT_EVERY).await;
+        if !was_healthy && ops.bus.healthy().is_err() {
+            ops.bus.reconnect_if_cut_off().await;
+        }
     }
 }
 

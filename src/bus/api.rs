@@ -25,9 +25,13 @@ const TIMEOUT: Duration = Duration::from_secs(4);
 #[derive(Clone)]
 pub struct Api {
     pub(super) client: Client,
-    notices: Arc<watch::Sender<Notices>>,
+    pub(super) notices: Arc<watch::Sender<Notices>>,
+    /// What the subjects of JetStream's API start with.
+    prefix: Arc<str>,
     /// The streams that we have known to exist.
     pub(super) seen_streams: Arc<Mutex<HashSet<String>>>,
+    /// The streams that are known not to be in the middle of their creation.
+    readable: Arc<Mutex<HashSet<String>>>,
 }
 
 /// A stored message.
@@ -69,17 +73,22 @@ impl From<ApiError> for BusError {
 }
 
 impl Api {
-    pub(super) fn new(client: Client, notices: Arc<watch::Sender<Notices>>) -> Self {
-        Self { seen_streams: Arc::default(), client, notices }
+    pub(super) fn new(client: Client, notices: Arc<watch::Sender<Notices>>, domain: Option<&str>) -> Self {
+        let prefix = domain.map_or_else(|| "$JS.API".into(), |domain| format!("$JS.{domain}.API").into());
+        Self { seen_streams: Arc::default(), readable: Arc::default(), client, notices, prefix }
+    }
+
+    /// The subject of a request to JetStream, such as `STREAM.INFO.name`.
+    pub(super) fn subject(&self, operation: &str) -> String {
+        [&self.prefix, operation].join(".")
     }
 
     /// Fails at once while disconnected: the client would queue the request and send it much later.
     pub fn connected(&self) -> Result<(), BusError> {
+        let notices = self.notices.borrow();
         match self.client.connection_state() {
-            State::Connected => Ok(()),
-            _ => Err(BusError::Disconnected(
-                self.notices.borrow().cause.clone().unwrap_or_else(|| "still connecting".into()),
-            )),
+            State::Connected => notices.inbox_denied.clone().map_or(Ok(()), |cause| Err(BusError::Disconnected(cause))),
+            _ => Err(BusError::Disconnected(notices.cause.clone().unwrap_or_else(|| "still connecting".into()))),
         }
     }
 
@@ -133,7 +142,9 @@ impl Api {
                 RequestErrorKind::MaxPayloadExceeded => BusError::TooLarge,
                 _ => BusError::Other(error.to_string()),
             }),
-            _ = notices.wait_for(|notices| notices.denies(subject)) => Err(BusError::Denied(subject.to_owned())),
+            () = async { drop(notices.wait_for(|notices| notices.denies(subject) || notices.inbox_denied.is_some()).await) } => {
+                self.connected().and(Err(BusError::Denied(subject.to_owned())))
+            }
             () = tokio::time::sleep(TIMEOUT) => Err(BusError::Timeout),
         }
     }
@@ -144,7 +155,7 @@ impl Api {
             error: Option<ApiError>,
         }
         let body = if body.is_null() { Bytes::new() } else { body.to_string().into() };
-        let answer = self.request(&format!("$JS.API.{operation}"), None, body).await?.payload;
+        let answer = self.request(&self.subject(operation), None, body).await?.payload;
         match serde_json::from_slice::<Failure>(&answer)?.error {
             Some(error) => Err(error.into()),
             None => Ok(serde_json::from_slice(&answer)?),
@@ -152,10 +163,11 @@ impl Api {
     }
 
     /// Every item under `field` of a paged list.
-    pub(super) async fn list(&self, operation: &str, field: &str) -> Result<Vec<Value>, BusError> {
+    pub(super) async fn list(&self, operation: &str, mut query: Value, field: &str) -> Result<Vec<Value>, BusError> {
         let mut all = Vec::new();
         loop {
-            let mut page: Value = self.call(operation, &json!({"offset": all.len()})).await?;
+            query["offset"] = all.len().into();
+            let mut page: Value = self.call(operation, &query).await?;
             let items: Vec<Value> = serde_json::from_value(page[field].take()).unwrap_or_default();
             let last = items.is_empty() || (all.len() + items.len()) as u64 >= page["total"].as_u64().unwrap_or(0);
             all.extend(items);
@@ -187,6 +199,23 @@ impl Api {
         self.record(stream, &json!({"seq": seq.max(1), "next_by_subj": filter})).await
     }
 
+    /// nats-server 2.9 crashes if a message is requested from a stream that it is still creating. So there, a stream
+    /// is not read until it has been seen to have had a message.
+    async fn may_have_records(&self, stream: &str) -> Result<bool, BusError> {
+        if self.readable.lock().await.contains(stream) {
+            return Ok(true);
+        }
+        if self.server_version() < vec![2, 10] {
+            match Box::pin(self.stream(stream)).await {
+                Err(BusError::Denied(_)) => {}
+                Ok(Some(info)) if info.state.last_seq > 0 => {}
+                other => return other.map(|_| false),
+            }
+        }
+        self.readable.lock().await.insert(stream.to_owned());
+        Ok(true)
+    }
+
     /// Asks the stream's leader, so the answer is never stale.
     pub(super) async fn record(&self, stream: &str, query: &Value) -> Result<Option<Record>, BusError> {
         #[derive(Deserialize)]
@@ -203,7 +232,13 @@ impl Api {
             #[serde(default)]
             data: String,
         }
+        if !self.may_have_records(stream).await? {
+            return Ok(None);
+        }
         let answer = self.call::<Answer>(&format!("STREAM.MSG.GET.{stream}"), query).await;
+        if answer.as_ref().is_err_and(|error| error.is(&[code::STREAM_NOT_FOUND])) {
+            self.readable.lock().await.remove(stream);
+        }
         let Some(Answer { message }) = optional(answer, &[code::NO_MESSAGE, code::STREAM_NOT_FOUND])? else {
             return Ok(None);
         };

@@ -2,7 +2,7 @@
 
 use super::consumer::ConsumerInfo;
 use super::error::BusError;
-use super::state::Status;
+use super::state::{Position, Status};
 use super::{Bus, names};
 use crate::clock::Time;
 
@@ -35,11 +35,28 @@ impl Bus {
         Ok(Backlog { events: consumer.as_ref().map_or(0, ConsumerInfo::backlog).max(1), oldest: Some(oldest.time) })
     }
 
+    /// Where the consumer was deleted or has expired, and no worker has made it again.
+    async fn backlog_after(&self, position: &Position, subject: &str) -> Result<Backlog, BusError> {
+        let stream = self.streams.info(&position.stream).await?;
+        let Some(stream) = stream.filter(|stream| stream.created == position.stream_created) else {
+            return Ok(Backlog::default());
+        };
+        let Some(oldest) = self.streams.next_record(&position.stream, subject, position.done + 1).await? else {
+            return Ok(Backlog::default());
+        };
+        let events = self.streams.scan(&stream).on(subject).between(oldest.seq, u64::MAX).pending().await?;
+        Ok(Backlog { events, oldest: Some(oldest.time) })
+    }
+
     async fn routed_backlog(&self, status: &Status) -> Result<Backlog, BusError> {
         let name = names::consumer(&self.settings.namespace, &status.destination, &status.subject);
         let Some(position) = self.state.position(&name).await? else { return Ok(Backlog::default()) };
-        let consumer = self.consumers.get(&position.stream, &name).await?;
-        let Some(consumer) = consumer.filter(|consumer| consumer.backlog() > 0) else { return Ok(Backlog::default()) };
+        let Some(consumer) = self.consumers.get(&position.stream, &name).await? else {
+            return self.backlog_after(&position, &status.subject).await;
+        };
+        if consumer.backlog() == 0 {
+            return Ok(Backlog::default());
+        }
         let first = consumer.first_seq().max(consumer.done() + 1);
         let oldest = self.streams.next_record(&position.stream, &status.subject, first).await?;
         // nats-server 2.9 can count a message twice if it is stored just as its consumer starts.

@@ -35,15 +35,23 @@ pub async fn connect(settings: &NatsSettings) -> anyhow::Result<Api> {
         Some(Login::Password(user, password)) => {
             options.user_and_password(user.clone(), password.expose_secret().into())
         }
+        Some(Login::Nkey(seed)) => options.nkey(seed.expose_secret().into()),
         None => options,
     };
+    if let Some(prefix) = &settings.inbox_prefix {
+        options = options.custom_inbox_prefix(prefix);
+    }
+    if settings.tls_first {
+        options = options.tls_first();
+    }
     if let Some(creds) = &settings.creds {
         let text = match creds.contains("-----BEGIN") {
-            true => creds.clone(),
+            true => decode(creds.as_bytes()),
             false => decode(&scan::read(Path::new(creds)).map_err(anyhow::Error::msg).context("NATS_CREDS")?),
         };
+        // The library needs the last line's end, which a variable has lost.
         options = options
-            .credentials(&text)
+            .credentials(&(text + "\n"))
             .ok()
             .context("NATS_CREDS: this is not a NATS .creds file with a JWT and a seed")?;
     }
@@ -64,13 +72,14 @@ pub async fn connect(settings: &NatsSettings) -> anyhow::Result<Api> {
         options: options.clone(),
         servers: servers.clone(),
         diagnosis: Mutex::default(),
+        may_need_tls_first: !settings.tls_first && settings.with_nats.is_none(),
     });
     let options = options.retry_on_initial_connect().event_callback(move |event| {
         // A task, because the callback's future must be `Sync`.
         tokio::spawn(listener.clone().hear(event)).map(drop)
     });
     let client = options.connect(servers).await.context("cannot set up the NATS connection")?;
-    Ok(Api::new(client, notices))
+    Ok(Api::new(client, notices, settings.domain.as_deref()))
 }
 
 /// Turns the client's events into notices.
@@ -79,6 +88,7 @@ struct Listener {
     options: ConnectOptions,
     servers: Vec<ServerAddr>,
     diagnosis: Mutex<Option<(Instant, String)>>,
+    may_need_tls_first: bool,
 }
 
 impl Listener {
@@ -88,6 +98,12 @@ impl Listener {
             && let Some(detail) = self.diagnose().await
         {
             *cause = detail;
+        }
+        if let Event::ClientError(ClientError::Other(cause)) = &mut event
+            && cause.contains("timed out")
+            && self.may_need_tls_first
+        {
+            cause.push_str(" (a server with handshake_first needs NATS_TLS_FIRST=true)");
         }
         self.notices.send_modify(|notices| notices.note(event));
     }

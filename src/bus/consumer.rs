@@ -23,7 +23,6 @@ pub struct Durable<'a> {
 #[derive(Deserialize)]
 pub struct ConsumerInfo {
     pub name: String,
-    pub stream_name: String,
     config: Value,
     pub delivered: Sequence,
     pub ack_floor: Sequence,
@@ -44,11 +43,6 @@ impl ConsumerInfo {
     /// Nothing up to this sequence is left to acknowledge.
     pub fn done(&self) -> u64 {
         if self.num_ack_pending == 0 { self.delivered.stream_seq } else { self.ack_floor.stream_seq }
-    }
-
-    /// The most messages that one pull request may ask for.
-    pub fn max_batch(&self) -> usize {
-        self.config["max_batch"].as_u64().filter(|max| *max > 0).map_or(usize::MAX, |max| max as usize)
     }
 
     pub fn is_durable(&self) -> bool {
@@ -93,7 +87,7 @@ impl Consumers {
     }
 
     pub async fn list(&self, stream: &str) -> Result<Vec<ConsumerInfo>, BusError> {
-        let all = self.0.list(&format!("CONSUMER.LIST.{stream}"), "consumers").await?;
+        let all = self.0.list(&format!("CONSUMER.LIST.{stream}"), json!({}), "consumers").await?;
         all.into_iter().map(|info| Ok(serde_json::from_value(info)?)).collect()
     }
 

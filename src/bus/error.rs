@@ -6,7 +6,9 @@ pub enum BusError {
     Disconnected(String),
     #[error("NATS did not answer in time")]
     Timeout,
-    #[error("nothing in NATS answers: JetStream is off, or the stream is missing or has no leader")]
+    #[error(
+        "nothing in NATS answers: JetStream is off or in another domain (NATS_DOMAIN), or the stream is missing or has no leader"
+    )]
     NoResponders,
     #[error("NATS does not permit this user to publish to {0}")]
     Denied(String),
@@ -26,6 +28,7 @@ pub mod code {
     pub const UNAVAILABLE: u32 = 10008;
     pub const CONSUMER_NOT_FOUND: u32 = 10014;
     pub const INSUFFICIENT_RESOURCES: u32 = 10023;
+    pub const TOO_MANY_STREAMS: u32 = 10027;
     pub const NO_MESSAGE: u32 = 10037;
     pub const SEQUENCE_NOT_FOUND: u32 = 10043;
     pub const STORAGE_EXCEEDED: u32 = 10047;
@@ -33,9 +36,11 @@ pub mod code {
     pub const DELETE_FAILED: u32 = 10057;
     pub const STREAM_EXISTS: u32 = 10058;
     pub const STREAM_NOT_FOUND: u32 = 10059;
+    pub const SUBJECTS_OVERLAP: u32 = 10065;
     pub const WRONG_LAST_SEQUENCE: u32 = 10071;
     pub const STORE_FAILED: u32 = 10077;
     pub const STREAM_OFFLINE: u32 = 10118;
+    pub const STREAM_TOO_LARGE: u32 = 10122;
     pub const SAME_ID_IN_FLIGHT: u32 = 10158;
     pub const SAME_SUBJECT_IN_FLIGHT: u32 = 10164;
 }

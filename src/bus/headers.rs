@@ -5,7 +5,7 @@ use url::form_urlencoded;
 
 use super::error::BusError;
 use crate::routing::Tags;
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::{DEFAULT, id_of, split_id};
 
 /// The version of a record's layout. A reader refuses one that is later than it knows.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,6 +18,7 @@ const FORMAT: HeaderName = HeaderName::from_static("Stripe-Router-Format");
 pub(super) const ACCOUNT: HeaderName = HeaderName::from_static("Stripe-Router-Account");
 pub(super) const INHERITED: HeaderName = HeaderName::from_static("Stripe-Router-Inherited");
 pub(super) const RECEIVED: HeaderName = HeaderName::from_static("Stripe-Router-Received");
+const GENERATION: HeaderName = HeaderName::from_static("Stripe-Router-Generation");
 const SHARED: HeaderName = HeaderName::from_static("Stripe-Router-Shared");
 const LEDGER: HeaderName = HeaderName::from_static("Stripe-Router-Ledger");
 const UNCONDITIONAL: HeaderName = HeaderName::from_static("Stripe-Router-Unconditional");
@@ -100,6 +101,7 @@ pub(super) fn tags(headers: &HeaderMap, name: HeaderName) -> Tags {
 /// The headers of a routed event.
 #[derive(Clone, Default)]
 pub struct Stamp {
+    /// Its id. The headers hold the name and the generation apart, since other systems read the name.
     pub account: String,
     pub inherited: Tags,
     /// The route takes several accounts.
@@ -116,8 +118,9 @@ impl Stamp {
     }
 
     pub fn read(headers: &HeaderMap) -> Self {
+        let generation = text(headers, GENERATION).and_then(|generation| generation.parse().ok());
         Self {
-            account: text(headers, ACCOUNT).unwrap_or(DEFAULT).to_owned(),
+            account: id_of(text(headers, ACCOUNT).unwrap_or(DEFAULT), generation.unwrap_or(1)),
             inherited: tags(headers, INHERITED),
             shared: text(headers, SHARED).is_some(),
             part: text(headers, PART).is_some(),
@@ -127,7 +130,11 @@ impl Stamp {
 
     pub(super) fn write(&self) -> HeaderMap {
         let mut headers = versioned();
-        headers.insert(ACCOUNT, self.account.as_str());
+        let (name, generation) = split_id(&self.account);
+        headers.insert(ACCOUNT, name);
+        if generation > 1 {
+            headers.insert(GENERATION, generation.to_string());
+        }
         put_tags(&mut headers, INHERITED, &self.inherited);
         for (name, set) in [(SHARED, self.shared), (PART, self.part)] {
             if set {

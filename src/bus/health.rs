@@ -33,11 +33,52 @@ impl Bus {
         }
     }
 
+    /// Takes note of how reading the jobs of `follow` went. An outage shows in the health check by itself.
+    pub fn note_jobs(&self, result: Result<(), &BusError>) {
+        let refusal = result.err().filter(|error| matches!(error, BusError::Denied(_) | BusError::Api { .. }));
+        let refusal = refusal.filter(|error| !error.is_outage()).map(ToString::to_string);
+        if **self.jobs_refused.load() != refusal {
+            self.jobs_refused.store(Arc::new(refusal));
+        }
+    }
+
+    /// Whether we know of several servers, from the settings or from the server itself.
+    pub fn is_cluster(&self) -> bool {
+        self.settings.servers.len() > 1 || self.api.client.server_info().connect_urls.len() > 1
+    }
+
+    /// Connects anew where that can help: to ask for the inbox again, or to leave a server that has lost touch with
+    /// its cluster. Such a server keeps its clients, though the others may be able to store.
+    pub async fn reconnect_if_cut_off(&self) {
+        let is_cut_off = match self.api.connected() {
+            Err(_) => self.api.notices.borrow().inbox_denied.is_some(),
+            // Only the cluster's leader answers this.
+            Ok(()) if self.is_cluster() => {
+                let asked =
+                    tokio::time::timeout(PATIENCE / 2, self.api.stream_names(self.state.store.subject(">"))).await;
+                let has_leader = asked.is_ok_and(|names| !names.is_err_and(|error| error.is_outage()));
+                if !has_leader {
+                    tracing::warn!("this NATS server cannot reach its cluster's leader: connecting again");
+                }
+                !has_leader
+            }
+            Ok(()) => false,
+        };
+        if is_cut_off {
+            let _ = tokio::time::timeout(PATIENCE, self.api.client.force_reconnect()).await;
+        }
+    }
+
     async fn probe(&self, subjects: &[&str], follows: bool) -> Result<(), BusError> {
         let size = self.streams.refused_size();
         let streams = self.streams.cover(subjects).await?;
         if let Some(obstacle) = streams.iter().find_map(|info| info.obstacle(size.max(512))) {
             return Err(BusError::Other(obstacle));
+        }
+        // A route's subject cannot be tried, as others may listen on it. So its refusal shows only after an event.
+        let refused = subjects.iter().find(|subject| self.api.notices.borrow().denies(subject));
+        if let Some(subject) = refused {
+            return Err(BusError::Denied((*subject).to_owned()));
         }
         // No event gets 200 unless these work too. In a cluster each has a leader of its own.
         if !subjects.is_empty() {
@@ -46,6 +87,9 @@ impl Bus {
         let stores = [&self.owners.0, &self.ledger.store, &self.parked.0, &self.jobs.0];
         for store in stores.into_iter().filter(|_| follows) {
             usable(store, "`follow`").await?;
+        }
+        if let Some(cause) = self.jobs_refused.load().as_deref().filter(|_| follows) {
+            return Err(BusError::Other(format!("`follow` cannot release waiting events: {cause}")));
         }
         if self.settings.park_required && !subjects.is_empty() && !follows {
             usable(&self.parked.0, "PARK_REQUIRED").await?;
@@ -67,5 +111,6 @@ async fn usable(store: &Store, needed_by: &str) -> Result<(), BusError> {
     if let Some(obstacle) = info.and_then(|info| store.obstacle(&info)) {
         return Err(BusError::Other(obstacle));
     }
-    store.ensure().await.map_err(unusable)
+    store.ensure().await.map_err(unusable)?;
+    store.check_permission().await.map_err(unusable)
 }

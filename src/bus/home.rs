@@ -49,8 +49,10 @@ impl Home {
         self.retention.is_some_and(|retention| retention.created > time)
     }
 
-    /// Whether de-duplication is sure to know a message from `time`, even if our clock is off by hours.
+    /// Whether de-duplication is sure to know a message from `time`, even if our clock is off by hours. A stream that
+    /// was restored from a backup since then has its messages, but may not know their ids.
     pub fn de_duplicates(&self, time: Time) -> bool {
-        self.retention.is_some_and(|retention| time.elapsed() + DAY < retention.duplicate_window)
+        !self.is_newer_than(time)
+            && self.retention.is_some_and(|retention| time.elapsed() + DAY < retention.duplicate_window)
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::error::{BusError, code, optional};
-use super::names::{event_key, token};
+use super::names::{event_key, token, untoken};
 use super::store::Store;
 use super::stream_info::StreamInfo;
 use super::versioned::Versioned;
@@ -156,7 +156,7 @@ impl Ledger {
         let info = self.store.api.call::<Value>(&format!("STREAM.INFO.{}", self.store.name), &filter).await;
         let info = unless_denied(optional(info, &[code::STREAM_NOT_FOUND]))?.unwrap_or_default();
         let subjects = info["state"]["subjects"].as_object().into_iter().flat_map(|subjects| subjects.keys());
-        Ok(subjects.filter_map(|subject| Some(subject.rsplit_once('.')?.1.to_owned())).collect())
+        Ok(subjects.filter_map(|subject| Some(untoken(subject.rsplit_once('.')?.1))).collect())
     }
 
     pub async fn has_verdicts(&self) -> bool {
@@ -190,6 +190,12 @@ impl Ledger {
     pub async fn cursor(&self, stream: &StreamInfo) -> Result<Option<Cursor>, BusError> {
         let cursor = self.store.get_json::<Cursor>(&cursor_key(stream.name())).await?.map(|(_, cursor)| cursor);
         Ok(cursor.filter(|cursor| cursor.created == stream.created && cursor.seq <= stream.state.last_seq))
+    }
+
+    /// The names of the streams that have been scanned, which outlast the routes that led to them.
+    pub async fn scanned_streams(&self) -> Result<Vec<String>, BusError> {
+        let cursors = unless_denied(self.store.find("scan.cursor.*").await)?;
+        Ok(cursors.iter().filter_map(|cursor| Some(untoken(cursor.subject.rsplit_once('.')?.1))).collect())
     }
 
     pub async fn save_cursor(&self, stream: &str, cursor: &Cursor) -> Result<(), BusError> {

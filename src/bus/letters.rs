@@ -1,9 +1,12 @@
 //! Dead letters, and the queue that takes a letter back to one destination alone.
 
+use std::collections::HashSet;
+
 use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::{HeaderMap, HeaderName};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
+use serde_json::{Value, json};
 
 use super::api::Record;
 use super::error::BusError;
@@ -13,6 +16,7 @@ use super::state::{Attempts, State};
 use super::store::Store;
 use super::stream_info::StreamInfo;
 use crate::clock::Time;
+use crate::telemetry::metrics;
 use crate::text::{clip, printable};
 
 const DESTINATION: HeaderName = HeaderName::from_static("Stripe-Router-Destination");
@@ -20,7 +24,7 @@ const SUBJECT: HeaderName = HeaderName::from_static("Stripe-Router-Subject");
 const ATTEMPTS: HeaderName = HeaderName::from_static("Stripe-Router-Attempts");
 const ERROR: HeaderName = HeaderName::from_static("Stripe-Router-Error");
 const REPLY: HeaderName = HeaderName::from_static("Stripe-Router-Reply");
-const BODY: HeaderName = HeaderName::from_static("Stripe-Router-Body");
+pub(super) const BODY: HeaderName = HeaderName::from_static("Stripe-Router-Body");
 
 pub struct Letters {
     pub(super) dead: Store,
@@ -70,7 +74,9 @@ impl Letters {
         if let Some(reply) = &attempts.last_reply {
             map.insert(REPLY, BASE64_STANDARD.encode(reply));
         }
-        self.put(&self.dead, destination, id, letter, map).await
+        self.put(&self.dead, destination, id, letter, map).await?;
+        metrics::get().given_up.inc();
+        Ok(())
     }
 
     /// Queues the letter for one destination. A second call with the same `ticket` queues nothing.
@@ -88,7 +94,7 @@ impl Letters {
         letter: &Letter,
         mut map: HeaderMap,
     ) -> Result<(), BusError> {
-        let key = format!("{}.{}", token(destination), event_key(&letter.stamp.account, id));
+        let key = key(destination, &letter.stamp.account, id);
         match store.put(&key, map.clone(), letter.body.clone()).await {
             // The message fitted the bus, but not with these headers.
             Err(BusError::TooLarge) => {
@@ -130,6 +136,15 @@ impl Letters {
         Ok(letters)
     }
 
+    pub async fn dead(&self, destination: &str, account: &str, id: &str) -> Result<Option<DeadLetter>, BusError> {
+        let Some(record) = self.dead.get(&key(destination, account, id)).await? else { return Ok(None) };
+        self.open(record).await.map(Some)
+    }
+
+    pub fn dead_stream(&self) -> &str {
+        &self.dead.name
+    }
+
     pub async fn dead_info(&self) -> Result<Option<StreamInfo>, BusError> {
         self.dead.info().await
     }
@@ -147,6 +162,24 @@ impl Letters {
         self.redo.find(&format!("*.{}", event_key(account, id))).await
     }
 
+    pub fn queued_subject(&self, destination: &str, account: &str, id: &str) -> String {
+        self.redo.subject(&key(destination, account, id))
+    }
+
+    pub async fn queued_subjects(&self) -> Result<HashSet<String>, BusError> {
+        let (mut all, mut offset) = (HashSet::new(), 0);
+        loop {
+            let request = json!({"subjects_filter": self.redo.subject(">"), "offset": offset});
+            let info: Value = self.redo.api.call(&format!("STREAM.INFO.{}", self.redo.name), &request).await?;
+            let page = info["state"]["subjects"].as_object().filter(|page| !page.is_empty());
+            offset += page.map_or(0, |page| page.len() as u64);
+            all.extend(page.into_iter().flat_map(|page| page.keys().cloned()));
+            if page.is_none() || offset >= info["total"].as_u64().unwrap_or(0) {
+                return Ok(all);
+            }
+        }
+    }
+
     pub async fn oldest_queued(&self, destination: &str) -> Result<Option<Record>, BusError> {
         self.redo.api.next_record(&self.redo.name, &self.redo_filter(destination), 1).await
     }
@@ -162,6 +195,10 @@ impl Letters {
     pub fn redo_filter(&self, destination: &str) -> String {
         self.redo.subject(&format!("{}.>", token(destination)))
     }
+}
+
+fn key(destination: &str, account: &str, id: &str) -> String {
+    format!("{}.{}", token(destination), event_key(account, id))
 }
 
 fn letter_headers(destination: &str, letter: &Letter) -> HeaderMap {

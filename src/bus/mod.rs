@@ -1,23 +1,43 @@
 //! All that knows JetStream: the streams of routed events, and our own stores.
 
+pub mod account_record;
+mod account_store;
 mod acked;
+pub mod activity;
 mod api;
 pub mod backlog;
+mod capacity;
 mod connect;
 pub mod consumer;
 pub mod controls;
+pub mod erase;
 mod error;
+mod forget;
 pub mod headers;
 mod health;
+pub mod history;
+pub mod holdings;
 mod home;
+pub mod index;
+mod inspect;
 pub mod jobs;
+mod known_accounts;
+pub mod last_seen;
 pub mod ledger;
 pub mod letters;
+mod limits;
+mod locate;
+pub mod lookups;
 pub mod names;
 mod notices;
 pub mod owners;
 pub mod parked;
+mod permissions;
 pub mod pull;
+pub mod receipts;
+pub mod reconciled;
+pub mod registry;
+mod renaming;
 pub mod repeat;
 mod role;
 pub mod scan;
@@ -25,9 +45,12 @@ pub mod state;
 mod store;
 mod stream_info;
 mod streams;
+pub mod usage;
 pub mod versioned;
+pub mod walls;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
@@ -46,7 +69,12 @@ pub struct Bus {
     api: Api,
     /// The result of the last health check.
     health: ArcSwap<Result<(), String>>,
+    /// Why NATS refuses to hand out the jobs of `follow`, while it does.
+    jobs_refused: ArcSwap<Option<String>>,
     pub settings: NatsSettings,
+    pub accounts: registry::Registry,
+    pub last_seen: last_seen::LastSeen,
+    pub usage: usage::Usage,
     pub streams: streams::Streams,
     pub consumers: consumer::Consumers,
     pub parked: parked::Parked,
@@ -59,13 +87,24 @@ pub struct Bus {
 
 impl Bus {
     /// Returns at once. The connection is made, and made again, in the background.
-    pub async fn open(settings: NatsSettings, role: Role) -> anyhow::Result<Arc<Self>> {
+    pub async fn open(mut settings: NatsSettings, role: Role) -> anyhow::Result<Arc<Self>> {
+        if let Some(data) = settings.with_nats.as_ref().filter(|_| role == Role::Guest) {
+            settings.servers = vec![data.running_server()?];
+        }
         let api = connect::connect(&settings).await?;
         let store = |kind: &str, spec: Spec| Store::new(api.clone(), &settings, role, kind, spec);
         let state = state::State::new(store("state", Spec::Latest(60 * DAY)));
         Ok(Arc::new(Self {
+            accounts: registry::Registry::new(
+                account_store::AccountStore(store("accounts", Spec::Latest(Duration::ZERO))),
+                settings.accounts.clone(),
+                role,
+            ),
+            last_seen: last_seen::LastSeen::new(state.clone()),
+            usage: usage::Usage::new(settings.accounts.max_bytes),
             streams: streams::Streams::new(api.clone(), &settings, role),
             consumers: consumer::Consumers(api.clone()),
+            jobs_refused: ArcSwap::default(),
             health: ArcSwap::from_pointee(Err("starting".into())),
             parked: parked::Parked(store("parked", Spec::Bounded(settings.park_for, settings.park_max_bytes))),
             letters: letters::Letters {

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::Write;
 
+use percent_encoding::percent_decode_str;
 use sha2::{Digest, Sha256};
 
 const MAX_TOKEN_BYTES: usize = 100;
@@ -26,6 +27,11 @@ pub fn token(text: &str) -> Cow<'_, str> {
     } else {
         format!("=={}", digest(text.as_bytes())).into()
     }
+}
+
+/// The text of a token that is no digest.
+pub fn untoken(token: &str) -> String {
+    percent_decode_str(&token.replace('=', "%")).decode_utf8_lossy().into_owned()
 }
 
 pub fn digest(bytes: &[u8]) -> String {

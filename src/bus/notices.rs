@@ -6,13 +6,17 @@ use std::time::{Duration, Instant};
 use async_nats::{Event, ServerError};
 
 const DENIAL_MEMORY: Duration = Duration::from_secs(30);
+/// Stands for every acknowledgement, as each has a subject of its own.
+pub const ACKS: &str = "$JS.ACK.>";
 
 #[derive(Default)]
 pub struct Notices {
     /// Why we are not connected. A wrong password shows nowhere else.
     pub cause: Option<String>,
+    /// Set while we may not subscribe to our inbox, so that no request gets its answer.
+    pub inbox_denied: Option<String>,
     /// Subjects that we may not publish to. Such a request gets no answer, only this notice.
-    pub denied: HashMap<String, Instant>,
+    denied: HashMap<String, Instant>,
 }
 
 impl Notices {
@@ -24,13 +28,18 @@ impl Notices {
             Event::ServerError(ServerError::AuthorizationViolation) => {
                 self.cause = Some("authorization violation".into())
             }
-            Event::ServerError(ServerError::Other(text))
-                if text.to_ascii_lowercase().contains("permissions violation for publish") =>
-            {
+            Event::ServerError(ServerError::Other(text)) if is_violation(&text, "publish") => {
                 self.denied.retain(|_, when| when.elapsed() < DENIAL_MEMORY);
                 if let Some(subject) = text.split('"').nth(1).filter(|_| self.denied.len() < 1000) {
-                    self.denied.insert(subject.to_ascii_lowercase(), Instant::now());
+                    self.denied.insert(key(subject), Instant::now());
                 }
+            }
+            // We subscribe only to inboxes, whose subjects are PREFIX.RANDOM.*.
+            Event::ServerError(ServerError::Other(text)) if is_violation(&text, "subscription") => {
+                let prefix = text.split('"').nth(1).and_then(|inbox| inbox.rsplitn(3, '.').nth(2)).unwrap_or("_INBOX");
+                self.inbox_denied = Some(format!(
+                    "this user may not subscribe to {prefix}.>, where answers come: set NATS_INBOX_PREFIX to one that it may"
+                ));
             }
             Event::ServerError(error) => tracing::warn!(cause = %error, "NATS reported an error"),
             _ => {}
@@ -38,7 +47,20 @@ impl Notices {
     }
 
     pub fn denies(&self, subject: &str) -> bool {
-        !self.denied.is_empty()
-            && self.denied.get(&subject.to_ascii_lowercase()).is_some_and(|when| when.elapsed() < DENIAL_MEMORY)
+        !self.denied.is_empty() && self.denied.get(&key(subject)).is_some_and(|when| when.elapsed() < DENIAL_MEMORY)
+    }
+}
+
+fn is_violation(text: &str, of: &str) -> bool {
+    text.to_ascii_lowercase().contains(&format!("permissions violation for {of}"))
+}
+
+/// A server in the domain takes the domain out of a request's subject before it checks the permission.
+fn key(subject: &str) -> String {
+    let subject = subject.to_ascii_lowercase();
+    match subject.splitn(4, '.').collect::<Vec<_>>()[..] {
+        ["$js", "ack", ..] => ACKS.into(),
+        ["$js", _, "api", rest] => format!("$js.api.{rest}"),
+        _ => subject,
     }
 }

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::api::{Api, Record};
 use super::error::BusError;
+use super::notices::ACKS;
 use super::stream_info::nanos;
 use crate::clock::Time;
 
@@ -25,6 +26,11 @@ pub struct Puller {
     round: u64,
     /// Messages still due from the open request, and when it must have ended.
     open: Option<(usize, Instant)>,
+    /// The most that the server or the consumer lets one request ask for, as its refusals have shown.
+    max_batch: usize,
+    max_expires: Duration,
+    /// False for a scan.
+    acknowledges: bool,
 }
 
 pub struct Pulled {
@@ -50,8 +56,19 @@ impl Puller {
         let inbox = api.client.new_inbox();
         let messages =
             api.client.subscribe(format!("{inbox}.*")).await.map_err(|error| BusError::Other(error.to_string()))?;
-        let subject = format!("$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer}").into();
-        Ok(Self { api: api.clone(), subject, inbox, messages, round: 0, open: None })
+        let subject = api.subject(&format!("CONSUMER.MSG.NEXT.{stream}.{consumer}")).into();
+        let (max_batch, max_expires) = (usize::MAX, Duration::MAX);
+        Ok(Self {
+            api: api.clone(),
+            subject,
+            inbox,
+            messages,
+            round: 0,
+            open: None,
+            max_batch,
+            max_expires,
+            acknowledges: true,
+        })
     }
 
     /// Waits for a message, asking for up to `room` of them unless a request is still open.
@@ -61,7 +78,7 @@ impl Puller {
 
     /// The same, for a caller that itself notices a reconnect, and so can leave a request open for longer.
     pub async fn next_within(&mut self, room: usize, expires: Duration) -> Result<Next, BusError> {
-        self.receive(room, expires, || json!({"batch": room, "expires": nanos(expires)})).await
+        self.receive(room, expires, |batch, expires| json!({"batch": batch, "expires": nanos(expires)})).await
     }
 
     /// Whether a request is open, so that the next call asks for nothing more.
@@ -71,31 +88,23 @@ impl Puller {
 
     /// Like [`Self::next`], for messages that are stored already, a few megabytes at a time.
     pub(super) async fn next_stored(&mut self, room: usize) -> Result<Next, BusError> {
+        self.acknowledges = false;
         let max_bytes = 2 * self.api.client.max_payload().max(2 << 20);
-        self.receive(room, EXPIRES, || json!({"batch": room, "max_bytes": max_bytes, "no_wait": true})).await
+        self.receive(room, EXPIRES, |batch, _| json!({"batch": batch, "max_bytes": max_bytes, "no_wait": true})).await
     }
 
     async fn receive(
         &mut self,
         room: usize,
         expires: Duration,
-        request: impl FnOnce() -> Value,
+        request: impl Fn(usize, Duration) -> Value,
     ) -> Result<Next, BusError> {
-        let (due, deadline) = match self.open.take() {
+        let (mut due, mut deadline) = match self.open.take() {
             Some(open) => open,
-            None => {
-                self.api.connected()?;
-                self.round += 1;
-                let reply = format!("{}.{}", self.inbox, self.round);
-                let sent =
-                    self.api.client.publish_with_reply(self.subject.clone(), reply, request().to_string().into());
-                tokio::time::timeout(EXPIRES, sent).await?.map_err(|error| BusError::Other(error.to_string()))?;
-                (room, Instant::now() + expires + GRACE)
-            }
+            None => self.ask(room, expires, &request).await?,
         };
         loop {
-            let message = tokio::time::timeout_at(deadline.max(Instant::now() + GRACE), self.messages.next()).await?;
-            let message = message.ok_or(BusError::Timeout)?;
+            let message = self.message_by(deadline.max(Instant::now() + GRACE)).await?;
             let description = message.description.clone().unwrap_or_default();
             // A stored message may carry a status header of its own; only it comes with a reply subject.
             if message.reply.is_some() {
@@ -105,13 +114,73 @@ impl Puller {
             if message.subject.rsplit('.').next().and_then(|round| round.parse().ok()) != Some(self.round) {
                 continue;
             }
+            if self.learn_limit(&description) {
+                (due, deadline) = self.ask(room, expires, &request).await?;
+                continue;
+            }
             return match message.status {
                 Some(StatusCode::NOT_FOUND | StatusCode::TIMEOUT) => Ok(Next::Empty),
                 Some(StatusCode::NO_RESPONDERS) => Err(BusError::NoResponders),
-                _ if description.contains("MaxBytes") || description.contains("Batch Completed") => Ok(Next::Partial),
+                _ if description.contains("Exceeds MaxBytes") || description.contains("Batch Completed") => {
+                    Ok(Next::Partial)
+                }
+                _ if description.contains("Server Shutdown") => {
+                    Err(BusError::Disconnected("it is shutting down".into()))
+                }
                 _ => Err(BusError::Other(format!("the consumer stopped: {description}"))),
             };
         }
+    }
+
+    /// Opens a request. Gives the number of messages that it asks for, and when it must have ended.
+    async fn ask(
+        &mut self,
+        room: usize,
+        expires: Duration,
+        request: impl Fn(usize, Duration) -> Value,
+    ) -> Result<(usize, Instant), BusError> {
+        self.api.connected()?;
+        self.permitted()?;
+        self.round += 1;
+        let (batch, expires) = (room.min(self.max_batch), expires.min(self.max_expires));
+        let (reply, request) = (format!("{}.{}", self.inbox, self.round), request(batch, expires).to_string());
+        let sent = self.api.client.publish_with_reply(self.subject.clone(), reply, request.into());
+        tokio::time::timeout(EXPIRES, sent).await?.map_err(|error| BusError::Other(error.to_string()))?;
+        Ok((batch, Instant::now() + expires + GRACE))
+    }
+
+    async fn message_by(&mut self, deadline: Instant) -> Result<Message, BusError> {
+        let mut notices = self.api.notices.subscribe();
+        loop {
+            tokio::select! {
+                biased;
+                message = tokio::time::timeout_at(deadline, self.messages.next()) => {
+                    return message?.ok_or(BusError::Timeout);
+                }
+                _ = notices.changed() => self.permitted()?,
+            }
+        }
+    }
+
+    /// Fails if NATS has refused our requests, or the acknowledgements without which every message comes again.
+    fn permitted(&self) -> Result<(), BusError> {
+        let notices = self.api.notices.borrow();
+        let needed = [Some(self.subject.as_str()), self.acknowledges.then_some(ACKS)];
+        let denied = needed.into_iter().flatten().find(|subject| notices.denies(subject));
+        denied.map_or(Ok(()), |subject| Err(BusError::Denied(subject.into())))
+    }
+
+    /// Whether `refusal` names a lower limit than was known, so that a smaller request can follow.
+    fn learn_limit(&mut self, refusal: &str) -> bool {
+        let known = (self.max_batch, self.max_expires);
+        match refusal.split_once(" of ") {
+            Some(("Exceeded MaxRequestBatch", limit)) => self.max_batch = limit.parse().unwrap_or(1),
+            Some(("Exceeded MaxRequestExpires", limit)) => {
+                self.max_expires = humantime::parse_duration(limit).unwrap_or(GRACE)
+            }
+            _ => {}
+        }
+        known != (self.max_batch, self.max_expires)
     }
 
     /// Stops pulling, and gives back what had arrived unread, so that another process gets it at once.

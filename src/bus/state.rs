@@ -113,8 +113,12 @@ pub struct Resend {
 }
 
 /// The time tells apart messages that have one sequence in a stream that was deleted and made again.
+pub(super) fn message_key(record: &Record) -> String {
+    format!("{}-{}", record.seq, record.time.secs())
+}
+
 fn attempts_key(consumer: &str, record: &Record) -> String {
-    format!("attempts.{consumer}.{}-{}", record.seq, record.time.secs())
+    format!("attempts.{consumer}.{}", message_key(record))
 }
 
 fn redelivery_key(destination: &str, account: &str, id: &str) -> String {

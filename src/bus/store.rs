@@ -3,17 +3,20 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use async_nats::header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_SEQUENCE, NATS_SUBJECT, NATS_TIME_STAMP};
+use async_nats::header::{
+    NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_SEQUENCE, NATS_STREAM, NATS_SUBJECT, NATS_TIME_STAMP,
+};
 use async_nats::{HeaderMap, StatusCode};
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::sync::Mutex;
 
 use super::api::{Api, Record};
 use super::error::{BusError, code, optional};
 use super::headers::{self, Format};
+use super::limits::Size;
 use super::role::Role;
 use super::stream_info::{StreamInfo, nanos};
 use crate::clock::DAY;
@@ -42,8 +45,12 @@ pub struct Store {
     role: Role,
     replicas: Option<usize>,
     ready: AtomicBool,
+    /// NATS has let us publish, and has refused no write since.
+    permitted: AtomicBool,
     /// Direct reads are quicker, but any replica may answer one, however stale.
     direct: AtomicBool,
+    /// A mirror has answered a direct read, and it may lag too.
+    mirrored: AtomicBool,
     /// The size of the last record refused for lack of room; 0 once one is stored.
     refused: AtomicU64,
     failed: Mutex<Option<(Instant, BusError)>>,
@@ -61,7 +68,9 @@ impl Store {
             role,
             replicas: settings.replicas,
             ready: AtomicBool::new(false),
+            permitted: AtomicBool::new(false),
             direct: AtomicBool::new(false),
+            mirrored: AtomicBool::new(false),
             refused: AtomicU64::new(0),
             failed: Mutex::new(None),
         }
@@ -93,6 +102,15 @@ impl Store {
         info.obstacle(self.refused.load(Relaxed).min(64 << 10))
     }
 
+    /// Fails if this user may not write to the store.
+    pub(super) async fn check_permission(&self) -> Result<(), BusError> {
+        if !self.permitted.load(Relaxed) {
+            self.api.try_subject(&self.subject("probe")).await?;
+            self.permitted.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
     pub async fn count(&self) -> Result<u64, BusError> {
         Ok(self.info().await?.map_or(0, |info| info.state.messages))
     }
@@ -113,6 +131,11 @@ impl Store {
             _ => {}
         }
         let result = self.create_or_update().await;
+        if let Some(cause) =
+            result.as_ref().err().filter(|error| error.is(&[code::TOO_MANY_STREAMS]) && failed.is_none())
+        {
+            tracing::error!(stream = self.name, %cause, "the NATS account allows no more streams: `doctor` says what needs this one");
+        }
         *failed = result.clone().err().map(|error| (Instant::now(), error));
         self.ready.store(result.is_ok(), Relaxed);
         result
@@ -137,7 +160,7 @@ impl Store {
             }
             return self.info().await.map(drop);
         }
-        let mut config = json!({
+        let config = json!({
             "name": self.name,
             "description": format!("stripe-router: {}", self.kind),
             "subjects": [self.subject(">")],
@@ -150,29 +173,17 @@ impl Store {
             "num_replicas": self.replicas.unwrap_or(1),
             "allow_direct": true,
         });
-        match self.spec {
-            Spec::Bounded(_, None) => self.create_within_reason(config).await?,
-            _ => {
-                config["max_bytes"] = json!(max_bytes.map_or(-1, u64::cast_signed));
-                self.api.create_stream(&self.name, &config).await?;
-            }
-        }
+        let default = matches!(self.spec, Spec::Bounded(..)).then_some(DEFAULT_BOUND);
+        self.api.create_within_limits(config, Size { given: max_bytes, default, share: self.share() }).await?;
         self.info().await.map(drop)
     }
 
-    /// Takes the default size, or a quarter of a smaller server. NATS tells its size only by refusing more.
-    async fn create_within_reason(&self, mut config: Value) -> Result<(), BusError> {
-        let mut room = 4 * DEFAULT_BOUND;
-        loop {
-            config["max_bytes"] = json!(room);
-            match self.api.create_stream(&self.name, &config).await {
-                Ok(info) if info.limit("max_bytes") == Some(room) => {
-                    return self.api.update_stream(&info, &json!({"max_bytes": room / 4})).await.map(drop);
-                }
-                Ok(_) => return Ok(()),
-                Err(error) if room > 1 << 18 && is_over_capacity(&error) => room /= 2,
-                Err(error) => return Err(error),
-            }
+    /// Its part of an account's storage, in percent, where NATS requires a size. Routed events get 40.
+    fn share(&self) -> u64 {
+        match self.kind.as_str() {
+            "ledger" | "parked" | "owners" | "dead" => 10,
+            "state" | "redo" => 5,
+            _ => 2,
         }
     }
 
@@ -188,6 +199,10 @@ impl Store {
                 // In a cluster another write to the key may be under way, and may yet fail: only its end tells.
                 Err(error) if error.is(&[code::SAME_SUBJECT_IN_FLIGHT]) && tries < 60 => {
                     tokio::time::sleep(Duration::from_millis(tries)).await;
+                }
+                Err(error @ BusError::Denied(_)) => {
+                    self.permitted.store(false, Relaxed);
+                    return Err(error);
                 }
                 Err(error) if error.is_out_of_room() => {
                     self.refused.store(body.len() as u64 + 512, Relaxed);
@@ -212,7 +227,7 @@ impl Store {
 
     pub async fn get(&self, key: &str) -> Result<Option<Record>, BusError> {
         let subject = self.subject(key);
-        let record = match self.direct.load(Relaxed) {
+        let record = match self.direct.load(Relaxed) && !self.mirrored.load(Relaxed) {
             true => self.get_direct(&subject).await,
             false => Err(BusError::NoResponders),
         };
@@ -229,11 +244,16 @@ impl Store {
 
     async fn get_direct(&self, subject: &str) -> Result<Option<Record>, BusError> {
         let query = json!({"last_by_subj": subject}).to_string();
-        let answer = self.api.request(&format!("$JS.API.DIRECT.GET.{}", self.name), None, query.into()).await?;
+        let answer =
+            self.api.request(&self.api.subject(&format!("DIRECT.GET.{}", self.name)), None, query.into()).await?;
         if answer.status == Some(StatusCode::NOT_FOUND) {
             return Ok(None);
         }
         let stored = answer.headers.unwrap_or_default();
+        if headers::text(&stored, NATS_STREAM).is_some_and(|stream| stream != self.name) {
+            self.mirrored.store(true, Relaxed);
+            return Err(BusError::NoResponders);
+        }
         let seq =
             headers::text(&stored, NATS_SEQUENCE).and_then(|seq| seq.parse().ok()).ok_or(BusError::NoResponders)?;
         let time = headers::text(&stored, NATS_TIME_STAMP).and_then(|time| time.parse().ok());
@@ -248,15 +268,18 @@ impl Store {
 
     /// The records of the few keys that a pattern such as `*.evt_1` covers.
     pub async fn find(&self, pattern: &str) -> Result<Vec<Record>, BusError> {
-        let subject = self.subject(pattern);
         let mut found: Vec<Record> = Vec::new();
-        while let Some(record) =
-            self.api.next_record(&self.name, &subject, found.last().map_or(1, |last| last.seq + 1)).await?
-        {
-            self.format.check(&record.headers)?;
+        while let Some(record) = self.next(pattern, found.last().map_or(1, |last| last.seq + 1)).await? {
             found.push(record);
         }
         Ok(found)
+    }
+
+    /// The first record from `seq` on whose key the pattern covers.
+    pub(super) async fn next(&self, pattern: &str, seq: u64) -> Result<Option<Record>, BusError> {
+        let record = self.api.next_record(&self.name, &self.subject(pattern), seq).await?;
+        record.as_ref().map(|record| self.format.check(&record.headers)).transpose()?;
+        Ok(record)
     }
 
     /// False if the record was already gone.
@@ -284,10 +307,4 @@ impl Store {
     pub async fn swap_json(&self, key: &str, seq: u64, value: &impl Serialize) -> Result<Option<u64>, BusError> {
         self.put_if(key, seq, self.format.headers(), serde_json::to_vec(value)?.into()).await
     }
-}
-
-/// A cluster reports lack of room as finding no peers for the stream.
-fn is_over_capacity(error: &BusError) -> bool {
-    error.is(&[code::STORAGE_EXCEEDED, code::INSUFFICIENT_RESOURCES])
-        || error.to_string().contains("insufficient storage")
 }

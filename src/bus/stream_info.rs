@@ -12,6 +12,8 @@ use crate::clock::{Time, rough};
 
 /// Stripe retries for three days.
 const RETRY_SPAN: Duration = Duration::from_secs(72 * 3600);
+/// Stripe states no limit, and events of over 50 KB are known.
+const LARGE_EVENT: u64 = 256 << 10;
 /// A server reports a stream gone before it has removed its folder. One made again at once can lose its own
 /// folder that way, and then refuses every message.
 const AFTER_DELETION: Duration = Duration::from_secs(1);
@@ -77,10 +79,33 @@ impl StreamInfo {
         self.config["retention"] == "limits"
     }
 
+    /// After this long without a reader, NATS deletes a consumer of this stream.
+    pub fn consumer_lifetime(&self) -> Option<Duration> {
+        self.config["consumer_limits"]["inactive_threshold"].as_u64().filter(|span| *span > 0).map(Duration::from_nanos)
+    }
+
+    /// Says so, if the stream takes the messages of `subject` and stores them under another subject.
+    pub fn renaming(&self, subject: &str) -> Option<String> {
+        self.transform().filter(|source| names::covers(source, subject) && self.covers(subject))?;
+        Some(format!("the stream {} stores {subject} under another subject: remove its subject_transform", self.name()))
+    }
+
+    /// The subjects that the stream's `subject_transform` changes.
+    fn transform(&self) -> Option<&str> {
+        let part = |field: &str| self.config["subject_transform"][field].as_str().filter(|text| !text.is_empty());
+        let source = part("src").unwrap_or(">");
+        part("dest").filter(|destination| *destination != source).map(|_| source)
+    }
+
     /// Whether a size limit can push messages out.
     pub fn evicts(&self) -> bool {
         let limited = ["max_bytes", "max_msgs", "max_msgs_per_subject"].iter().any(|field| self.limit(field).is_some());
-        limited && self.config["discard"] == "old"
+        (limited && self.config["discard"] == "old") || self.evicts_by_subject()
+    }
+
+    /// `discard: new` alone does not apply to the limit on each subject.
+    fn evicts_by_subject(&self) -> bool {
+        self.limit("max_msgs_per_subject").is_some() && self.config["discard_new_per_subject"] != true
     }
 
     /// Whether it may have done so.
@@ -93,6 +118,11 @@ impl StreamInfo {
         let StreamState { messages, bytes, .. } = self.state;
         let used = [("max_bytes", bytes), ("max_msgs", messages), ("max_msgs_per_subject", messages)];
         used.into_iter().any(|(field, used)| self.limit(field).is_some_and(|limit| 2 * used >= limit))
+    }
+
+    /// Whether it will soon refuse messages.
+    pub fn is_nearly_full(&self) -> bool {
+        self.config["discard"] == "new" && self.limit("max_bytes").is_some_and(|max| self.state.bytes >= max / 5 * 4)
     }
 
     /// When its oldest message was stored. None if it is empty.
@@ -139,9 +169,21 @@ impl StreamInfo {
                 format!("its de-duplication window (duplicate_window) is {}, and Stripe retries for 72h: a late retry is stored twice", rough(window))
             }),
             (self.config["discard"] == "old").then(|| "it discards old messages at its limits, delivered or not: set discard to new".into()),
+            self.evicts_by_subject().then(|| {
+                "it drops a subject's oldest events at max_msgs_per_subject, delivered or not: remove that limit".into()
+            }),
+            self.limit("max_msg_size").filter(|max| *max < LARGE_EVENT).map(|max| {
+                format!("its max_msg_size is {max} bytes, and a larger event gets 413: raise it to 1 MiB")
+            }),
             age.map(|age| format!("its max_age is {}: a longer outage of a consumer loses events", rough(age))),
             (!self.keeps_delivered()).then(|| {
                 format!("it has {retention} retention: an event may vanish with no consumer, and a restart forgets de-duplication ids")
+            }),
+            self.transform().map(|source| {
+                format!("it stores {source} under other subjects (subject_transform), so no destination on those gets events")
+            }),
+            self.consumer_lifetime().map(|span| {
+                format!("NATS deletes its consumers after {} without a reader (consumer_limits): a destination then resumes from its stored position, and may repeat some deliveries", rough(span))
             }),
             (self.config["storage"] == "memory").then(|| "it is held in memory: a restart of NATS loses its events".into()),
             (self.limit("max_bytes").is_some() && self.config["discard"] == "new" && server_version < &[2, 10]).then(|| {
@@ -164,8 +206,9 @@ impl Api {
         Ok(info)
     }
 
-    pub async fn all_streams(&self) -> Result<Vec<StreamInfo>, BusError> {
-        self.list("STREAM.LIST", "streams").await?.into_iter().map(|info| Ok(serde_json::from_value(info)?)).collect()
+    /// In a cluster this waits for every stream whose server is down.
+    pub(super) async fn all_streams(&self) -> Result<Vec<StreamInfo>, BusError> {
+        Ok(serde_json::from_value(self.list("STREAM.LIST", json!({}), "streams").await?.into())?)
     }
 
     /// If another router has just created it, returns that one.

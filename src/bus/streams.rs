@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use async_nats::header::{NATS_EXPECTED_STREAM, NATS_MESSAGE_ID};
 use bytes::Bytes;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::sync::Mutex;
 
 use super::acked::Acked;
@@ -16,6 +16,9 @@ use super::api::{Ack, Api, Record};
 use super::error::{BusError, code};
 use super::headers::{Marks, Stamp};
 use super::home::{Home, Retention};
+use super::limits::Size;
+use super::locate::{covered, homeless};
+use super::renaming::Renamings;
 use super::role::Role;
 use super::scan::Scan;
 use super::stream_info::{StreamInfo, nanos};
@@ -25,6 +28,8 @@ use crate::telemetry::metrics;
 
 /// Stripe's 72 hours of retries, and some slack.
 const DUPLICATE_WINDOW: Duration = Duration::from_secs(74 * 3600);
+/// Its part of an account's storage, in percent, where NATS requires a size.
+const SHARE: u64 = 40;
 /// How long a failed look-up stands, so that a flood of events does not repeat it.
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 
@@ -43,6 +48,7 @@ pub struct Streams {
     own: String,
     homes: ArcSwap<HashMap<String, Arc<Home>>>,
     memory: Mutex<Memory>,
+    renamings: Renamings,
     /// The size of the last event refused for lack of room; 0 once one is stored.
     refused: AtomicU64,
 }
@@ -57,6 +63,7 @@ impl Streams {
             role,
             homes: ArcSwap::default(),
             memory: Mutex::default(),
+            renamings: Renamings::default(),
             refused: AtomicU64::new(0),
         }
     }
@@ -92,6 +99,7 @@ impl Streams {
                 }
                 Ok(ack) => {
                     self.refused.store(0, Ordering::Relaxed);
+                    self.renamings.check(&self.api, subject, &ack);
                     if marks.recorded && !ack.duplicate {
                         self.acked.add(&ack.stream, ack.seq);
                     }
@@ -111,6 +119,11 @@ impl Streams {
                 }
             }
         }
+    }
+
+    /// The other subject under which NATS has stored this process's last message for `subject`.
+    pub fn renamed_to(&self, subject: &str) -> Option<String> {
+        self.renamings.of(subject)
     }
 
     pub(super) fn refused_size(&self) -> u64 {
@@ -138,13 +151,12 @@ impl Streams {
 
     /// Whether no router with another namespace has used this NATS account, as far as we may see.
     pub async fn is_only_deployment(&self) -> Result<bool, BusError> {
-        let names = match self.api.call::<Value>("STREAM.NAMES", &json!({"subject": "*._internal.state.*"})).await {
+        let names = match self.api.stream_names("*._internal.state.*".into()).await {
             Err(BusError::Denied(_)) => return Ok(false),
             names => names?,
         };
         let own = format!("{}-state", self.settings.namespace);
-        let mut names = names["streams"].as_array().into_iter().flatten().filter_map(Value::as_str);
-        Ok(names.all(|name| name == own || !name.ends_with("-state")))
+        Ok(names.iter().all(|name| *name == own || !name.ends_with("-state")))
     }
 
     /// The streams that this process publishes to, and its own.
@@ -230,7 +242,7 @@ impl Streams {
         if homeless(&streams, subjects).is_empty() {
             return Ok(streams);
         }
-        streams = self.api.all_streams().await?;
+        streams = self.api.streams_for(&self.own, subjects).await?;
         let missing = homeless(&streams, subjects);
         let own = streams.iter().position(|info| info.name() == self.own).map(|position| streams.swap_remove(position));
         streams.extend(self.extend_own(own, missing, memory).await?);
@@ -256,11 +268,11 @@ impl Streams {
                     "retention": "limits",
                     "discard": "new",
                     "max_age": nanos(30 * DAY),
-                    "max_bytes": self.settings.stream_max_bytes.map_or(-1, u64::cast_signed),
                     "duplicate_window": nanos(DUPLICATE_WINDOW),
                     "num_replicas": self.settings.replicas.unwrap_or(1),
                 });
-                let created = self.api.create_stream(&self.own, &config).await;
+                let size = Size { given: self.settings.stream_max_bytes, default: None, share: SHARE };
+                let created = self.api.create_within_limits(config, size).await;
                 created.map_err(|error| BusError::Other(format!("cannot create the stream {}: {error}", self.own)))?
             }
         };
@@ -318,9 +330,7 @@ impl Streams {
         if let Some(name) = &self.settings.stream {
             return Ok(self.api.stream(name).await?.into_iter().collect());
         }
-        let mut streams = self.api.all_streams().await?;
-        streams.retain(|info| info.name() == self.own || covered(info, subjects).next().is_some());
-        Ok(streams)
+        self.api.streams_for(&self.own, subjects).await
     }
 }
 
@@ -330,19 +340,4 @@ impl Memory {
             tracing::warn!(stream, "stream {stream}: {problem}");
         }
     }
-}
-
-/// Linear even when a stream lists thousands of literal subjects.
-fn covered<'s>(info: &StreamInfo, subjects: &[&'s str]) -> impl Iterator<Item = &'s str> {
-    let (patterns, literal): (HashSet<&str>, HashSet<&str>) =
-        info.subjects().partition(|subject| subject.contains(['*', '>']));
-    let is_covered = move |subject: &&str| {
-        literal.contains(subject) || patterns.iter().any(|pattern| super::names::covers(pattern, subject))
-    };
-    subjects.iter().copied().filter(is_covered)
-}
-
-fn homeless<'s>(streams: &[StreamInfo], subjects: &[&'s str]) -> Vec<&'s str> {
-    let housed: HashSet<&str> = streams.iter().flat_map(|info| covered(info, subjects)).collect();
-    subjects.iter().copied().filter(|subject| !housed.contains(subject)).collect()
 }

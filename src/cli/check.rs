@@ -1,18 +1,19 @@
 //! `check`.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde::Serialize;
 
 use super::output::{self, Format};
 use super::session::load_routes;
 use crate::config::fault::{Fault, Faults};
+use crate::config::keyring::Keyring;
 use crate::config::nats::NatsSettings;
-use crate::config::reload::Change;
 use crate::config::scan::{Files, Target};
 use crate::config::source::Source;
 use crate::config::{setting, settings};
-use crate::delivery::destination::{self, Destination};
+use crate::delivery::destination::Destination;
 use crate::delivery::folder::{self, Folder};
 use crate::dispatch;
 use crate::routing::Table;
@@ -31,26 +32,22 @@ pub struct Args {
 }
 
 #[derive(Default, Serialize)]
-struct Report {
+pub struct Report {
     ok: bool,
     routes: usize,
     destinations: usize,
     accounts: usize,
-    errors: Vec<Fault>,
-    warnings: Vec<Fault>,
+    pub errors: Vec<Fault>,
+    pub warnings: Vec<Fault>,
+    #[serde(skip)]
+    pub table: Option<Table>,
+    #[serde(skip)]
+    pub valid_destinations: Vec<Arc<Destination>>,
 }
 
 pub fn run(args: &Args, mut source: Source) -> anyhow::Result<()> {
-    let mut report = Report::default();
-    let table = report.check_routes(&mut source);
     source.finish()?;
-    if let Some(folder) = settings::folder(&source, setting::DESTINATIONS_DIR) {
-        report.check_destinations(folder, table.as_ref());
-    }
-    if let Some(folder) = settings::folder(&source, setting::ACCOUNTS_DIR) {
-        report.check_accounts(folder);
-    }
-    report.ok = report.errors.is_empty();
+    let report = Report::of(&source);
     if args.format.json {
         output::json(&report)?;
     } else {
@@ -58,33 +55,43 @@ pub fn run(args: &Args, mut source: Source) -> anyhow::Result<()> {
     }
     anyhow::ensure!(report.ok, report.errors.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n"));
     if !args.format.json {
-        let counts = [
-            count(report.routes, "route"),
-            count(report.destinations, "destination"),
-            count(report.accounts, "named account"),
-        ];
-        output::line(format!("ok: {}", counts.join(", ")))?;
+        output::line(format!("ok: {}", report.counts()))?;
     }
     Ok(())
 }
 
 impl Report {
-    fn check_routes(&mut self, source: &mut Source) -> Option<Table> {
-        let file = settings::routes_file(source);
+    pub fn of(source: &Source) -> Self {
+        let mut report = Self::default();
+        let table = report.check_routes(source);
+        if let Some(target) = folder::target(source) {
+            report.check_destinations(&target, table.as_ref(), source.keyring.clone());
+        }
+        if let Some(folder) = settings::folder(source, setting::ACCOUNTS_DIR) {
+            report.check_accounts(folder, &source.keyring);
+        }
+        Self { ok: report.errors.is_empty(), table, ..report }
+    }
+
+    pub fn counts(&self) -> String {
+        let Self { routes, destinations, accounts, .. } = *self;
+        [count(routes, "route"), count(destinations, "destination"), count(accounts, "named account")].join(", ")
+    }
+
+    fn check_routes(&mut self, source: &Source) -> Option<Table> {
+        let routes = settings::routes(source);
+        let file = routes.path();
         // A machine that only delivers has no routes.
-        if source.given(setting::ROUTES_FILE).is_none()
-            && source.given(setting::DESTINATIONS_DIR).is_some()
-            && !file.exists()
-        {
-            self.warnings.extend(Faults::whole_file(&file, "there is no such file, so no routes were checked").list);
+        if source.given(setting::ROUTES_FILE).is_none() && folder::target(source).is_some() && !routes.exists() {
+            self.warnings.extend(Faults::whole_file(file, "there is no such file, so no routes were checked").list);
             return None;
         }
-        let table = load_routes(&file).map_err(|faults| self.errors.extend(faults.list)).ok()?;
+        let table = load_routes(&routes).map_err(|faults| self.errors.extend(faults.list)).ok()?;
         // Only the two durations matter here, so the faults of other NATS settings are not ours to report.
         if let Err(cause) = dispatch::check_settings(&table, &NatsSettings::read(&mut source.clone())) {
-            self.errors.extend(Faults::whole_file(&file, cause).list);
+            self.errors.extend(Faults::whole_file(file, cause).list);
         }
-        let mut warnings = Faults::of(&file);
+        let mut warnings = Faults::of(file);
         table.advice().into_iter().for_each(|(line, advice)| warnings.add(line, advice));
         self.warnings.extend(warnings.list);
         self.routes = table.routes.len();
@@ -98,14 +105,15 @@ impl Report {
             .unwrap_or_default()
     }
 
-    fn check_destinations(&mut self, path: PathBuf, table: Option<&Table>) {
-        let files = self.scan(&folder::target(path.clone()));
-        let mut folder = Folder::new(path);
-        let faults =
-            folder.apply(files.into_iter().map(|(path, seen)| Change { path, content: Some(seen.content) }).collect());
-        self.errors.extend(faults.into_iter().flat_map(|(faults, _)| faults.list));
+    fn check_destinations(&mut self, target: &Target, table: Option<&Table>, keyring: Arc<Keyring>) {
+        let (folder, faults) = match Folder::read_once(target, keyring) {
+            Ok(read) => read,
+            Err(faults) => return self.errors.extend(faults.list),
+        };
+        self.errors.extend(faults.into_iter().flat_map(|faults| faults.list));
         for destination in folder.destinations() {
             self.destinations += 1;
+            self.valid_destinations.push(destination.clone());
             self.check_destination(destination, table);
         }
     }
@@ -119,17 +127,14 @@ impl Report {
         }
         match table.map(|table| table.route(subject).filter(|route| route.inert.is_none())) {
             Some(None) => warnings.add(destination.subject_line, format!("no route feeds the subject {subject}")),
-            Some(Some(route))
-                if route.takes_several_accounts()
-                    && destination.format == destination::Format::Stripe
-                    && !destination.url_per_account =>
-            {
+            Some(Some(route)) if route.takes_several_accounts() && destination.confuses_accounts() => {
                 let mut errors = Faults::of(file);
                 let cause = "one signature for all would let a tenant pass as another";
                 errors.add(
                     destination.subject_line,
                     format!(
-                        "several accounts feed {subject}, so with `format: stripe` the URL needs {{account}}: {cause}"
+                        "several accounts feed {subject}, so with `format: stripe` the URL needs {{account}}, or the file \
+                         `sign_as_account: true`: {cause}"
                     ),
                 );
                 self.errors.extend(errors.list);
@@ -139,9 +144,9 @@ impl Report {
         self.warnings.extend(warnings.list);
     }
 
-    fn check_accounts(&mut self, path: PathBuf) {
+    fn check_accounts(&mut self, path: PathBuf, keyring: &Keyring) {
         for (path, seen) in self.scan(&Target::Folder(path, accounts::is_account_file)) {
-            match accounts::parse_file(&path, &seen.content) {
+            match accounts::parse_file(&path, &seen.content, keyring) {
                 Ok(_) => self.accounts += 1,
                 Err(faults) => self.errors.extend(faults.list),
             }

@@ -1,14 +1,13 @@
 //! `dev`.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::http::HeaderMap;
 use bytes::Bytes;
 
 use super::output::line;
-use crate::app::accounts::default_keys;
+use crate::app::accounts::default_secrets;
 use crate::app::nats_server::NatsServer;
 use crate::app::router::Router;
 use crate::config::settings;
@@ -17,7 +16,7 @@ use crate::ingress::WEBHOOK_PATH;
 use crate::ingress::server::Server;
 use crate::routing::Table;
 use crate::stripe::accounts::DEFAULT;
-use crate::stripe::signature::Key;
+use crate::stripe::credentials::Credentials;
 
 /// Known to all, so it is used on loopback only.
 pub const DEMO_SECRET: &str = "whsec_demo_for_loopback_only";
@@ -38,21 +37,23 @@ pub struct Args {
 
 pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
     let addr = settings::listen_addr(&mut source, Ipv4Addr::LOCALHOST.into());
-    let keys = default_keys(&mut source);
-    let demo = keys.is_none();
+    let secrets = default_secrets(&mut source);
+    let demo = secrets.is_none();
     if demo && !addr.ip().is_loopback() {
         source.fault(
             "with the demo secret, dev listens on loopback only: change LISTEN_ADDR, or set STRIPE_WEBHOOK_SECRET",
         );
     }
-    let routes = settings::routes_file(&source);
+    let routes = settings::routes(&source);
     if !routes.exists() {
         source.fault(format!(
             "{0} does not exist. To start one: echo 'stripe.shop: [shop.example.com]' > {0}",
-            routes.display()
+            routes.path().display()
         ));
     }
-    let mut router = Router::prepare(&mut source, addr, keys.or_else(|| Some(Arc::from([Key::new(DEMO_SECRET)]))))?;
+    let secrets =
+        secrets.unwrap_or(Credentials { signing_secrets: vec![DEMO_SECRET.into()], ..Credentials::default() });
+    let mut router = Router::prepare(&mut source, addr, Some(secrets))?;
     if let Some(addr) = args.demo_receiver {
         let app = axum::Router::new().fallback(receive).layer(axum::extract::DefaultBodyLimit::max(4 << 20));
         tokio::spawn(Server::bind(addr, "--demo-receiver")?.run(
@@ -62,10 +63,8 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
             router.daemon.stop.child_token(),
         ));
     }
-    let nats = NatsServer::start(&source, &router.nats.servers).await?;
-    let settings = &mut router.nats;
-    settings.servers = vec![nats.url.clone()];
-    (settings.login, settings.creds, settings.ca_file, settings.client_cert, settings.replicas) = Default::default();
+    router.nats.forget_other_server();
+    let nats = NatsServer::start(&source, &mut router.nats).await?;
     let banner = banner(&router, &nats.url, demo);
     let result = router.run(|| banner.iter().try_for_each(line)).await;
     nats.stop().await;

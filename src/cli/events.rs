@@ -6,7 +6,9 @@ use super::filter_args::FilterArgs;
 use super::output::{self, Format};
 use super::session::{self, Routes};
 use crate::config::source::Source;
+use crate::ops::attention::remedy;
 use crate::ops::filter::Filter;
+use crate::ops::groups::{Group, Groups};
 use crate::ops::item::{Row, State};
 use crate::text::count;
 
@@ -16,6 +18,9 @@ use crate::text::count;
 Examples:
   stripe-router events --since 1h
   stripe-router events --parked --reason unknown_site
+  stripe-router events --parked --summary
+  stripe-router events --pending --destination shop
+  stripe-router events --purchase cs_test_a1b2
   stripe-router events --object pi_3Q0abc --json")]
 pub struct Args {
     /// List routed events
@@ -27,6 +32,9 @@ pub struct Args {
     /// List dead letters
     #[arg(long)]
     dead: bool,
+    /// Count the parked events by reason and type, those that need attention first
+    #[arg(long, requires = "parked", conflicts_with_all = ["routed", "dead"])]
+    summary: bool,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
@@ -36,6 +44,14 @@ pub struct Args {
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, Routes::Helpful).await?;
     let filter = Filter::from(args.filter);
+    if args.summary {
+        let groups = ops.group_parked(&filter, &output::progress()).await?;
+        return Ok(if args.format.json {
+            groups.list().iter().try_for_each(output::json)
+        } else {
+            summarise(&groups)
+        }?);
+    }
     let all = !(args.routed || args.parked || args.dead);
     let states = [(State::Routed, args.routed), (State::Parked, args.parked), (State::Dead, args.dead)];
     // On a terminal the rows themselves show progress.
@@ -53,6 +69,21 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     }
     drop(progress);
     output::note(counts.join(", "));
+    Ok(())
+}
+
+fn summarise(groups: &Groups) -> std::io::Result<()> {
+    for alike in groups.list().chunk_by(|a, b| (a.attention, a.reason) == (b.attention, b.reason)) {
+        let Group { reason, attention, .. } = *alike[0];
+        let kind = if attention { "needs attention" } else { "expected" };
+        output::line(format!("{} ({kind}): {}", reason.name(), reason.meaning()))?;
+        for group in alike {
+            output::line(format!("  {:>7}  {:40}  oldest {}", group.count, group.kind, group.oldest))?;
+        }
+        output::line(format!("  To do: {}", remedy(reason, attention)))?;
+    }
+    let needed = groups.count(|group| group.attention);
+    output::note(format!("{}, {needed} needing attention", count(groups.events, "parked event")));
     Ok(())
 }
 

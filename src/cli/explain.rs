@@ -35,7 +35,7 @@ pub fn run(args: &Args, mut source: Source) -> anyhow::Result<()> {
         args.event.file.is_some() || args.event.changes_anything(),
         "give an event: a FILE, - for stdin, or --site"
     );
-    let table = load_routes(&settings::routes_file(&source))?;
+    let table = load_routes(&settings::routes(&source))?;
     let body = args.event.body()?;
     let event = Event::parse(&body).with_context(|| match &args.event.file {
         Some(file) if file != Path::new("-") => format!("{} is not a Stripe event", file.display()),

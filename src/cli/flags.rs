@@ -9,18 +9,24 @@ use crate::config::setting::{FLAGS, Group};
 fn reads(command: &str, group: Group) -> bool {
     use Group::*;
     match command {
-        "serve" => !matches!(group, Backfill | Dev),
-        "dev" => !matches!(group, Backfill | Nats),
-        "deliver" => matches!(group, Destinations | Admin | Nats | Daemon),
-        "check" => matches!(group, Routes | Accounts | Destinations),
+        _ if group == DataDir => command == "dev" || reads(command, Nats),
+        "serve" => true,
+        "dev" => group != Nats,
+        "accounts" | "list" | "put" | "remove" => matches!(group, Accounts | Keys | Nats),
+        "rekey" => matches!(group, Accounts | Keys | Destinations | Nats),
+        "encrypt" => group == Keys,
+        "deliver" => matches!(group, Accounts | Keys | Destinations | Admin | Nats | Daemon),
+        "check" => matches!(group, Routes | Accounts | Keys | Destinations),
+        "discard" | "erase" => matches!(group, Routes | Nats | Stores),
         "explain" => group == Routes,
         "send" => matches!(group, Listen | Accounts),
         "healthcheck" => matches!(group, Listen | Admin),
         "events" | "trace" => matches!(group, Routes | Nats),
-        "replay" => matches!(group, Routes | Destinations | Nats | Stores),
+        "replay" => matches!(group, Routes | Accounts | Destinations | Nats | Stores | Stripe | Lookups),
         "destinations" => group == Nats,
         "pause" | "resume" => matches!(group, Destinations | Nats),
-        "backfill" => matches!(group, Routes | Nats | Stores | Backfill),
+        "backfill" => matches!(group, Routes | Accounts | Nats | Stores | Stripe | Lookups),
+        "doctor" => matches!(group, Routes | Accounts | Keys | Destinations | Nats | Stripe | Lookups | Reconcile),
         _ => false,
     }
 }
@@ -41,12 +47,12 @@ pub fn with_settings(command: Command) -> Command {
 
 /// The settings given as flags, before or after the command's name.
 pub fn given(matches: &ArgMatches) -> HashMap<&'static str, String> {
-    let levels = [Some(matches), matches.subcommand().map(|(_, inner)| inner)];
+    let levels = std::iter::successors(Some(matches), |level| level.subcommand().map(|(_, inner)| inner));
     let values = |level: &ArgMatches| -> Vec<(&'static str, String)> {
         FLAGS
             .iter()
             .filter_map(|setting| Some((setting.name, level.get_one::<String>(setting.name)?.clone())))
             .collect()
     };
-    levels.into_iter().flatten().flat_map(values).collect()
+    levels.flat_map(values).collect()
 }

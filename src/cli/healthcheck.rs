@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::{anyhow, ensure};
+use anyhow::ensure;
 use reqwest::StatusCode;
 use serde_json::json;
 
@@ -12,27 +12,55 @@ use crate::config::settings;
 use crate::config::source::Source;
 use crate::http_client;
 
+/// The listeners of the router that has these settings.
+pub struct Listeners {
+    public: SocketAddr,
+    admin: Option<SocketAddr>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("no router answers on {addr}: {cause}")]
+pub struct NoAnswer {
+    addr: SocketAddr,
+    cause: String,
+    /// Something took the connection, and then gave no answer.
+    pub is_listening: bool,
+}
+
+impl Listeners {
+    pub fn read(source: &mut Source) -> Self {
+        let public = local(settings::listen_addr(source, Ipv4Addr::LOCALHOST.into()));
+        Self { public, admin: settings::admin_addr(source).map(local) }
+    }
+
+    /// The address that answered `/healthcheck`, and its status.
+    pub async fn probe(&self) -> Result<(SocketAddr, StatusCode), NoAnswer> {
+        let no_answer = |is_listening, cause| NoAnswer { addr: self.public, cause, is_listening };
+        let client = http_client::local(Duration::from_secs(3)).map_err(|cause| no_answer(false, cause))?;
+        let probe = async |addr: SocketAddr| {
+            client.get(format!("http://{addr}/healthcheck")).send().await.map(|answer| (addr, answer.status()))
+        };
+        let answer = match (probe(self.public).await, self.admin) {
+            // `deliver` has no public listener.
+            (Err(error), Some(admin)) if error.is_connect() => probe(admin).await.or(Err(error)),
+            (answer, _) => answer,
+        };
+        answer.map_err(|error| no_answer(!error.is_connect(), http_client::describe(error)))
+    }
+}
+
 pub async fn run(format: &Format, mut source: Source) -> anyhow::Result<()> {
-    let public = local(settings::listen_addr(&mut source, Ipv4Addr::LOCALHOST.into()));
-    let admin = settings::admin_addr(&mut source).map(local);
+    let listeners = Listeners::read(&mut source);
     source.finish()?;
-    let client = http_client::local(Duration::from_secs(3)).map_err(anyhow::Error::msg)?;
-    let probe = |addr: SocketAddr| client.get(format!("http://{addr}/healthcheck")).send();
-    let (addr, answer) = match (probe(public).await, admin) {
-        // `deliver` has no public listener.
-        (Err(error), Some(admin)) if error.is_connect() => {
-            probe(admin).await.map_or((public, Err(error)), |answer| (admin, Ok(answer)))
-        }
-        (answer, _) => (public, answer),
-    };
-    let status = answer.map(|answer| answer.status());
-    let healthy = status.as_ref().is_ok_and(|status| *status == StatusCode::OK);
+    let answer = listeners.probe().await;
+    let status = answer.as_ref().ok().map(|(_, status)| *status);
+    let healthy = status == Some(StatusCode::OK);
     if format.json {
-        output::json(&json!({"healthy": healthy, "status": status.as_ref().ok().map(StatusCode::as_u16)}))?;
+        output::json(&json!({"healthy": healthy, "status": status.map(|status| status.as_u16())}))?;
     } else if healthy {
         output::line("ok")?;
     }
-    let status = status.map_err(|error| anyhow!("no router answers on {addr}: {}", http_client::describe(error)))?;
+    let (addr, status) = answer?;
     ensure!(healthy, "{addr} answered {status}: the router's log says why NATS cannot store");
     Ok(())
 }

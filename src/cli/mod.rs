@@ -1,10 +1,16 @@
 //! The commands: parse, call, print.
 
+mod accounts;
 mod backfill;
 mod check;
+mod confirm;
 mod deliver;
 mod destinations;
 mod dev;
+mod discard;
+mod doctor;
+mod encrypt;
+mod erase;
 mod event_args;
 mod events;
 mod explain;
@@ -13,6 +19,7 @@ mod flags;
 mod healthcheck;
 mod output;
 mod pause;
+mod rekey;
 mod replay;
 mod send;
 mod serve;
@@ -54,7 +61,8 @@ struct Cli {
 enum Command {
     /// Run the router; it also delivers where DESTINATIONS_DIR is set
     #[command(after_help = "\
-Secrets are variables only: STRIPE_WEBHOOK_SECRET (several, comma-separated, while rolling) and ADMIN_TOKEN.
+Secrets are variables only: STRIPE_WEBHOOK_SECRET (several, comma-separated, while rolling), ADMIN_TOKEN,
+API_TOKEN and SECRETS_KEY.
 
 Examples:
   STRIPE_WEBHOOK_SECRET=whsec_… stripe-router serve --destinations-dir config.d
@@ -65,6 +73,7 @@ Examples:
     Deliver,
     Dev(dev::Args),
     Check(check::Args),
+    Doctor(doctor::Args),
     Explain(explain::Args),
     Send(send::Args),
     /// Probe the local /healthcheck, for images without curl
@@ -73,6 +82,8 @@ Examples:
     Events(events::Args),
     Trace(trace::Args),
     Replay(replay::Args),
+    Discard(discard::Args),
+    Erase(erase::Args),
     Backfill(backfill::Args),
     Destinations(destinations::Args),
     /// Stop delivering to a destination, in every process and across restarts; its events queue
@@ -81,6 +92,8 @@ Examples:
     /// Deliver to a paused destination again
     #[command(after_help = "Example:\n  stripe-router resume shop")]
     Resume(pause::Args),
+    Accounts(accounts::Args),
+    Encrypt(encrypt::Args),
     /// Print shell completions
     #[command(
         after_help = "Examples:\n  source <(stripe-router completions bash)\n  stripe-router completions fish | source"
@@ -123,16 +136,21 @@ async fn run(command: Command, source: Source) -> anyhow::Result<()> {
         Command::Deliver => deliver::run(source).await,
         Command::Dev(args) => dev::run(args, source).await,
         Command::Check(args) => check::run(&args, source),
+        Command::Doctor(args) => doctor::run(args, source).await,
         Command::Explain(args) => explain::run(&args, source),
         Command::Send(args) => send::run(args, source).await,
         Command::Healthcheck(format) => healthcheck::run(&format, source).await,
         Command::Events(args) => events::run(args, source).await,
         Command::Trace(args) => trace::run(args, source).await,
         Command::Replay(args) => replay::run(args, source).await,
+        Command::Discard(args) => discard::run(args, source).await,
+        Command::Erase(args) => erase::run(args, source).await,
         Command::Backfill(args) => backfill::run(args, source).await,
         Command::Destinations(args) => destinations::run(&args, source).await,
         Command::Pause(args) => pause::run(&args, true, source).await,
         Command::Resume(args) => pause::run(&args, false, source).await,
+        Command::Accounts(args) => accounts::run(args, source).await,
+        Command::Encrypt(args) => encrypt::run(&args, source),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut flags::with_settings(Cli::command()), "stripe-router", &mut script);

@@ -7,7 +7,7 @@ use super::output::{self, Format, line};
 use super::session::{self, Routes};
 use crate::config::source::Source;
 use crate::ops::filter::Filter;
-use crate::ops::replay::{Order, Target};
+use crate::ops::order::{Order, Target};
 use crate::text::count;
 
 /// Route parked events again, deliver dead letters again, or send stored events again
@@ -62,6 +62,19 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
         if tally.earlier > 0 {
             line(format!("{} had been queued by a run that was interrupted", count(tally.earlier, "more event")))?;
         }
+        if tally.released > 0 {
+            let verb = if args.dry_run { "would be" } else { "are" };
+            line(format!(
+                "{} {verb} released too, by the owners that these reveal",
+                count(tally.released, "more event")
+            ))?;
+        }
+        if tally.to_look_up > 0 {
+            let events = count(tally.to_look_up, "event");
+            line(format!(
+                "{events} would be looked up at Stripe; each owner that it shows gets its purchase's events"
+            ))?;
+        }
         let (verb, left) = (
             if args.dry_run { "would be replayed" } else { "replayed" },
             if args.reroute {
@@ -74,6 +87,11 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
         );
         line(format!("{} matched, {} {verb}, {} left with no {left}", tally.matched, tally.replayed, tally.left))?;
     }
+    ensure!(
+        tally.lookups_failed == 0,
+        "the look-up failed for {}, still parked; `doctor` names the cause, and running this again is safe",
+        count(tally.lookups_failed, "event")
+    );
     ensure!(
         args.parked || args.dead || args.routed || args.dry_run || tally.replayed > 0,
         "{}, so it was not sent",

@@ -1,10 +1,10 @@
 //! `send`.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
+use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Value, json};
 use url::Url;
 
@@ -12,7 +12,8 @@ use super::dev::DEMO_SECRET;
 use super::event_args::EventArgs;
 use super::healthcheck::local;
 use super::output::{self, Format};
-use crate::app::accounts::default_keys;
+use super::session::{self, Routes};
+use crate::app::accounts::default_secrets;
 use crate::clock::Time;
 use crate::config::source::Source;
 use crate::config::{scan, setting, settings};
@@ -27,6 +28,7 @@ use crate::text::clip;
 #[derive(clap::Args)]
 #[command(after_help = "\
 It signs with STRIPE_WEBHOOK_SECRET, the account's file in ACCOUNTS_DIR, or else the demo secret of `dev`.
+With SECRETS_KEY, it reads a stored account's secret from NATS.
 
 Examples:
   stripe-router send --site shop.example.com
@@ -43,7 +45,7 @@ pub struct Args {
 
 pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
     let addr = settings::listen_addr(&mut source, Ipv4Addr::LOCALHOST.into());
-    let keys = default_keys(&mut source);
+    let secrets = default_secrets(&mut source).map(|default| default.signing_secrets);
     source.finish()?;
     let url = target(args.url.as_deref(), addr, &args.event.account)?;
     let account = url
@@ -52,13 +54,17 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
         .map(|rest| rest.trim_matches('/'))
         .filter(|name| accounts::is_valid_name(name));
     let account = account.unwrap_or(&args.event.account);
-    let keys = match settings::folder(&source, setting::ACCOUNTS_DIR).map(|folder| folder.join(account)) {
-        Some(file) if account != DEFAULT && (file.exists() || keys.is_none()) => {
-            Some(accounts::parse_file(&file, &scan::read(&file))?)
+    let file = settings::folder(&source, setting::ACCOUNTS_DIR).map(|folder| folder.join(account));
+    let may_be_stored =
+        account != DEFAULT && source.keyring.newest().is_some() && !file.as_ref().is_some_and(|file| file.exists());
+    let secrets = match file {
+        _ if may_be_stored => Some(stored_secrets(source, account).await?),
+        Some(file) if account != DEFAULT && (file.exists() || secrets.is_none()) => {
+            Some(accounts::parse_file(&file, &scan::read(&file), &source.keyring)?.signing_secrets)
         }
-        _ => keys.or_else(|| http_client::is_loopback(&url).then(|| Arc::from([Key::new(DEMO_SECRET)]))),
+        _ => secrets.or_else(|| http_client::is_loopback(&url).then(|| vec![DEMO_SECRET.into()])),
     };
-    let key = keys.as_deref().and_then(<[Key]>::first).context("STRIPE_WEBHOOK_SECRET is not set")?;
+    let key = Key::new(secrets.iter().flatten().next().context("STRIPE_WEBHOOK_SECRET is not set")?.expose_secret());
     let body = args.event.body()?;
     let origin = url.origin().ascii_serialization();
     let request = (http_client::build(&url, Duration::from_secs(15), None).map_err(anyhow::Error::msg)?.post(url))
@@ -79,6 +85,16 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
     let hint = if answer.contains("invalid_signature") { "; is STRIPE_WEBHOOK_SECRET the router's?" } else { "" };
     ensure!(status == 200, "{origin} answered {status} {}{hint}", clip(answer.trim(), 200));
     Ok(())
+}
+
+async fn stored_secrets(source: Source, name: &str) -> anyhow::Result<Vec<SecretString>> {
+    let registry = &session::open(source, Routes::Helpful).await?.bus.accounts;
+    registry.sync().await?;
+    match (registry.named(name), registry.unreadable(name)) {
+        (Some(account), _) => Ok(account.signing_secrets.clone()),
+        (None, Some(cause)) => bail!("{name}: {cause}"),
+        (None, None) => bail!("there is no account {name}: add it with `accounts put`"),
+    }
 }
 
 /// A URL with no path gets the webhook's.

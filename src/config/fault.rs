@@ -5,7 +5,10 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use crate::text::printable;
+use crate::text::{clip, printable};
+
+const MAX_FAULTS: usize = 100;
+const MAX_MESSAGE_BYTES: usize = 2000;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Fault {
@@ -24,16 +27,18 @@ impl fmt::Display for Fault {
     }
 }
 
-/// Collects every fault of one file, so that its writer can fix them all in one go.
+/// Collects the faults of one file, so that its writer can fix them all in one go.
 #[derive(Debug)]
 pub struct Faults {
     file: String,
+    /// The first hundred, then one that counts the rest.
     pub list: Vec<Fault>,
+    found: usize,
 }
 
 impl Faults {
     pub fn of(file: &Path) -> Self {
-        Self { file: file.display().to_string(), list: Vec::new() }
+        Self { file: file.display().to_string(), list: Vec::new(), found: 0 }
     }
 
     pub fn whole_file(file: &Path, message: impl Into<String>) -> Self {
@@ -43,7 +48,13 @@ impl Faults {
     }
 
     pub fn add(&mut self, line: impl Into<Option<u64>>, message: impl Into<String>) {
-        self.list.push(Fault { file: self.file.clone(), line: line.into(), message: message.into() });
+        self.found += 1;
+        let (line, message) = match self.found.saturating_sub(MAX_FAULTS) {
+            0 => (line.into(), clip(&message.into(), MAX_MESSAGE_BYTES).into_owned()),
+            more => (None, format!("and {more} more, which are not listed")),
+        };
+        self.list.truncate(MAX_FAULTS);
+        self.list.push(Fault { file: self.file.clone(), line, message });
     }
 
     /// The value, unless a fault was found on the way to it.
@@ -51,16 +62,16 @@ impl Faults {
         match value {
             Some(value) if self.list.is_empty() => Ok(value),
             _ => {
-                self.list.sort_by_key(|fault| fault.line);
+                self.list[..self.found.min(MAX_FAULTS)].sort_by_key(|fault| fault.line);
                 Err(self)
             }
         }
     }
 
-    /// One log line, for the first fault. `check` lists them all.
+    /// One log line, for the first fault. `check` lists the others.
     pub fn log(&self, consequence: &str) {
         if let Some(first) = self.list.first() {
-            let more = (self.list.len() > 1).then(|| self.list.len() - 1);
+            let more = (self.found > 1).then(|| self.found - 1);
             tracing::error!(
                 file = first.file,
                 line = first.line,
@@ -92,6 +103,7 @@ pub fn unknown_key(key: &str, known: &[&str]) -> String {
     // A missing space after the colon turns a value, perhaps a secret, into part of the key.
     let key = key.split([':', '=', ' ']).next().unwrap_or_default();
     match nearest {
+        _ if known.contains(&key) => format!("`{key}` needs a colon and a space before its value"),
         Some((_, word)) => format!("unknown key `{key}`: did you mean `{word}`?"),
         None => format!("unknown key `{key}`: the keys are {}", known.join(", ")),
     }

@@ -1,7 +1,10 @@
 //! Settings, and the reading and reloading of the files that people write.
 
+pub mod accounts;
+pub mod data_dir;
 pub mod decode;
 pub mod fault;
+pub mod keyring;
 pub mod nats;
 #[cfg(test)]
 pub mod properties;
@@ -10,5 +13,6 @@ pub mod scan;
 pub mod setting;
 pub mod settings;
 pub mod source;
+pub mod stripe;
 pub mod units;
 pub mod yaml;

@@ -1,20 +1,28 @@
 //! The settings that say where NATS is and what we keep there.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
+use super::accounts::AccountSettings;
+use super::data_dir::DataDir;
+use super::decode::decode;
 use super::setting::{self, Secret};
 use super::source::Source;
-use super::units;
+use super::{scan, units};
+
+/// It may hold a password.
+pub const URL: Secret = Secret { name: setting::NATS_URL.name, file: setting::NATS_URL_FILE };
 
 #[derive(Clone)]
 pub enum Login {
     Token(SecretString),
     Password(String, SecretString),
+    /// A user's seed.
+    Nkey(SecretString),
 }
 
 #[derive(Clone)]
@@ -25,6 +33,11 @@ pub struct NatsSettings {
     pub creds: Option<String>,
     pub ca_file: Option<PathBuf>,
     pub client_cert: Option<(PathBuf, PathBuf)>,
+    pub tls_first: bool,
+    pub domain: Option<String>,
+    pub inbox_prefix: Option<String>,
+    /// With `WITH_NATS`, where the router's own server runs. Its address then replaces `servers`.
+    pub with_nats: Option<DataDir>,
     pub stream: Option<String>,
     pub namespace: String,
     pub replicas: Option<usize>,
@@ -34,14 +47,13 @@ pub struct NatsSettings {
     pub park_required: bool,
     pub remember_for: Duration,
     pub follow_wait: Duration,
+    pub accounts: AccountSettings,
 }
 
 impl NatsSettings {
     pub fn read(source: &mut Source) -> Self {
         // It may hold a password, though it has a flag.
-        let urls = source
-            .secret(Secret { name: setting::NATS_URL.name, file: setting::NATS_URL_FILE })
-            .unwrap_or_else(|| "nats://127.0.0.1:4222".into());
+        let urls = source.secret(URL).unwrap_or_else(|| "nats://127.0.0.1:4222".into());
         let (servers, login) = servers(urls.expose_secret()).unwrap_or_else(|cause| {
             source.fault(format!("NATS_URL: {cause}"));
             Default::default()
@@ -60,15 +72,32 @@ impl NatsSettings {
         if park_required && park_for == Some(Duration::ZERO) {
             source.fault("PARK_REQUIRED needs parking, which PARK_FOR=0 turns off");
         }
-        Self {
+        let creds = source.given(setting::NATS_CREDS).or_else(|| source.given(setting::NATS_CREDS_FILE));
+        let creds = creds.map(|creds| source.keyring.reveal_within(&creds)).transpose();
+        let nkey = source.secret(setting::NATS_NKEY).and_then(|given| {
+            seed(given.expose_secret()).map_err(|cause| source.fault(format!("NATS_NKEY: {cause}"))).ok()
+        });
+        if nkey.is_some()
+            && (login.is_some()
+                || source.given(setting::NATS_CREDS).is_some()
+                || source.given(setting::NATS_CREDS_FILE).is_some())
+        {
+            source.fault("NATS_NKEY, NATS_CREDS and a password in NATS_URL exclude each other: keep one");
+        }
+        let settings = Self {
+            accounts: AccountSettings::read(source),
             servers,
-            login,
-            creds: source.given(setting::NATS_CREDS).or_else(|| source.given(setting::NATS_CREDS_FILE)),
+            login: nkey.map(Login::Nkey).or(login),
+            creds: creds.map_err(|cause| source.fault(format!("NATS_CREDS: {cause}"))).ok().flatten(),
             ca_file: source.parse(setting::NATS_CA_FILE, readable),
             client_cert: source
                 .parse(setting::NATS_CERT_FILE, readable)
                 .zip(source.parse(setting::NATS_KEY_FILE, readable)),
-            stream: source.parse(setting::NATS_STREAM, stream_name),
+            tls_first: source.parse(setting::NATS_TLS_FIRST, units::flag).unwrap_or_default(),
+            domain: source.parse(setting::NATS_DOMAIN, name),
+            inbox_prefix: source.parse(setting::NATS_INBOX_PREFIX, inbox_prefix),
+            with_nats: source.parse(setting::WITH_NATS, units::flag).unwrap_or_default().then(|| DataDir::of(source)),
+            stream: source.parse(setting::NATS_STREAM, name),
             namespace: source.parse(setting::NATS_NAMESPACE, namespace).unwrap_or_default(),
             replicas: source.parse(setting::NATS_REPLICAS, |text| units::number(text, 5)),
             stream_max_bytes: source.parse(setting::STREAM_MAX_BYTES, units::size),
@@ -77,7 +106,37 @@ impl NatsSettings {
             remember_for: source.parse(setting::REMEMBER_FOR, retention).unwrap_or_default(),
             park_max_bytes: source.parse(setting::PARK_MAX_BYTES, units::size),
             follow_wait: source.parse(setting::FOLLOW_WAIT, units::duration).unwrap_or_default(),
+        };
+        if settings.with_nats.is_some() {
+            for other in settings.of_another_server() {
+                source.fault(format!(
+                    "WITH_NATS runs one server on loopback, so {other} cannot apply: keep one of the two"
+                ));
+            }
         }
+        settings
+    }
+
+    /// The settings that make sense only for a server that someone else runs.
+    fn of_another_server(&self) -> impl Iterator<Item = &'static str> {
+        let is_local = |url: &String| ["nats://127.0.0.1:", "nats://localhost:"].iter().any(|to| url.starts_with(to));
+        let given = [
+            (self.servers.len() > 1 || !self.servers.iter().all(is_local), "this NATS_URL"),
+            (self.creds.is_some(), "NATS_CREDS"),
+            (matches!(self.login, Some(Login::Nkey(_))), "NATS_NKEY"),
+            (self.ca_file.is_some(), "NATS_CA_FILE"),
+            (self.client_cert.is_some(), "NATS_CERT_FILE"),
+            (self.tls_first, "NATS_TLS_FIRST"),
+            (self.domain.is_some(), "NATS_DOMAIN"),
+            (self.replicas.is_some_and(|replicas| replicas > 1), "NATS_REPLICAS"),
+        ];
+        given.into_iter().filter_map(|(is_given, name)| is_given.then_some(name))
+    }
+
+    /// For `dev`, whose environment may hold the settings of a real deployment.
+    pub fn forget_other_server(&mut self) {
+        (self.creds, self.ca_file, self.client_cert, self.tls_first, self.domain, self.replicas) = Default::default();
+        self.login.take_if(|_| self.with_nats.is_none());
     }
 
     /// With `REMEMBER_FOR=0`, `follow` still records whose each untagged event is, for as long as one can be parked.
@@ -117,9 +176,31 @@ fn servers(urls: &str) -> Result<(Vec<String>, Option<Login>), String> {
     Ok((servers, login))
 }
 
-fn stream_name(text: &str) -> Result<String, String> {
+/// NATS's own tools take the path of a seed's file here, and platforms without files need the seed itself.
+fn seed(given: &str) -> Result<SecretString, String> {
+    let find = |text: &str| {
+        let is_seed = |word: &&str| word.starts_with("SU") && nkeys::KeyPair::from_seed(word).is_ok();
+        text.split_whitespace().find(is_seed).map(SecretString::from)
+    };
+    let from_file = || find(&decode(&scan::read_ordinary(Path::new(given)).ok()?));
+    find(given)
+        .or_else(from_file)
+        .ok_or_else(|| "expected a user's seed (SU…), or a readable file that holds one".into())
+}
+
+fn inbox_prefix(text: &str) -> Result<String, String> {
+    let is_token =
+        |token: &str| !token.is_empty() && !token.contains(|c: char| !c.is_ascii_graphic() || "*>".contains(c));
+    if text.len() > 200 || !text.split('.').all(is_token) {
+        return Err("expected a subject such as _INBOX_router, with no wildcard, space or dot at an end".into());
+    }
+    Ok(text.to_owned())
+}
+
+/// Of a stream or a domain.
+fn name(text: &str) -> Result<String, String> {
     if text.len() > 255 || text.contains(|c: char| c.is_whitespace() || c.is_control() || ".*>/\\".contains(c)) {
-        return Err("expected a stream's name, which has no spaces and none of . * > / \\".into());
+        return Err("expected a name that has no spaces and none of . * > / \\".into());
     }
     Ok(text.to_owned())
 }

@@ -206,6 +206,7 @@ fn watch(target: &Target, activity: Arc<Activity>) -> Option<RecommendedWatcher>
     let folder = match target {
         Target::File(path) => path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new(".")),
         Target::Folder(path, _) => path,
+        Target::Inline(..) => return None,
     };
     let mut watcher = notify::recommended_watcher(move |event: notify::Result<notify::Event>| {
         if let Ok(event) = event {

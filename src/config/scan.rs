@@ -20,6 +20,8 @@ pub enum Target {
     File(PathBuf),
     /// The visible files of a folder whose names pass the test.
     Folder(PathBuf, fn(&str) -> bool),
+    /// A setting's name and value, which stand for a file that never changes.
+    Inline(&'static str, Bytes),
 }
 
 #[derive(Clone)]
@@ -45,13 +47,29 @@ impl Target {
     pub fn path(&self) -> &Path {
         match self {
             Self::File(path) | Self::Folder(path, _) => path,
+            Self::Inline(name, _) => Path::new(name),
         }
+    }
+
+    /// The content of a target that is one file.
+    pub fn read(&self) -> Content {
+        match self {
+            Self::Inline(_, text) => Ok(text.clone()),
+            _ => read(self.path()),
+        }
+    }
+
+    pub fn exists(&self) -> bool {
+        matches!(self, Self::Inline(..)) || self.path().exists()
     }
 
     /// Reads each file that may differ from `known`. Fails only if the folder cannot be listed.
     pub fn scan(&self, known: &Files) -> Result<Files, String> {
         let (folder, wanted) = match self {
             Self::File(path) => return Ok(Files::from([(path.clone(), look(path, fs::metadata(path), known))])),
+            Self::Inline(name, _) => {
+                return Ok(Files::from([(name.into(), Seen { content: self.read(), stamp: None })]));
+            }
             Self::Folder(folder, wanted) => (folder, wanted),
         };
         let unlisted = |error: io::Error| format!("cannot list the folder: {error}");

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::scan::Target;
 use super::setting::{self, Setting};
 use super::source::Source;
 use super::units;
@@ -40,8 +41,9 @@ impl Limits {
     }
 }
 
-pub fn routes_file(source: &Source) -> PathBuf {
-    source.text(setting::ROUTES_FILE).unwrap_or_default().into()
+pub fn routes(source: &Source) -> Target {
+    let file = || Target::File(source.text(setting::ROUTES_FILE).unwrap_or_default().into());
+    source.inline(setting::ROUTES_YAML).unwrap_or_else(file)
 }
 
 pub fn folder(source: &Source, setting: Setting) -> Option<PathBuf> {

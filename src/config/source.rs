@@ -3,12 +3,17 @@
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
+use std::sync::Arc;
 
-use secrecy::SecretString;
+use secrecy::{ExposeSecret, SecretString};
 
 use super::decode::decode;
-use super::scan;
-use super::setting::{Secret, Setting};
+use super::keyring::Keyring;
+use super::scan::{self, Target};
+use super::setting::{DESTINATIONS_DIR, DESTINATIONS_YAML, ROUTES_FILE, ROUTES_YAML, SECRETS_KEY, Secret, Setting};
+
+/// Two ways to give one thing.
+const ALTERNATIVES: [[Setting; 2]; 2] = [[ROUTES_FILE, ROUTES_YAML], [DESTINATIONS_DIR, DESTINATIONS_YAML]];
 
 /// Reads settings and collects their faults, so that all are reported at once.
 #[derive(Clone)]
@@ -16,6 +21,7 @@ pub struct Source {
     flags: HashMap<&'static str, String>,
     variables: HashMap<OsString, OsString>,
     faults: Vec<String>,
+    pub keyring: Arc<Keyring>,
 }
 
 impl Source {
@@ -23,13 +29,40 @@ impl Source {
         flags: HashMap<&'static str, String>,
         variables: impl IntoIterator<Item = (OsString, OsString)>,
     ) -> Self {
-        Self { flags, variables: variables.into_iter().collect(), faults: Vec::new() }
+        let variables = variables.into_iter().collect();
+        let mut source = Self { flags, variables, faults: Vec::new(), keyring: Arc::default() };
+        match source.secret_text(SECRETS_KEY).map(|keys| Keyring::parse(keys.expose_secret())) {
+            Some(Ok(keyring)) => source.keyring = Arc::new(keyring),
+            Some(Err(cause)) => source.fault(format!("{}: {cause}", SECRETS_KEY.name)),
+            None => {}
+        }
+        ALTERNATIVES.into_iter().for_each(|pair| source.keep_one(pair));
+        source
+    }
+
+    /// A flag beats a variable here too.
+    fn keep_one(&mut self, pair: [Setting; 2]) {
+        if pair.iter().all(|setting| self.given(*setting).is_some()) {
+            match pair.map(|setting| self.flags.contains_key(setting.name)) {
+                [true, false] => drop(self.variables.remove(OsStr::new(pair[1].name))),
+                [false, true] => drop(self.variables.remove(OsStr::new(pair[0].name))),
+                _ => self.fault(format!("{} and {} are both set: keep one", pair[0].name, pair[1].name)),
+            }
+        }
+    }
+
+    fn find_untrimmed(&self, name: &str) -> Option<String> {
+        let variable = self.variables.get(OsStr::new(name)).map(|value| value.to_string_lossy().into_owned());
+        self.flags.get(name).cloned().into_iter().chain(variable).find(|value| !value.trim().is_empty())
     }
 
     fn find(&self, name: &str) -> Option<String> {
-        let filled = |value: &str| Some(value.trim().to_owned()).filter(|value| !value.is_empty());
-        let variable = || filled(&self.variables.get(OsStr::new(name))?.to_string_lossy());
-        self.flags.get(name).and_then(|flag| filled(flag)).or_else(variable)
+        self.find_untrimmed(name).map(|value| value.trim().to_owned())
+    }
+
+    /// A setting that holds a file's content. It is not trimmed, which would change its first line's indentation.
+    pub fn inline(&self, setting: Setting) -> Option<Target> {
+        Some(Target::Inline(setting.name, self.find_untrimmed(setting.name)?.into()))
     }
 
     /// The value that the user gave. An empty one counts as unset.
@@ -52,8 +85,15 @@ impl Source {
         self.find(secret.name).is_some() || self.given(secret.file).is_some()
     }
 
-    /// From its variable, or from the file that its `_FILE` form names.
+    /// From its variable, or from the file that its `_FILE` form names. An `enc:` value is opened.
     pub fn secret(&mut self, secret: Secret) -> Option<SecretString> {
+        let text = self.secret_text(secret)?;
+        let revealed = self.keyring.reveal_within(text.expose_secret());
+        revealed.map_err(|cause| self.fault(format!("{}: {cause}", secret.name))).ok().map(Into::into)
+    }
+
+    /// As it is written, for a list of which each item may be an `enc:` value.
+    pub fn secret_text(&mut self, secret: Secret) -> Option<SecretString> {
         let (name, file_form) = (secret.name, secret.file.name);
         match (self.find(name), self.given(secret.file)) {
             (value, None) => return value.map(Into::into),
@@ -66,6 +106,12 @@ impl Source {
             },
         }
         None
+    }
+
+    /// Every variable, with its value.
+    pub fn variables(&self) -> impl Iterator<Item = (String, SecretString)> {
+        let text = |text: &OsString| text.to_string_lossy().into_owned();
+        self.variables.iter().map(move |(name, value)| (text(name), text(value).into()))
     }
 
     pub fn fault(&mut self, message: impl Into<String>) {

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
-use serde_saphyr::{DuplicateKeyPolicy, NonFiniteFloatPolicy, Spanned, UserMessageFormatter};
+use serde_saphyr::{DuplicateKeyPolicy, Error, NonFiniteFloatPolicy, Spanned, UserMessageFormatter};
 
 use super::decode::decode;
 use super::fault::Faults;
@@ -59,9 +59,25 @@ pub fn parse(bytes: &[u8], faults: &mut Faults) -> Option<Node> {
         Err(error) => {
             let line = error.location().map(|at| at.line()).filter(|line| *line > 0);
             let cause = error.render_with_formatter(&UserMessageFormatter);
-            faults.add(line, syntax_message(&cause, line, &source));
+            faults.add(line, size_message(&error).unwrap_or_else(|| syntax_message(&cause, line, &source)));
             None
         }
+    }
+}
+
+/// A file that is too large is valid YAML, so nothing on the line where reading stopped is at fault.
+fn size_message(error: &Error) -> Option<String> {
+    match error.original_error() {
+        Error::AliasReplayCounterOverflow { .. }
+        | Error::AliasReplayLimitExceeded { .. }
+        | Error::AliasExpansionLimitExceeded { .. }
+        | Error::AliasReplayStackDepthExceeded { .. } => {
+            Some("its aliases expand to more values than a file may have: write the lists out".into())
+        }
+        Error::Budget { breach, .. } => {
+            Some(format!("the file is too large or too deeply nested, once its aliases expand ({breach:?})"))
+        }
+        _ => None,
     }
 }
 

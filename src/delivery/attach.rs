@@ -47,6 +47,7 @@ impl Attacher {
         };
         let stream = bus.streams.locate(subject).await?.ok_or_else(uncovered)?;
         context.saw(&stream);
+        refuse_if_renamed(bus, &stream, subject)?;
         let consumer = names::consumer(&bus.settings.namespace, &destination.name, subject);
         let exists = bus.consumers.get(stream.name(), &consumer).await?.is_some();
         let stored = match bus.state.position(&consumer).await {
@@ -82,8 +83,7 @@ impl Attacher {
             let done = info.ack_floor.stream_seq.max(start.max(stream.state.first_seq).saturating_sub(1));
             Position { stream: stream.name().into(), stream_created: stream.created.clone(), start, done }
         });
-        let max_batch = info.max_batch();
-        Ok((Feed { stream: stream.name().into(), stream_created: Some(stream.created), consumer, max_batch }, position))
+        Ok((Feed { stream: stream.name().into(), stream_created: Some(stream.created), consumer }, position))
     }
 
     /// Workers that `began` to attach before one listing was asked for all use that listing.
@@ -114,4 +114,11 @@ impl Attacher {
             ))),
         }
     }
+}
+
+/// A consumer on a subject that NATS renames would wait for ever, with no backlog.
+pub fn refuse_if_renamed(bus: &Bus, stream: &StreamInfo, subject: &str) -> Result<(), BusError> {
+    let mapping = |other| format!("NATS stores {subject} as {other}: remove that subject mapping");
+    let cause = stream.renaming(subject).or_else(|| bus.streams.renamed_to(subject).map(mapping));
+    cause.map_or(Ok(()), |cause| Err(BusError::Other(cause)))
 }

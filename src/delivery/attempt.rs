@@ -8,14 +8,19 @@ use super::context::{Context, Feed};
 use super::policy::Signal;
 use super::request::{self, Failure};
 use crate::bus::BusError;
+use crate::bus::account_record::Standing;
 use crate::bus::headers::check_version;
+use crate::bus::history::{Action, Episode};
 use crate::bus::letters::Letter;
 use crate::bus::pull::Pulled;
+use crate::bus::registry::MAX_STALENESS;
 use crate::bus::state::{Attempts, Outcome};
 use crate::clock::{Time, rough};
-use crate::stripe::accounts::is_valid_name;
+use crate::dispatch::entries;
+use crate::stripe::accounts::{Account, DEFAULT, is_valid_name, name_in};
 use crate::stripe::event::Event;
 
+pub const ACCOUNT_REMOVED: &str = "its account was removed";
 const AFTER_BUS_ERROR: Duration = Duration::from_secs(5);
 
 pub struct Message {
@@ -34,6 +39,7 @@ struct Turn<'a> {
     letter: Letter,
     /// With a count of 0 if it has not been tried.
     past: Attempts,
+    is_removed: bool,
 }
 
 impl Message {
@@ -55,7 +61,8 @@ impl Message {
     pub async fn give_up(&self, context: &Context, cause: String) -> Result<Fate, BusError> {
         let Some(turn) = self.turn(context).await? else { return Ok(Fate::Done) };
         let id = turn.event().map_or_else(|(id, _)| id, |event| event.id.into_owned());
-        let last_error = if turn.past.count == 0 { cause } else { turn.past.last_error.clone() };
+        let last_error =
+            if turn.past.count == 0 || cause == ACCOUNT_REMOVED { cause } else { turn.past.last_error.clone() };
         turn.bury(&id, Attempts { last_error, ..turn.past.clone() }).await
     }
 
@@ -74,7 +81,7 @@ impl Message {
         }
     }
 
-    /// None if the message is done with, and only its acknowledgement was lost.
+    /// None if the message is done with and only its acknowledgement was lost, or if it is being erased.
     async fn turn<'a>(&'a self, context: &'a Context) -> Result<Option<Turn<'a>>, BusError> {
         let record = self.pulled.record.clone();
         check_version(&record.headers)?;
@@ -84,7 +91,12 @@ impl Message {
             Letter::routed(record)
         };
         let past = self.history(context).await?;
-        Ok((past.outcome == Outcome::Pending).then_some(Turn { context, message: self, letter, past }))
+        if letter.stamp.account != DEFAULT {
+            context.bus.accounts.sync_within(MAX_STALENESS).await?;
+        }
+        let standing = context.bus.accounts.standing(&letter.stamp.account);
+        let is_due = past.outcome == Outcome::Pending && standing != Standing::Erased;
+        Ok(is_due.then_some(Turn { context, message: self, letter, past, is_removed: standing == Standing::Removed }))
     }
 
     async fn history(&self, context: &Context) -> Result<Attempts, BusError> {
@@ -115,7 +127,8 @@ impl Turn<'_> {
             Ok(event) if self.message.feed.is_replayed() && of != reads => {
                 Err((event.id.into_owned(), format!("it is an event of {of}, and the destination now reads {reads}")))
             }
-            Ok(event) if is_valid_name(&self.letter.stamp.account) => Ok(event),
+            Ok(event) if self.is_removed => Err((event.id.into_owned(), ACCOUNT_REMOVED.into())),
+            Ok(event) if is_valid_name(name_in(&self.letter.stamp.account)) => Ok(event),
             Ok(event) => Err((event.id.into_owned(), "its Stripe-Router-Account header names no account".into())),
             Err(cause) => Err((format!("message-{}-{}", record.seq, record.time.secs()), cause.to_string())),
         }
@@ -142,8 +155,9 @@ impl Turn<'_> {
         if let Some(wait) = early.filter(|wait| !wait.is_zero()) {
             return Ok(Fate::Again(wait));
         }
+        let signer = if destination.sign_as_account { self.signer().await? } else { None };
         let (began, count) = (Instant::now(), self.past.count + 1);
-        let result = request::send(destination, &self.letter, event, count).await;
+        let result = request::send(destination, signer.as_deref(), &self.letter, event, count).await;
         reporter.metrics.seconds.observe(began.elapsed().as_secs_f64());
         let attempts = Attempts { count, last: self.now(), next: None, ..self.past.clone() };
         match result {
@@ -159,6 +173,15 @@ impl Turn<'_> {
         }
     }
 
+    /// The event's account, if this process has its secrets. Another router may have known of it a moment sooner.
+    async fn signer(&self) -> Result<Option<Arc<Account>>, BusError> {
+        let (accounts, id) = (&self.context.bus.accounts, &self.letter.stamp.account);
+        if accounts.get(id).is_none() {
+            accounts.sync().await?;
+        }
+        Ok(accounts.get(id).filter(|account| !account.keys.is_empty()))
+    }
+
     async fn delivered(&self, id: &str, status: u16, attempts: Attempts) {
         let (Context { bus, destination, reporter, .. }, account) = (self.context, &self.letter.stamp.account);
         reporter.delivered(account);
@@ -167,10 +190,28 @@ impl Turn<'_> {
         if self.past.count > 0 {
             self.remember(&attempts).await;
         }
-        if self.message.feed.is_replayed() {
-            // Without this note `trace` misses the replay, which is no reason to deliver again.
-            let _ = bus.state.put_redelivery(&destination.name, account, id, &attempts).await;
+        let Message { feed, pulled } = self.message;
+        match &feed.stream_created {
+            Some(created) => self.context.receipts.add(&feed.consumer, created, pulled.record.seq),
+            // Without these notes `trace` misses the replay, which is no reason to deliver again.
+            None => {
+                let redelivery = bus.state.put_redelivery(&destination.name, account, id, &attempts);
+                let _ = tokio::join!(redelivery, self.add_episode(id, &attempts));
+            }
         }
+    }
+
+    /// Notes how a replayed letter ended.
+    async fn add_episode(&self, id: &str, attempts: &Attempts) {
+        let stamp = &self.letter.stamp;
+        let episode = Episode {
+            time: attempts.last,
+            destination: self.context.destination.name.clone(),
+            action: if stamp.via.as_deref() == Some("resend") { Action::Resend } else { Action::Replay },
+            delivered: attempts.outcome == Outcome::Delivered,
+            attempts: attempts.count,
+        };
+        let _ = self.context.bus.state.add_episode(&stamp.account, id, episode).await;
     }
 
     async fn failed(&self, id: &str, failure: Failure, down: bool, attempts: Attempts) -> Result<Fate, BusError> {
@@ -180,6 +221,9 @@ impl Turn<'_> {
         let Some(wait) = destination.retry.wait(attempts.count, failure.retry_after, down, self.time_left()) else {
             return self.bury(id, attempts).await;
         };
+        if attempts.last_reply.is_some() && self.is_erased(id).await {
+            return Ok(Fate::Done);
+        }
         failure_log.run(|suppressed| {
             tracing::warn!(
                 id,
@@ -196,21 +240,44 @@ impl Turn<'_> {
         Ok(Fate::Again(wait))
     }
 
+    /// Whether it was erased during the attempt, so that neither its body nor a reply may be stored. In doubt it is kept.
+    async fn is_erased(&self, id: &str) -> bool {
+        entries::is_erased(&self.context.bus, &self.letter.stamp.account, id).await.unwrap_or(false)
+    }
+
     /// The dead letter is confirmed before the original is acknowledged.
     async fn bury(&self, id: &str, attempts: Attempts) -> Result<Fate, BusError> {
         let (Context { bus, destination, reporter, .. }, account) = (self.context, &self.letter.stamp.account);
-        let buried = bus.letters.bury(&destination.name, id, &self.letter, &attempts).await;
-        buried.map_err(|error| BusError::Other(format!("cannot store its dead letter: {error}")))?;
+        if self.is_erased(id).await {
+            return Ok(Fate::Done);
+        }
+        let buried = async {
+            let reply = attempts.last_reply.as_ref().map_or(0, String::len);
+            bus.admit_dead_letter(account, self.letter.body.len() + reply).await?;
+            bus.letters.bury(&destination.name, id, &self.letter, &attempts).await
+        };
+        if let Err(error) = buried.await {
+            let cause = format!("cannot store its dead letter: {error}");
+            reporter.failed(account, id, &cause);
+            return Err(BusError::Other(cause));
+        }
         reporter.metrics.dead.inc();
         let Attempts { count, last_error: cause, .. } = &attempts;
         tracing::error!(id, account, destination = destination.name, attempts = count, cause, "dead letter");
-        self.remember(&Attempts { last: self.now(), next: None, outcome: Outcome::Dead, ..attempts }).await;
+        let attempts = Attempts { last: self.now(), next: None, outcome: Outcome::Dead, ..attempts };
+        self.remember(&attempts).await;
+        if self.message.feed.is_replayed() {
+            self.add_episode(id, &attempts).await;
+        }
         Ok(Fate::Done)
     }
 
     async fn remember(&self, attempts: &Attempts) {
         let Message { feed, pulled } = self.message;
-        let stored = self.context.bus.state.put_attempts(&feed.consumer, &pulled.record, attempts).await;
+        // Once a replayed letter has left its queue nothing leads from its event to this record, not even `erase`.
+        let keeps_reply = !feed.is_replayed() || attempts.outcome == Outcome::Pending;
+        let attempts = Attempts { last_reply: attempts.last_reply.clone().filter(|_| keeps_reply), ..attempts.clone() };
+        let stored = self.context.bus.state.put_attempts(&feed.consumer, &pulled.record, &attempts).await;
         self.context.attempt_store_failing.store(stored.is_err(), Relaxed);
     }
 }

@@ -8,6 +8,7 @@ use arc_swap::ArcSwap;
 use tokio::sync::watch;
 
 use super::destination::Destination;
+use super::receipts::Receipts;
 use super::report::Reporter;
 use super::survey::Survey;
 use crate::bus::consumer::Durable;
@@ -22,6 +23,7 @@ pub struct Context {
     pub destination: Arc<Destination>,
     pub survey: watch::Receiver<Survey>,
     pub reporter: Arc<Reporter>,
+    pub receipts: Receipts,
     pub failure_log: Throttle,
     /// Set while attempts cannot be recorded, so that JetStream's own count stands in for them.
     pub attempt_store_failing: AtomicBool,
@@ -35,8 +37,6 @@ pub struct Feed {
     pub consumer: String,
     /// None for the queue of replayed letters.
     pub stream_created: Option<String>,
-    /// The most messages that NATS lets one request ask for.
-    pub max_batch: usize,
 }
 
 impl Feed {
@@ -53,7 +53,8 @@ impl Context {
         reporter: Arc<Reporter>,
     ) -> Self {
         let (failure_log, attempt_store_failing) = (Throttle::new(), AtomicBool::new(false));
-        Self { bus, destination, survey, reporter, failure_log, attempt_store_failing, stream: ArcSwap::default() }
+        let (receipts, stream) = (Receipts::default(), ArcSwap::default());
+        Self { bus, destination, survey, reporter, receipts, failure_log, attempt_store_failing, stream }
     }
 
     pub fn is_paused(&self) -> bool {

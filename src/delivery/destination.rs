@@ -15,17 +15,18 @@ use super::redact::Redactor;
 use crate::config::fault::{Fault, Faults};
 use crate::config::scan::Content;
 use crate::config::units;
-use crate::config::yaml::{self, Value};
+use crate::config::yaml::{self, Node, Value};
 use crate::http_client;
 use crate::routing::check_subject;
 use crate::stripe::signature::Key;
 
-const KEYS: [&str; 13] = [
+const KEYS: [&str; 14] = [
     "subject",
     "url",
     "bearer",
     "format",
     "signing_secret",
+    "sign_as_account",
     "headers",
     "ca_file",
     "timeout",
@@ -62,8 +63,10 @@ pub struct Destination {
     /// The URL's scheme, host and port: all of it that is safe to show.
     pub origin: String,
     /// Whether each account has a URL of its own.
-    pub url_per_account: bool,
+    pub(super) url_per_account: bool,
     pub format: Format,
+    /// Whether each event is signed with its own account's secrets, in place of `signing_keys`.
+    pub sign_as_account: bool,
     /// What is valid, but hardly what its writer meant.
     pub warnings: Vec<Fault>,
     pub(super) signing_keys: Vec<Key>,
@@ -90,11 +93,24 @@ impl Destination {
     ) -> Result<Self, Faults> {
         let bytes = content.as_ref().map_err(|cause| Faults::whole_file(file, cause))?;
         let mut faults = Faults::of(file);
+        let root = yaml::parse(bytes, &mut faults);
+        Self::of(name, file, bytes, root.as_ref(), faults, references)
+    }
+
+    /// From its parsed `bytes`, with the faults of parsing them.
+    pub(super) fn of(
+        name: &str,
+        file: &Path,
+        bytes: &[u8],
+        root: Option<&Node>,
+        mut faults: Faults,
+        references: &mut References<'_>,
+    ) -> Result<Self, Faults> {
         if !is_valid_name(name) {
             faults.add(None, "a destination's name has up to 100 bytes, no quote, backslash or control character, and no space at an end");
         }
-        let destination = yaml::parse(bytes, &mut faults).and_then(|root| {
-            let fields = Fields::of(&root, "the file", &KEYS, &mut faults, references)?;
+        let destination = root.and_then(|root| {
+            let fields = Fields::of(root, "the file", &KEYS, &mut faults, references)?;
             Self::read(name, file, bytes, fields)
         });
         faults.or(destination)
@@ -103,7 +119,7 @@ impl Destination {
     fn read(name: &str, file: &Path, bytes: &[u8], mut fields: Fields<'_, '_>) -> Option<Self> {
         let subject = fields.required("subject", |text| check_subject(text).map(|()| text.to_owned()));
         let url = fields.required("url", |text| Ok((SecretString::from(text), url_for(text, "account")?)));
-        let format = read_format(&mut fields);
+        let (format, sign_as_account) = read_format(&mut fields);
         let secrets = fields.texts("signing_secret", MAX_SECRETS);
         let mut warnings = Faults::of(file);
         if let Some(advice) = secrets.iter().find_map(|secret| misread_secret(secret)) {
@@ -141,6 +157,7 @@ impl Destination {
             origin: sample.origin().ascii_serialization(),
             url,
             format,
+            sign_as_account,
             warnings: warnings.list,
             signing_keys: secrets.iter().map(|secret| Key::new(secret)).collect(),
             redactor: keep_reply.then(|| Redactor::new(&secrets, &headers)),
@@ -157,6 +174,17 @@ impl Destination {
 
     pub(super) fn url(&self, account: &str) -> Result<Url, String> {
         url_for(self.url.expose_secret(), account)
+    }
+
+    /// Whether `{account}` is part of the URL's host, so that `origin` is no real one.
+    pub fn has_host_per_account(&self) -> bool {
+        let origin = |account| self.url(account).ok().map(|url| url.origin());
+        origin("a") != origin("b")
+    }
+
+    /// Whether a handler that gets several accounts' events could take one account's for another's.
+    pub fn confuses_accounts(&self) -> bool {
+        self.format == Format::Stripe && !self.url_per_account && !self.sign_as_account
     }
 
     /// Whether the receiver can tell our requests from anyone else's.
@@ -206,8 +234,8 @@ fn spacing(text: &str) -> Result<Duration, String> {
 fn misread_secret(secret: &str) -> Option<&'static str> {
     if secret.contains("{account}") {
         Some(
-            "`signing_secret` signs with the literal text {account}, which expands in `url` only: for a secret of its \
-             own, give an account its own route and destination",
+            "`signing_secret` signs with the literal text {account}, which expands in `url` only: for each \
+             account's own secret, write `sign_as_account: true` in its place",
         )
     } else if secret.contains([',', '\n']) || secret.contains(" whsec_") {
         Some(
@@ -225,20 +253,29 @@ fn secret_header(text: &str) -> Result<HeaderValue, String> {
     Ok(value)
 }
 
-fn read_format(fields: &mut Fields<'_, '_>) -> Format {
+/// With `sign_as_account`.
+fn read_format(fields: &mut Fields<'_, '_>) -> (Format, bool) {
     let formats = [("envelope", Format::Envelope), ("stripe", Format::Stripe), ("cloudevents", Format::CloudEvents)];
     let format =
         fields.entry("format").map_or(Some(Format::Envelope), |_| fields.get("format", |text| one_of(text, &formats)));
+    let as_account = fields.entry("sign_as_account").map_or(Some(false), |_| fields.get("sign_as_account", boolean));
     match (format, fields.line("signing_secret")) {
-        (Some(Format::Stripe), None) => {
-            fields.faults.add(fields.line("format"), "`format: stripe` needs a `signing_secret`");
+        (Some(Format::Stripe), None) if as_account == Some(false) => {
+            let message = "`format: stripe` needs a `signing_secret`, or `sign_as_account: true`";
+            fields.faults.add(fields.line("format"), message);
+        }
+        (Some(Format::Stripe), Some(line)) if as_account == Some(true) => {
+            fields.faults.add(line, "`signing_secret` and `sign_as_account` exclude each other");
+        }
+        (Some(Format::Envelope | Format::CloudEvents), None) if as_account == Some(true) => {
+            fields.faults.add(fields.line("sign_as_account"), "`sign_as_account` is used only with `format: stripe`");
         }
         (Some(Format::Envelope | Format::CloudEvents), Some(line)) => {
             fields.faults.add(line, "`signing_secret` is used only with `format: stripe`");
         }
         _ => {}
     }
-    format.unwrap_or(Format::Envelope)
+    (format.unwrap_or(Format::Envelope), as_account == Some(true))
 }
 
 fn read_headers(fields: &mut Fields<'_, '_>) -> HeaderMap {

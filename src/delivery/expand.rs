@@ -1,9 +1,10 @@
-//! `${VAR}` and `${file:PATH}` in a destination's values. No error shows the text, which may hold a secret.
+//! `${VAR}`, `${file:PATH}` and `enc:` in a destination's values. No error shows the text, which may hold a secret.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use crate::config::decode::decode;
+use crate::config::keyring::Keyring;
 use crate::config::scan::{self, Content};
 
 const MAX_VALUE_BYTES: usize = 64 << 10;
@@ -15,12 +16,13 @@ pub struct References<'a> {
     folder: PathBuf,
     /// What the reloader has accepted. Reading such a file anew could find it half-written.
     known: &'a Contents,
+    keyring: &'a Keyring,
     pub used: Contents,
 }
 
 impl<'a> References<'a> {
-    pub fn new(file: &Path, known: &'a Contents) -> Self {
-        Self { folder: file.with_file_name(""), known, used: Contents::new() }
+    pub fn new(file: &Path, known: &'a Contents, keyring: &'a Keyring) -> Self {
+        Self { folder: file.with_file_name(""), known, keyring, used: Contents::new() }
     }
 
     /// A relative path starts at the destination's folder.
@@ -36,7 +38,7 @@ impl<'a> References<'a> {
         let mut expanded = String::new();
         let mut rest = text;
         while let Some((before, after)) = rest.split_once("${") {
-            expanded.push_str(before);
+            expanded.push_str(&self.keyring.reveal_within(before)?);
             if before.ends_with('$') {
                 expanded.push('{');
                 rest = after;
@@ -47,10 +49,10 @@ impl<'a> References<'a> {
                 Some(path) => self.file(path.trim()).map_err(|cause| format!("${{file:…}}: {cause}"))?,
                 None => variable(name)?,
             };
-            expanded.push_str(value.trim());
+            expanded.push_str(&self.keyring.reveal_within(value.trim())?);
             rest = after;
         }
-        Ok(expanded + rest)
+        Ok(expanded + &self.keyring.reveal_within(rest)?)
     }
 
     fn file(&mut self, path: &str) -> Result<String, String> {

@@ -1,4 +1,4 @@
-//! The destinations that a folder's files describe, each at its last good version.
+//! The destinations that a folder's files or `DESTINATIONS_YAML` describe, each at its last good version.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -7,12 +7,19 @@ use std::sync::Arc;
 use super::destination::{Destination, is_valid_name};
 use super::expand::{Contents, References};
 use crate::config::fault::Faults;
+use crate::config::keyring::Keyring;
 use crate::config::reload::Change;
 use crate::config::scan::{Files, Target};
+use crate::config::source::Source;
+use crate::config::yaml::{self, Node, Value};
+use crate::config::{setting, settings};
 
 pub struct Folder {
     path: PathBuf,
+    keyring: Arc<Keyring>,
     entries: BTreeMap<String, Entry>,
+    /// The parts of `DESTINATIONS_YAML` by name, each of which stands for a file.
+    inline: BTreeMap<String, Node>,
     /// The files that destinations name: secrets and certificates.
     referenced: Contents,
 }
@@ -35,13 +42,40 @@ pub enum Version {
     Broken(String),
 }
 
-pub fn target(path: PathBuf) -> Target {
-    Target::Folder(path, is_destination_file)
+/// Where the settings say that the destinations are. None if nothing is to be delivered.
+pub fn target(source: &Source) -> Option<Target> {
+    let folder = || Some(Target::Folder(settings::folder(source, setting::DESTINATIONS_DIR)?, is_destination_file));
+    source.inline(setting::DESTINATIONS_YAML).or_else(folder)
 }
 
-/// Whether the folder has a file for this destination, valid or not.
-pub fn has_file(path: &Path, name: &str) -> bool {
-    target(path.to_owned()).scan(&Files::new()).is_ok_and(|files| files.keys().any(|file| name_of(file) == name))
+/// Whether this destination is described there, validly or not.
+pub fn has_file(target: &Target, name: &str) -> bool {
+    match target {
+        Target::Inline(..) => inline_parts(target).is_ok_and(|parts| parts.contains_key(name)),
+        _ => target.scan(&Files::new()).is_ok_and(|files| files.keys().any(|file| name_of(file) == name)),
+    }
+}
+
+fn inline_parts(target: &Target) -> Result<BTreeMap<String, Node>, Faults> {
+    const EXPECTED: &str =
+        "expected a map from each destination's name to its keys, such as {shop: {subject: …, url: …}}";
+    let Target::Inline(_, text) = target else { return Ok(BTreeMap::new()) };
+    let (mut faults, mut parts) = (Faults::of(target.path()), BTreeMap::new());
+    match yaml::parse(text, &mut faults).map(|root| root.value) {
+        None | Some(Value::Empty) => {}
+        Some(Value::Map(entries)) => {
+            for yaml::Entry { key, line, node } in entries {
+                if !matches!(node.value, Value::Map(_)) {
+                    faults.add(line, EXPECTED);
+                } else if key.is_empty() || key.starts_with('.') || key.contains('/') {
+                    faults.add(line, "a destination's name is like a file's: it has no /, and no dot at its start");
+                }
+                parts.insert(key, node);
+            }
+        }
+        Some(_) => faults.add(None, EXPECTED),
+    }
+    faults.or(Some(parts))
 }
 
 fn is_destination_file(name: &str) -> bool {
@@ -54,8 +88,19 @@ fn name_of(path: &Path) -> String {
 }
 
 impl Folder {
-    pub fn new(path: PathBuf) -> Self {
-        Self { path, entries: BTreeMap::new(), referenced: Contents::new() }
+    /// It has no destination until it is given the target's files.
+    pub fn new(target: &Target, keyring: Arc<Keyring>) -> Result<Self, Faults> {
+        let (path, inline) = (target.path().to_owned(), inline_parts(target)?);
+        Ok(Self { path, keyring, entries: BTreeMap::new(), inline, referenced: Contents::new() })
+    }
+
+    /// The destinations as they are now, and the faults of each.
+    pub fn read_once(target: &Target, keyring: Arc<Keyring>) -> Result<(Self, Vec<Faults>), Faults> {
+        let mut folder = Self::new(target, keyring)?;
+        let files = target.scan(&Files::new()).map_err(|cause| Faults::whole_file(target.path(), cause))?;
+        let changes = files.into_iter().map(|(path, seen)| Change { path, content: Some(seen.content) });
+        let faults = folder.apply(changes.collect()).into_iter().map(|(faults, _)| faults).collect();
+        Ok((folder, faults))
     }
 
     /// Returns the faults of each changed destination, and whether it has an earlier version to go on with.
@@ -66,6 +111,11 @@ impl Folder {
                 *known = content;
                 let users = self.entries.iter().filter(|(_, entry)| entry.references.contains(&path));
                 touched.extend(users.map(|(name, _)| name.clone()));
+            }
+            for name in self.inline.keys().filter(|_| path == self.path) {
+                let label = format!("{} ({name})", path.display()).into();
+                self.entries.entry(name.clone()).or_default().files.insert(label, Ok(Default::default()));
+                touched.insert(name.clone());
             }
             let file_name = path.file_name().unwrap_or_default().to_string_lossy();
             if path.parent() == Some(&self.path) && is_destination_file(&file_name) {
@@ -89,9 +139,12 @@ impl Folder {
         let entry = self.entries.get_mut(name)?;
         let mut files = entry.files.iter();
         let (path, content) = files.next()?;
-        let mut references = References::new(path, &self.referenced);
+        let mut references = References::new(path, &self.referenced, &self.keyring);
         let parsed = match files.next() {
-            None => Destination::parse(name, path, content, &mut references),
+            None => match self.inline.get(name) {
+                Some(node) => Destination::of(name, path, &[], Some(node), Faults::of(path), &mut references),
+                None => Destination::parse(name, path, content, &mut references),
+            },
             Some((other, _)) => {
                 Err(Faults::whole_file(other, format!("{} has the same name: keep one", path.display())))
             }

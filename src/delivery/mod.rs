@@ -14,6 +14,7 @@ mod monitor;
 mod policy;
 #[cfg(test)]
 mod properties;
+mod receipts;
 mod redact;
 mod report;
 mod request;
@@ -22,30 +23,32 @@ mod supervisor;
 mod survey;
 mod worker;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::bus::Bus;
+use crate::config::keyring::Keyring;
 use crate::config::reload::{Change, Reloader};
+use crate::config::scan::Target;
 use crate::telemetry::metrics;
 use folder::Folder;
 use supervisor::Supervisor;
 use survey::Surveyor;
 
-/// Keeps the workers in step with the files in `DESTINATIONS_DIR`.
+/// Keeps the workers in step with the files in `DESTINATIONS_DIR`, or with `DESTINATIONS_YAML`.
 pub struct Delivery {
     reloader: Reloader,
     folder: Folder,
 }
 
 impl Delivery {
-    /// Fails only if the folder cannot be read. A broken file is logged, and disturbs no other.
-    pub fn open(path: PathBuf) -> anyhow::Result<Self> {
-        let (reloader, files) = Reloader::open(folder::target(path.clone()))?;
-        let mut delivery = Self { reloader, folder: Folder::new(path) };
+    /// Fails only if the folder cannot be read, or the variable is no map. A broken file is logged, and disturbs no other.
+    pub fn open(target: Target, keyring: Arc<Keyring>) -> anyhow::Result<Self> {
+        let folder = Folder::new(&target, keyring)?;
+        let (reloader, files) = Reloader::open(target)?;
+        let mut delivery = Self { reloader, folder };
         delivery.load(files);
         Ok(delivery)
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::attach::refuse_if_renamed;
 use super::context::{Context, Feed};
 use super::report::Reporter;
 use super::survey::Survey;
@@ -51,10 +52,13 @@ impl<'a> Monitor<'a> {
                 self.may_be_behind = true;
                 due.get_or_insert_with(Instant::now);
             }
+            let is_renamed = bus.streams.renamed_to(&destination.subject).is_some();
             let is_busy = was_busy() || *expiring.borrow();
-            if is_busy || reporter.is_due() || due.is_some_and(|at| at <= Instant::now()) {
+            if is_busy || is_renamed || reporter.is_due() || due.is_some_and(|at| at <= Instant::now()) {
                 due = match self.measure().await {
-                    Ok(false) => return Err(BusError::Other("the consumer or its stream was deleted".into())),
+                    Ok(false) => {
+                        return Err(BusError::Other("the consumer or its stream was deleted or changed".into()));
+                    }
                     // The last acknowledgement may not have been counted yet.
                     Ok(true) if is_busy => Some(Instant::now()),
                     Ok(true) => self.may_be_behind.then(|| Instant::now() + WHILE_WAITING),
@@ -72,13 +76,16 @@ impl<'a> Monitor<'a> {
         }
     }
 
-    /// Returns whether the consumer is still there.
+    /// Returns whether the consumer is still there, and still gets the subject's events.
     async fn measure(&mut self) -> Result<bool, BusError> {
         let (Context { bus, destination, reporter, survey, .. }, position) = (self.context, &mut self.position);
         let stream = bus.streams.info(&self.feed.stream).await?.inspect(|stream| self.context.saw(stream));
         let Some(stream) = stream.filter(|stream| stream.created == position.stream_created) else {
             return Ok(false);
         };
+        if refuse_if_renamed(bus, &stream, &destination.subject).is_err() {
+            return Ok(false);
+        }
         let Some(consumer) = bus.consumers.get(&self.feed.stream, &self.feed.consumer).await? else {
             return Ok(false);
         };
@@ -95,6 +102,7 @@ impl<'a> Monitor<'a> {
         position.done = (position.done + gone).max(consumer.done());
         let oldest = bus.streams.next_record(&self.feed.stream, &destination.subject, position.done + 1).await?;
         position.done = position.done.max(oldest.as_ref().map_or(stream.state.last_seq, |record| record.seq - 1));
+        self.context.receipts.store_ahead_of(position.done, &bus.state).await;
         self.oldest = oldest.map(|record| record.time).filter(|_| consumer.backlog() > 0);
         let mut backlog = Backlog { events: consumer.backlog(), oldest: self.oldest };
         if survey.borrow().queued.is_some() {

@@ -40,6 +40,12 @@ impl Redactor {
         Self(secrets.into_iter().map(Into::into).collect())
     }
 
+    /// With an account's signing secrets too.
+    pub fn with(&self, signing_secrets: &[SecretString]) -> Self {
+        let secrets: Vec<String> = signing_secrets.iter().map(|secret| secret.expose_secret().into()).collect();
+        Self([self.0.clone(), Self::new(&secrets, &HeaderMap::new()).0].concat())
+    }
+
     /// `url` and `signature` are those of the request that `reply` answers.
     pub fn redact(&self, reply: &str, url: &Url, signature: &str) -> String {
         let of_request = request_secrets(url, signature);

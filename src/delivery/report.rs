@@ -137,6 +137,7 @@ impl Reporter {
                 status.failing.entry(account).or_insert(failure);
             }
         }
+        status.failing.retain(|account, _| !self.bus.accounts.is_removed(account));
         while status.failing.len() > MAX_FAILING_ACCOUNTS {
             status.failing.pop_last();
         }

@@ -14,6 +14,7 @@ use crate::bus::headers::encode_tags;
 use crate::bus::letters::Letter;
 use crate::clock::Time;
 use crate::http_client;
+use crate::stripe::accounts::{Account, name_in};
 use crate::stripe::event::Event;
 use crate::stripe::signature;
 
@@ -55,15 +56,21 @@ struct Envelope<'a> {
     inherited: Option<Value>,
 }
 
-/// Returns the 2xx status.
-pub async fn send(destination: &Destination, letter: &Letter, event: &Event<'_>, attempt: u32) -> Result<u16, Failure> {
+/// Returns the 2xx status. `signer` is the event's account, where the destination signs as that and it is known.
+pub async fn send(
+    destination: &Destination,
+    signer: Option<&Account>,
+    letter: &Letter,
+    event: &Event<'_>,
+    attempt: u32,
+) -> Result<u16, Failure> {
     let (stamp, format) = (&letter.stamp, destination.format);
-    let url =
-        destination.url(&stamp.account).map_err(|cause| Failure::new(Signal::NotSent, format!("url: {cause}")))?;
+    let account = name_in(&stamp.account);
+    let url = destination.url(account).map_err(|cause| Failure::new(Signal::NotSent, format!("url: {cause}")))?;
     let content_type = if format == Format::CloudEvents { "application/cloudevents+json" } else { "application/json" };
     let mut request = (destination.client.post(url.clone()).headers(destination.headers.clone()))
         .header(CONTENT_TYPE, content_type)
-        .header("Stripe-Router-Account", &stamp.account)
+        .header("Stripe-Router-Account", account)
         .header("Stripe-Router-Attempt", attempt);
     if !stamp.inherited.is_empty() {
         request = request.header("Stripe-Router-Inherited", encode_tags(&stamp.inherited));
@@ -73,12 +80,18 @@ pub async fn send(destination: &Destination, letter: &Letter, event: &Event<'_>,
     }
     let mut signature = String::new();
     request = match format {
-        Format::Stripe if stamp.shared && !destination.url_per_account => {
-            let cause = "several accounts feed this subject, so with `format: stripe` the URL needs {account}";
+        Format::Stripe if stamp.shared && destination.confuses_accounts() => {
+            let cause = "several accounts feed this subject, so with `format: stripe` the URL needs {account}, or the file `sign_as_account`";
+            return Err(Failure::new(Signal::NotSent, cause));
+        }
+        Format::Stripe if destination.sign_as_account && signer.is_none() => {
+            let cause = "`sign_as_account`: this process lacks the account's secrets; give it SECRETS_KEY, ACCOUNTS_DIR \
+                         or STRIPE_WEBHOOK_SECRET, and see that `accounts list` shows no fault";
             return Err(Failure::new(Signal::NotSent, cause));
         }
         Format::Stripe => {
-            signature = signature::sign(&destination.signing_keys, Time::now().secs(), &letter.body);
+            let keys = signer.map_or(&destination.signing_keys, |signer| &signer.keys);
+            signature = signature::sign(keys, Time::now().secs(), &letter.body);
             request.header("Stripe-Signature", &signature).body(letter.body.clone())
         }
         Format::Envelope | Format::CloudEvents => request.body(envelope(letter, event, format)),
@@ -95,6 +108,7 @@ pub async fn send(destination: &Destination, letter: &Letter, event: &Event<'_>,
         return Ok(status.as_u16());
     }
     let reply = redactor.map(|redactor| {
+        let redactor = redactor.with(signer.map_or(&[], |signer| &signer.signing_secrets));
         let mut reply = redactor.redact(&String::from_utf8_lossy(&body), &url, &signature);
         reply.truncate(reply.floor_char_boundary(MAX_KEPT_BYTES));
         reply
@@ -124,7 +138,7 @@ async fn read_body(mut response: Response, keep: usize) -> Vec<u8> {
 }
 
 fn envelope(letter: &Letter, event: &Event<'_>, format: Format) -> Bytes {
-    let (account, tags) = (letter.stamp.account.as_str(), &letter.stamp.inherited);
+    let (account, tags) = (name_in(&letter.stamp.account), &letter.stamp.inherited);
     // CloudEvents allows an attribute no structure.
     let inherited = || if format == Format::CloudEvents { encode_tags(tags).into() } else { json!(tags) };
     let envelope = Envelope {

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::attempt::{Fate, Message};
+use super::attempt::{ACCOUNT_REMOVED, Fate, Message};
 use super::context::Context;
 use super::policy::{Action, Kind, Limits, Policy, Signal, Slot, Waiting};
 use crate::bus::headers::Stamp;
@@ -56,6 +56,9 @@ impl Scheduler {
         let (record, expires) = (&message.pulled.record, !message.feed.is_replayed());
         let (stamp, seq, age) =
             (Stamp::read(&record.headers), record.seq, self.context.bus.state.now().after(record.time));
+        if self.is_removed(&stamp.account) {
+            return self.start(&mut self.state(), Action::GiveUp(message, ACCOUNT_REMOVED.into()));
+        }
         let kind = match message.pulled.deliveries {
             1 if expires => Kind::New,
             1 => Kind::Replayed,
@@ -91,11 +94,13 @@ impl Scheduler {
     /// Wakes the policy at the times that it asks for, and tells JetStream that the waiting messages are still ours.
     pub async fn keep_time(self: &Arc<Self>) {
         let (mut survey, mut heartbeat_at) = (self.context.survey.clone(), Instant::now());
+        let mut accounts = self.context.bus.accounts.subscribe();
         loop {
             let timer = self.state().timer;
             tokio::select! {
                 () = tokio::time::sleep_until(timer.unwrap_or_else(Instant::now)), if timer.is_some() => {}
                 Ok(()) = survey.changed() => {}
+                Ok(()) = accounts.changed() => self.give_up_removed(),
                 () = self.reset_timer.notified() => continue,
             }
             self.state().timer = None;
@@ -109,7 +114,7 @@ impl Scheduler {
 
     /// Gives back the waiting messages, so that another process gets them at once, and waits for the rest.
     pub async fn shut_down(&self) {
-        let waiting = self.state().policy.drain();
+        let waiting = self.state().policy.take(|_| true);
         for message in waiting {
             message.settle(&self.context, Ok(Fate::Again(Duration::ZERO))).await;
         }
@@ -137,14 +142,30 @@ impl Scheduler {
         state.policy.limits.max_age = self.context.max_age();
         state.policy.set_paused(self.context.is_paused());
         for action in state.policy.step(now) {
-            state.running += 1;
-            self.tasks.spawn(self.clone().carry_out(action));
+            self.start(&mut state, action);
         }
         if let Some(at) = state.policy.wake_at(now).filter(|at| state.timer.is_none_or(|timer| *at < timer)) {
             state.timer = Some(at);
             self.reset_timer.notify_one();
         }
         self.changed.notify_waiters();
+    }
+
+    fn start(self: &Arc<Self>, state: &mut State, action: Action<Message>) {
+        state.running += 1;
+        self.tasks.spawn(self.clone().carry_out(action));
+    }
+
+    fn is_removed(&self, account: &str) -> bool {
+        self.context.bus.accounts.is_removed(account)
+    }
+
+    /// A removed account's handler is often gone too, and its events would wait behind an open breaker.
+    fn give_up_removed(self: &Arc<Self>) {
+        let mut state = self.state();
+        for message in state.policy.take(|account| self.is_removed(account)) {
+            self.start(&mut state, Action::GiveUp(message, ACCOUNT_REMOVED.into()));
+        }
     }
 
     async fn carry_out(self: Arc<Self>, action: Action<Message>) {

@@ -6,6 +6,7 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep_until};
 
 use super::entries;
+use super::lookups::Stripe;
 use super::objects::{Objects, read_uptime};
 use crate::bus::headers::{Marks, Stamp};
 use crate::bus::parked::ParkedEvent;
@@ -25,6 +26,7 @@ pub struct Dispatched {
 pub(super) struct Driver<'a> {
     pub bus: &'a Bus,
     pub objects: &'a Objects,
+    pub stripe: &'a Stripe,
     pub table: &'a Table,
     pub signed: &'a Signed<'a>,
 }
@@ -107,6 +109,7 @@ impl Driver<'_> {
             Request::Park(parking) => self.park(parking).await?.map_or(Reply::Conflict, Reply::ParkWritten),
             Request::Unpark(seq) => bus.parked.remove(account, &event.id, seq).await.map(|()| Reply::Done)?,
             Request::AddJob(job) => bus.jobs.add(&job).await.map(|()| Reply::Done)?,
+            Request::Ask(query) => Reply::Answer(Box::pin(self.stripe.look_up(bus, self.signed, &query)).await),
             Request::WriteEntry { version, entry } => self.write_entry(version, &entry).await?,
             Request::Publish(publication) => self.publish(publication).await?,
         })

@@ -1,9 +1,10 @@
-//! Reading an event's entry, and entering a message that was stored without one.
+//! Reading an event's entry, entering a message that was stored without one, and noting a removal.
 
 use crate::bus::versioned::Versioned;
 use crate::bus::{Bus, BusError};
+use crate::clock::Time;
 use crate::ownership::format1::Verdict;
-use crate::ownership::{Entry, Sighting};
+use crate::ownership::{Entry, EntryState, Sighting};
 use crate::stripe::event::Event;
 
 /// The entry as it is stored, with its version.
@@ -33,5 +34,30 @@ pub async fn import(bus: &Bus, account: &str, event: &Event<'_>, sighting: &Sigh
             return Ok(());
         }
         known = read(bus, account, event).await?;
+    }
+}
+
+/// Changes the event's entry, or a new one of an event that was first `received` then. False if `change` declines.
+pub async fn change(
+    bus: &Bus,
+    account: &str,
+    event: &Event<'_>,
+    received: Time,
+    change: impl Fn(Entry) -> Option<Entry>,
+) -> Result<bool, BusError> {
+    loop {
+        let (version, old) = read(bus, account, event).await?.unwrap_or_else(|| (0, Entry::new(event, received)));
+        let Some(entry) = change(old.clone()) else { return Ok(false) };
+        if (version > 0 && entry == old) || bus.ledger.swap(account, &event.id, version, &entry).await?.is_some() {
+            return Ok(true);
+        }
+    }
+}
+
+/// False too where the ledger may not be read.
+pub async fn is_erased(bus: &Bus, account: &str, id: &str) -> Result<bool, BusError> {
+    match stored(bus, account, id).await {
+        Err(BusError::Denied(_)) => Ok(false),
+        entry => Ok(entry?.is_some_and(|(_, entry)| entry.state == EntryState::Erased)),
     }
 }

@@ -18,7 +18,10 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
     dispatcher.until_caught_up().await;
     let mut problem = Latest::default();
     loop {
-        if dispatcher.routes.load().has_timed_waits() && dispatcher.bus.healthy().is_ok() {
+        let table = dispatcher.routes.load_full();
+        let is_needed = table.has_timed_waits() || (table.follows() && dispatcher.stripe.settings.lookups);
+        drop(table);
+        if is_needed && dispatcher.bus.healthy().is_ok() {
             match beat(&dispatcher).await {
                 Err(cause) if problem.is_new(&cause.to_string()) => {
                     tracing::error!(%cause, "FOLLOW_WAIT stands still, as its heartbeat cannot be stored");
@@ -34,7 +37,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
 async fn beat(dispatcher: &Dispatcher) -> Result<(), BusError> {
     let (version, previous) = read_uptime(&dispatcher.bus).await?.unzip();
     let interrupted = dispatcher.interrupted.swap(false, Relaxed);
-    let heartbeat = Heartbeat::after(previous, interrupted);
+    let heartbeat = Heartbeat::after(previous, interrupted, dispatcher.stripe.settings.lookups);
     let written = dispatcher.bus.owners.swap(UPTIME, version.unwrap_or_default(), &heartbeat).await;
     // Another router's heartbeat serves as well, except to tell of a break here.
     dispatcher.interrupted.fetch_or(interrupted && !matches!(written, Ok(Some(_))), Relaxed);

@@ -4,26 +4,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
-use tokio::time::Instant;
 
-use super::{DEADLINE, Dispatcher};
+use super::Dispatcher;
 use crate::bus::BusError;
 use crate::bus::jobs::ACK_WAIT;
 use crate::bus::pull::{Next, Pulled, Receipt};
 use crate::bus::versioned::Versioned;
 use crate::ownership::format1::OldJob;
-use crate::ownership::{Graph, Job, Origin};
+use crate::ownership::{Graph, Job, Origin, Outcome};
 use crate::telemetry::throttle::{Latest, Throttle};
 
 const AT_ONCE: usize = 64;
 const PAUSE: Duration = Duration::from_millis(500);
+const WHILE_REMOVED: Duration = Duration::from_secs(3600);
 
 /// Runs until it is dropped. A job cut short is taken again, here or by another router.
 pub async fn run(dispatcher: Arc<Dispatcher>) {
     dispatcher.until_caught_up().await;
     let mut problem = Latest::default();
     loop {
-        if let Err(error) = work(&dispatcher, &mut problem).await
+        if let Err(error) =
+            work(&dispatcher, &mut problem).await.inspect_err(|error| dispatcher.bus.note_jobs(Err(error)))
             && !matches!(error, BusError::Disconnected(_))
             && problem.is_new(&error.to_string())
         {
@@ -48,6 +49,7 @@ async fn work(dispatcher: &Arc<Dispatcher>, problem: &mut Latest) -> Result<(), 
             running.spawn(take(dispatcher.clone(), pulled));
         }
         problem.clear();
+        dispatcher.bus.note_jobs(Ok(()));
     }
     Ok(())
 }
@@ -80,15 +82,49 @@ async fn keep_alive(receipt: &Receipt) -> std::convert::Infallible {
 
 /// Gives the time after which the job is to come again, if it is.
 async fn perform(dispatcher: &Dispatcher, pulled: &Pulled) -> Result<Option<Duration>, BusError> {
-    let wait = dispatcher.bus.settings.follow_wait;
-    let (account, event, origin) = match Versioned::<Job>::read::<OldJob>(&pulled.record)?.value {
-        Job::Wake { scope, objects, by } => return dispatcher.wake_all(&scope, objects, &by).await.map(|()| None),
-        // Nearly every event is released before its wait is over, so there is nothing to read until then.
-        Job::Timer { .. } if pulled.deliveries == 1 && !wait.is_zero() => return Ok(Some(wait)),
-        Job::Timer { account, event } => (account, event, Origin::Timer),
-        Job::Review { account, event } => (account, event, Origin::Wake),
-    };
-    let outcome = dispatcher.review(&account, &event, origin, Graph::default(), Instant::now() + DEADLINE).await?;
+    match Versioned::<Job>::read::<OldJob>(&pulled.record)?.value {
+        Job::Wake { scope, objects, by } => dispatcher.wake_all(&scope, objects, &by).await.map(|()| None),
+        Job::Review { account, event } => review(dispatcher, &account, &event, Origin::Wake).await.map(|_| None),
+        Job::Timer { account, event, at_once } => timer(dispatcher, &account, &event, at_once, pulled).await,
+    }
+}
+
+async fn review(dispatcher: &Dispatcher, account: &str, event: &str, origin: Origin) -> Result<Outcome, BusError> {
+    dispatcher.review(account, event, origin, Graph::default(), dispatcher.deadline(origin)).await
+}
+
+async fn timer(
+    dispatcher: &Dispatcher,
+    account: &str,
+    event: &str,
+    at_once: bool,
+    pulled: &Pulled,
+) -> Result<Option<Duration>, BusError> {
+    let (stripe, bus, deliveries) = (&dispatcher.stripe, &dispatcher.bus, pulled.deliveries);
+    let first = if stripe.settings.lookups { stripe.settings.lookup_after } else { bus.settings.follow_wait };
+    // Nearly every event is released before this time is over, so there is nothing to read until then.
+    if deliveries == 1 && !at_once && !first.is_zero() {
+        return Ok(Some(first));
+    }
+    // A removed account has no key to ask with. Its timer is kept, since an account that had a file may come back.
+    if bus.accounts.is_removed(account) {
+        return Ok(bus.parked.get(account, event).await?.map(|_| WHILE_REMOVED));
+    }
+    // The event that brings its tag may be one of those that an account over its quota is refused.
+    let may_guess_wrong = !stripe.settings.lookups && !bus.may_store(account);
+    if may_guess_wrong || (deliveries > 3 && stripe.is_busy(account)) {
+        // The longer that has lasted, the further the timers are spread.
+        let later = PAUSE.mul_f64(1.0 + fastrand::f64() * deliveries.min(40) as f64);
+        return Ok(bus.parked.get(account, event).await?.map(|_| later));
+    }
+    let outcome = review(dispatcher, account, event, Origin::Timer).await?;
+    if stripe.settings.lookups && outcome.reason.is_some() && outcome.retry_in.is_none() {
+        // Another event's look-up may have brought the answer that this one's did not.
+        let _ = bus.note_lookup(account, event, None).await;
+    }
+    // Or every replay of an event whose look-up fails would add to the reads for good.
+    let is_needless =
+        outcome.lookup.is_some() && bus.has_later_timer(account, event, pulled.record.time).await.unwrap_or(false);
     // The uptime moves on only with each heartbeat.
-    Ok(outcome.retry_in.filter(|_| origin == Origin::Timer).map(|left| left.max(PAUSE)))
+    Ok(outcome.retry_in.filter(|_| !is_needless).map(|left| left.max(PAUSE)))
 }

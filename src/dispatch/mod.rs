@@ -4,8 +4,9 @@ mod driver;
 pub mod entries;
 pub mod heartbeat;
 pub mod jobs;
+mod lookups;
 mod objects;
-mod preview;
+pub mod preview;
 mod release;
 mod waiting;
 
@@ -18,24 +19,30 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 pub use driver::{Dispatched, parking};
+pub use objects::peek;
 
 use crate::bus::{Bus, BusError};
 use crate::clock::{Time, rough};
 use crate::config::nats::NatsSettings;
+use crate::config::stripe::StripeSettings;
 use crate::ownership::{Attempt, Input, Origin, Outcome, Policy};
 use crate::routing::Table;
 use crate::stripe::signature::Signed;
 use crate::telemetry::metrics;
 use driver::Driver;
+pub use lookups::Stripe;
 use objects::Objects;
 use waiting::WaitingCache;
 
 /// Stripe is promised an answer within 5 s.
 const DEADLINE: Duration = Duration::from_millis(4500);
+/// For an attempt that may ask Stripe several questions.
+const LOOKUP_DEADLINE: Duration = Duration::from_secs(120);
 
 pub struct Dispatcher {
     pub bus: Arc<Bus>,
     pub routes: ArcSwap<Table>,
+    pub stripe: Stripe,
     objects: Objects,
     waiting: WaitingCache,
     started: Time,
@@ -55,9 +62,10 @@ pub fn check_settings(table: &Table, settings: &NatsSettings) -> Result<(), Stri
 }
 
 impl Dispatcher {
-    pub fn new(bus: Arc<Bus>, table: Table) -> Arc<Self> {
+    pub fn new(bus: Arc<Bus>, table: Table, stripe: StripeSettings) -> Arc<Self> {
         Arc::new(Self {
             routes: ArcSwap::from_pointee(table),
+            stripe: Stripe::new(stripe),
             objects: Objects::new(bus.clone()),
             waiting: WaitingCache::default(),
             started: Time::now(),
@@ -70,7 +78,7 @@ impl Dispatcher {
     /// An error means "unknown": any part may have been stored, and trying again completes the rest.
     pub async fn dispatch(&self, input: Input<'_>) -> Result<Dispatched, BusError> {
         let origin = input.origin;
-        let result = self.run(input, Instant::now() + DEADLINE).await;
+        let result = self.run(input, self.deadline(origin)).await;
         match &result {
             Ok(Dispatched { outcome, failure }) => count(outcome, origin, failure.is_some()),
             Err(BusError::TooLarge) => {}
@@ -79,9 +87,13 @@ impl Dispatcher {
         result
     }
 
+    fn deadline(&self, origin: Origin) -> Instant {
+        Instant::now() + if self.stripe.settings.lookups && origin.may_ask() { LOOKUP_DEADLINE } else { DEADLINE }
+    }
+
     async fn run(&self, input: Input<'_>, deadline: Instant) -> Result<Dispatched, BusError> {
         let signed = input.signed;
-        if !*self.caught_up.borrow() {
+        if !self.is_caught_up() {
             Box::pin(self.wait_for_ledger(signed, deadline)).await?;
         }
         let table = self.routes.load_full();
@@ -101,18 +113,34 @@ impl Dispatcher {
     }
 
     fn driver<'a>(&'a self, table: &'a Table, signed: &'a Signed<'a>) -> Driver<'a> {
-        Driver { bus: &self.bus, objects: &self.objects, table, signed }
+        Driver { bus: &self.bus, objects: &self.objects, stripe: &self.stripe, table, signed }
     }
 
     async fn policy(&self, deadline: Instant) -> Policy {
         let ledger = &self.bus.ledger;
         let asked = timeout_at(deadline, async { (ledger.is_kept().await, ledger.has_verdicts().await) }).await;
         let (ledger, has_verdicts) = asked.unwrap_or((true, false));
-        Policy { has_verdicts, ..policy(&self.bus.settings, ledger) }
+        Policy { has_verdicts, ..self.policy_with(ledger) }
+    }
+
+    fn policy_with(&self, ledger: bool) -> Policy {
+        let settings = &self.bus.settings;
+        Policy {
+            ledger,
+            has_verdicts: false,
+            parking: !settings.park_for.is_zero(),
+            park_required: settings.park_required,
+            follow_wait: settings.follow_wait,
+            lookups: self.stripe.settings.lookups,
+        }
     }
 
     pub fn set_caught_up(&self, caught_up: bool) {
         self.caught_up.send_replace(caught_up || self.bus.settings.remember_for.is_zero());
+    }
+
+    pub fn is_caught_up(&self) -> bool {
+        *self.caught_up.borrow()
     }
 
     async fn until_caught_up(&self) {
@@ -132,22 +160,16 @@ impl Dispatcher {
     }
 }
 
-fn policy(settings: &NatsSettings, ledger: bool) -> Policy {
-    Policy {
-        ledger,
-        has_verdicts: false,
-        parking: !settings.park_for.is_zero(),
-        park_required: settings.park_required,
-        follow_wait: settings.follow_wait,
-    }
-}
-
 fn count(outcome: &Outcome, origin: Origin, has_failed: bool) {
+    if !outcome.sent.is_empty() && (outcome.owned || outcome.reason.is_none()) {
+        metrics::get().routed.inc();
+    }
     let Some(reason) = outcome.unrouted() else { return };
     if origin == Origin::Webhook || outcome.earlier_reason != Some(reason) {
         metrics::get().unrouted.get_or_create(&[("reason", reason.name())]).inc();
     }
-    if outcome.dropped && has_failed {
-        metrics::get().park_failures.inc();
+    if outcome.dropped {
+        metrics::get().dropped.inc();
+        metrics::get().park_failures.inc_by(has_failed.into());
     }
 }

@@ -34,8 +34,13 @@ pub(super) struct Objects {
     cache: Mutex<LruCache<String, Slot>>,
 }
 
-fn key(scope: &Scope, id: &str) -> String {
+pub(super) fn key(scope: &Scope, id: &str) -> String {
     object_key(&scope.account, scope.connect.as_deref(), scope.livemode, id)
+}
+
+/// Reads an object's node and changes nothing.
+pub async fn peek(bus: &Bus, scope: &Scope, id: &str) -> Result<Node, BusError> {
+    Ok(bus.owners.get::<Node, OldNode>(&key(scope, id)).await?.map(|found| found.value).unwrap_or_default())
 }
 
 /// With the version of its record.
@@ -61,11 +66,6 @@ impl Objects {
 
     fn slot(&self, key: &str) -> Slot {
         self.cache.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert_ref(key, Slot::default).clone()
-    }
-
-    /// Reads the node and changes nothing.
-    pub async fn peek(&self, scope: &Scope, id: &str) -> Result<Node, BusError> {
-        Ok(self.bus.owners.get::<Node, OldNode>(&key(scope, id)).await?.map(|found| found.value).unwrap_or_default())
     }
 
     async fn fetch(&self, key: &str) -> Result<Cached, BusError> {

@@ -1,33 +1,65 @@
 //! What dispatching an event would do. The same attempt runs, with real reads and with its writes only pretended.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
-use super::{Dispatcher, policy};
+use super::{Dispatcher, objects};
 use crate::bus::BusError;
 use crate::clock::Time;
-use crate::ownership::{Attempt, Input, Node, Origin, Outcome, Reply, Request, Scope, Step};
-use crate::routing::Tags;
+use crate::ownership::{
+    Attempt, Changed, Input, Job, Node, NodeUpdate, Origin, Outcome, Owner, Reply, Request, Scope, Setback, Step, Wake,
+};
 use crate::stripe::signature::Signed;
+
+/// A dry run of any number of events, in which each sees the tags and links that the earlier ones would have stored.
+pub struct Preview<'a> {
+    dispatcher: &'a Dispatcher,
+    /// Whether there is a ledger to read.
+    ledger: bool,
+    /// The nodes that would have changed, by their keys.
+    nodes: HashMap<String, Node>,
+    /// The objects whose waiters would have been woken, and the event that would have woken them.
+    woken: Vec<(Scope, Vec<String>, String)>,
+}
 
 impl Dispatcher {
     /// `ledger` says whether there is a ledger to read.
-    pub async fn preview(&self, input: Input<'_>, ledger: bool) -> Result<Outcome, BusError> {
-        self.pretend(input, ledger).await.map(|(outcome, _)| outcome)
+    pub fn previews(&self, ledger: bool) -> Preview<'_> {
+        Preview { dispatcher: self, ledger, nodes: HashMap::new(), woken: Vec::new() }
     }
 
-    /// The tags that the event inherits, as far as they are known now.
-    pub async fn owner(&self, signed: &Signed<'_>) -> Result<Tags, BusError> {
-        self.pretend(Input::new(signed, Origin::Learn, Time::now()), false).await.map(|(_, owner)| owner)
+    /// What the event inherits, as far as that is known now.
+    pub async fn owner(&self, signed: &Signed<'_>) -> Result<Owner, BusError> {
+        self.previews(false).pretend(Input::new(signed, Origin::Learn, Time::now())).await.map(|(_, owner)| owner)
+    }
+}
+
+impl Preview<'_> {
+    pub async fn run(&mut self, input: Input<'_>) -> Result<Outcome, BusError> {
+        self.pretend(input).await.map(|(outcome, _)| outcome)
     }
 
-    async fn pretend(&self, input: Input<'_>, ledger: bool) -> Result<(Outcome, Tags), BusError> {
-        let (table, signed) = (self.routes.load_full(), input.signed);
-        let mut attempt = Attempt::new(input, &table, policy(&self.bus.settings, ledger));
-        let (mut replies, mut nodes) = (Vec::new(), HashMap::<String, Node>::new());
-        loop {
+    /// The account and id of each waiting event that the runs since the last call would have woken.
+    pub async fn take_woken(&mut self) -> Result<BTreeSet<(String, String)>, BusError> {
+        let mut events = BTreeSet::new();
+        for (scope, objects, by) in std::mem::take(&mut self.woken) {
+            let mut wake = Wake::new(objects);
+            while let Some(id) = wake.next_object() {
+                wake.add(&self.node(&scope, &id, None).await?);
+            }
+            events.extend(wake.into_events(&by).into_iter().map(|event| (scope.account.clone(), event)));
+        }
+        Ok(events)
+    }
+
+    async fn pretend(&mut self, input: Input<'_>) -> Result<(Outcome, Owner), BusError> {
+        let (dispatcher, signed) = (self.dispatcher, input.signed);
+        let (table, scope) = (dispatcher.routes.load_full(), Scope::of(signed));
+        let mut attempt = Attempt::new(input, &table, dispatcher.policy_with(self.ledger));
+        let mut replies = Vec::new();
+        let outcome = loop {
             let requests = match attempt.step(std::mem::take(&mut replies)) {
                 Step::Run(requests) => requests,
-                Step::Done(outcome) => return Ok((outcome, attempt.owner())),
+                Step::Done(outcome) => break outcome,
                 Step::Failed => return Err(BusError::Other("the preview could not be completed".into())),
             };
             for request in requests {
@@ -35,22 +67,41 @@ impl Dispatcher {
                     Request::ReadObject { id, .. } => (id, None),
                     Request::UpdateObject { id, update } => (id, Some(update)),
                     request => {
+                        if let Request::AddJob(Job::Wake { scope, objects, by }) = &request {
+                            self.woken.push((scope.clone(), objects.clone(), by.clone()));
+                        }
                         replies.push(match pretended(&request) {
                             Some(reply) => reply,
-                            None => self.driver(&table, signed).execute(request).await?,
+                            None => dispatcher.driver(&table, signed).execute(request).await?,
                         });
                         continue;
                     }
                 };
-                let node = match nodes.remove(&id) {
-                    Some(node) => node,
-                    None => self.objects.peek(&Scope::of(signed), &id).await?,
-                };
-                let node = update.and_then(|update| node.apply(&id, 0, &update)).map_or(node, |changed| changed.node);
-                nodes.insert(id.clone(), node.clone());
+                let node = self.node(&scope, &id, update.as_deref()).await?;
                 replies.push(Reply::Object { id, node: node.into(), cached: false });
             }
+        };
+        if !attempt.woken().is_empty() {
+            self.woken.push((scope, attempt.woken().to_vec(), signed.event.id.to_string()));
         }
+        Ok((outcome, attempt.owner().clone()))
+    }
+
+    /// The node as it would be with the update.
+    async fn node(&mut self, scope: &Scope, id: &str, update: Option<&NodeUpdate>) -> Result<Node, BusError> {
+        let key = objects::key(scope, id);
+        let node = match self.nodes.get(&key) {
+            Some(node) => node.clone(),
+            None => objects::peek(&self.dispatcher.bus, scope, id).await?,
+        };
+        // A page of waiters is named after the version, which must be neither a real one nor an earlier page's.
+        let version = u64::MAX - self.nodes.len() as u64;
+        let Some(Changed { node, page }) = update.and_then(|update| node.apply(id, version, update)) else {
+            return Ok(node);
+        };
+        self.nodes.extend(page.map(|(id, page)| (objects::key(scope, &id), page)));
+        self.nodes.insert(key, node.clone());
+        Ok(node)
     }
 }
 
@@ -64,6 +115,7 @@ fn pretended(request: &Request) -> Option<Reply> {
             let (subject, duplicate) = (publication.subject.clone(), publication.claimed.is_some());
             Reply::Published { subject, seq: 0, duplicate, confirm: false }
         }
+        Request::Ask(_) => Reply::Answer(Err(Setback::Busy)),
         Request::Unpark(_) | Request::AddJob(_) | Request::UpdateObject { .. } => Reply::Done,
     })
 }

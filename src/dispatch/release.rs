@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::driver::parking;
 use super::waiting::Waiting;
-use super::{DEADLINE, Dispatcher, count};
+use super::{DEADLINE, Dispatcher, count, objects};
 use crate::bus::BusError;
 use crate::ownership::{Attempt, Graph, Input, Job, Origin, Outcome, Scope, Wake};
 use crate::stripe::signature::{Signed, Verified};
@@ -43,7 +43,7 @@ impl Dispatcher {
     pub(super) async fn wake_all(&self, scope: &Scope, objects: Vec<String>, by: &str) -> Result<(), BusError> {
         let mut wake = Wake::new(objects);
         while let Some(id) = wake.next_object() {
-            wake.add(&self.objects.peek(scope, &id).await?);
+            wake.add(&objects::peek(&self.bus, scope, &id).await?);
         }
         for event in wake.into_events(by) {
             let review = self.review(&scope.account, &event, Origin::Wake, Graph::default(), Instant::now() + DEADLINE);

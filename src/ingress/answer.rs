@@ -14,6 +14,9 @@ pub enum Answer {
     Refused(Refusal),
 }
 
+/// With the cause, for the log.
+pub type Refused = (Refusal, String);
+
 #[derive(Clone, Copy)]
 pub enum Refusal {
     InvalidSignature,
@@ -23,16 +26,22 @@ pub enum Refusal {
     /// The body did not arrive in time, or broke off.
     Timeout,
     Overloaded,
+    /// A signed request to a path that is not the webhook's.
+    WrongPath,
+    /// A named account holds all that it may.
+    OverQuota,
 }
 
 impl Refusal {
-    const ALL: [Self; 6] = [
+    pub const ALL: [Self; 8] = [
         Self::InvalidSignature,
         Self::InvalidEvent,
         Self::TooLarge,
         Self::PublishFailed,
         Self::Timeout,
         Self::Overloaded,
+        Self::WrongPath,
+        Self::OverQuota,
     ];
 
     pub fn name(self) -> &'static str {
@@ -47,6 +56,8 @@ impl Refusal {
             Self::PublishFailed => (StatusCode::INTERNAL_SERVER_ERROR, "publish_failed"),
             Self::Timeout => (StatusCode::REQUEST_TIMEOUT, "timeout"),
             Self::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
+            Self::WrongPath => (StatusCode::NOT_FOUND, "wrong_path"),
+            Self::OverQuota => (StatusCode::TOO_MANY_REQUESTS, "over_quota"),
         }
     }
 }

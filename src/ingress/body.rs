@@ -1,6 +1,7 @@
 //! Reading a request's body within the limits on its size, its time, and all bodies together.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
@@ -8,7 +9,7 @@ use bytes::Bytes;
 use http_body_util::BodyExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::answer::Refusal;
+use super::answer::{Refusal, Refused};
 use super::connections::Connection;
 use crate::config::settings::Limits;
 
@@ -18,18 +19,19 @@ const ALLOWANCE: usize = 16 << 10;
 const WAIT_FOR_ROOM: Duration = Duration::from_millis(100);
 const WAITS: u32 = 12;
 
-type Refused = (Refusal, String);
-
 pub struct Bodies {
     limits: Limits,
     budget: Arc<Semaphore>,
+    /// The part of the budget that each named account's URL may use, while it uses any.
+    shares: Mutex<HashMap<String, Weak<Semaphore>>>,
 }
 
 /// The budget is given back when the last user of the bytes, perhaps the NATS client, lets go of them.
 #[derive(Default)]
 struct Buffer {
     bytes: Vec<u8>,
-    charge: Option<OwnedSemaphorePermit>,
+    paid: usize,
+    charges: Vec<OwnedSemaphorePermit>,
 }
 
 impl AsRef<[u8]> for Buffer {
@@ -40,16 +42,27 @@ impl AsRef<[u8]> for Buffer {
 
 impl Bodies {
     pub fn new(limits: Limits) -> Self {
-        Self { limits, budget: Arc::new(Semaphore::new(limits.buffered_bytes)) }
+        Self { limits, budget: Arc::new(Semaphore::new(limits.buffered_bytes)), shares: Mutex::default() }
     }
 
-    pub async fn read(&self, body: Body, connection: Option<&Connection>) -> Result<Bytes, Refused> {
-        let read = tokio::time::timeout(self.limits.body_timeout, self.collect(body, connection)).await;
+    /// `account` is None for `default`, and empty for every name that is no account's.
+    pub async fn read(
+        &self,
+        body: Body,
+        account: Option<&str>,
+        connection: Option<&Connection>,
+    ) -> Result<Bytes, Refused> {
+        let read = tokio::time::timeout(self.limits.body_timeout, self.collect(body, account, connection)).await;
         connection.inspect(|connection| connection.hold(0));
         read.unwrap_or_else(|_| Err((Refusal::Timeout, "the body did not arrive within BODY_TIMEOUT".into())))
     }
 
-    async fn collect(&self, mut body: Body, connection: Option<&Connection>) -> Result<Bytes, Refused> {
+    async fn collect(
+        &self,
+        mut body: Body,
+        account: Option<&str>,
+        connection: Option<&Connection>,
+    ) -> Result<Bytes, Refused> {
         let limit = self.limits.body_bytes;
         let too_large = || (Refusal::TooLarge, format!("the body is over MAX_BODY_BYTES ({limit})"));
         let announced =
@@ -69,7 +82,7 @@ impl Bodies {
                 // It grows as it arrives: announcing a large body costs nothing, so it must reserve nothing.
                 let most = if announced > 0 { announced } else { limit };
                 let wanted = if size > ALLOWANCE { 2 * size } else { ALLOWANCE };
-                Box::pin(self.grow(&mut buffer, wanted.min(most).max(size), connection)).await?;
+                Box::pin(self.grow(&mut buffer, wanted.min(most).max(size), account, connection)).await?;
             }
             buffer.bytes.extend_from_slice(&data);
         }
@@ -77,29 +90,49 @@ impl Bodies {
     }
 
     /// The budget pays for the memory reserved, filled or not.
-    async fn grow(&self, buffer: &mut Buffer, capacity: usize, connection: Option<&Connection>) -> Result<(), Refused> {
+    async fn grow(
+        &self,
+        buffer: &mut Buffer,
+        capacity: usize,
+        account: Option<&str>,
+        connection: Option<&Connection>,
+    ) -> Result<(), Refused> {
         let due = capacity.saturating_sub(ALLOWANCE);
-        let paid = buffer.charge.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
-        if due > paid {
-            let more = self.charge(due - paid, connection).await?;
-            match &mut buffer.charge {
-                Some(charge) => charge.merge(more),
-                None => buffer.charge = Some(more),
+        if due > buffer.paid {
+            // The share comes first, so that a flood on one URL queues there and not ahead of the others.
+            for budget in account.map(|account| self.share(account)).into_iter().chain([self.budget.clone()]) {
+                buffer.charges.push(self.charge(budget, due - buffer.paid, connection).await?);
             }
+            buffer.paid = due;
             connection.inspect(|connection| connection.hold(due));
         }
         buffer.bytes.reserve_exact(capacity - buffer.bytes.len());
         Ok(())
     }
 
-    async fn charge(&self, bytes: usize, connection: Option<&Connection>) -> Result<OwnedSemaphorePermit, Refused> {
-        let mut granted = std::pin::pin!(self.budget.clone().acquire_many_owned(bytes as u32));
+    fn share(&self, account: &str) -> Arc<Semaphore> {
+        let mut shares = self.shares.lock().unwrap_or_else(PoisonError::into_inner);
+        shares.get(account).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let share = Arc::new(Semaphore::new((self.limits.buffered_bytes / 4).max(self.limits.body_bytes)));
+            shares.retain(|_, share| share.strong_count() > 0);
+            shares.insert(account.to_owned(), Arc::downgrade(&share));
+            share
+        })
+    }
+
+    async fn charge(
+        &self,
+        budget: Arc<Semaphore>,
+        bytes: usize,
+        connection: Option<&Connection>,
+    ) -> Result<OwnedSemaphorePermit, Refused> {
+        let mut granted = std::pin::pin!(budget.acquire_many_owned(bytes as u32));
         for _ in 0..WAITS {
             if let Ok(Ok(charge)) = tokio::time::timeout(WAIT_FOR_ROOM, &mut granted).await {
                 return Ok(charge);
             }
             connection.inspect(|connection| connection.evict_stalled_others(self.limits.body_bytes));
         }
-        Err((Refusal::Overloaded, "request bodies fill MAX_BUFFERED_BYTES".into()))
+        Err((Refusal::Overloaded, "request bodies fill MAX_BUFFERED_BYTES, or this URL's quarter of it".into()))
     }
 }

@@ -30,6 +30,8 @@ pub struct Connection {
     held: AtomicUsize,
     held_since: AtomicU64,
     pub evicted: Notify,
+    /// On the admin listener: the last token that it sent was right.
+    pub has_token: AtomicBool,
 }
 
 impl Connections {
@@ -58,6 +60,7 @@ impl Connections {
             held: AtomicUsize::new(0),
             held_since: AtomicU64::new(0),
             evicted: Notify::new(),
+            has_token: AtomicBool::new(false),
         });
         self.open().insert(connection.id, connection.clone());
         Some(connection)

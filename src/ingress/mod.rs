@@ -1,37 +1,42 @@
 //! The public HTTP server: limits, verify, answer.
 
+mod admission;
 mod answer;
 mod body;
 mod connections;
 pub mod probes;
 pub mod server;
 mod webhook;
+mod wrong_path;
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
 use axum::Router;
 use axum::routing::post;
 
+pub use answer::Refusal;
+pub use connections::Connection;
+
 use crate::config::settings::Limits;
 use crate::dispatch::Dispatcher;
-use crate::stripe::accounts::Accounts;
 
 pub const WEBHOOK_PATH: &str = "/webhook/stripe";
 
 struct Ingress {
     dispatcher: Arc<Dispatcher>,
-    accounts: Arc<ArcSwap<Accounts>>,
     bodies: body::Bodies,
+    max_connections: usize,
 }
 
-pub fn app(dispatcher: Arc<Dispatcher>, accounts: Arc<ArcSwap<Accounts>>, limits: Limits) -> Router {
+pub fn app(dispatcher: Arc<Dispatcher>, limits: Limits) -> Router {
     answer::register_metrics();
     let probes = probes::routes(dispatcher.bus.clone());
-    let ingress = Arc::new(Ingress { dispatcher, accounts, bodies: body::Bodies::new(limits) });
+    let ingress =
+        Arc::new(Ingress { dispatcher, bodies: body::Bodies::new(limits), max_connections: limits.connections });
     ["", "/", "/{account}", "/{account}/"]
         .into_iter()
         .fold(Router::new(), |router, end| router.route(&format!("{WEBHOOK_PATH}{end}"), post(webhook::handle)))
         .with_state(ingress)
         .merge(probes)
+        .fallback(wrong_path::handle)
 }

@@ -52,6 +52,8 @@ impl Server {
             .half_close(true)
             .writev(false);
         let (connections, tasks) = (Connections::new(max_connections), TaskTracker::new());
+        // A busy router comes back to this loop only now and then, so it takes a few connections each time.
+        let mut turns = (0..(max_connections / 64).max(1)).cycle();
         while let Some(accepted) = stop.run_until_cancelled(self.listener.accept()).await {
             match accepted {
                 Ok((stream, _)) => {
@@ -59,7 +61,9 @@ impl Server {
                         tasks.spawn(serve(stream, connection, http.clone(), app.clone(), stop.child_token()));
                     }
                     // Under a flood, each new connection must be read before a thousand more push it out.
-                    tokio::task::yield_now().await;
+                    if turns.next() == Some(0) {
+                        tokio::task::yield_now().await;
+                    }
                 }
                 Err(cause) => {
                     FAILURES.run(|suppressed| tracing::warn!(%cause, suppressed, "cannot accept a connection"));

@@ -1,55 +1,104 @@
 //! One webhook request, from its bytes to its answer and its line in the log.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use axum::body::Body;
 use axum::extract::{Request, State};
 
-use super::answer::{Answer, Refusal};
+use super::answer::{Answer, Refusal, Refused};
 use super::connections::Connection;
-use super::{Ingress, WEBHOOK_PATH};
-use crate::bus::BusError;
+use super::{Ingress, WEBHOOK_PATH, admission};
 use crate::bus::headers::encode_tags;
+use crate::bus::{Bus, BusError};
 use crate::clock::Time;
 use crate::dispatch::Dispatched;
 use crate::ownership::{Input, Origin};
 use crate::routing::Reason;
 use crate::stripe::accounts::DEFAULT;
+use crate::stripe::hints;
 use crate::stripe::signature::{Rejection, Signed, Verified};
 use crate::telemetry::throttle::Throttle;
 use crate::text::clip;
 
+/// How long a request waits for the stored accounts, after a start.
+const LOAD_TIME: Duration = Duration::from_secs(2);
+
 pub async fn handle(State(ingress): State<Arc<Ingress>>, request: Request) -> Answer {
     let (head, body) = request.into_parts();
-    let account = match head.uri.path()[WEBHOOK_PATH.len()..].trim_matches('/') {
+    let name = match head.uri.path()[WEBHOOK_PATH.len()..].trim_matches('/') {
         "" => DEFAULT,
         named => named,
     };
-    let connection = head.extensions.get::<Arc<Connection>>();
-    let body = match ingress.bodies.read(body, connection.map(Arc::as_ref)).await {
-        Ok(body) => body,
-        Err((refusal, cause)) => return refuse(refusal, account, &cause),
-    };
+    let connection = head.extensions.get::<Arc<Connection>>().map(Arc::as_ref);
     let header = head.headers.get("stripe-signature").map_or(&[][..], |value| value.as_bytes());
-    let verified = match ingress.accounts.load().get(account) {
-        Some(keys) => Verified::check(account, keys, header, &body, Time::now().secs()),
-        None => Err(Rejection::UnknownAccount),
-    };
-    let signed = match verified.map(Verified::parse) {
-        Ok(Ok(signed)) => signed,
-        Ok(Err(cause)) => return refuse(Refusal::InvalidEvent, account, &cause),
-        Err(cause) => return refuse(Refusal::InvalidSignature, account, &cause),
-    };
-    let _working = connection.map(|connection| connection.work());
-    let result = ingress.dispatcher.dispatch(Input::new(&signed, Origin::Webhook, Time::now())).await;
-    conclude(&ingress, &signed, result)
+    receive(&ingress, name, header, body, connection).await.unwrap_or_else(|refused| refuse(&ingress, name, refused))
 }
 
-/// Anyone can cause these lines, so their rate is limited, for each kind apart.
-fn refuse(refusal: Refusal, account: &str, cause: &dyn std::fmt::Display) -> Answer {
-    static LINES: [Throttle; 6] = [const { Throttle::new() }; 6];
-    LINES[refusal as usize].run(|suppressed| {
-        tracing::warn!(account = clip(account, 64).as_ref(), error = refusal.name(), %cause, suppressed, "refused");
+async fn receive(
+    ingress: &Ingress,
+    name: &str,
+    signature: &[u8],
+    body: Body,
+    connection: Option<&Connection>,
+) -> Result<Answer, Refused> {
+    let (dispatcher, bus) = (&*ingress.dispatcher, &*ingress.dispatcher.bus);
+    let is_named = name != DEFAULT;
+    let sender = is_named.then(|| bus.accounts.named(name).map_or("", |_| name));
+    let body = ingress.bodies.read(body, sender, connection).await?;
+    let loaded = if is_named && !bus.accounts.is_loaded() { Box::pin(load_accounts(bus)).await } else { Ok(()) };
+    let Some(account) = bus.accounts.named(name).filter(|account| !account.keys.is_empty()) else {
+        return Err(match (loaded, bus.accounts.unreadable(name)) {
+            (Err(refused), _) if bus.accounts.settings.keyring.newest().is_some() => refused,
+            (_, Some(cause)) => (Refusal::PublishFailed, cause.to_string()),
+            _ => {
+                let cause = bus.accounts.invalid_file(name).unwrap_or_else(|| Rejection::UnknownAccount.to_string());
+                (Refusal::InvalidSignature, cause)
+            }
+        });
+    };
+    let now = Time::now();
+    let verified = Verified::check(&account.id, &account.keys, signature, &body, now.secs()).map_err(|cause| {
+        let hint = (cause == Rejection::Mismatch).then(|| hints::diagnose(signature, &body, &account.signing_secrets));
+        (Refusal::InvalidSignature, hint.flatten().unwrap_or_else(|| cause.to_string()))
+    })?;
+    let signed = verified.parse().map_err(|cause| (Refusal::InvalidEvent, cause.to_string()))?;
+    loaded?;
+    if signed.event.is_ping() && dispatcher.routes.load().decide(&account.id, &signed.event).routes.is_empty() {
+        tracing::info!(id = signed.event.id.as_ref(), account = signed.account, "ping");
+        return Ok(Answer::Filtered(Reason::ThinEvent));
+    }
+    let _working = connection.map(Connection::work);
+    let ticket = match is_named {
+        true => Some(admission::admit(dispatcher, &signed, ingress.max_connections).await?),
+        false => None,
+    };
+    let result = dispatcher.dispatch(Input::new(&signed, Origin::Webhook, now)).await;
+    if let Some(ticket) = ticket {
+        ticket.stored(result.as_ref().map_or(true, |done| done.outcome.reason.is_some() && !done.outcome.dropped));
+    }
+    if result.is_ok() {
+        bus.last_seen.note_event(&account, &signed.event.id, now);
+    }
+    Ok(conclude(ingress, &signed, result))
+}
+
+async fn load_accounts(bus: &Bus) -> Result<(), Refused> {
+    let loaded = tokio::time::timeout(LOAD_TIME, bus.accounts.sync_within(LOAD_TIME)).await;
+    let failed = |cause| (Refusal::PublishFailed, format!("the stored accounts have not been read: {cause}"));
+    loaded.unwrap_or(Err(BusError::Timeout)).map_err(failed)
+}
+
+/// Anyone can cause these lines, so their rate is limited, for each kind apart. No named account can silence `default`'s.
+fn refuse(ingress: &Ingress, name: &str, (refusal, cause): Refused) -> Answer {
+    static LINES: [[Throttle; 2]; Refusal::ALL.len()] = [const { [const { Throttle::new() }; 2] }; Refusal::ALL.len()];
+    LINES[refusal as usize][usize::from(name == DEFAULT)].run(|suppressed| {
+        tracing::warn!(account = clip(name, 64).as_ref(), error = refusal.name(), %cause, suppressed, "refused");
     });
+    let bus = &ingress.dispatcher.bus;
+    if bus.accounts.named(name).is_some() || bus.accounts.unreadable(name).is_some() {
+        bus.last_seen.note_refusal(&bus.accounts.id_of(name), refusal.name(), &cause);
+    }
     Answer::Refused(refusal)
 }
 
@@ -62,6 +111,7 @@ fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Dispatched, B
         Err(cause) => {
             let refusal = if matches!(cause, BusError::TooLarge) { Refusal::TooLarge } else { Refusal::PublishFailed };
             tracing::error!(id, account, "type" = kind, error = refusal.name(), %cause, "not stored");
+            ingress.dispatcher.bus.last_seen.note_refusal(account, refusal.name(), &cause.to_string());
             return Answer::Refused(refusal);
         }
     };
@@ -69,6 +119,7 @@ fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Dispatched, B
     let subjects = || Some(outcome.subjects.join(",")).filter(|subjects| !subjects.is_empty());
     let fate = if outcome.dropped { "dropped" } else { "parked" };
     match (outcome.unrouted(), failure.filter(|_| outcome.dropped)) {
+        (None, _) if outcome.removed => tracing::info!(id, account, "type" = kind, "discarded or erased earlier"),
         (None, _) => {
             let (again, waiting) =
                 (duplicate.then_some(true), (outcome.reason.is_some() && !outcome.owned).then_some(true));

@@ -1,33 +1,36 @@
 //! Routing what Stripe's Events API has and the bus lacks.
 
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::FileExt;
+use std::collections::BTreeMap;
+use std::io::{Read, Seek, SeekFrom, Write};
 use std::time::Duration;
 
-use anyhow::{Context, bail};
-use bytes::Bytes;
+use anyhow::{Context, bail, ensure};
 use serde::Serialize;
+use tempfile::SpooledTempFile;
 
 use super::item::State;
 use super::sightings::Sightings;
-use super::{CLOCK_SLACK, Ops, Progress};
+use super::{CLOCK_SLACK, Ops, Progress, endpoints};
 use crate::bus::BusError;
 use crate::clock::{Time, rough};
 use crate::ownership::{Input, Origin};
-use crate::stripe::api::{EventsApi, Page, RETENTION};
-use crate::stripe::event::Event;
+use crate::stripe::accounts::Account;
+use crate::stripe::api::{Caller, Client, Page, Payload, RETENTION, one_for_each_mode, with_account};
 use crate::stripe::signature::{Signed, Verified};
 
 /// `--since 30d` is a moment older by the time that it is checked.
 const START_UP: Duration = Duration::from_secs(2);
 
 pub struct Request<'a> {
-    pub api: &'a EventsApi,
-    pub account: &'a str,
+    /// With the keys to use. The events of each key's mode are fetched.
+    pub account: &'a Account,
+    pub connect: Option<&'a str>,
+    pub context: Option<&'a str>,
+    pub payload: Payload,
     pub since: Time,
     pub dry_run: bool,
     pub force: bool,
+    pub learn_only: bool,
 }
 
 #[derive(Default, Serialize)]
@@ -43,6 +46,12 @@ pub struct Report {
     pub dropped: u64,
     /// Over the size limit of NATS, and so not stored.
     pub too_large: u64,
+    /// With `learn_only`: read for their tags and links.
+    pub learnt: u64,
+    /// How many of the routed and parked events are in each API version.
+    pub api_versions: BTreeMap<String, u64>,
+    /// The versions that the account's endpoints are set to, where those are named and could be read.
+    pub endpoint_api_versions: Vec<String>,
 }
 
 pub fn is_beyond_stripe(since: Time) -> bool {
@@ -52,32 +61,62 @@ pub fn is_beyond_stripe(since: Time) -> bool {
 impl Ops {
     pub async fn backfill(&self, request: &Request<'_>, progress: Progress<'_>) -> anyhow::Result<Report> {
         let since = request.since.max(Time::now().minus(RETENTION));
-        if !request.force {
+        let (dispatcher, account) = (self.dispatcher()?, request.account);
+        if request.learn_only {
+            ensure!(
+                dispatcher.routes.load().follows(),
+                "no route has `follow` or `thin`, so there is nothing to learn"
+            );
+        } else if !request.force {
             self.check_memory(since).await?;
         }
         let mut report = Report { dry_run: request.dry_run, since, ..Report::default() };
-        let (file, pages) = download(request.api, since, &mut report.fetched, progress).await?;
-        let held = self.sightings(since.minus(CLOCK_SLACK), |_| true, progress).await?;
+        let (mut file, pages) =
+            download(&dispatcher.stripe.client, request, since, &mut report.fetched, progress).await?;
+        let held = match request.learn_only {
+            true => None,
+            false => Some(self.sightings(since.minus(CLOCK_SLACK), |_| true, progress).await?),
+        };
         let mut done = 0;
         for (offset, size) in pages.into_iter().rev() {
             let mut page = vec![0; size];
-            file.read_exact_at(&mut page, offset).context("cannot read a temporary file")?;
-            for raw in Page::parse(&page)?.data.into_iter().rev() {
-                let body = Bytes::copy_from_slice(raw.get().as_bytes());
-                let signed = Verified::vouch(request.account, &body).parse()?;
-                let filled = self.fill(&signed, &held, &mut report).await;
-                filled.with_context(|| {
+            file.seek(SeekFrom::Start(offset))
+                .and_then(|_| file.read_exact(&mut page))
+                .context("cannot read a temporary file")?;
+            for item in Page::parse(page.into())?.items.into_iter().rev() {
+                let body = with_account(item, request.connect, request.context);
+                let signed = Verified::vouch(&account.id, &body).parse()?;
+                let result = match &held {
+                    Some(held) => self.fill(&signed, held, &mut report).await,
+                    None => self.learn(&signed, &mut report).await,
+                };
+                result.with_context(|| {
                     format!("backfill stopped at {} after {done} events; running it again is safe", signed.event.id)
                 })?;
                 done += 1;
                 progress("routing", done);
             }
         }
+        if !report.api_versions.is_empty() {
+            let named = endpoints::named(&dispatcher.stripe.client, account).await;
+            let named = named.inspect_err(|cause| tracing::warn!(%cause, "the endpoints' API versions are not known"));
+            report
+                .endpoint_api_versions
+                .extend(named.into_iter().flatten().filter_map(|endpoint| endpoint.api_version));
+        }
         Ok(report)
     }
 
+    async fn learn(&self, signed: &Signed<'_>, report: &mut Report) -> anyhow::Result<()> {
+        if !report.dry_run {
+            self.dispatcher()?.dispatch(Input::new(signed, Origin::Learn, Time::now())).await?;
+        }
+        report.learnt += 1;
+        Ok(())
+    }
+
     /// Refuses a span of which the bus may have forgotten some: those events would be delivered again.
-    async fn check_memory(&self, since: Time) -> anyhow::Result<()> {
+    pub(super) async fn check_memory(&self, since: Time) -> anyhow::Result<()> {
         for source in self.sources(State::Routed).await? {
             let info = &source.info;
             let oldest = self.bus.streams.next_record(info.name(), ">", 1).await?.map(|record| record.time);
@@ -101,6 +140,10 @@ impl Ops {
 
     async fn fill(&self, signed: &Signed<'_>, held: &Sightings, report: &mut Report) -> anyhow::Result<()> {
         let (account, id) = (signed.account, signed.event.id.as_ref());
+        if signed.event.is_ping() {
+            report.skipped += 1;
+            return Ok(());
+        }
         let sightings = &held.of(account, id);
         let input = Input { sightings, ..Input::new(signed, Origin::Backfill, Time::now()) };
         let outcome = match held.run(self.dispatcher()?, input, report.dry_run).await {
@@ -118,6 +161,9 @@ impl Ops {
             () if is_new => &mut report.parked,
             () => &mut report.skipped,
         } += 1;
+        if let Some(version) = signed.event.api_version().filter(|_| is_new || !outcome.sent.is_empty()) {
+            *report.api_versions.entry(version.into_owned()).or_default() += 1;
+        }
         Ok(())
     }
 }
@@ -125,28 +171,29 @@ impl Ops {
 /// Stripe lists the newest first and we route the oldest first, so the pages wait in a temporary file.
 /// Returns the file, and each page's offset and size.
 async fn download(
-    api: &EventsApi,
+    client: &Client,
+    request: &Request<'_>,
     since: Time,
     fetched: &mut u64,
     progress: Progress<'_>,
-) -> anyhow::Result<(File, Vec<(u64, usize)>)> {
-    let mut file = tempfile::tempfile().context("cannot make a temporary file")?;
+) -> anyhow::Result<(SpooledTempFile, Vec<(u64, usize)>)> {
+    let in_memory = tempfile::tempfile().map(|_| 0).unwrap_or_else(|cause| {
+        tracing::warn!(%cause, "TMPDIR is not writable, so the fetched events are kept in memory");
+        usize::MAX
+    });
+    let mut file = SpooledTempFile::new(in_memory);
     let (mut pages, mut offset) = (Vec::new(), 0);
-    let mut after: Option<String> = None;
-    loop {
-        let body = api.page(since, after.as_deref()).await?;
-        let page = Page::parse(&body)?;
-        file.write_all(&body).context("cannot write a temporary file")?;
-        pages.push((offset, body.len()));
-        offset += body.len() as u64;
-        *fetched += page.data.len() as u64;
-        progress("fetching from Stripe", *fetched);
-        let Some(last) = page.data.last().filter(|_| page.has_more) else {
-            return Ok((file, pages));
-        };
-        let last = Event::parse(last.get().as_bytes())?.id.into_owned();
-        if after.replace(last.clone()) == Some(last) {
-            bail!("the Events API returned the same page twice: check STRIPE_API_BASE");
+    let Request { account, connect, context, payload, .. } = *request;
+    for key in one_for_each_mode(&account.api_keys) {
+        let caller = Caller { account: &account.id, key, connect, context, tries: 8, timeout: Duration::from_secs(60) };
+        let mut list = client.list(caller, payload.events(since, None));
+        while let Some(page) = list.next().await.context("cannot list Stripe's events")? {
+            file.write_all(&page.body).context("cannot write a temporary file")?;
+            pages.push((offset, page.body.len()));
+            offset += page.body.len() as u64;
+            *fetched += page.items.len() as u64;
+            progress("fetching from Stripe", *fetched);
         }
     }
+    Ok((file, pages))
 }

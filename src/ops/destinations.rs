@@ -146,6 +146,6 @@ impl Ops {
     }
 
     fn has_file(&self, name: &str) -> bool {
-        self.destinations_dir.as_deref().is_some_and(|path| folder::has_file(path, name))
+        self.destination_files.as_ref().is_some_and(|target| folder::has_file(target, name))
     }
 }

@@ -9,16 +9,27 @@ use crate::stripe::signature::Verified;
 impl Ops {
     /// None where no routes are loaded, or the message is no event.
     pub async fn explain(&self, trace: &Trace) -> anyhow::Result<Option<Explanation>> {
-        let (Some(dispatcher), Some(account)) = (&self.dispatcher, &trace.account) else { return Ok(None) };
-        let Ok(signed) = Verified::vouch(account, &trace.body).parse() else { return Ok(None) };
-        // A routed event is explained by the owner that it had then, and a parked one as a replay would see it.
-        let owner = match trace.stored.is_empty() || trace.inherited.is_empty() {
-            true => dispatcher.owner(&signed).await?,
-            false => trace.inherited.clone(),
+        let (Some(dispatcher), Some(account), Some(body)) = (&self.dispatcher, &trace.account, &trace.body) else {
+            return Ok(None);
         };
-        let (table, account, body) = (dispatcher.routes.load_full(), account.clone(), trace.body.clone());
+        let Ok(signed) = Verified::vouch(account, body).parse() else { return Ok(None) };
+        // A routed event is explained by the owner that it had then, and a parked one as a replay would see it.
+        let owner = match &trace.owner {
+            Some(owner) => owner.tags(),
+            None if trace.inherited.is_empty() => dispatcher.owner(&signed).await?.tags(),
+            None => trace.inherited.clone(),
+        };
+        let (table, account, body) = (dispatcher.routes.load_full(), account.clone(), body.clone());
         // Looking for a near miss among 100,000 sites takes long enough to hold up webhooks.
         let explain = move || Some(table.explain(&account, &Event::parse(&body).ok()?, &owner));
-        Ok(tokio::task::spawn_blocking(explain).await?)
+        let mut explanation = tokio::task::spawn_blocking(explain).await?;
+        if trace.owner.as_ref().is_some_and(|owner| owner.conflict) {
+            // The routes alone cannot tell an owner that is unknown from one that is disputed.
+            let routes = explanation.iter_mut().flat_map(|explanation| &mut explanation.routes);
+            for route in routes.filter(|route| route.why.starts_with("not yet")) {
+                route.why = "the event has no owner while the objects that it links to disagree".into();
+            }
+        }
+        Ok(explanation)
     }
 }

@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::bail;
 
-use super::filter::Filter;
-use super::item::Item;
+use super::filter::{Filter, is_account};
+use super::item::{Item, State};
+use super::select::Selector;
 use super::{Ops, Progress};
 use crate::bus::BusError;
 use crate::bus::repeat::{Claim, Place};
 use crate::dispatch::entries;
-use crate::ownership::Entry;
+use crate::ownership::{Entry, EntryState};
 use crate::stripe::accounts::DEFAULT;
 
 /// For each account.
@@ -25,49 +26,63 @@ pub(super) struct Found {
 
 impl Ops {
     /// `filter.since` applies to routed messages alone.
-    pub(super) async fn find(&self, filter: &Filter, progress: Progress<'_>) -> Result<Found, BusError> {
+    pub(super) async fn find(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Found> {
         let id = filter.id.as_deref().unwrap_or_default();
-        let mut items: Vec<Item> = self.bus.parked.find(id).await?.into_iter().map(Item::Parked).collect();
-        items.extend(self.bus.letters.find_dead(id).await?.into_iter().map(Item::Dead));
+        let (parked, dead) = tokio::try_join!(self.bus.parked.find(id), self.bus.letters.find_dead(id))?;
+        let set_aside = parked.into_iter().map(Item::Parked).chain(dead.into_iter().map(Item::Dead));
         let at_any_time = Filter { since: None, ..filter.clone() };
-        items.retain(|item| at_any_time.matches(item));
+        let mut items = Selector::new(self, &at_any_time).await?.keep(set_aside.collect()).await?;
 
         // The scan's position is read before the entries, so that a message is in the one or in the other.
         let mut unrecorded = self.unrecorded(filter.since, false).await?;
-        let mut entries = BTreeMap::new();
+        let (mut entries, mut selector) = (BTreeMap::new(), Selector::new(self, filter).await?);
         for account in self.bus.ledger.accounts_with(id).await? {
             if let Some((_, entry)) = entries::stored(&self.bus, &account, id).await? {
-                items.extend(
-                    self.messages_of(&account, id, &entry).await?.into_iter().filter(|item| filter.matches(item)),
-                );
+                items.extend(selector.keep(self.messages_of(&account, id, &entry).await?).await?);
                 entries.insert(account, entry);
             }
         }
-        // A tenant can sign any id, so its entry says nothing of another account's.
-        if !entries.contains_key(filter.account.as_deref().unwrap_or(DEFAULT)) {
-            unrecorded = self.unrecorded(filter.since, true).await?;
-        }
-        let mut scanned = 0;
-        while let Some(item) = unrecorded.next().await? {
+        let mut add = |item: Item| {
             let same_account = || items.iter().filter(|other| other.account() == item.account());
-            if filter.matches(&item)
-                && same_account().count() < MAX_ITEMS
-                && !same_account().any(|other| is_same(other, &item))
-            {
+            if same_account().count() < MAX_ITEMS && !same_account().any(|other| is_same(other, &item)) {
                 items.push(item);
             }
-            scanned += 1;
-            progress("searching", scanned);
+        };
+        // A tenant can sign any id, so its entry says nothing of another account's.
+        if entries.keys().any(|account| is_account(filter.account.as_deref().unwrap_or(DEFAULT), account)) {
+            let mut scanned = 0;
+            while let Some(item) = unrecorded.next().await? {
+                if selector.matches(&item).await? {
+                    add(item);
+                }
+                scanned += 1;
+                progress("searching", scanned);
+            }
+        } else {
+            let mut listing = self.list_as_stored(&[State::Routed], filter).await?;
+            while let Some(item) = listing.next().await? {
+                add(item);
+            }
         }
         items.sort_by_key(Item::time);
         Ok(Found { items, entries })
+    }
+
+    /// Whether the id is an event's that has a record, is parked or is dead, which takes no scan to find out.
+    pub async fn is_known_event(&self, id: &str) -> Result<bool, BusError> {
+        Ok(!self.bus.ledger.accounts_with(id).await?.is_empty()
+            || !self.bus.parked.find(id).await?.is_empty()
+            || !self.bus.letters.find_dead(id).await?.is_empty())
     }
 
     /// Fails unless exactly one account has the event.
     pub(super) async fn find_one(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Found> {
         let (found, id) = (self.find(filter, progress).await?, filter.id.as_deref().unwrap_or_default());
         let accounts: BTreeSet<&str> = found.items.iter().map(Item::account).collect();
+        let is_in = |state| found.entries.values().any(|entry| entry.state == state);
         match accounts.len() {
+            0 if is_in(EntryState::Erased) => bail!("{id} has been erased"),
+            0 if is_in(EntryState::Discarded) => bail!("{id} was discarded, and is no longer stored"),
             0 => bail!("no stored event has the id {id}: try a longer --since, or `backfill`"),
             1 => Ok(found),
             _ => bail!(

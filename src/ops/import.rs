@@ -82,8 +82,7 @@ impl Pass<'_> {
     async fn read(&self, mut first: u64, last: u64, since: Time) -> Result<(), BusError> {
         let streams = &self.ops.bus.streams;
         let is_wanted = |record: &Record| self.sweeper.is_some() || (record.time >= since && !self.is_recorded(record));
-        // A work queue allows no second consumer.
-        if last < first + FEW || !self.stream.keeps_delivered() {
+        if last < first + FEW {
             while first <= last
                 && let Some(record) = streams.next_record(self.stream.name(), ">", first).await?
             {

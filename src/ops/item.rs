@@ -8,7 +8,7 @@ use crate::bus::headers::Stamp;
 use crate::bus::letters::DeadLetter;
 use crate::bus::parked::ParkedEvent;
 use crate::clock::Time;
-use crate::routing::Tags;
+use crate::routing::{Tags, normalise};
 use crate::stripe::event::Event;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,6 +20,8 @@ pub enum State {
 }
 
 impl State {
+    pub const ALL: [Self; 3] = [Self::Routed, Self::Parked, Self::Dead];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Routed => "routed",
@@ -57,6 +59,11 @@ pub struct Row {
     pub last_error: Option<String>,
 }
 
+/// A parked event's own and inherited tags, as routes compare them.
+pub fn unknown_tags(parked: &ParkedEvent) -> Tags {
+    parked.owner.iter().chain(&parked.tags).map(|(key, value)| (key.clone(), normalise(value).into_owned())).collect()
+}
+
 impl Item {
     /// None for another system's message that is no Stripe event.
     pub fn routed(stream: &str, record: Record) -> Option<Self> {
@@ -70,6 +77,23 @@ impl Item {
             Self::Routed { record, .. } => &record.body,
             Self::Parked(parked) => &parked.body,
             Self::Dead(dead) => &dead.letter.body,
+        }
+    }
+
+    pub fn without_body(mut self) -> Self {
+        *match &mut self {
+            Self::Routed { record, .. } => &mut record.body,
+            Self::Parked(parked) => &mut parked.body,
+            Self::Dead(dead) => &mut dead.letter.body,
+        } = Bytes::new();
+        self
+    }
+
+    pub fn seq(&self) -> u64 {
+        match self {
+            Self::Routed { record, .. } => record.seq,
+            Self::Parked(parked) => parked.seq,
+            Self::Dead(dead) => dead.seq,
         }
     }
 

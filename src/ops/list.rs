@@ -1,144 +1,119 @@
-//! Reading stored events: all of them oldest first, or a page at a time newest first.
+//! Reading all the stored events that a filter chooses, oldest first.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
+use std::time::Duration;
 
 use super::Ops;
 use super::filter::Filter;
 use super::item::{Item, State};
-use crate::bus::headers::check_version;
+use super::select::Selector;
+use super::source::Source;
+use crate::bus::BusError;
 use crate::bus::parked::ParkedEvent;
 use crate::bus::scan::Scan;
-use crate::bus::{BusError, Record, StreamInfo};
 use crate::clock::Time;
 
-const LARGEST_WINDOW: u64 = 32_768;
+/// A parked record that was written this long after its event came has replaced an earlier one.
+const REWRITTEN_AFTER: Duration = Duration::from_millis(250);
 
-/// A stream that holds events in one state.
-pub struct Source {
-    pub state: State,
-    pub info: StreamInfo,
-}
-
-/// Matching events, oldest first within each source, in constant memory.
 pub struct Listing<'a> {
     ops: &'a Ops,
-    filter: &'a Filter,
-    sources: VecDeque<(Source, Scan)>,
-}
-
-/// Reads a source from its newest event backwards, in windows that grow.
-pub struct Backwards<'a> {
-    ops: &'a Ops,
-    source: &'a Source,
-    /// Nothing before this sequence has been looked at.
-    pub before: u64,
-    /// The time of the oldest message looked at.
-    pub reached: Option<Time>,
-    pub scanned: u64,
-    window: u64,
+    selector: Selector<'a>,
+    sources: Vec<Source>,
+    /// Each with its place in `sources`.
+    scans: VecDeque<(usize, Scan)>,
+    /// Parked events that lie behind newer ones, because a new reason gave them a new sequence. By when they were received.
+    displaced: VecDeque<(Time, u64)>,
+    /// Their sequences, in order.
+    displaced_seqs: Vec<u64>,
+    /// The scan's next event, while displaced ones go before it.
+    held: Option<Item>,
 }
 
 impl Ops {
-    pub async fn sources(&self, state: State) -> Result<Vec<Source>, BusError> {
-        let streams = match state {
-            State::Parked => Vec::from_iter(self.bus.parked.info().await?),
-            State::Dead => Vec::from_iter(self.bus.letters.dead_info().await?),
-            State::Routed => {
-                let table = self.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
-                let statuses = self.bus.state.statuses().await.unwrap_or_default();
-                let delivered = statuses.iter().map(|status| status.subject.as_str());
-                let subjects: BTreeSet<&str> =
-                    table.iter().flat_map(|table| table.subjects()).chain(delivered).collect();
-                self.bus.streams.holding(&Vec::from_iter(subjects)).await?
-            }
-        };
-        Ok(streams.into_iter().map(|info| Source { state, info }).collect())
-    }
-
-    pub async fn list<'a>(&'a self, state: State, filter: &'a Filter) -> Result<Listing<'a>, BusError> {
-        let sources = self.sources(state).await?.into_iter().map(|source| {
-            let scan = self.bus.streams.scan(&source.info).since(filter.since);
-            (source, scan)
-        });
-        Ok(Listing { ops: self, filter, sources: sources.collect() })
-    }
-
-    /// Starts below the sequence `before`, or at the newest event.
-    pub fn backwards<'a>(&'a self, source: &'a Source, before: Option<u64>) -> Backwards<'a> {
-        let end = source.info.state.last_seq + 1;
-        Backwards {
-            ops: self,
-            source,
-            before: before.map_or(end, |before| before.min(end)),
-            reached: None,
-            scanned: 0,
-            window: 128,
+    /// Oldest first within each stream. A parked event's age is from when it was first received.
+    pub async fn list<'a>(&'a self, state: State, filter: &'a Filter) -> anyhow::Result<Listing<'a>> {
+        let mut listing = self.list_as_stored(&[state], filter).await?;
+        if state == State::Parked {
+            listing.find_displaced().await?;
         }
+        Ok(listing)
     }
 
-    /// None for another system's message in a shared stream.
-    async fn open(&self, source: &Source, record: Record) -> Result<Option<Item>, BusError> {
-        Ok(match source.state {
-            State::Parked => Some(Item::Parked(ParkedEvent::read(record)?)),
-            State::Dead => Some(Item::Dead(self.bus.letters.open(record).await?)),
-            State::Routed => {
-                check_version(&record.headers)?;
-                Item::routed(source.info.name(), record)
-            }
-        })
+    /// In the streams' own order, which takes one pass and constant memory.
+    pub(super) async fn list_as_stored<'a>(
+        &'a self,
+        states: &[State],
+        filter: &'a Filter,
+    ) -> anyhow::Result<Listing<'a>> {
+        let (mut selector, sources) = (Selector::new(self, filter).await?, self.sources_of(states).await?);
+        let mut scans = VecDeque::new();
+        for (index, source) in sources.iter().enumerate() {
+            let scan = || self.bus.streams.scan(&source.info);
+            let first = match filter.since {
+                None => Some(1),
+                since => scan().since(since).headers_only().next().await?.map(|record| record.seq),
+            };
+            let Some(first) = first else { continue };
+            let ranges = selector.ranges(source).await?.into_iter();
+            scans.extend(ranges.map(|seqs| (index, scan().between(first.max(*seqs.start()), *seqs.end()))));
+        }
+        let (displaced, displaced_seqs) = (VecDeque::new(), Vec::new());
+        Ok(Listing { ops: self, selector, sources, scans, displaced, displaced_seqs, held: None })
     }
 }
 
 impl Listing<'_> {
     pub async fn next(&mut self) -> Result<Option<Item>, BusError> {
-        while let Some((source, scan)) = self.sources.front_mut() {
-            let Some(record) = scan.next().await? else {
-                self.sources.pop_front();
-                continue;
-            };
-            if let Some(item) = self.ops.open(source, record).await?.filter(|item| self.filter.matches(item)) {
+        while let Some(item) = self.next_stored().await? {
+            if self.selector.matches(&item).await? {
                 return Ok(Some(item));
             }
         }
         Ok(None)
     }
-}
 
-impl Backwards<'_> {
-    /// Whether everything from `since` on has been looked at.
-    pub fn is_done(&self, since: Option<Time>) -> bool {
-        let state = &self.source.info.state;
-        state.messages == 0
-            || self.before <= state.first_seq
-            || self.reached.zip(since).is_some_and(|(reached, since)| reached < since)
-    }
-
-    /// The newest `limit` matches of the next window, newest first. The next call goes on after the last of them.
-    pub async fn step(&mut self, filter: &Filter, limit: usize) -> Result<Vec<Item>, BusError> {
-        let first = self.before.saturating_sub(self.window).max(1);
-        let mut scan = self.ops.bus.streams.scan(&self.source.info).between(first, self.before.saturating_sub(1));
-        let mut found = VecDeque::new();
-        let (mut oldest, mut overflowed) = (None, false);
-        while let Some(record) = scan.next().await? {
-            let (seq, time) = (record.seq, record.time);
-            self.scanned += 1;
-            oldest.get_or_insert(time);
-            found.extend(
-                self.ops
-                    .open(self.source, record)
-                    .await?
-                    .filter(|item| filter.matches(item))
-                    .map(|item| (seq, time, item)),
-            );
-            if found.len() > limit {
-                overflowed = found.pop_front().is_some();
+    async fn next_stored(&mut self) -> Result<Option<Item>, BusError> {
+        if self.held.is_none() {
+            self.held = self.next_in_place().await?;
+        }
+        let is_due = |(received, _): &mut (Time, u64)| self.held.as_ref().is_none_or(|held| *received < held.time());
+        while let Some((_, seq)) = self.displaced.pop_front_if(is_due) {
+            if let Some(record) = self.ops.bus.streams.record(self.ops.bus.parked.stream_name(), seq).await? {
+                return ParkedEvent::read(record).map(Item::Parked).map(Some);
             }
         }
-        (self.before, self.reached) = match found.front() {
-            Some((seq, time, _)) if overflowed => (*seq, Some(*time)),
-            _ => (first, oldest.or(self.reached)),
-        };
-        self.window = (4 * self.window).min(LARGEST_WINDOW);
-        Ok(found.into_iter().rev().map(|(.., item)| item).collect())
+        Ok(self.held.take())
+    }
+
+    async fn next_in_place(&mut self) -> Result<Option<Item>, BusError> {
+        while let Some((source, scan)) = self.scans.front_mut() {
+            let Some(record) = scan.next().await? else {
+                self.scans.pop_front();
+                continue;
+            };
+            if self.displaced_seqs.binary_search(&record.seq).is_err()
+                && let Some(item) = self.ops.open(&self.sources[*source], record).await?
+            {
+                return Ok(Some(item));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn find_displaced(&mut self) -> Result<(), BusError> {
+        let mut newest = Time::default();
+        for mut headers in Vec::from_iter(self.scans.iter().map(|(_, scan)| scan.again().headers_only())) {
+            while let Some(record) = headers.next().await? {
+                let (stored, ParkedEvent { seq, received, .. }) = (record.time, ParkedEvent::read(record)?);
+                if received < newest && stored.after(received) > REWRITTEN_AFTER {
+                    self.displaced.push_back((received, seq));
+                    self.displaced_seqs.push(seq);
+                }
+                newest = newest.max(received);
+            }
+        }
+        self.displaced.make_contiguous().sort_unstable();
+        Ok(())
     }
 }

@@ -23,9 +23,10 @@ impl Ops {
             Item::Parked(_) | Item::Dead(_) => None,
         };
         let sightings: Vec<Sighting> = found.items.iter().filter_map(sighting).collect();
-        let mut tally = Tally { dry_run, ..Tally::default() };
+        let mut tally = Tally::new(dry_run);
         if let Some(item) = found.items.first() {
-            tally.add(self.reroute(item, &self.no_sightings().await?, &sightings, dry_run).await?.sent);
+            let outcome = self.reroute(item, &self.no_sightings().await?, &sightings, dry_run).await?;
+            tally.add(item.account(), &item.event().id, outcome.sent);
         }
         Ok(tally)
     }
@@ -38,7 +39,7 @@ impl Ops {
         progress: Progress<'_>,
     ) -> anyhow::Result<Tally> {
         let held = self.sightings_of(State::Dead, filter, progress).await?;
-        let mut tally = Tally { dry_run, ..Tally::default() };
+        let mut tally = Tally::new(dry_run);
         let mut chosen = self.choose(State::Dead, filter).await?;
         while let Some(item) = chosen.next().await.with_context(|| tally.cut_short())? {
             let Item::Dead(dead) = &item else { continue };
@@ -50,7 +51,11 @@ impl Ops {
             if has_left && !dry_run {
                 self.bus.letters.delete_dead(dead.seq).await.with_context(|| tally.cut_short())?;
             }
-            tally.add(if has_left && outcome.sent.is_empty() { outcome.subjects } else { outcome.sent });
+            tally.add(
+                item.account(),
+                &item.event().id,
+                if has_left && outcome.sent.is_empty() { outcome.subjects } else { outcome.sent },
+            );
             progress("rerouting", tally.matched);
         }
         Ok(tally)

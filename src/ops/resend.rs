@@ -1,5 +1,6 @@
 //! Sending stored events to one destination again, through its queue of replayed letters.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -7,6 +8,8 @@ use futures_util::future::try_join_all;
 
 use super::filter::Filter;
 use super::item::Item;
+use super::select::Selector;
+use super::sightings::EventKey;
 use super::tally::Tally;
 use super::{Ops, Progress};
 use crate::bus::headers::{Stamp, check_version};
@@ -15,6 +18,7 @@ use crate::bus::state::Resend;
 use crate::bus::{BusError, Record, StreamInfo, names};
 use crate::clock::{DAY, Time};
 use crate::dispatch::entries;
+use crate::ownership::EntryState;
 use crate::stripe::event::Event;
 
 /// Letters are queued this many at a time, or as many as fill [`BATCH_BYTES`].
@@ -36,9 +40,8 @@ impl Ops {
         self.ensure_served(name).await?;
         let stream = self.bus.streams.locate(&subject).await?.with_context(|| format!("no stream holds {subject}"))?;
 
-        let Filter { types, account, id, search, site, .. } = filter;
-        let key =
-            names::digest(&serde_json::to_vec(&(name, &subject, &stream.created, types, account, id, search, site))?);
+        let at_any_time = Filter { since: None, until: None, subject: Some(subject), ..filter.clone() };
+        let key = names::digest(&serde_json::to_vec(&(&stream.created, &at_any_time))?);
         let (state, now) = (&self.bus.state, Time::now());
         let mut run =
             state.resend(&key).await?.filter(|run| is_continued(run, since, filter.until, now)).unwrap_or(Resend {
@@ -50,22 +53,15 @@ impl Ops {
                 last: stream.state.last_seq,
                 queued: 0,
             });
-        let earlier = run.queued;
-        let filter = Filter {
-            since: Some(run.since),
-            until: run.until,
-            subject: Some(subject),
-            destination: None,
-            ..filter.clone()
-        };
-        let job = Job { ops: self, destination: name, key: &key, stream, filter, dry_run };
+        let filter = Filter { since: Some(run.since), until: run.until, ..at_any_time };
+        let (selector, tally) =
+            (Selector::new(self, &filter).await?, Tally { earlier: run.queued, ..Tally::new(dry_run) });
+        let mut job = Job { ops: self, destination: name, key: &key, stream, selector, tally, chosen: HashSet::new() };
         let result = job.run(&mut run, progress).await;
         result.with_context(|| {
             format!("the resend stopped after {} events; the same command goes on from there", run.queued)
         })?;
-        let queued = run.queued - earlier;
-        let to = (queued > 0).then(|| (name.to_owned(), queued)).into_iter().collect();
-        Ok(Tally { dry_run, matched: queued, replayed: queued, earlier, to, ..Tally::default() })
+        Ok(job.tally)
     }
 }
 
@@ -83,12 +79,14 @@ struct Job<'a> {
     destination: &'a str,
     key: &'a str,
     stream: StreamInfo,
-    filter: Filter,
-    dry_run: bool,
+    selector: Selector<'a>,
+    tally: Tally,
+    /// `replay --id` stores an event on its subject a second time, and it is still one event.
+    chosen: HashSet<EventKey>,
 }
 
 impl Job<'_> {
-    async fn run(&self, run: &mut Resend, progress: Progress<'_>) -> Result<(), BusError> {
+    async fn run(&mut self, run: &mut Resend, progress: Progress<'_>) -> Result<(), BusError> {
         let bus = &self.ops.bus;
         let since = (run.done == 0).then_some(run.since);
         let mut scan = bus.streams.scan(&self.stream).between(run.done + 1, run.last).since(since);
@@ -97,50 +95,57 @@ impl Job<'_> {
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while let Some(record) = scan.next().await? {
             bytes += record.body.len();
-            batch.extend(self.choose(record)?);
+            batch.extend(self.choose(record).await?);
             if batch.len() == BATCH || bytes >= BATCH_BYTES && !batch.is_empty() {
                 self.queue(run, std::mem::take(&mut batch)).await?;
                 bytes = 0;
-                progress(if self.dry_run { "counting" } else { "queueing" }, run.queued);
+                progress(if self.tally.dry_run { "counting" } else { "queueing" }, run.queued);
             }
         }
         self.queue(run, batch).await?;
-        if !self.dry_run {
+        if !self.tally.dry_run {
             bus.state.delete_resend(self.key).await?;
         }
         Ok(())
     }
 
     /// The message's sequence, its event's id and its letter, if it is an event that the filter chooses.
-    fn choose(&self, record: Record) -> Result<Option<(u64, String, Letter)>, BusError> {
+    async fn choose(&mut self, record: Record) -> Result<Option<(u64, String, Letter)>, BusError> {
         let stamp = Stamp::read(&record.headers);
         let item = Item::Routed { stream: self.stream.name().into(), stamp, record: record.clone() };
-        if !self.filter.matches(&item) {
+        if !self.selector.matches(&item).await? {
             return Ok(None);
         }
         check_version(&record.headers)?;
         let Ok(id) = Event::parse(&record.body).map(|event| event.id.into_owned()) else { return Ok(None) };
+        if !self.chosen.insert(EventKey::of(item.account(), &id)) {
+            return Ok(None);
+        }
         let (seq, mut letter) = (record.seq, Letter::routed(record));
         letter.stamp.via = Some("resend".into());
         Ok(Some((seq, id, letter)))
     }
 
     /// Queues the letters, then stores how far the run has come.
-    async fn queue(&self, run: &mut Resend, batch: Vec<(u64, String, Letter)>) -> Result<(), BusError> {
+    async fn queue(&mut self, run: &mut Resend, batch: Vec<(u64, String, Letter)>) -> Result<(), BusError> {
         let queued =
             try_join_all(batch.iter().map(|(seq, id, letter)| self.queue_one(&run.id, *seq, id, letter))).await?;
-        run.queued += queued.into_iter().map(u64::from).sum::<u64>();
+        for ((_, id, letter), _) in batch.iter().zip(queued).filter(|(_, is_queued)| *is_queued) {
+            self.tally.add(&letter.stamp.account, id, [self.destination.to_owned()]);
+            run.queued += 1;
+        }
         run.done = batch.last().map_or(run.done, |(seq, ..)| *seq);
-        if self.dry_run { Ok(()) } else { self.ops.bus.state.put_resend(self.key, run).await }
+        if self.tally.dry_run { Ok(()) } else { self.ops.bus.state.put_resend(self.key, run).await }
     }
 
-    /// False for an event that `--reroute` has given to another owner, though its message is still on this subject.
+    /// False for an event that `--reroute` has given to another owner, or that is erased, though its message is still on this subject.
     async fn queue_one(&self, run: &str, seq: u64, id: &str, letter: &Letter) -> Result<bool, BusError> {
         let bus = &self.ops.bus;
         let entry = entries::stored(bus, &letter.stamp.account, id).await?;
         let mut copies = entry.iter().flat_map(|(_, entry)| &entry.copies);
-        let is_ours = !copies.any(|copy| copy.former && copy.subject == letter.subject);
-        if is_ours && !self.dry_run {
+        let is_erased = entry.as_ref().is_some_and(|(_, entry)| entry.state == EntryState::Erased);
+        let is_ours = !is_erased && !copies.any(|copy| copy.former && copy.subject == letter.subject);
+        if is_ours && !self.tally.dry_run {
             bus.letters.requeue(self.destination, id, letter, &format!("resend {run} {seq}")).await?;
         }
         Ok(is_ours)

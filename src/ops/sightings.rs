@@ -85,7 +85,7 @@ impl Sightings {
     /// Dispatches the event, or with `dry_run` says what that would do.
     pub async fn run(&self, dispatcher: &Dispatcher, input: Input<'_>, dry_run: bool) -> Result<Outcome, BusError> {
         match dry_run {
-            true => dispatcher.preview(input, self.has_ledger).await,
+            true => dispatcher.previews(self.has_ledger).run(input).await,
             false => Ok(dispatcher.dispatch(input).await?.outcome),
         }
     }

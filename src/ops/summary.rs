@@ -1,20 +1,24 @@
 //! The state of the stores at a glance, at a cost that does not grow with them.
 
-use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::Ops;
-use super::item::State;
-use crate::bus::parked::ParkedEvent;
+use super::Progress;
+use super::census::Counted;
+use super::filter::Filter;
+use super::groups::Groups;
+use super::item::{Item, State};
+use crate::bus::BusError;
+use crate::bus::activity::Activity;
 use crate::bus::state::Status;
-use crate::bus::{BusError, StreamInfo};
 use crate::clock::Time;
-use crate::routing::{Reason, Tags, normalise};
 
-/// About this many of the newest parked events are looked at.
-const SAMPLE: u64 = 1000;
-/// Released events leave gaps, so the sample may take several windows of sequences.
-const WINDOWS: [u64; 8] = [SAMPLE, 2000, 4000, 8000, 16_000, 16_000, 16_000, 16_000];
+/// Up to this many parked events are always counted anew. For more, an earlier count stands in for a slow one.
+const FEW_PARKED: u64 = 5000;
+const PATIENCE: Duration = Duration::from_millis(100);
+/// A parked stream with no room for an event of the usual size is full.
+const USUAL_BYTES: u64 = 4096;
 
 pub struct Summary {
     /// Messages in the streams of routed events, which in a shared stream are not all ours.
@@ -23,64 +27,59 @@ pub struct Summary {
     pub dead: u64,
     /// By name, without those that were removed.
     pub destinations: Vec<Status>,
-    /// The most frequent first.
-    pub unknown_sites: Vec<UnknownSite>,
-    /// How many parked events `unknown_sites` was counted among.
-    pub sampled: u64,
-}
-
-/// Tags that no route listed when their events were parked.
-pub struct UnknownSite {
-    pub account: String,
-    pub tags: Tags,
-    pub events: u64,
-    pub last_seen: Time,
+    /// None until this process has finished its first count.
+    pub census: Option<Arc<Counted>>,
+    /// Why no event can be parked now.
+    pub parking_obstacle: Option<String>,
+    pub activity: Result<Activity, BusError>,
 }
 
 impl Ops {
     pub async fn summary(&self) -> Result<Summary, BusError> {
-        let parked = self.bus.parked.info().await?;
-        let (unknown_sites, sampled) = match &parked {
-            Some(info) => self.unknown_sites(info).await?,
-            None => (Vec::new(), 0),
+        let stream = self.bus.parked.info().await?;
+        let parked = stream.as_ref().map_or(0, |stream| stream.state.messages);
+        let activity = async {
+            // A process that cannot store its own counts can still show the others'.
+            let _ = self.record_activity().await;
+            Ok(self.bus.state.activity().await)
         };
+        let (routed, dead, destinations, census, activity) = tokio::try_join!(
+            self.sources(State::Routed),
+            self.bus.letters.count_dead(),
+            self.statuses(),
+            self.recent_census(parked),
+            activity
+        )?;
         Ok(Summary {
-            routed: self.sources(State::Routed).await?.iter().map(|source| source.info.state.messages).sum(),
-            parked: parked.map_or(0, |info| info.state.messages),
-            dead: self.bus.letters.count_dead().await?,
-            destinations: self.statuses().await?,
-            unknown_sites,
-            sampled,
+            routed: routed.iter().map(|source| source.info.state.messages).sum(),
+            parking_obstacle: stream.and_then(|stream| stream.obstacle(USUAL_BYTES)),
+            parked,
+            dead,
+            destinations,
+            census,
+            activity,
         })
     }
 
-    async fn unknown_sites(&self, info: &StreamInfo) -> Result<(Vec<UnknownSite>, u64), BusError> {
-        let mut seen: BTreeMap<(String, Tags), (u64, Time)> = BTreeMap::new();
-        let (mut before, mut sampled) = (info.state.last_seq + 1, 0);
-        for window in WINDOWS {
-            if sampled >= SAMPLE.min(info.state.messages) || before <= info.state.first_seq {
-                break;
-            }
-            let few_left = info.state.messages - sampled <= SAMPLE;
-            let first = if few_left { 1 } else { before.saturating_sub(window).max(1) };
-            let mut scan = self.bus.streams.scan(info).between(first, before - 1).headers_only();
-            while let Some(record) = scan.next().await? {
-                sampled += 1;
-                let parked = ParkedEvent::read(record)?;
-                if parked.reason == Reason::UnknownSite {
-                    let tags = parked.owner.into_iter().chain(parked.tags);
-                    let tags = tags.map(|(key, value)| (key, normalise(&value).into_owned())).collect();
-                    let (events, last_seen) = seen.entry((parked.account, tags)).or_default();
-                    (*events, *last_seen) = (*events + 1, parked.received.max(*last_seen));
-                }
-            }
-            before = first;
+    async fn recent_census(&self, parked: u64) -> Result<Option<Arc<Counted>>, BusError> {
+        if parked <= FEW_PARKED {
+            return self.census.count(&self.bus).await.map(Some);
         }
-        let mut sites: Vec<UnknownSite> = seen
-            .into_iter()
-            .map(|((account, tags), (events, last_seen))| UnknownSite { account, tags, events, last_seen })
-            .collect();
-        sites.sort_by_key(|site| Reverse((site.events, site.last_seen)));
-        Ok((sites, sampled))
+        let (census, bus) = (self.census.clone(), self.bus.clone());
+        match tokio::time::timeout(PATIENCE, tokio::spawn(async move { census.count(&bus).await })).await {
+            Ok(Ok(counted)) => counted.map(Some),
+            _ => Ok(self.census.latest()),
+        }
+    }
+
+    /// Reads every parked event that the filter chooses.
+    pub async fn group_parked(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Groups> {
+        let (mut groups, now) = (Groups::default(), Time::now());
+        let mut listing = self.list_as_stored(&[State::Parked], filter).await?;
+        while let Some(Item::Parked(parked)) = listing.next().await? {
+            groups.add(&parked, usize::MAX, now);
+            progress("counting", groups.events);
+        }
+        Ok(groups)
     }
 }

@@ -93,6 +93,8 @@ impl Classifier {
             Some("resend") => Basis::Resend,
             _ if !is_ours => Basis::Foreign,
             Some("follow") => Basis::Follow,
+            Some("lookup") => Basis::Lookup,
+            Some("reconcile") if !stamp.inherited.is_empty() => Basis::Follow,
             Some("customer") => Basis::Customer,
             Some("hand-over") => Basis::HandOver,
             _ if is_unconditional(&record.headers) || unconditional == Some(true) => Basis::Unconditional,

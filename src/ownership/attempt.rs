@@ -1,22 +1,22 @@
 //! One event's way from its arrival to an outcome, as a state machine.
 
-use std::time::Duration;
-
-use super::entry::{Entry, EntryState};
-use super::graph::Graph;
+use super::asking::{Asked, Asking};
+use super::entry::{Basis, Entry, EntryState};
+use super::graph::{Graph, Owner};
 use super::input::{Input, Origin, Policy};
+use super::inquiry::{Evidence, Inquiry};
 use super::learn::{Learner, Learning};
+use super::lookup::Lookup;
 use super::plan::Planner;
-use super::protocol::{Job, Outcome, Parking, Reply, Request, Step};
+use super::protocol::{Job, Outcome, Parking, Reply, Request, Setback, Step};
 use super::search::{Findings, Search};
-use super::uptime::{self, Uptime};
-use crate::routing::{Decision, Reason, Table, Tags};
+use super::uptime::Uptime;
+use super::wait::Wait;
+use crate::routing::{Decision, Reason, Table};
+use crate::stripe::kind::Kind;
 use crate::stripe::links::Links;
 
-/// A timer looks again this often, in case the reason for a long wait has gone.
-const MAX_TIMER: Duration = Duration::from_secs(3600);
-
-/// In their usual order. A lost compare-and-set leads back to `Load`, and `Wait` leads back to `Resolve`.
+/// In their usual order. A lost compare-and-set leads back to `Load`, and `Ask` and `Wait` lead back to `Resolve`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     /// Read the entry, the parked record and the uptime, as far as they matter.
@@ -27,6 +27,8 @@ enum State {
     Resolve,
     /// Work out what its entry should say.
     Decide,
+    /// Put a question to Stripe about an event that would stay open, and store what it shows.
+    Ask,
     /// Park an event that stays open. This comes first, so that an open entry always has its body.
     Park,
     /// Write the entry.
@@ -39,6 +41,8 @@ enum State {
     Unpark,
     /// Set an open event's timer, and register it on the objects that could give it an owner.
     Wait,
+    /// Leave the event to a job that releases its whole purchase in order.
+    Deferred,
     Done,
     Failed,
 }
@@ -78,6 +82,7 @@ pub struct Attempt<'a> {
     earlier_reason: Option<Reason>,
     uptime: Option<Uptime>,
     learner: Option<Learner>,
+    asking: Asking<'a>,
     found: Findings,
     /// What the entry should say. None if the event is left alone.
     plan: Option<Entry>,
@@ -109,9 +114,13 @@ impl<'a> Attempt<'a> {
         let (account, event, origin) = (input.signed.account, &input.signed.event, input.origin);
         let decision = table.decide(account, event);
         let links = if table.follows() { Links::of(event) } else { Links::default() };
-        let learner = || Learner::new(event, &links, table.tags_of(event), !table.customer_keys.is_empty());
+        let learner = || {
+            let learner = Learner::new(event, &links, table.tags_of(event), !table.customer_keys.is_empty());
+            if policy.lookups { learner.for_lookups(event, &links) } else { learner }
+        };
         Self {
-            learner: (table.follows() && origin.learns()).then(learner),
+            learner: (table.follows() && origin.learns() && !event.thin).then(learner),
+            asking: Asking::default(),
             keys: if decision.needs_owner { table.owner_keys(account, event) } else { Vec::new() },
             earlier_reason: input.parked.as_ref().map(|parked| parked.reason),
             may_be_parked: input.parked.is_some(),
@@ -149,12 +158,14 @@ impl<'a> Attempt<'a> {
                 State::Learn => self.learn(),
                 State::Resolve => self.resolve(),
                 State::Decide => self.decide(),
+                State::Ask => self.ask(),
                 State::Park => self.park(),
                 State::Claim => self.claim(),
                 State::Publish => self.publish(),
                 State::Confirm => self.confirm(),
                 State::Unpark => self.unpark(),
                 State::Wait => self.wait(),
+                State::Deferred => return Step::Done(Outcome::deferred()),
                 State::Done => return Step::Done(self.outcome()),
                 State::Failed => return Step::Failed,
             };
@@ -174,9 +185,9 @@ impl<'a> Attempt<'a> {
         &self.input.graph
     }
 
-    /// The tags that the event inherits, as far as they are known.
-    pub fn owner(&self) -> Tags {
-        self.found.owner.tags()
+    /// What the event inherits, as far as that is known.
+    pub fn owner(&self) -> &Owner {
+        &self.found.owner
     }
 
     /// The parked record and the entry of an event that waits and is on no subject: an [`Input`] for waking it.
@@ -209,6 +220,7 @@ impl<'a> Attempt<'a> {
                 let confirm = confirm || self.plan.as_ref().is_some_and(|plan| plan.state == EntryState::Open);
                 self.published.push(Published { subject, is_new: !duplicate, confirm: confirm.then_some(seq) });
             }
+            Reply::Answer(answer) => self.asking.absorb(answer),
             Reply::Conflict => self.state = self.start_over(),
             Reply::Done | Reply::Failed => {}
         }
@@ -224,8 +236,8 @@ impl<'a> Attempt<'a> {
         self.policy.ledger || self.decision.needs_owner
     }
 
-    fn is_routed(&self) -> bool {
-        self.input.entry.as_ref().is_some_and(|(_, entry)| entry.state == EntryState::Routed)
+    fn is_final(&self) -> bool {
+        self.input.entry.as_ref().is_some_and(|(_, entry)| entry.state.is_final())
     }
 
     fn load(&mut self) -> Next {
@@ -240,7 +252,7 @@ impl<'a> Attempt<'a> {
         let reads = [
             (entry && self.is_recorded()).then_some(Request::ReadEntry),
             (parked && (self.policy.parking || origin.is_parked())).then_some(Request::ReadParked),
-            (self.decision.needs_owner && self.may_end_wait()).then_some(Request::ReadUptime),
+            (self.decision.needs_owner && self.timing().reads_clock()).then_some(Request::ReadUptime),
         ];
         run(reads.into_iter().flatten(), State::Learn)
     }
@@ -262,7 +274,7 @@ impl<'a> Attempt<'a> {
 
     fn resolve(&mut self) -> Next {
         let origin = self.input.origin;
-        let inherits = self.decision.needs_owner && (!self.is_routed() || origin == Origin::Reroute);
+        let inherits = self.decision.needs_owner && (!self.is_final() || origin == Origin::Reroute);
         let buyer = self.links.buyer().filter(|_| !self.has_told_buyer && !self.table.customer_keys.is_empty());
         if origin == Origin::Sweep || (!inherits && buyer.is_none()) {
             return go(State::Decide);
@@ -274,6 +286,7 @@ impl<'a> Attempt<'a> {
             buyer_keys: &buyer_keys,
             by_customer: self.decision.by_customer,
             may_use_cache: origin == Origin::Webhook && self.is_first_pass,
+            inquiry: inherits.then(|| self.inquiry()).flatten(),
         };
         self.found = match search.run(&self.input.graph) {
             Ok(found) => found,
@@ -283,7 +296,7 @@ impl<'a> Attempt<'a> {
             // Before the claim, since nothing searches again for an event that is routed.
             Some(buyer) => {
                 let tags = std::mem::take(&mut self.found.for_buyer).into_iter();
-                self.learner = Some(Learner::for_customer(&self.input.signed.event, buyer, tags));
+                self.learner = Some(Learner::for_customer(&self.input.signed.event.id, buyer, tags));
                 self.has_told_buyer = true;
                 go(State::Learn)
             }
@@ -291,24 +304,19 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    fn may_end_wait(&self) -> bool {
-        match self.input.origin {
-            Origin::Timer | Origin::Replay | Origin::Reroute => true,
-            Origin::Wake => !self.is_first_pass,
-            Origin::Webhook | Origin::Backfill | Origin::Sweep | Origin::Learn => false,
-        }
+    /// None unless this process or the running routers ask Stripe.
+    fn inquiry(&self) -> Option<Inquiry<'_>> {
+        (self.policy.lookups || self.uptime.is_some_and(|uptime| uptime.lookups)).then(|| Inquiry {
+            event: &self.input.signed.event,
+            links: &self.links,
+            follow_wait: self.policy.follow_wait,
+            has_waited: self.timing().has_waited(),
+        })
     }
 
-    /// What is left of `FOLLOW_WAIT`. None if this attempt may not end the wait.
-    fn remaining_wait(&self) -> Option<Duration> {
-        let is_timed = self.input.entry.as_ref().is_some_and(|(_, entry)| entry.timed);
-        match &self.input.parked {
-            _ if !self.may_end_wait() || (self.input.origin == Origin::Wake && !is_timed) => None,
-            Some(parked) => {
-                Some(uptime::remaining(self.uptime, parked.stored, self.policy.follow_wait, self.found.session_is_open))
-            }
-            None => Some(Duration::ZERO),
-        }
+    fn timing(&self) -> Wait<'_> {
+        let Self { input, found, uptime, is_first_pass, .. } = self;
+        Wait { input, found, uptime: *uptime, follow_wait: self.policy.follow_wait, is_first_pass: *is_first_pass }
     }
 
     fn planner(&self) -> Planner<'_> {
@@ -324,13 +332,13 @@ impl<'a> Attempt<'a> {
             origin: self.input.origin,
             parked: self.input.parked.as_ref(),
             found: &self.found,
-            wait_is_over: self.remaining_wait() == Some(Duration::ZERO),
+            wait_is_over: self.timing().is_over(),
         }
     }
 
     fn decide(&mut self) -> Next {
         let Input { signed, origin, received, parked, entry, sightings, .. } = &self.input;
-        if *origin == Origin::Learn || (origin.is_parked() && parked.is_none() && !self.is_routed()) {
+        if *origin == Origin::Learn || (origin.is_parked() && parked.is_none() && !self.is_final()) {
             self.plan = None;
             return go(State::Done);
         }
@@ -339,12 +347,49 @@ impl<'a> Attempt<'a> {
         let mut known = known.unwrap_or_else(|| Entry::new(&signed.event, *received));
         known.received = parked.as_ref().map_or(known.received, |parked| parked.received.min(known.received));
         self.plan = self.planner().plan(known);
+        if let Some(payment) = self.payment_to_refetch() {
+            return run([Lookup::mark_stale(&payment)], State::Resolve);
+        }
         match &self.plan {
             None => go(State::Done),
-            Some(plan) if plan.state != EntryState::Open => go(State::Claim),
+            Some(plan) if plan.state != EntryState::Open => self.release(),
             // What the waking event knew can show an owner, but not that there is none.
             Some(_) if self.input.origin == Origin::Wake && self.is_first_pass => go(self.start_over()),
-            Some(_) => go(State::Park),
+            Some(_) => go(State::Ask),
+        }
+    }
+
+    /// Once, for an event that would otherwise stay open or be handed over.
+    fn payment_to_refetch(&mut self) -> Option<String> {
+        let is_wanted = std::mem::take(&mut self.input.may_be_retagged) && self.inquiry().is_some();
+        let is_hand_over =
+            |plan: &Entry| plan.due().any(|copy| copy.basis == Basis::HandOver && copy.claimed.is_none());
+        self.plan.as_ref().filter(|plan| is_wanted && (plan.state == EntryState::Open || is_hand_over(plan)))?;
+        self.found.searched.iter().find(|id| Kind::of(id) == Some(Kind::Payment)).cloned()
+    }
+
+    /// What a timer has learnt from Stripe concerns the whole purchase, whose events are to be stored in order.
+    fn release(&self) -> Next {
+        let (Asking { asked, has_woken, .. }, signed) = (&self.asking, self.input.signed);
+        if self.input.origin != Origin::Timer || asked.is_empty() || self.is_final() {
+            go(State::Claim)
+        } else if self.found.evidence == Evidence::Shown && !signed.event.thin {
+            run(Lookup::wake_job(signed, asked.clone()), State::Deferred)
+        } else {
+            go(if *has_woken { State::Deferred } else { State::Claim })
+        }
+    }
+
+    fn ask(&mut self) -> Next {
+        let may_ask = self.policy.lookups && self.input.origin.may_ask() && self.asking.may_begin();
+        if may_ask && let Some(query) = self.planner().question().cloned() {
+            let has_waited = self.timing().has_waited();
+            self.asking.begin(query, &self.input, self.table, self.uptime, has_waited);
+        }
+        match self.asking.step(&self.input.graph) {
+            Asked::Run(requests) => run(requests, State::Ask),
+            Asked::Answered => go(State::Resolve),
+            Asked::Nothing => go(State::Park),
         }
     }
 
@@ -382,7 +427,10 @@ impl<'a> Attempt<'a> {
     }
 
     fn claim(&mut self) -> Next {
-        let next = run(self.write_entry(self.must_claim && !self.is_routed()), State::Publish);
+        if let Some(plan) = self.plan.as_mut().filter(|plan| plan.state == EntryState::Open) {
+            plan.dropped = self.input.parked.is_none();
+        }
+        let next = run(self.write_entry(self.must_claim && !self.is_final()), State::Publish);
         let is_unroutable = self.plan.as_ref().is_some_and(|plan| plan.due().next().is_none());
         if is_unroutable && self.may_go_unparked() { next.or(State::Done) } else { next }
     }
@@ -431,7 +479,8 @@ impl<'a> Attempt<'a> {
         let objects: Vec<String> =
             self.found.searched.iter().filter(|id| is_waiting && !self.registered.contains(id)).cloned().collect();
         let register = |id: &String| Learner::register_waiter(&self.input.signed.event, parked.seq, id.clone());
-        let timer = needs_timer.then_some(Request::AddJob(Job::Timer { account, event }));
+        let at_once = self.input.signed.event.thin;
+        let timer = needs_timer.then_some(Request::AddJob(Job::Timer { account, event, at_once }));
         // Each reply shows the object as it is with the waiter on it, so no change can slip between the two.
         let next = run(
             objects.iter().map(register).chain(timer),
@@ -450,7 +499,8 @@ impl<'a> Attempt<'a> {
         let Some(plan) = &self.plan else { return Outcome::default() };
         let is_open = plan.state == EntryState::Open;
         let sent = self.published.iter().filter(|published| published.is_new);
-        let is_early = |left: &Duration| is_open && !left.is_zero() && self.planner().is_timed(plan);
+        let (setback, is_timed) = (self.asking.setback, is_open && self.planner().is_timed(plan));
+        let lacks_answer = (is_timed || (is_open && setback.is_some())) && self.planner().question().is_some();
         Outcome {
             subjects: plan.due().map(|copy| copy.subject.clone()).collect(),
             sent: sent.map(|published| published.subject.clone()).collect(),
@@ -464,7 +514,9 @@ impl<'a> Attempt<'a> {
                 .filter(|_| is_open && self.is_recorded() && !self.must_claim)
                 .map(|parked| parked.seq),
             dropped: is_open && self.input.parked.is_none(),
-            retry_in: self.remaining_wait().filter(is_early).map(|left| left.min(MAX_TIMER)),
+            removed: plan.state.is_removed(),
+            lookup: lacks_answer.then(|| setback.unwrap_or(Setback::Busy)),
+            retry_in: is_timed.then(|| self.timing().retry_in(setback)).flatten(),
         }
     }
 }

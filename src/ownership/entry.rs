@@ -32,6 +32,12 @@ pub struct Entry {
     /// The tagged object that it inherited from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub owner_from: Option<String>,
+    /// It was to be parked and was not: parking was off, or failed.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub dropped: bool,
+    /// When it was discarded or erased.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub removed: Option<Time>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,6 +49,10 @@ pub enum EntryState {
     Routed,
     /// It was stored with no claim, so it may have been meant for more subjects than were found.
     Imported,
+    /// An operator deleted it from the parked stream. It keeps the subjects that it had, and gets no other.
+    Discarded,
+    /// Its body was deleted, and must not be stored again.
+    Erased,
 }
 
 /// The event on one subject.
@@ -77,6 +87,8 @@ pub enum Basis {
     /// An `untagged` route, where no route follows.
     Untagged,
     Follow,
+    /// As `Follow`, for an event that waited while Stripe was asked about its purchase.
+    Lookup,
     Customer,
     HandOver,
     /// `replay --id` stored it again.
@@ -106,13 +118,24 @@ fn is_zero(count: &u32) -> bool {
     *count == 0
 }
 
+impl EntryState {
+    /// Whether no repeat can give the event another subject, or park it.
+    pub fn is_final(self) -> bool {
+        self == Self::Routed || self.is_removed()
+    }
+
+    pub fn is_removed(self) -> bool {
+        matches!(self, Self::Discarded | Self::Erased)
+    }
+}
+
 impl Basis {
     pub fn is_owner(self) -> bool {
         self.is_inherited() || matches!(self, Self::Tag | Self::Untagged)
     }
 
     pub fn is_inherited(self) -> bool {
-        matches!(self, Self::Follow | Self::Customer | Self::HandOver)
+        matches!(self, Self::Follow | Self::Lookup | Self::Customer | Self::HandOver)
     }
 }
 
@@ -143,6 +166,8 @@ impl Entry {
             timed: false,
             inherited: Tags::new(),
             owner_from: None,
+            dropped: false,
+            removed: None,
         }
     }
 
@@ -152,8 +177,29 @@ impl Entry {
         self
     }
 
+    /// The copies that a repeat must complete.
     pub fn due(&self) -> impl Iterator<Item = &EventCopy> {
-        self.copies.iter().filter(|copy| copy.is_due())
+        self.copies.iter().filter(|copy| copy.is_due() && self.state != EntryState::Erased)
+    }
+
+    /// None if the event has found its subjects since it was read from the parked stream.
+    pub fn discard(self, reason: Reason, now: Time) -> Option<Self> {
+        match self.state {
+            EntryState::Routed => None,
+            EntryState::Discarded | EntryState::Erased => Some(self),
+            EntryState::Open | EntryState::Imported => Some(Self {
+                state: EntryState::Discarded,
+                reason: Some(reason),
+                timed: false,
+                removed: Some(now),
+                ..self
+            }),
+        }
+    }
+
+    pub fn erase(self, now: Time) -> Self {
+        let removed = self.removed.filter(|_| self.state == EntryState::Erased).or(Some(now));
+        Self { state: EntryState::Erased, timed: false, removed, ..self }
     }
 
     pub fn owners(&self) -> impl Iterator<Item = &EventCopy> {
@@ -205,7 +251,7 @@ impl Entry {
         } else if new.is_due() || entry.copies.len() < MAX_COPIES {
             entry.copies.push(new);
         }
-        if is_final {
+        if is_final && !entry.state.is_removed() {
             entry.state = EntryState::Routed;
         }
         entry

@@ -68,6 +68,6 @@ pub struct OldJob {
 
 impl From<OldJob> for Job {
     fn from(OldJob { account, event, due }: OldJob) -> Self {
-        if due.is_some() { Self::Timer { account, event } } else { Self::Review { account, event } }
+        if due.is_some() { Self::Timer { account, event, at_once: false } } else { Self::Review { account, event } }
     }
 }

@@ -13,7 +13,7 @@ use crate::stripe::links::{Link, NO_OBJECT, Tie, is_session};
 /// No purchase has this many ancestors. Past it a second owner cannot be ruled out, so it counts as a conflict.
 const MAX_OBJECTS: usize = 1000;
 /// A producer can write any `order_reference`, so it counts only where Stripe's own links lead to no tag.
-const REFERENCE_LENGTH: u32 = 100;
+pub(super) const REFERENCE_LENGTH: u32 = 100;
 
 #[derive(Clone, Default)]
 pub struct Graph {
@@ -33,11 +33,13 @@ pub(super) struct Reach<'g> {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Owner {
+pub struct Owner {
     /// One for each key that has a value.
     pub sources: Vec<Source>,
     /// The nearest tagged objects have different values for some key.
     pub conflict: bool,
+    /// The tags that disagree. A conflict has none if the purchase is too large to search.
+    pub rivals: Vec<Source>,
 }
 
 impl Graph {
@@ -93,7 +95,7 @@ impl Reach<'_> {
             self.known.iter().flat_map(|(id, distance, node)| node.sources(id, *distance)).collect();
         let (mut owner, horizon) = Owner::nearest(&sources, keys);
         if self.incomplete && horizon > 0 {
-            owner = Owner { sources: Vec::new(), conflict: true };
+            owner = Owner { conflict: true, ..Owner::default() };
         }
         (owner, horizon)
     }
@@ -107,8 +109,11 @@ impl Owner {
             let nearest = of_key().min_by_key(|source| source.distance);
             horizon = horizon.max(nearest.map_or(u32::MAX, |source| source.distance));
             if let Some(nearest) = nearest {
-                owner.conflict |=
-                    of_key().any(|other| other.distance == nearest.distance && !other.agrees_with(nearest));
+                let as_near = || of_key().filter(|other| other.distance == nearest.distance);
+                if as_near().any(|other| !other.agrees_with(nearest)) {
+                    owner.conflict = true;
+                    owner.rivals.extend(as_near().cloned());
+                }
                 owner.sources.push(nearest.clone());
             }
         }
@@ -119,7 +124,7 @@ impl Owner {
     }
 
     /// A customer's own tags and, with `purchases`, those that all its purchases agree on.
-    pub fn of_customer(id: &str, customer: &Node, keys: &[&str], purchases: bool) -> Self {
+    pub(super) fn of_customer(id: &str, customer: &Node, keys: &[&str], purchases: bool) -> Self {
         let bought = customer.purchases.iter().filter(|_| purchases).cloned();
         Self::nearest(&customer.own_sources(id).chain(bought).collect::<Vec<_>>(), keys).0
     }

@@ -13,13 +13,15 @@ use crate::stripe::signature::Signed;
 pub enum Origin {
     Webhook,
     Backfill,
+    /// Stripe's list has the event. It is treated as a backfill is.
+    Reconcile,
     /// The operator asks for a parked event to be routed by today's routes.
     Replay,
     /// The operator asks for a routed event to go where today's routes put it.
     Reroute,
     /// A tag has come within reach of a waiting event.
     Wake,
-    /// A waiting event's `FOLLOW_WAIT` may be over.
+    /// It may be time to ask Stripe about a waiting event, or to end its wait.
     Timer,
     /// A parked event is compared with its entry, which a crash or a late write can leave behind.
     Sweep,
@@ -40,7 +42,17 @@ impl Origin {
 
     /// Whether it wakes waiting events itself, after its own publish. That is safe where a failure brings it back.
     pub(super) fn wakes_at_once(self) -> bool {
-        matches!(self, Self::Webhook | Self::Backfill)
+        self == Self::Webhook || self.is_listed()
+    }
+
+    /// Whether the event comes from Stripe's list of events.
+    pub(super) fn is_listed(self) -> bool {
+        matches!(self, Self::Backfill | Self::Reconcile)
+    }
+
+    /// Whether the attempt may wait for Stripe's API. No webhook's answer does.
+    pub fn may_ask(self) -> bool {
+        matches!(self, Self::Timer | Self::Replay)
     }
 }
 
@@ -53,6 +65,8 @@ pub struct Policy {
     pub parking: bool,
     pub park_required: bool,
     pub follow_wait: Duration,
+    /// Whether this process asks Stripe.
+    pub lookups: bool,
 }
 
 /// An event, and what its caller knows of it already.
@@ -68,10 +82,21 @@ pub struct Input<'a> {
     pub sightings: &'a [Sighting],
     /// Objects that have just been read, to save reading them again.
     pub graph: Graph,
+    /// An operator may have tagged its payment since Stripe was asked about it, and Stripe sends no event for that.
+    pub may_be_retagged: bool,
 }
 
 impl<'a> Input<'a> {
     pub fn new(signed: &'a Signed<'a>, origin: Origin, received: Time) -> Self {
-        Self { signed, origin, received, parked: None, entry: None, sightings: &[], graph: Graph::default() }
+        Self {
+            signed,
+            origin,
+            received,
+            parked: None,
+            entry: None,
+            sightings: &[],
+            graph: Graph::default(),
+            may_be_retagged: false,
+        }
     }
 }

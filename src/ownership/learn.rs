@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::answers::AnswersUpdate;
 use super::graph::Graph;
 use super::node::{Node, NodeUpdate, Waiter};
 use super::protocol::Request;
@@ -41,7 +42,7 @@ pub(super) enum Learning {
 impl Learner {
     /// `tags` are the event's own. With `customers`, an object's customer is stored too.
     pub fn new(event: &Event<'_>, links: &Links, mut tags: Tags, customers: bool) -> Self {
-        let mut learner = Self::idle(event);
+        let mut learner = Self::idle(&event.id);
         for link in links.all.iter().filter(|link| link.child != NO_OBJECT) {
             let update = learner.update(&link.child);
             update.parents.push((link.parent.clone(), link.tie));
@@ -64,8 +65,25 @@ impl Learner {
         learner
     }
 
+    /// Also stores what saves a look-up from fetching the object, and what leads it to the object's schedule or quote.
+    pub fn for_lookups(mut self, event: &Event<'_>, links: &Links) -> Self {
+        if links.own != NO_OBJECT {
+            let update = self.update(&links.own);
+            update.answers = Some(AnswersUpdate::Seen { created: event.object_created() });
+            update.parents.extend(links.origin.clone().map(|origin| (origin, Tie::Inherit)));
+        }
+        self
+    }
+
+    /// For an object from Stripe's API. Its customer is stored, since a thin event does not name it.
+    pub fn for_fetched(object: &Event<'_>, links: &Links, tags: Tags) -> Self {
+        let mut learner = Self::new(object, links, tags, false).for_lookups(object, links);
+        learner.update(&links.own).customer = links.customer.clone().filter(|customer| *customer != links.own);
+        learner
+    }
+
     /// Notes on a customer whose its purchase is.
-    pub fn for_customer(event: &Event<'_>, customer: &str, sources: impl Iterator<Item = Source>) -> Self {
+    pub fn for_customer(event: &str, customer: &str, sources: impl Iterator<Item = Source>) -> Self {
         let mut learner = Self::idle(event);
         for source in sources {
             // No purchase is nearer to its customer than another.
@@ -74,8 +92,8 @@ impl Learner {
         learner
     }
 
-    fn idle(event: &Event<'_>) -> Self {
-        Self { event: event.id.clone().into_owned(), ..Self::default() }
+    fn idle(event: &str) -> Self {
+        Self { event: event.to_owned(), ..Self::default() }
     }
 
     fn update(&mut self, id: &str) -> &mut NodeUpdate {

@@ -4,12 +4,16 @@
 //! the results with [`Reply`]s. `dispatch` runs it against the bus, and the simulation runs it against maps.
 //! docs/architecture.md explains why the steps are safe in any order and can be cut short anywhere.
 
+mod answers;
+mod asking;
 mod attempt;
 mod entry;
 pub mod format1;
 mod graph;
 mod input;
+mod inquiry;
 mod learn;
+mod lookup;
 mod node;
 mod plan;
 mod protocol;
@@ -18,13 +22,14 @@ mod search;
 mod simulation;
 mod sources;
 mod uptime;
+mod wait;
 mod wake;
 
 pub use attempt::Attempt;
-pub use entry::{Basis, Entry, Sighting};
-pub use graph::Graph;
+pub use entry::{Basis, Entry, EntryState, Sighting};
+pub use graph::{Graph, Owner};
 pub use input::{Input, Origin, Policy};
 pub use node::{Changed, Node, NodeUpdate};
-pub use protocol::{Job, Outcome, Parking, Publication, Reply, Request, Scope, Step};
+pub use protocol::{Job, Outcome, Parking, Publication, Reply, Request, Scope, Setback, Step};
 pub use uptime::{Heartbeat, SESSION_LIFETIME, Uptime};
 pub use wake::Wake;

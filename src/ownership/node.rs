@@ -5,9 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::answers::{Answers, AnswersUpdate};
 use super::sources::{Source, Sources};
 use crate::routing::Tags;
 use crate::stripe::links::Tie;
+use crate::stripe::query::Topic;
 
 /// No real object comes near. Past it the object is marked, and its events are parked as conflicts.
 const MAX_PARENTS: usize = 64;
@@ -34,6 +36,8 @@ pub struct Node {
     /// For a Checkout Session: an event of its own has come, so it has ended.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(super) ended: bool,
+    #[serde(skip_serializing_if = "Answers::is_empty")]
+    pub(super) answers: Answers,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(super) waiters: Vec<Waiter>,
     /// The last event that gave the waiters a reason to wake. If it comes again it wakes them again, since its router
@@ -80,6 +84,7 @@ pub struct NodeUpdate {
     pub(super) purchases: Vec<Source>,
     pub(super) customer: Option<String>,
     pub(super) ended: bool,
+    pub(super) answers: Option<AnswersUpdate>,
     pub(super) waiter: Option<Waiter>,
 }
 
@@ -92,13 +97,13 @@ pub struct Changed {
 impl NodeUpdate {
     /// The commonest update that changes nothing, which is told without copying the node.
     fn only_repeats_links_of(&self, node: &Node) -> bool {
-        let Self { event: _, tags: None, parents, descendants, purchases, customer: None, ended: false, waiter: None } =
+        let Self { tags: None, parents, descendants, purchases, customer: None, answers: None, waiter: None, .. } =
             self
         else {
             return false;
         };
         let is_known = |(parent, tie): &(String, Tie)| node.parents.get(parent).is_some_and(|known| known.tie >= *tie);
-        descendants.is_empty() && purchases.is_empty() && parents.iter().all(is_known)
+        !self.ended && descendants.is_empty() && purchases.is_empty() && parents.iter().all(is_known)
     }
 }
 
@@ -126,6 +131,7 @@ impl Node {
         update.purchases.iter().for_each(|source| node.purchases.add(source));
         node.customer = node.customer.or_else(|| update.customer.clone());
         node.ended |= update.ended;
+        update.answers.iter().for_each(|update| node.answers.apply(update));
         let is_news =
             || node.ended != self.ended || node.customer != self.customer || !node.keys().is_subset(&self.keys());
         if !node.waiters.is_empty() && is_news() {
@@ -144,6 +150,15 @@ impl Node {
         (node != *self).then_some(Changed { node, page })
     }
 
+    /// The objects that it links to.
+    pub fn links(&self) -> impl Iterator<Item = (&str, Tie)> {
+        self.parents.iter().map(|(parent, link)| (parent.as_str(), link.tie))
+    }
+
+    pub fn customer(&self) -> Option<&str> {
+        self.customer.as_deref()
+    }
+
     fn has_waiter(&self, waiter: &Waiter) -> bool {
         self.waiters.iter().any(|other| other.name() == waiter.name())
     }
@@ -156,9 +171,10 @@ impl Node {
         own.chain(descendants).chain(purchases).collect()
     }
 
-    /// Whether an event that reaches it may find an owner there.
+    /// Whether an event that reaches it may find an owner there, or Stripe's word that it has none.
     pub(super) fn leads_to_tag(&self) -> bool {
-        self.own.is_some() || !self.descendants.is_empty() || self.customer.is_some()
+        let has_answer = self.answers.asked.contains_key(&Topic::Sessions);
+        self.own.is_some() || !self.descendants.is_empty() || self.customer.is_some() || has_answer
     }
 
     pub(super) fn own_sources(&self, id: &str) -> impl Iterator<Item = Source> {
@@ -175,7 +191,7 @@ impl Node {
     }
 
     /// Its own tags and its descendants', as seen from `distance` links away.
-    pub(super) fn sources(&self, id: &str, distance: u32) -> impl Iterator<Item = Source> {
+    pub fn sources(&self, id: &str, distance: u32) -> impl Iterator<Item = Source> {
         let all = self.own_sources(id).chain(self.descendants.iter().cloned());
         all.map(move |source| Source { distance: source.distance + distance, ..source })
     }

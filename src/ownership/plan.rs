@@ -3,9 +3,11 @@
 use super::entry::{Basis, Entry, EntryState, EventCopy};
 use super::graph::Owner;
 use super::input::Origin;
+use super::inquiry::Evidence;
 use super::protocol::{Parking, Publication};
 use super::search::Findings;
 use crate::routing::{Decision, Reason, Route, Table, Tags};
+use crate::stripe::query::Query;
 use crate::stripe::signature::Signed;
 
 pub(super) struct Planner<'a> {
@@ -24,6 +26,7 @@ impl Planner<'_> {
     /// None if the event is to be left as it is.
     pub fn plan(&self, mut entry: Entry) -> Option<Entry> {
         match (self.origin, entry.state) {
+            (_, EntryState::Discarded | EntryState::Erased) => return Some(entry),
             (Origin::Reroute, _) => return self.reroute(entry),
             (_, EntryState::Routed) => return Some(entry),
             // The entry tells a later attempt that the event is parked. Its routes are for that attempt to apply.
@@ -46,8 +49,10 @@ impl Planner<'_> {
         };
         if is_final {
             (entry.state, entry.timed) = (EntryState::Routed, false);
+            entry.reason = entry.reason.or(self.parked.map(|parked| parked.reason));
         } else {
-            entry.timed |= self.sets_timer(&entry);
+            let has_ended = self.wait_is_over && self.found.evidence == Evidence::Shown;
+            entry.timed = !has_ended && (entry.timed || self.sets_timer(&entry));
             (entry.state, entry.reason) = (EntryState::Open, Some(self.reason()));
         }
         Some(entry)
@@ -61,7 +66,7 @@ impl Planner<'_> {
     fn applies_new_routes(&self) -> bool {
         match self.origin {
             Origin::Webhook | Origin::Replay | Origin::Reroute => true,
-            Origin::Backfill => self.parked.is_none() || self.is_unclaimed,
+            Origin::Backfill | Origin::Reconcile => self.parked.is_none() || self.is_unclaimed,
             Origin::Wake | Origin::Timer | Origin::Sweep | Origin::Learn => false,
         }
     }
@@ -73,8 +78,8 @@ impl Planner<'_> {
         match self.parked {
             _ if !self.decision.needs_owner || self.origin == Origin::Sweep => false,
             Some(parked) if !self.applies_new_routes() => match parked.reason {
-                Reason::AwaitingOwner | Reason::SharedObject => true,
-                Reason::UnknownSite if parked.owner.is_empty() => self.origin != Origin::Backfill,
+                reason if reason.is_waiting() => true,
+                Reason::UnknownSite if parked.owner.is_empty() => !self.origin.is_listed(),
                 Reason::UnknownSite => {
                     let owner = owner();
                     owner.len() > parked.owner.len()
@@ -96,15 +101,35 @@ impl Planner<'_> {
             && owner.sources.len() < keys.len()
     }
 
-    /// Whether the end of `FOLLOW_WAIT` could change the entry.
+    /// What Stripe is to be asked about an event that stays open, if an answer could release it.
+    pub fn question(&self) -> Option<&Query> {
+        match &self.found.evidence {
+            Evidence::Missing(query) if self.may_inherit() || self.may_gain_key() => Some(query),
+            _ => None,
+        }
+    }
+
+    /// No route takes the tags that the event has so far, and Stripe may show a further one.
+    fn may_gain_key(&self) -> bool {
+        self.origin != Origin::Sweep
+            && self.parked.is_some_and(|parked| parked.reason == Reason::UnknownSite)
+            && matches!(self.found.evidence, Evidence::Missing(_) | Evidence::Early)
+    }
+
+    /// Whether a look-up or the end of `FOLLOW_WAIT` could change the entry.
     pub fn is_timed(&self, entry: &Entry) -> bool {
-        let Findings { owner, customer_after_wait, .. } = self.found;
-        let falls_back = || *customer_after_wait || !self.decision.hand_over(&owner.tags()).is_empty();
-        self.decision.needs_owner && (entry.has_owner() || (self.may_inherit() && !owner.conflict && falls_back()))
+        let Findings { owner, customer_after_wait, evidence, .. } = self.found;
+        let may_change = || match evidence {
+            Evidence::Missing(_) | Evidence::Early => true,
+            Evidence::LookupsOff if self.signed.event.thin => false,
+            _ => *customer_after_wait || !self.decision.hand_over(&owner.tags()).is_empty(),
+        };
+        let may_inherit = self.may_inherit() && !owner.conflict && may_change();
+        self.decision.needs_owner && (entry.has_owner() || may_inherit || self.may_gain_key())
     }
 
     pub fn sets_timer(&self, entry: &Entry) -> bool {
-        let is_resumed = self.origin == Origin::Backfill && entry.timed;
+        let is_resumed = self.origin.is_listed() && entry.timed;
         (self.applies_new_routes() || is_resumed) && self.is_timed(entry)
     }
 
@@ -134,9 +159,11 @@ impl Planner<'_> {
             part: has_siblings || (!inherits && (self.decision.needs_owner || entry.state == EntryState::Open)),
             inherited: if inherits { entry.inherited.clone() } else { Tags::new() },
             via: match (copy.basis, self.origin) {
-                (Basis::Follow, _) => Some("follow"),
-                (Basis::Customer, _) => Some("customer"),
                 (Basis::HandOver, _) => Some("hand-over"),
+                (Basis::Customer, _) => Some("customer"),
+                (_, Origin::Reconcile) => Some("reconcile"),
+                (Basis::Follow, _) => Some("follow"),
+                (Basis::Lookup, _) => Some("lookup"),
                 (_, Origin::Backfill) => Some("backfill"),
                 (_, Origin::Replay) => Some("replay"),
                 (_, Origin::Reroute) => Some("reroute"),
@@ -151,10 +178,14 @@ impl Planner<'_> {
     }
 
     fn reason(&self) -> Reason {
-        match self.parked {
-            Some(parked) if !self.updates_reason() => parked.reason,
+        let has_no_owner = || {
+            self.found.evidence == Evidence::Shown || self.parked.is_some_and(|parked| parked.reason == Reason::NoOwner)
+        };
+        match (self.parked, self.decision.reason_with(&self.found.owner.tags())) {
+            (Some(parked), _) if !self.updates_reason() => parked.reason,
             _ if self.found.owner.conflict => Reason::OwnerConflict,
-            _ => self.decision.reason_with(&self.found.owner.tags()),
+            (_, Reason::AwaitingOwner) if has_no_owner() => Reason::NoOwner,
+            (_, reason) => reason,
         }
     }
 
@@ -174,7 +205,8 @@ impl Planner<'_> {
     /// True if the event has found its owner.
     fn claim_inherited(&self, entry: &mut Entry) -> bool {
         let Some((basis, routes, owner)) = self.heirs() else { return false };
-        if !(is_free(entry, true, &routes) || (basis == Basis::Follow && self.waits_for_second_key(entry))) {
+        let is_followed = matches!(basis, Basis::Follow | Basis::Lookup);
+        if !(is_free(entry, true, &routes) || (is_followed && self.waits_for_second_key(entry))) {
             return false;
         }
         routes.into_iter().for_each(|route| entry.claim(EventCopy::new(route, basis)));
@@ -194,8 +226,9 @@ impl Planner<'_> {
         customers.retain(|route| route.customers && (self.wait_is_over || !customer_after_wait));
         let fallback =
             if self.wait_is_over && !owner.conflict { self.decision.hand_over(&owner.tags()) } else { Vec::new() };
+        let followed = if self.found.was_looked_up && self.origin.is_parked() { Basis::Lookup } else { Basis::Follow };
         [
-            (Basis::Follow, followers(owner), owner),
+            (followed, followers(owner), owner),
             (Basis::Customer, customers, customer),
             (Basis::HandOver, fallback, owner),
         ]

@@ -10,6 +10,7 @@ use super::node::{Node, NodeUpdate};
 use super::uptime::Uptime;
 use crate::clock::Time;
 use crate::routing::{Reason, Tags};
+use crate::stripe::query::{Answer, Query};
 use crate::stripe::signature::Signed;
 
 pub enum Step {
@@ -47,6 +48,19 @@ pub enum Request {
     Unpark(Option<u64>),
     Publish(Publication),
     AddJob(Job),
+    /// Asks Stripe, with a key of the event's own account and mode.
+    Ask(Box<Query>),
+}
+
+/// Why a question has no answer yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Setback {
+    /// It was not put: another event of the purchase is asking, too many questions are open, or this is a dry run.
+    Busy,
+    /// Stripe failed, or there is no good key. That may change at any moment.
+    Unavailable,
+    /// Stripe has no such object, or the key may not read it.
+    Refused,
 }
 
 pub enum Reply {
@@ -67,6 +81,7 @@ pub enum Reply {
         duplicate: bool,
         confirm: bool,
     },
+    Answer(Result<Answer, Setback>),
     /// A compare-and-set lost.
     Conflict,
     Done,
@@ -118,9 +133,11 @@ pub struct Scope {
 impl Scope {
     pub fn of(signed: &Signed<'_>) -> Self {
         let event = &signed.event;
+        // A thin event names a connected account only at the end of its context.
+        let context = || event.context.as_deref().filter(|_| event.thin)?.rsplit('/').next();
         Self {
             account: signed.account.into(),
-            connect: event.connect.as_deref().map(Into::into),
+            connect: event.connect.as_deref().or_else(context).map(Into::into),
             livemode: event.livemode,
         }
     }
@@ -134,8 +151,14 @@ pub enum Job {
     Wake { scope: Scope, objects: Vec<String>, by: String },
     /// Look again at one waiting event.
     Review { account: String, event: String },
-    /// End an event's wait, once `FOLLOW_WAIT` has passed.
-    Timer { account: String, event: String },
+    /// Ask Stripe for an event's owner, and end its wait in due time. A thin event has no other event to wait for, so
+    /// its timer starts `at_once`.
+    Timer {
+        account: String,
+        event: String,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        at_once: bool,
+    },
 }
 
 impl Job {
@@ -160,11 +183,20 @@ pub struct Outcome {
     pub parked_at: Option<u64>,
     /// It is open but not parked: parking is off, or failed.
     pub dropped: bool,
+    /// It had been discarded or erased, and stays so.
+    pub removed: bool,
+    /// Stripe has still to be asked about it, and why this attempt got no answer if it tried.
+    pub lookup: Option<Setback>,
     /// For a timer that came early: when to try again.
     pub retry_in: Option<Duration>,
 }
 
 impl Outcome {
+    /// A job is about to release the event. Its timer comes once more, in case that job does not.
+    pub(super) fn deferred() -> Self {
+        Self { retry_in: Some(Duration::ZERO), ..Self::default() }
+    }
+
     /// The reason to count and log. An event that some subject holds, and that is only waiting, has none.
     pub fn unrouted(&self) -> Option<Reason> {
         self.reason.filter(|reason| self.subjects.is_empty() || !(self.owned || reason.is_waiting()))

@@ -1,6 +1,7 @@
 //! Finding an event's owner and its customer's, reading no more objects than could change the answer.
 
 use super::graph::{Graph, Owner, Reach};
+use super::inquiry::{Evidence, Inquiry};
 use super::protocol::Request;
 use super::sources::Source;
 use crate::stripe::links::Links;
@@ -16,6 +17,8 @@ pub(super) struct Search<'a> {
     /// A cached node may be stale. That is safe for waiting, since registering as a waiter shows the newer node, but
     /// not for choosing an owner or ending a wait.
     pub may_use_cache: bool,
+    /// None where look-ups are off.
+    pub inquiry: Option<Inquiry<'a>>,
 }
 
 /// What a search found.
@@ -32,6 +35,9 @@ pub(super) struct Findings {
     pub searched: Vec<String>,
     /// A payment names a Checkout Session that has not been seen yet.
     pub session_is_open: bool,
+    pub evidence: Evidence,
+    /// Stripe has been asked about one of the searched objects.
+    pub was_looked_up: bool,
 }
 
 impl Search<'_> {
@@ -44,7 +50,15 @@ impl Search<'_> {
         let of_customer = |id: &str| Some(Owner::of_customer(id, graph.get(id)?, self.keys, links.belongs_to_customer));
         let customer = customer_id.and_then(of_customer).unwrap_or_default();
 
-        let cached = self.may_use_cache && [&owner, &buyer, &customer].iter().all(|found| found.is_unknown());
+        let evidence = match &self.inquiry {
+            None => Evidence::LookupsOff,
+            Some(inquiry) if let Some(query) = inquiry.stale(&reach) => Evidence::Missing(query),
+            Some(_) if owner.conflict || owner.sources.len() == self.keys.len() => Evidence::NothingToAsk,
+            Some(inquiry) => inquiry.evidence(&reach, customer_id.and_then(|id| Some((id, graph.get(id)?)))),
+        };
+
+        let is_unknown = [&owner, &buyer, &customer].iter().all(|found| found.is_unknown());
+        let cached = self.may_use_cache && is_unknown && evidence != Evidence::Shown;
         let objects = reach.known.iter().map(|(id, distance, _)| (*id, *distance)).chain(reach.unread.iter().copied());
         let mut searched: Vec<&str> =
             objects.filter(|(_, distance)| *distance <= horizon.max(buyer_horizon)).map(|(id, _)| id).collect();
@@ -54,13 +68,16 @@ impl Search<'_> {
         if !reads.is_empty() {
             return Err(reads);
         }
-        Ok(Findings {
-            owner,
-            customer,
+        let found = Findings {
             customer_after_wait: self.by_customer && !links.belongs_to_customer,
-            for_buyer: buyer.sources,
-            searched: searched.into_iter().map(Into::into).collect(),
             session_is_open: reach.session_is_open,
+            was_looked_up: searched.iter().filter_map(|id| graph.get(id)).any(|node| node.answers.was_asked()),
+            searched: searched.into_iter().map(Into::into).collect(),
+            ..Findings::default()
+        };
+        Ok(match self.inquiry.as_ref().and_then(|inquiry| inquiry.outdated(&reach)) {
+            Some(query) => Findings { evidence: Evidence::Missing(query), ..found },
+            None => Findings { owner, customer, for_buyer: buyer.sources, evidence, ..found },
         })
     }
 

@@ -18,24 +18,28 @@ pub const SESSION_LIFETIME: Duration = Duration::from_secs(25 * 3600);
 pub struct Uptime {
     pub since: Time,
     pub until: Time,
+    /// The routers ask Stripe. A command that is run without their settings must not guess in their place.
+    pub lookups: bool,
 }
 
 /// The stored record. It continues the span that its writer read, if there is no break.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Heartbeat {
     continues: Option<(Time, Time)>,
+    #[serde(default)]
+    lookups: bool,
 }
 
 impl Heartbeat {
     /// `interrupted` says that the writer has just started, or has failed to store something since its last heartbeat.
-    pub fn after(previous: Option<Uptime>, interrupted: bool) -> Self {
-        Self { continues: previous.filter(|_| !interrupted).map(|uptime| (uptime.since, uptime.until)) }
+    pub fn after(previous: Option<Uptime>, interrupted: bool, lookups: bool) -> Self {
+        Self { continues: previous.filter(|_| !interrupted).map(|uptime| (uptime.since, uptime.until)), lookups }
     }
 
     /// `stored` is NATS's stamp on this record.
     pub fn uptime(self, stored: Time) -> Uptime {
         let unbroken = self.continues.filter(|(_, previous)| stored <= previous.plus(MAX_GAP));
-        Uptime { since: unbroken.map_or(stored, |(since, _)| since), until: stored }
+        Uptime { since: unbroken.map_or(stored, |(since, _)| since), until: stored, lookups: self.lookups }
     }
 }
 
@@ -56,7 +60,9 @@ mod tests {
     const MINUTE: Duration = Duration::from_secs(60);
 
     fn beats(seconds: impl IntoIterator<Item = i64>) -> Option<Uptime> {
-        seconds.into_iter().fold(None, |last, at| Some(Heartbeat::after(last, false).uptime(Time::from_secs(at))))
+        seconds
+            .into_iter()
+            .fold(None, |last, at| Some(Heartbeat::after(last, false, false).uptime(Time::from_secs(at))))
     }
 
     #[test]
@@ -71,7 +77,7 @@ mod tests {
     #[test]
     fn a_payment_whose_session_is_open_waits_25_hours() {
         let left = |until| {
-            let uptime = Uptime { since: Time::from_secs(0), until: Time::from_secs(until) };
+            let uptime = Uptime { since: Time::from_secs(0), until: Time::from_secs(until), lookups: false };
             remaining(Some(uptime), Some(Time::from_secs(0)), MINUTE, true).as_secs()
         };
         assert_eq!((left(24 * 3600), left(25 * 3600)), (3600, 0));

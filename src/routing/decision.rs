@@ -45,16 +45,17 @@ impl Table {
         if !by_tag {
             fallback.extend(self.lacking(&self.untagged, account, event));
         }
-        if !self.follows() {
+        if self.following.is_empty() && !event.thin {
             routes.append(&mut fallback);
         }
-        let needs_owner = !fallback.is_empty() || self.lacking(&self.following, account, event).next().is_some();
-        let by_customer = self.lacking(&self.with_customers, account, event).next().is_some();
+        let heirs = if event.thin { &self.thin } else { &self.following };
+        let needs_owner = !fallback.is_empty() || self.lacking(heirs, account, event).next().is_some();
+        let by_customer = needs_owner && self.lacking(&self.with_customers, account, event).next().is_some();
         let groups = || self.groups.iter().filter(|group| names_account(&group.accounts, account));
         let has_any = |keys: &[String]| keys.iter().any(|key| tag(key).is_some());
         let unlisted = !tag_is_listed && groups().any(|group| has_any(&group.tag_keys));
         let reason = match () {
-            () if event.thin => Reason::ThinEvent,
+            () if event.thin && !needs_owner => Reason::ThinEvent,
             () if unlisted => Reason::UnknownSite,
             () if needs_owner && is_purchase(event) => Reason::AwaitingOwner,
             () if needs_owner => Reason::SharedObject,
@@ -78,11 +79,11 @@ impl Table {
         keys
     }
 
-    /// The `follow` routes that take the event for its owner's tags.
+    /// The `follow` or `thin` routes that take the event for its owner's tags.
     pub fn followers(&self, account: &str, event: &Event<'_>, owner: &Tags) -> Vec<&Route> {
         let inherited = |key: &str| owner.get(key).map(|value| Cow::from(value.as_str()));
         let takers = (self.direct.candidates(account, event, inherited).map(|position| &self.routes[position]))
-            .filter(|route| route.follow && route.keys().all(|key| event.tag(key).is_none()))
+            .filter(|route| route.inherits(event) && route.keys().all(|key| event.tag(key).is_none()))
             .filter(|route| route.tags_match(inherited) && route.miss(account, event).is_none());
         in_file_order(takers.collect())
     }
@@ -92,8 +93,7 @@ impl Table {
         self.keys.iter().filter_map(|key| Some((key.clone(), event.tag(key)?.into_owned()))).collect()
     }
 
-    /// Routes whose keys the event lacks and whose other conditions it meets. A thin event lacks every key
-    /// whoever owns it, so it never counts.
+    /// Routes whose keys the event lacks and whose other conditions it meets. A ping has no owner to find.
     fn lacking<'t>(
         &'t self,
         groups: &'t ByAbsentKeys,
@@ -102,7 +102,7 @@ impl Table {
     ) -> impl Iterator<Item = &'t Route> {
         groups
             .iter()
-            .filter(move |(keys, _)| !event.thin && keys.iter().all(|key| event.tag(key).is_none()))
+            .filter(move |(keys, _)| !event.is_ping() && keys.iter().all(|key| event.tag(key).is_none()))
             .flat_map(move |(_, index)| index.candidates(account, event, |_| None))
             .map(|position| &self.routes[position])
             .filter(move |route| route.miss(account, event).is_none())

@@ -91,13 +91,7 @@ fn why_not(
     if let Some(miss) = route.miss(account, event) {
         return other_condition(route, miss, account, event);
     }
-    if event.thin {
-        return (
-            "a thin event has no metadata".into(),
-            Some("choose snapshot payloads for this endpoint in Stripe".into()),
-        );
-    }
-    let would_inherit = route.follow && route.keys().all(|key| event.tag(key).is_none());
+    let would_inherit = route.inherits(event) && route.keys().all(|key| event.tag(key).is_none());
     if would_inherit
         && let Some((key, values)) = route.tag_miss(|key| owner.get(key).map(Into::into))
         && let Some(value) = owner.get(key)
@@ -109,6 +103,7 @@ fn why_not(
     }
     if among(&decision.fallback, route) {
         let why = match among(&decision.hand_over(owner), route) {
+            true if event.thin => "not yet: it gets the event once Stripe has shown that it has no other owner",
             true => "not yet: it gets the event after FOLLOW_WAIT, unless another owner is found",
             false => "the event is known to be someone else's",
         };
@@ -144,6 +139,11 @@ fn other_condition(route: &Route, miss: Miss, account: &str, event: &Event<'_>) 
                 None,
             );
         }
+        Miss::Thin => {
+            let hint = "give the route `thin: true`, or choose snapshot payloads for this endpoint in Stripe";
+            return ("a thin event has no metadata".into(), Some(hint.into()));
+        }
+        Miss::Context => ("context", event.context.as_deref().unwrap_or("none"), route.context.as_ref()),
         Miss::Account => ("account", account, Some(&route.accounts)),
         Miss::Type => ("type", event.kind.as_ref(), route.types.as_ref()),
         Miss::Connect => ("Connect account", event.connect.as_deref().unwrap_or("none"), route.connect.as_ref()),

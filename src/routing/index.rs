@@ -5,6 +5,7 @@ use std::collections::HashMap;
 
 use super::route::Route;
 use super::values::{Values, normalise};
+use crate::stripe::accounts::name_in;
 use crate::stripe::event::Event;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -64,7 +65,7 @@ impl Index {
         let filed = self.filed.iter().filter_map(move |(field, by_value)| match field {
             Field::Tag(key) => by_value.get(normalise(&tag(key)?).as_ref()),
             Field::Connect => by_value.get(event.connect.as_deref()?),
-            Field::Account => by_value.get(account),
+            Field::Account => by_value.get(name_in(account)),
         });
         filed.flatten().chain(&self.always).copied()
     }

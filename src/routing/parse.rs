@@ -9,8 +9,19 @@ use crate::config::fault::{Faults, unknown_key};
 use crate::config::yaml::{self, Entry, Node, Value};
 use crate::stripe::accounts::{self, DEFAULT};
 
-const KEYS: [&str; 9] =
-    ["sites", "metadata", "types", "livemode", "connect", "accounts", "untagged", "follow", "customers"];
+const KEYS: [&str; 11] = [
+    "sites",
+    "metadata",
+    "types",
+    "livemode",
+    "connect",
+    "context",
+    "accounts",
+    "untagged",
+    "follow",
+    "customers",
+    "thin",
+];
 
 pub fn routes(bytes: &[u8], faults: &mut Faults) -> Option<Vec<Route>> {
     let root = yaml::parse(bytes, faults)?;
@@ -31,8 +42,12 @@ pub fn routes(bytes: &[u8], faults: &mut Faults) -> Option<Vec<Route>> {
 
 fn route<'a>(entry: &'a Entry, short_sites: &mut HashMap<String, (&'a str, u64)>, faults: &mut Faults) -> Route {
     let subject = entry.key.as_str();
-    // `customers` is a fair name for a subject too, so it counts as a condition only where its value is a flag.
-    let is_subject = subject == "customers" && !matches!(&entry.node.value, Value::Text { text, .. } if is_flag(text));
+    // These are fair names for a subject too, so each counts as a condition only where its value shows it to be one.
+    let is_subject = match subject {
+        "customers" | "thin" => !matches!(&entry.node.value, Value::Text { text, .. } if is_flag(text)),
+        "context" => !names_stripe_account(&entry.node),
+        _ => false,
+    };
     if KEYS.contains(&subject) && !is_subject {
         // Read as a subject, it would leave the route above without its condition.
         faults.add(entry.line, format!("`{subject}` is a condition, not a subject: indent it under its route"));
@@ -78,6 +93,8 @@ fn long_form(route: &mut Route, conditions: &[Entry], faults: &mut Faults) {
             }
             ("types", _) => route.types = Some(list(names(&entry.node, faults))),
             ("connect", _) => route.connect = Some(list(names(&entry.node, faults))),
+            ("context", _) => route.context = Some(list(names(&entry.node, faults))),
+            ("thin", _) => route.thin = entry.flag(faults).unwrap_or_default(),
             ("accounts", _) => route.accounts = list(account_names(&entry.node, faults)),
             ("livemode", _) => route.livemode = entry.flag(faults),
             ("follow", _) => route.follow = entry.flag(faults).unwrap_or_default(),
@@ -91,7 +108,7 @@ fn long_form(route: &mut Route, conditions: &[Entry], faults: &mut Faults) {
             }
             (key, _) => faults.add(entry.line, unknown_key(key, &KEYS)),
         }
-        has_condition |= !matches!(entry.key.as_str(), "follow" | "customers" | "untagged");
+        has_condition |= !matches!(entry.key.as_str(), "follow" | "customers" | "thin" | "untagged");
         if empty {
             route.inert = Some(format!("`{}` is empty", entry.key));
         }
@@ -110,8 +127,22 @@ fn long_form(route: &mut Route, conditions: &[Entry], faults: &mut Faults) {
     if route.follow && route.tags.is_empty() && route.inert.is_none() {
         faults.add(route.line, "`follow` needs a tag to follow: give the route `sites` or `metadata`");
     }
+    if route.thin && route.is_unconditional() && route.inert.is_none() {
+        faults.add(
+            route.line,
+            "`thin` is for a route with `sites`, `metadata` or `untagged`: this one takes thin events already",
+        );
+    }
     if route.customers && !route.follow {
         faults.add(route.line, "`customers` works through following: add `follow: true`");
+    }
+}
+
+fn names_stripe_account(node: &Node) -> bool {
+    match &node.value {
+        Value::Text { text, .. } => text.trim().starts_with("acct_"),
+        Value::List(items) => items.iter().any(names_stripe_account),
+        _ => false,
     }
 }
 

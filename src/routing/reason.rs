@@ -13,10 +13,11 @@ pub enum Reason {
     AwaitingOwner,
     OwnerConflict,
     SharedObject,
+    NoOwner,
 }
 
 impl Reason {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::MissingSite,
         Self::UnknownSite,
         Self::NoRoute,
@@ -24,6 +25,7 @@ impl Reason {
         Self::AwaitingOwner,
         Self::OwnerConflict,
         Self::SharedObject,
+        Self::NoOwner,
     ];
 
     pub fn name(self) -> &'static str {
@@ -35,6 +37,7 @@ impl Reason {
             Self::AwaitingOwner => "awaiting_owner",
             Self::OwnerConflict => "owner_conflict",
             Self::SharedObject => "shared_object",
+            Self::NoOwner => "no_owner",
         }
     }
 
@@ -44,7 +47,7 @@ impl Reason {
 
     /// Whether the event has no owner yet, and is released as soon as it inherits one.
     pub fn is_waiting(self) -> bool {
-        matches!(self, Self::AwaitingOwner | Self::SharedObject)
+        matches!(self, Self::AwaitingOwner | Self::SharedObject | Self::NoOwner)
     }
 
     pub fn meaning(self) -> &'static str {
@@ -52,10 +55,13 @@ impl Reason {
             Self::MissingSite => "it has none of the metadata keys that the routes read",
             Self::UnknownSite => "no route lists its tag, or its owner's",
             Self::NoRoute => "its account, type or mode fits no route",
-            Self::ThinEvent => "a thin event has no metadata: choose snapshot payloads for this endpoint in Stripe",
+            Self::ThinEvent => {
+                "a thin event has no metadata: give its routes `thin: true`, or choose snapshot payloads in Stripe"
+            }
             Self::AwaitingOwner => "it is part of a purchase whose owner is not known yet",
             Self::OwnerConflict => "the objects that it links to have different owners",
             Self::SharedObject => "its object belongs to no purchase, so sites may share it",
+            Self::NoOwner => "Stripe was asked, and nothing in its purchase is tagged",
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::values::{Values, normalise};
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::{DEFAULT, name_in};
 use crate::stripe::event::Event;
 
 pub const SITE: &str = "site";
@@ -18,6 +18,7 @@ pub struct Route {
     pub types: Option<Values>,
     pub livemode: Option<bool>,
     pub connect: Option<Values>,
+    pub context: Option<Values>,
     pub accounts: Values,
     /// Takes events that have none of these keys.
     pub untagged: Option<Vec<String>>,
@@ -26,6 +27,8 @@ pub struct Route {
     pub follow: bool,
     /// Its customers buy from no other site.
     pub customers: bool,
+    /// It takes thin events too, by the owner of their object.
+    pub thin: bool,
     /// Why the route takes nothing at all, such as an empty list.
     pub inert: Option<String>,
 }
@@ -37,17 +40,24 @@ pub enum Miss {
     Type,
     Livemode,
     Connect,
+    Context,
+    Thin,
 }
 
 pub(super) fn names_account(accounts: &Values, account: &str) -> bool {
     // No pattern stands for `default`, so that "*" cannot mix a platform's events with its tenants'.
-    if account == DEFAULT { accounts.exact.contains(DEFAULT) } else { accounts.contains(account) }
+    if account == DEFAULT { accounts.exact.contains(DEFAULT) } else { accounts.contains(name_in(account)) }
 }
 
 impl Route {
     /// Whether it takes events whoever owns them, as an audit route does.
     pub fn is_unconditional(&self) -> bool {
         self.tags.is_empty() && self.untagged.is_none()
+    }
+
+    /// Whether it can take the event for its owner's tags.
+    pub(super) fn inherits(&self, event: &Event<'_>) -> bool {
+        if event.thin { self.thin } else { self.follow }
     }
 
     pub fn takes_account(&self, account: &str) -> bool {
@@ -67,6 +77,10 @@ impl Route {
             Some(Miss::Livemode)
         } else if self.connect.as_ref().is_some_and(|ids| !event.connect.as_ref().is_some_and(|id| ids.contains(id))) {
             Some(Miss::Connect)
+        } else if self.context.as_ref().is_some_and(|ids| !event.context.as_ref().is_some_and(|id| ids.contains(id))) {
+            Some(Miss::Context)
+        } else if event.thin && !self.thin && !self.is_unconditional() {
+            Some(Miss::Thin)
         } else {
             None
         }
@@ -94,10 +108,12 @@ impl Route {
             ("types", self.types.as_ref().map(Values::sorted)),
             ("livemode", self.livemode.map(|live| vec![if live { "true" } else { "false" }])),
             ("connect", self.connect.as_ref().map(Values::sorted)),
+            ("context", self.context.as_ref().map(Values::sorted)),
             ("accounts", (!only_default).then(|| self.accounts.sorted())),
             ("untagged", self.untagged.as_ref().map(|keys| keys.iter().map(String::as_str).collect())),
             ("follow", self.follow.then(|| vec!["true"])),
             ("customers", self.customers.then(|| vec!["true"])),
+            ("thin", self.thin.then(|| vec!["true"])),
         ];
         all.extend(others.into_iter().filter_map(|(name, values)| Some((name.to_owned(), values?))));
         all

@@ -34,7 +34,10 @@ pub struct Table {
     pub(super) direct: Index,
     pub(super) with_customers: ByAbsentKeys,
     pub(super) following: ByAbsentKeys,
+    pub(super) thin: ByAbsentKeys,
     pub(super) untagged: ByAbsentKeys,
+    /// Whether some route has `thin`.
+    pub has_thin: bool,
 }
 
 impl Table {
@@ -67,18 +70,27 @@ impl Table {
             with_customers,
             direct: Index::new(&routes, &direct, true),
             following: group(|route| route.follow.then(|| route.keys().map(Into::into).collect())),
+            thin: group(|route| (route.thin && !route.tags.is_empty()).then(|| route.keys().map(Into::into).collect())),
+            has_thin: active().any(|(_, route)| route.thin),
             untagged: group(|route| route.untagged.clone()),
             routes,
         }
     }
 
+    /// Whether some route takes events by their owner, so that the tags and links of every event are stored.
     pub fn follows(&self) -> bool {
-        !self.following.is_empty()
+        !self.following.is_empty() || self.has_thin
     }
 
     /// Whether the end of `FOLLOW_WAIT` can change what becomes of an event.
     pub fn has_timed_waits(&self) -> bool {
-        self.follows() && (self.keys.len() > 1 || !self.untagged.is_empty() || !self.with_customers.is_empty())
+        !self.following.is_empty()
+            && (self.keys.len() > 1 || !self.untagged.is_empty() || !self.with_customers.is_empty())
+    }
+
+    /// The routes that can take some of the account's events.
+    pub fn routes_of(&self, account: &str) -> impl Iterator<Item = &Route> {
+        self.routes.iter().filter(move |route| route.inert.is_none() && route.takes_account(account))
     }
 
     pub fn subjects(&self) -> impl Iterator<Item = &str> {

@@ -1,24 +1,106 @@
-//! Stripe accounts and their signing secrets.
+//! Stripe accounts: their names, their ids and their files.
+//!
+//! Everything stored is keyed by an account's id. That is its name, except that a later account with a removed one's
+//! name is `NAME~2`, then `NAME~3`. So no record, cache or job of the one is ever taken for the other's.
 
 use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+
+use super::credentials::{Credentials, MAX_ITEMS};
 use super::signature::Key;
 use crate::config::decode::decode;
 use crate::config::fault::Faults;
+use crate::config::keyring::Keyring;
 use crate::config::scan::Content;
 
 /// The account of `STRIPE_WEBHOOK_SECRET`.
 pub const DEFAULT: &str = "default";
 
-/// Each secret costs a hash of every request's body.
-const MAX_SECRETS: usize = 16;
+/// By name.
+pub type Accounts = HashMap<String, Arc<Account>>;
 
-pub type Accounts = HashMap<String, Arc<[Key]>>;
+#[derive(Clone)]
+pub struct Account {
+    pub name: String,
+    pub id: String,
+    pub source: AccountSource,
+    /// One for each signing secret. Only `default` may have none, when it has just an API key.
+    pub keys: Vec<Key>,
+    pub signing_secrets: Vec<SecretString>,
+    pub api_keys: Vec<SecretString>,
+    /// The `we_…` and `ed_…` ids of its endpoints.
+    pub endpoints: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum AccountSource {
+    Environment,
+    File,
+    Api,
+}
+
+impl AccountSource {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Environment => "environment",
+            Self::File => "file",
+            Self::Api => "api",
+        }
+    }
+}
+
+/// Tell whether two accounts share a signing secret, and show nothing of it. Newest first.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprints(Vec<String>);
+
+impl Fingerprints {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.0.iter().any(|one| other.0.contains(one))
+    }
+
+    pub fn joined(&self, newer: &Self) -> Self {
+        let added = newer.0.iter().filter(|one| !self.0.contains(one));
+        Self(added.chain(&self.0).take(2 * MAX_ITEMS).cloned().collect())
+    }
+}
+
+impl Account {
+    pub fn fingerprints(&self) -> Fingerprints {
+        Fingerprints(self.keys.iter().map(Key::fingerprint).collect())
+    }
+
+    pub fn new(id: &str, source: AccountSource, credentials: Credentials) -> Self {
+        let Credentials { signing_secrets, api_keys, endpoints } = credentials;
+        let keys = signing_secrets.iter().map(|secret| Key::new(secret.expose_secret())).collect();
+        Self { name: name_in(id).into(), id: id.into(), source, keys, signing_secrets, api_keys, endpoints }
+    }
+}
 
 pub fn is_valid_name(name: &str) -> bool {
     (1..=64).contains(&name.len()) && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_' || b == b'-')
+}
+
+/// The first account of a name is generation 1.
+pub fn id_of(name: &str, generation: u32) -> String {
+    if generation > 1 { format!("{name}~{generation}") } else { name.into() }
+}
+
+/// The name and the generation.
+pub fn split_id(id: &str) -> (&str, u32) {
+    id.split_once('~').and_then(|(name, generation)| Some((name, generation.parse().ok()?))).unwrap_or((id, 1))
+}
+
+pub fn name_in(id: &str) -> &str {
+    split_id(id).0
 }
 
 /// Editors' backups are no accounts, and no faults either.
@@ -30,7 +112,7 @@ pub fn name_of(path: &Path) -> String {
     path.file_name().unwrap_or_default().to_string_lossy().into_owned()
 }
 
-pub fn parse_file(path: &Path, content: &Content) -> Result<Arc<[Key]>, Faults> {
+pub fn parse_file(path: &Path, content: &Content, keyring: &Keyring) -> Result<Account, Faults> {
     let name = name_of(path);
     if name == DEFAULT {
         return Err(Faults::whole_file(path, "the account `default` takes its secret from STRIPE_WEBHOOK_SECRET"));
@@ -42,40 +124,6 @@ pub fn parse_file(path: &Path, content: &Content) -> Result<Arc<[Key]>, Faults> 
         ));
     }
     let bytes = content.as_ref().map_err(|cause| Faults::whole_file(path, cause))?;
-    parse_secrets(&decode(bytes), Faults::of(path))
-}
-
-/// Secrets, one a line or comma-separated, with `#` comments.
-pub fn parse_secrets(text: &str, mut faults: Faults) -> Result<Arc<[Key]>, Faults> {
-    let mut keys = Vec::new();
-    for (line, number) in text.lines().zip(1..) {
-        let line = line.split(" #").next().unwrap_or_default().trim();
-        if line.starts_with('#') {
-            continue;
-        }
-        for secret in
-            line.split(',').map(|secret| secret.trim().trim_matches(['"', '\''])).filter(|secret| !secret.is_empty())
-        {
-            if !secret.bytes().all(|b| b.is_ascii_graphic()) {
-                faults.add(number, "a secret holds a space or a character that is not ASCII: write each secret alone");
-            } else if ["sk_", "rk_", "pk_"]
-                .iter()
-                .any(|kind| ["live_", "test_"].iter().any(|mode| secret.starts_with(&format!("{kind}{mode}"))))
-            {
-                faults.add(number, "this is an API key: the endpoint's signing secret starts with whsec_");
-            } else if secret.contains("=whsec_") {
-                faults.add(number, "write the secret alone, without NAME= before it");
-            } else if secret == "whsec_" {
-                faults.add(number, "the secret ends after whsec_");
-            } else {
-                keys.push(Key::new(secret));
-            }
-        }
-    }
-    if keys.is_empty() && faults.list.is_empty() {
-        faults.add(None, "it holds no secret");
-    } else if keys.len() > MAX_SECRETS {
-        faults.add(None, format!("it holds more than {MAX_SECRETS} secrets"));
-    }
-    faults.or(Some(keys.into()))
+    let credentials = Credentials::parse(&decode(bytes), None, &name, keyring, Faults::of(path))?;
+    Ok(Account::new(&name, AccountSource::File, credentials))
 }

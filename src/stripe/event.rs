@@ -25,10 +25,15 @@ pub struct Event<'a> {
     /// Unix seconds.
     pub created: Option<i64>,
     pub livemode: Option<bool>,
+    api_version: Option<&'a RawValue>,
     /// The connected account of a Connect event.
     pub connect: Option<Cow<'a, str>>,
-    /// A thin event has no object, and so no tags.
+    /// The account that an organization's event, or a thin Connect event, belongs to.
+    pub context: Option<Cow<'a, str>>,
+    /// A thin event only names its object, and so has no tags.
     pub thin: bool,
+    /// A thin event's `related_object`.
+    related: Entries<'a>,
     pub(super) data: Data<'a>,
     /// An invoice's copies of its subscription's metadata.
     fallbacks: Vec<Entries<'a>>,
@@ -63,13 +68,35 @@ impl<'a> Event<'a> {
         let mut reader = serde_json::Deserializer::from_str(text);
         let read = Into(&mut event).deserialize(&mut reader).and_then(|_| reader.end());
         read.map_err(|error| InvalidEvent::NotJson(error.to_string()))?;
-        if event.object_kind() == "invoice" {
+        Ok(event.completed())
+    }
+
+    /// An object from Stripe's API, as an event about it would show it.
+    pub fn of_object(json: &'a [u8]) -> Option<Self> {
+        let mut event = Self::default();
+        let mut reader = serde_json::Deserializer::from_str(str::from_utf8(json).ok()?);
+        Into(&mut event.data.object).deserialize(&mut reader).ok()?.then(|| event.completed())
+    }
+
+    fn completed(mut self) -> Self {
+        if self.thin {
+            self.data = Data::default();
+        } else if self.object_kind() == "invoice" {
             let paths: [&[&str]; 2] =
                 [&["parent", "subscription_details", "metadata"], &["subscription_details", "metadata"]];
-            event.fallbacks =
-                paths.iter().filter_map(|path| event.data.object.fields.at(path)).map(Entries::of).collect();
+            self.fallbacks =
+                paths.iter().filter_map(|path| self.data.object.fields.at(path)).map(Entries::of).collect();
         }
-        Ok(event)
+        self
+    }
+
+    pub fn api_version(&self) -> Option<Cow<'a, str>> {
+        json::string(self.api_version?)
+    }
+
+    /// Stripe's test of an endpoint, which has no owner.
+    pub fn is_ping(&self) -> bool {
+        self.thin && self.kind == "v2.core.event_destination.ping"
     }
 
     /// The tag's value without surrounding spaces. A value that is not a non-empty string is absent.
@@ -92,17 +119,33 @@ impl<'a> Event<'a> {
     }
 
     pub fn object_id(&self) -> Option<Cow<'a, str>> {
-        json::string(self.data.object.fields.get("id")?).filter(|id| !id.is_empty())
+        let fields = if self.thin { &self.related } else { &self.data.object.fields };
+        json::string(fields.get("id")?).filter(|id| !id.is_empty())
+    }
+
+    /// Unix seconds. Objects of `/v2` write it as text.
+    pub fn object_created(&self) -> Option<i64> {
+        seconds(self.data.object.fields.get("created")?)
+    }
+
+    /// Where a thin event says that its object can be read.
+    pub fn related_url(&self) -> Option<Cow<'a, str>> {
+        json::string(self.related.get("url").filter(|_| self.thin)?)
     }
 
     /// Such as `charge`. Where the object does not say, the event's type may.
     pub fn object_kind(&self) -> Cow<'a, str> {
-        self.data.object.fields.get("object").and_then(json::string).unwrap_or_else(|| {
+        let named = if self.thin { self.related.get("type") } else { self.data.object.fields.get("object") };
+        named.and_then(json::string).unwrap_or_else(|| {
             let kind = self.kind.rsplit_once('.').map_or("", |(kind, _)| kind);
             let kind = kind.strip_prefix("customer.").or_else(|| kind.strip_prefix("charge.")).unwrap_or(kind);
             kind.to_owned().into()
         })
     }
+}
+
+fn seconds(raw: &RawValue) -> Option<i64> {
+    raw.get().parse().ok().or_else(|| Some(json::string(raw)?.parse::<crate::clock::Time>().ok()?.secs()))
 }
 
 impl<'a> Fields<'a> for Event<'a> {
@@ -113,11 +156,10 @@ impl<'a> Fields<'a> for Event<'a> {
             "object" => self.thin = json::string(map.next_value()?).is_some_and(|kind| kind == "v2.core.event"),
             "account" => self.connect = json::string(map.next_value()?).filter(|id| !id.is_empty()),
             "livemode" => self.livemode = map.next_value::<&RawValue>()?.get().parse().ok(),
-            "created" => {
-                let raw: &RawValue = map.next_value()?;
-                let written_out = || Some(json::string(raw)?.parse::<crate::clock::Time>().ok()?.secs());
-                self.created = raw.get().parse().ok().or_else(written_out);
-            }
+            "context" => self.context = json::string(map.next_value()?).filter(|context| !context.is_empty()),
+            "related_object" => self.related = Entries::of(map.next_value()?),
+            "api_version" => self.api_version = Some(map.next_value()?),
+            "created" => self.created = seconds(map.next_value()?),
             "data" => {
                 self.data = Data::default();
                 map.next_value_seed(Into(&mut self.data))?;
@@ -154,6 +196,7 @@ impl<'a> Fields<'a> for Object<'a> {
             | "charge"
             | "charges"
             | "checkout_session"
+            | "created"
             | "customer"
             | "customer_account"
             | "fee"
@@ -171,6 +214,8 @@ impl<'a> Fields<'a> for Object<'a> {
             | "released_subscription"
             | "schedule"
             | "setup_intent"
+            | "payment_method"
+            | "related_customer"
             | "source_transaction"
             | "subscription"
             | "subscription_details"

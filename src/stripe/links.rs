@@ -36,6 +36,8 @@ const PURCHASE_KINDS: [&str; 14] = [
     "subscription",
     "subscription_schedule",
 ];
+/// The kinds that are part of a purchase only if they link to one, which a thin event does not show.
+const OFTEN_LINKED: [&str; 5] = ["application_fee", "discount", "fee_refund", "invoiceitem", "transfer"];
 /// The kinds that are tied to their customer whatever the routes say.
 const CUSTOMER_DETAILS: [&str; 5] = ["bank_account", "card", "payment_method", "source", "tax_id"];
 
@@ -71,6 +73,8 @@ pub struct Links {
     pub own: String,
     pub all: Vec<Link>,
     pub customer: Option<String>,
+    /// The schedule or quote that made the object. It may hold the purchase's only tag.
+    pub origin: Option<String>,
     pub is_purchase: bool,
     /// Whether it is the customer, or one of the objects that share a customer's owner.
     pub belongs_to_customer: bool,
@@ -82,8 +86,11 @@ impl Links {
         // A preview of an invoice is no object of its own, whatever id it shows.
         let own = event.object_id().filter(|_| event.kind != "invoice.upcoming").map(|id| bounded(&id));
         let mut links = Self { own: own.unwrap_or_default(), ..Self::default() };
-        links.read(&kind, fields);
-        links.is_purchase = PURCHASE_KINDS.contains(&kind.as_ref()) || !links.all.is_empty();
+        if !event.thin {
+            links.read(&kind, fields);
+        }
+        let may_link = event.thin && OFTEN_LINKED.contains(&kind.as_ref());
+        links.is_purchase = PURCHASE_KINDS.contains(&kind.as_ref()) || may_link || !links.all.is_empty();
 
         let is_detail = CUSTOMER_DETAILS.contains(&kind.as_ref());
         let customer_in = |fields: &Entries<'_>| ids(fields, &[&["customer"], &["customer_account"]]).next();
@@ -119,6 +126,7 @@ impl Links {
             "subscription" => {
                 self.children(Tie::Invoice, at(&[&["latest_invoice"]]));
                 self.children(Tie::Part, at(&[&["pending_setup_intent"], &["schedule"]]));
+                self.origin = at(&[&["schedule"]]).next();
             }
             "subscription_schedule" => self.parents(Tie::Part, at(&[&["subscription"], &["released_subscription"]])),
             "quote" => self.parents(Tie::Part, at(&[&["subscription"], &["invoice"], &["subscription_schedule"]])),
@@ -126,9 +134,10 @@ impl Links {
             "invoice" => {
                 self.parents(Tie::Invoice, at(&SUBSCRIPTION));
                 self.parents(Tie::Part, at(&[&["from_invoice", "invoice"]]));
-                let parts: &[Path] =
+                let parts: &'static [Path] =
                     &[&["payment_intent"], &["charge"], &["quote"], &["parent", "quote_details", "quote"]];
                 self.children(Tie::Part, at(parts));
+                self.origin = at(&parts[2..]).next();
                 self.short_name();
             }
             "invoice_payment" => {
@@ -202,7 +211,14 @@ fn bounded(id: &str) -> String {
 /// The object that an `order_reference` names. It may also hold a product, which sites share, or any text.
 fn referenced(reference: String) -> Option<String> {
     let is_cut = reference.len() == SHORT_ID_BYTES;
-    (is_session(&reference) || reference.starts_with("in_")).then(|| if is_cut { reference + "*" } else { reference })
+    let rest = ["cs_test_", "cs_live_", "cs_", "in_"].iter().find_map(|prefix| reference.strip_prefix(prefix));
+    rest.is_some_and(|rest| rest.bytes().all(|b| b.is_ascii_alphanumeric()))
+        .then(|| if is_cut { reference + "*" } else { reference })
+}
+
+/// The id in a field of the event's object, for one that carries no ownership and so is no link.
+pub fn id_in(event: &Event<'_>, field: &str) -> Option<String> {
+    id(event.data.object.fields.get(field)?)
 }
 
 pub fn is_session(id: &str) -> bool {

@@ -1,10 +1,14 @@
-//! What we know of Stripe: signatures, accounts, the fields of an event, links between objects, the Events API.
+//! What we know of Stripe: signatures, accounts, the fields of an event, links between objects, its API.
 
 pub mod accounts;
 pub mod api;
+pub mod credentials;
 pub mod event;
+pub mod hints;
 mod json;
+pub mod kind;
 pub mod links;
 #[cfg(test)]
 mod properties;
+pub mod query;
 pub mod signature;

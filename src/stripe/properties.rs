@@ -145,12 +145,13 @@ fn agrees_with_serde_json(body: &[u8]) -> Result<(), TestCaseError> {
     prop_assert_eq!(event.thin, json["object"] == "v2.core.event");
     prop_assert_eq!(event.livemode, json["livemode"].as_bool());
     prop_assert_eq!(event.connect.as_deref().map(String::from), filled(&json["account"]));
-    prop_assert_eq!(event.object_id().map(String::from), filled(&json["data"]["object"]["id"]));
+    let object = if event.thin { &json["related_object"] } else { &json["data"]["object"] };
+    prop_assert_eq!(event.object_id().map(String::from), filled(&object["id"]));
     // `-0` is a float to serde_json.
     prop_assert_eq!(event.created.unwrap_or(0), json["created"].as_i64().unwrap_or(0));
     for key in TAG_KEYS {
         let tag = event.tag(key);
-        prop_assert_eq!(tag.as_deref(), reference_tag(&json, key), "{}", key);
+        prop_assert_eq!(tag.as_deref(), reference_tag(&json, key).filter(|_| !event.thin), "{}", key);
     }
     Ok(())
 }
@@ -191,7 +192,7 @@ proptest! {
 
     #[test]
     fn an_account_file_gives_its_secrets_however_it_is_saved((secrets, bytes) in account_file()) {
-        let keys = accounts::parse_file(Path::new("tenant"), &Ok(bytes.into()))?;
+        let keys = accounts::parse_file(Path::new("tenant"), &Ok(bytes.into()), &Default::default())?.keys;
         let signatures: Vec<String> = keys.iter().map(|key| key.sign(NOW, BODY)).collect();
         let expected: Vec<String> = secrets.iter().map(|secret| format!("t={NOW},v1={}", v1(secret, NOW, BODY))).collect();
         prop_assert_eq!(signatures, expected);
@@ -201,8 +202,8 @@ proptest! {
     fn a_damaged_account_file_gives_secrets_or_a_cause_that_shows_none(
         bytes in damaged(vec("whsec_SECRET[a-z]{8}\n", 1..4).prop_flat_map(|lines| saved(lines.concat())))
     ) {
-        match accounts::parse_file(Path::new("tenant"), &Ok(bytes.into())) {
-            Ok(keys) => prop_assert!(!keys.is_empty()),
+        match accounts::parse_file(Path::new("tenant"), &Ok(bytes.into()), &Default::default()) {
+            Ok(account) => prop_assert!(!account.keys.is_empty()),
             Err(faults) => prop_assert!(explains_itself(&faults) && !faults.to_string().contains("SECRET"), "{faults}"),
         }
     }

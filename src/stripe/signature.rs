@@ -23,6 +23,11 @@ impl Key {
         self.0.clone().chain_update(timestamp).chain_update(".").chain_update(body).finalize().into_bytes().into()
     }
 
+    /// Part of the signature of a text that no request can have, since its time is no number.
+    pub fn fingerprint(&self) -> String {
+        hex::encode(&self.digest("fingerprint", &[])[..8])
+    }
+
     /// A header that Stripe's SDKs accept.
     pub fn sign(&self, now: i64, body: &[u8]) -> String {
         sign(std::slice::from_ref(self), now, body)

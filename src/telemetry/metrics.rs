@@ -9,6 +9,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
 
+use super::stripe::StripeMetrics;
 use crate::clock::Time;
 
 /// Every scraper reads the classic text format, and `promtool check metrics` reads no other.
@@ -24,17 +25,25 @@ pub struct Metrics {
     registry: Registry,
     pub webhooks: Family<Fixed, Counter>,
     pub unrouted: Family<Fixed, Counter>,
+    pub routed: Counter,
+    pub dropped: Counter,
     pub park_failures: Counter,
     pub released: Counter,
     pub publish_seconds: Histogram,
     pub parked: Gauge,
+    pub parked_attention: Family<Fixed, Gauge>,
     pub dead: Gauge,
+    /// Dead letters made, for the console. Prometheus has them by destination.
+    pub given_up: Counter,
     pub nats_connected: Gauge,
     pub healthy: Gauge,
     pub ledger_unavailable: Gauge,
     pub import_failing: Gauge,
+    pub accounts_failing: Gauge,
+    pub usage_failing: Gauge,
     pub connections_evicted: Counter,
     pub log_lines_dropped: Counter,
+    pub stripe: StripeMetrics,
     reload_ok: Family<Fixed, Gauge>,
     reload_time: Family<Fixed, Gauge>,
     deliveries: Family<Named<2>, Counter>,
@@ -81,17 +90,24 @@ impl Metrics {
         Self {
             webhooks: new(r, "webhooks", "Webhook requests, by outcome"),
             unrouted: new(r, "unrouted", "Events that no route took, by reason"),
+            routed: new(r, "routed", "Events stored for their owner, on arrival or later"),
+            dropped: new(r, "dropped", "Unroutable events that got 200 and were not parked, for any cause"),
             park_failures: new(r, "park_failures", "Unroutable events that got 200 but could not be parked"),
             released: new(r, "released", "Waiting events released to their owner or to an untagged route"),
             publish_seconds: add(r, "publish_duration_seconds", "Time to store an event on one subject", timed()),
             parked: new(r, "parked_events", "Events parked now"),
+            parked_attention: new(r, "parked_attention_events", "Parked events that need attention now, by reason"),
             dead: new(r, "dead_letters", "Dead letters stored now"),
+            given_up: Counter::default(),
             nats_connected: new(r, "nats_connected", "1 while connected to NATS"),
             healthy: new(r, "healthy", "1 while NATS is able to store, as /healthcheck reports"),
             ledger_unavailable: new(r, "ledger_unavailable", "1 while NATS will not let the router keep its ledger"),
             import_failing: new(r, "ledger_scan_failing", "1 while stored events cannot be entered in the ledger"),
+            accounts_failing: new(r, "stored_accounts_failing", "1 while stored accounts cannot be read or recorded"),
+            usage_failing: new(r, "account_usage_failing", "1 while what each account holds cannot be counted"),
             connections_evicted: new(r, "connections_evicted", "Idle or stalled connections closed to make room"),
             log_lines_dropped: new(r, "log_lines_dropped", "Log lines dropped because their reader did not keep up"),
+            stripe: StripeMetrics::register(r),
             reload_ok: new(r, "last_reload_successful", "1 if every file of this kind is valid as it stands"),
             reload_time: new(
                 r,

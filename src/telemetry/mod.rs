@@ -3,4 +3,5 @@
 pub mod log;
 mod log_writer;
 pub mod metrics;
+pub mod stripe;
 pub mod throttle;

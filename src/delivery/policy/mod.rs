@@ -145,8 +145,10 @@ impl<T> Policy<T> {
         self.accounts.iter().flat_map(|account| &account.queues).flat_map(|queue| &queue.waiting)
     }
 
-    pub fn drain(&mut self) -> Vec<T> {
-        let queues = self.accounts.iter_mut().flat_map(|account| &mut account.queues);
+    /// Takes out the waiting events of the chosen accounts, whatever their breakers say.
+    pub fn take(&mut self, is_chosen: impl Fn(&str) -> bool) -> Vec<T> {
+        let accounts = self.accounts.iter_mut().filter(|account| is_chosen(&account.name));
+        let queues = accounts.flat_map(|account| &mut account.queues);
         queues.flat_map(|queue| queue.waiting.drain(..)).map(|event| event.item).collect()
     }
 

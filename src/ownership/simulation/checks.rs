@@ -7,6 +7,8 @@ use super::scenario::{Event, Scenario};
 use super::store::Store;
 use crate::clock::Time;
 use crate::ownership::entry::{Basis, Entry, EntryState};
+use crate::routing::Reason;
+use crate::stripe::query::Topic;
 
 pub const FOLLOW_WAIT: Duration = Duration::from_secs(10);
 const SESSION_LIFETIME: Duration = Duration::from_secs(25 * 3600);
@@ -20,6 +22,8 @@ pub struct History {
     pub arrived: BTreeMap<usize, Time>,
     /// When each outage began and ended.
     pub outages: Vec<(Time, Time)>,
+    /// How often Stripe was asked each question.
+    pub questions: BTreeMap<(String, Topic), u32>,
 }
 
 pub struct Checks<'a> {
@@ -60,6 +64,11 @@ impl Checks<'_> {
         if !entry.copies.iter().any(|copy| copy.basis == Basis::HandOver && copy.claimed.is_none()) {
             return Ok(());
         }
+        if self.scenario.options.lookups {
+            let site = self.site_at_stripe(event);
+            require!(site.is_none(), "evt_{event} was handed over though Stripe shows it to be {site:?}");
+            return Ok(());
+        }
         let mut known = self.known_keys(event, began);
         known.retain(|key| !self.scenario.events[event].keys.contains(key));
         require!(known.is_empty(), "evt_{event} was handed over though {known:?} was known");
@@ -78,6 +87,25 @@ impl Checks<'_> {
             !is_open || now >= arrived.plus(SESSION_LIFETIME),
             "evt_{event} was handed over while its session was open"
         );
+        Ok(())
+    }
+
+    /// The site that look-ups must find. A customer's events have one only with `customers`.
+    fn site_at_stripe(&self, event: usize) -> Option<&str> {
+        let truth = &self.scenario.events[event];
+        let is_found = !truth.is_customers || (self.scenario.options.customers && truth.site != Some("unlisted"));
+        // A session that has only one of two keys leaves its customer without a route.
+        truth.site.filter(|_| is_found && !(truth.is_customers && self.scenario.options.two_keys))
+    }
+
+    /// With no faults, each question is put once, and once more if its answer came too soon. An object is also
+    /// fetched for each thin event that may tell of a change.
+    pub fn is_frugal(&self) -> Result<(), String> {
+        for ((id, topic), times) in &self.history.questions {
+            let thin = self.scenario.events.iter().filter(|event| event.is_thin && event.objects[0] == *id).count();
+            let allowed = 2 + if *topic == Topic::Object { thin as u32 } else { 0 };
+            require!(*times <= allowed, "Stripe was asked {times} times for {topic:?} of {id}");
+        }
         Ok(())
     }
 
@@ -122,6 +150,13 @@ impl Checks<'_> {
             // Without a ledger there is no scan, which is what takes out a record that was parked late.
             require!(!(has_owner && parked.is_some() && options.ledger), "evt_{event} is both parked and owned");
             let Some(parked) = parked.filter(|_| !has_owner && truth.keys.is_empty()) else { continue };
+            if options.lookups {
+                let site = self.site_at_stripe(event);
+                require!(site.is_none_or(|site| site == "unlisted"), "evt_{event} of {site:?} is still parked");
+                require!(site.is_none() || parked.reason == Reason::UnknownSite, "evt_{event} is {:?}", parked.reason);
+                let is_settled = truth.is_customers || truth.site.is_some() || parked.reason == Reason::NoOwner;
+                require!(is_settled, "evt_{event} has no owner, and is parked as {:?}", parked.reason);
+            }
             let known = self.known_keys(event, self.store.now.plus(FOLLOW_WAIT));
             let has_route = known.len() == self.keys_needed() && truth.site != Some("unlisted");
             require!(!has_route, "evt_{event} is parked as {:?} though its owner is known", parked.reason);

@@ -6,6 +6,7 @@ mod checks;
 mod scenario;
 mod scheduler;
 mod store;
+mod stripe;
 
 use scenario::Scenario;
 use scheduler::Run;
@@ -18,19 +19,22 @@ fn no_order_of_steps_or_faults_misdelivers_loses_or_strands_an_event() {
     let seeds = number("SEED").map_or(0..number("SIMULATION_RUNS").unwrap_or(RUNS), |seed| seed..seed + 1);
     let is_alone = seeds.end - seeds.start == 1;
     let (mut tables, mut totals) = (scenario::Tables::default(), std::collections::BTreeMap::<String, u64>::new());
+    let mut faults = Vec::new();
     for seed in seeds.clone() {
         let mut rng = fastrand::Rng::with_seed(seed);
         let scenario = Scenario::new(&mut rng, &mut tables);
         let signed = scenario.signed();
         match Run::new(&scenario, &signed, rng, is_alone).finish() {
             Ok(seen) => seen.into_iter().for_each(|(what, count)| *totals.entry(what).or_default() += count),
-            Err(fault) => panic!("SEED={seed}: {fault}\n{}", scenario.routes),
+            Err(fault) => faults.push(format!("SEED={seed}: {fault}\n{}", scenario.routes)),
         }
     }
+    assert!(faults.is_empty(), "{} runs failed:\n{}", faults.len(), faults[..faults.len().min(20)].join("\n"));
     println!("{} runs: {totals:#?}", seeds.end - seeds.start);
     // The runs must reach what they are there to check.
     let expected =
         ["follow", "customer", "hand-over", "conflict", "crash", "late write", "lost reply", "outage", "page", "swept"];
-    let missed: Vec<_> = expected.iter().filter(|what| !totals.contains_key(**what)).collect();
+    let expected = expected.iter().chain(&["lookup", "thin", "no_owner", "refused", "behind", "slow"]);
+    let missed: Vec<_> = expected.filter(|what| !totals.contains_key(**what)).collect();
     assert!(is_alone || missed.is_empty(), "no run had {missed:?}");
 }

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use serde_json::{Value, json};
 
+use super::stripe::Stripe;
 use crate::routing::Table;
 use crate::stripe::signature::{Signed, Verified};
 
@@ -26,6 +27,9 @@ pub struct Options {
     pub two_keys: bool,
     /// Every event gets an entry.
     pub ledger: bool,
+    pub lookups: bool,
+    /// Half of the events are thin.
+    pub thin: bool,
 }
 
 pub struct Router {
@@ -46,6 +50,7 @@ pub struct Event {
     pub is_customers: bool,
     /// The session that its `order_reference` names.
     pub session: Option<String>,
+    pub is_thin: bool,
 }
 
 pub struct Scenario {
@@ -53,13 +58,15 @@ pub struct Scenario {
     pub routes: String,
     pub routers: Vec<Router>,
     pub events: Vec<Event>,
+    pub stripe: Stripe,
 }
 
 /// Adds the events of one purchase.
 struct Purchase<'a> {
     events: &'a mut Vec<Event>,
     rng: &'a mut Rng,
-    two_keys: bool,
+    stripe: &'a mut Stripe,
+    options: Options,
     number: usize,
     site: Option<&'static str>,
 }
@@ -69,19 +76,21 @@ fn routes(options: Options, version: usize) -> String {
     let env = if options.two_keys { ", env: live" } else { "" };
     let route = |site| {
         format!(
-            "{site}.{version}: {{metadata: {{site: {site}{env}}}, follow: true, customers: {}}}\n",
-            options.customers
+            "{site}.{version}: {{metadata: {{site: {site}{env}}}, follow: true, customers: {}, thin: {}}}\n",
+            options.customers, options.thin
         )
     };
-    let legacy = format!("legacy.{version}: {{untagged: [site]}}\n");
+    let legacy = format!("legacy.{version}: {{untagged: [site], thin: {}}}\n", options.thin);
     let others = [options.untagged.then_some(legacy), options.audit.then(|| "audit: {types: ['*']}\n".to_owned())];
     SITES[..2].iter().map(route).chain(others.into_iter().flatten()).collect()
 }
 
 impl Scenario {
     pub fn new(rng: &mut Rng, tables: &mut Tables) -> Self {
-        let [audit, untagged, customers, two_keys, no_ledger] = [3, 2, 3, 4, 8].map(|odds| rng.u8(..odds) == 0);
-        let options = Options { audit, untagged, customers, two_keys, ledger: !no_ledger };
+        let [audit, untagged, customers, two_keys, no_ledger, lookups, thin] =
+            [3, 2, 3, 4, 8, 2, 3].map(|odds| rng.u8(..odds) == 0);
+        let options =
+            Options { audit, untagged, customers, two_keys, ledger: !no_ledger, lookups, thin: lookups && thin };
         let router = |_| {
             // Without a ledger nothing is promised of a site that moves.
             let text = routes(options, usize::from(options.ledger && rng.u8(..3) == 0));
@@ -92,10 +101,10 @@ impl Scenario {
         };
         let mut routers: Vec<Router> = (0..3).map(router).collect();
         routers.truncate(rng.usize(2..=3));
-        let mut events = Vec::new();
+        let (mut events, mut stripe) = (Vec::new(), Stripe::default());
         for number in 0..rng.usize(1..=2) {
             let site = [Some(SITES[0]), Some(SITES[0]), Some(SITES[1]), Some(SITES[2]), None][rng.usize(..5)];
-            let mut purchase = Purchase { events: &mut events, rng, two_keys, number, site };
+            let mut purchase = Purchase { events: &mut events, rng, stripe: &mut stripe, options, number, site };
             match purchase.rng.u8(..100) {
                 0 => purchase.payment(20),
                 1..55 => purchase.payment(1),
@@ -103,7 +112,7 @@ impl Scenario {
             }
             purchase.customer();
         }
-        Self { options, routes: routes(options, 0), routers, events }
+        Self { options, routes: routes(options, 0), routers, events, stripe }
     }
 
     pub fn signed(&self) -> Vec<Signed<'_>> {
@@ -113,7 +122,11 @@ impl Scenario {
 
 impl Purchase<'_> {
     fn id(&self, name: &str) -> String {
-        format!("{name}_{}", self.number)
+        // An id's prefix tells its kind.
+        match name.strip_prefix("ch") {
+            Some(decline) => format!("ch_{decline}_{}", self.number),
+            None => format!("{name}_{}", self.number),
+        }
     }
 
     /// Stripe never sends one event in eight, as when its type is not selected. `links` are paths and names.
@@ -125,26 +138,44 @@ impl Purchase<'_> {
         for (path, name) in links {
             *path.split('.').fold(&mut object, |at, key| &mut at[key]) = self.id(name).into();
         }
-        let keys: Vec<&str> =
-            keys.iter().copied().filter(|key| self.site.is_some() && (*key == "site" || self.two_keys)).collect();
+        let keys: Vec<&str> = keys
+            .iter()
+            .copied()
+            .filter(|key| self.site.is_some() && (*key == "site" || self.options.two_keys))
+            .collect();
         for key in &keys {
             object["metadata"][key] = Value::from(if *key == "site" { self.site } else { Some("live") });
         }
         let id = format!("evt_{}", self.events.len());
-        let body = json!({"id": id, "type": format!("{kind}.updated"), "created": self.rng.u8(..3), "data": {"object": object}});
+        self.stripe.add(&object);
+        let mut body = json!({"id": id, "type": format!("{kind}.updated"), "created": self.rng.u8(..3)});
         let session = links.iter().find(|(path, name)| path.ends_with("order_reference") && *name == "cs");
-        let event = Event {
-            body: body.to_string().into(),
+        let mut event = Event {
+            body: Bytes::new(),
             site: self.site,
-            objects: [own].into_iter().chain(links.iter().map(|(_, name)| self.id(name))).collect(),
+            objects: [own.clone()].into_iter().chain(links.iter().map(|(_, name)| self.id(name))).collect(),
             keys,
             customer,
             is_customers: matches!(kind, "customer" | "payment_method"),
             session: session.map(|(_, name)| self.id(name)),
+            is_thin: self.options.thin && self.rng.bool(),
         };
-        if self.rng.u8(..8) > 0 {
-            self.events.push(event);
+        if event.is_thin {
+            (body["object"], body["related_object"]) = ("v2.core.event".into(), json!({"id": own, "type": kind}));
+            (event.objects, event.keys) = (vec![own], Vec::new());
+        } else {
+            body["data"]["object"] = object;
         }
+        if self.rng.u8(..8) > 0 {
+            self.events.push(Event { body: body.to_string().into(), ..event });
+        }
+    }
+
+    /// An object that Stripe has, and that no event is about.
+    fn unsent(&mut self, kind: &str, name: &str, links: &[(&str, &str)]) {
+        let sent = self.events.len();
+        self.event(kind, name, links, &[]);
+        self.events.truncate(sent);
     }
 
     fn payment(&mut self, declines: usize) {
@@ -171,8 +202,12 @@ impl Purchase<'_> {
         self.event("checkout.session", "cs", &[("subscription", "sub"), ("invoice", "in_first")], &["site", "env"]);
         self.event("subscription", "sub", &[("latest_invoice", "in")], &[]);
         self.event("invoice", "in", &[("parent.subscription_details.subscription", "sub")], &[]);
+        let bridge = [("invoice", "in"), ("payment.payment_intent", "pi")];
+        self.unsent("invoice", "in_first", &[("parent.subscription_details.subscription", "sub")]);
+        self.unsent("invoice_payment", "inpay", &bridge);
+        self.unsent("payment_intent", "pi", &[]);
         match self.rng.bool() {
-            true => self.event("invoice_payment", "inpay", &[("invoice", "in"), ("payment.payment_intent", "pi")], &[]),
+            true => self.event("invoice_payment", "inpay", &bridge, &[]),
             false => self.event("payment_intent", "pi", &[("payment_details.order_reference", "in")], &[]),
         }
         self.event("charge", "ch", &[("payment_intent", "pi")], &[]);
@@ -180,6 +215,7 @@ impl Purchase<'_> {
     }
 
     fn customer(&mut self) {
+        self.unsent("customer", "", &[]);
         if self.rng.bool() {
             self.event("customer", "", &[], &[]);
             self.event("payment_method", "pm", &[], &[]);

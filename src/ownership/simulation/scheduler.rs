@@ -6,17 +6,19 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::checks::{Checks, FOLLOW_WAIT, History};
-use super::scenario::Scenario;
+use super::scenario::{Options, Scenario};
 use super::store::Store;
 use crate::clock::Time;
-use crate::ownership::{Attempt, Graph, Input, Job, Origin, Outcome, Policy, Reply, Request, Step, Wake};
+use crate::ownership::{Attempt, Graph, Input, Job, Origin, Outcome, Policy, Reply, Request, Setback, Step, Wake};
+use crate::routing::Reason;
+use crate::stripe::query::Query;
 use crate::stripe::signature::Signed;
 
 const MAX_STEPS: u32 = 500_000;
 const SECOND: Duration = Duration::from_secs(1);
 
 /// Work that comes again unless its task succeeds.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 enum Cause {
     Webhook(usize),
     Job(u64),
@@ -40,6 +42,7 @@ struct Task<'a> {
 
 struct Running<'a> {
     event: usize,
+    cause: Cause,
     attempt: Attempt<'a>,
     /// When it started, or last lost a compare-and-set.
     began: Time,
@@ -59,9 +62,12 @@ pub struct Run<'a> {
     /// Requests that their routers have given up on.
     late: Vec<(usize, Time, Request)>,
     swept: BTreeSet<u64>,
+    /// By event: the job that first asked Stripe about it.
+    first_askers: BTreeMap<usize, Cause>,
     /// In a thousand steps.
     fault_rate: u32,
     faults_left: u32,
+    is_stripe_behind: bool,
     seen: BTreeMap<String, u64>,
     is_verbose: bool,
 }
@@ -74,14 +80,17 @@ impl<'a> Run<'a> {
     pub fn new(scenario: &'a Scenario, signed: &'a [Signed<'a>], mut rng: Rng, is_verbose: bool) -> Self {
         let mut store = Store::default();
         store.now = Time::from_secs(1_000_000);
+        store.lookups = scenario.options.lookups;
         Self {
             unsent: (0..signed.len()).flat_map(|event| vec![event; 1 + usize::from(rng.u8(..4) == 0)]).collect(),
             fault_rate: [0, 10, 40, 120][rng.usize(..4)],
             faults_left: 30,
+            is_stripe_behind: rng.u8(..3) == 0,
             history: History::default(),
             tasks: Vec::new(),
             late: Vec::new(),
             swept: BTreeSet::new(),
+            first_askers: BTreeMap::new(),
             seen: BTreeMap::new(),
             scenario,
             signed,
@@ -115,6 +124,12 @@ impl<'a> Run<'a> {
 
     fn conclude(mut self) -> Result<BTreeMap<String, u64>, String> {
         self.checks().is_complete()?;
+        if self.fault_rate == 0 && !self.seen.contains_key("replay") {
+            self.checks().is_frugal()?;
+        }
+        let has_no_owner = self.store.parked.values().any(|parked| parked.reason == Reason::NoOwner);
+        let remarks = [("no_owner", has_no_owner), ("thin", self.scenario.options.thin)];
+        remarks.into_iter().filter(|(_, holds)| *holds).for_each(|(what, _)| self.note(what));
         let vias: Vec<&str> = self.store.messages.values().map(|(via, _)| via.unwrap_or("direct")).collect();
         vias.into_iter().chain((self.store.pages > 0).then_some("page")).for_each(|what| self.note(what));
         Ok(self.seen)
@@ -154,6 +169,7 @@ impl<'a> Run<'a> {
             }
             _ if self.unsent.is_empty() => return false,
             _ if self.rng.u8(..12) == 0 => {
+                self.note("replay");
                 (Cause::Replay, self.store.parked.keys().take(3).map(|event| (*event, Origin::Replay)).collect())
             }
             _ => {
@@ -221,7 +237,7 @@ impl<'a> Run<'a> {
             self.tasks.extract_if(.., |task| router.is_none_or(|router| router == task.router)).collect();
         for mut task in cut {
             if let Some(Running { event, began, mut requests, .. }) = task.running.take() {
-                requests.retain(|_| self.rng.bool());
+                requests.retain(|request| !matches!(request, Request::Ask(_)) && self.rng.bool());
                 self.late.extend(requests.into_iter().map(|request| (event, began, request)));
             }
             self.end(&Task { has_failed: true, ..task });
@@ -241,17 +257,34 @@ impl<'a> Run<'a> {
         if origin != Origin::Webhook {
             input.parked = Some(self.store.parked.get(&event)?.clone());
             input.graph = task.graph.clone();
+            input.may_be_retagged = origin == Origin::Replay && self.rng.bool();
         }
-        let ledger = self.scenario.options.ledger;
-        let policy =
-            Policy { ledger, has_verdicts: false, parking: true, park_required: true, follow_wait: FOLLOW_WAIT };
+        let Options { ledger, lookups, .. } = self.scenario.options;
+        // An operator may replay from a shell that lacks the routers' settings.
+        let lookups = lookups && (origin != Origin::Replay || self.rng.bool());
+        let policy = Policy {
+            ledger,
+            has_verdicts: false,
+            parking: true,
+            park_required: true,
+            follow_wait: FOLLOW_WAIT,
+            lookups,
+        };
         let attempt = Attempt::new(input, &router.table, policy);
-        Some(Running { event, attempt, began: self.store.now, requests: Vec::new(), replies: Vec::new() })
+        Some(Running {
+            event,
+            cause: task.cause,
+            attempt,
+            began: self.store.now,
+            requests: Vec::new(),
+            replies: Vec::new(),
+        })
     }
 
     fn serve(&mut self, running: &mut Running<'_>, fault: Option<u8>) -> Result<(), String> {
         let request = running.requests.swap_remove(self.rng.usize(..running.requests.len()));
         let reply = match fault {
+            _ if let Request::Ask(query) = &request => self.ask(running, query, fault)?,
             None => self.apply(running.event, running.began, request)?,
             Some(3..6) => {
                 self.note("lost reply");
@@ -269,6 +302,33 @@ impl<'a> Run<'a> {
         }
         running.replies.push(reply);
         Ok(())
+    }
+
+    /// Stripe may be slow, failing, or behind with its lists for up to `FOLLOW_WAIT` after an event.
+    fn ask(&mut self, running: &Running<'_>, query: &Query, fault: Option<u8>) -> Result<Reply, String> {
+        let Running { event, cause, .. } = *running;
+        let is_young = self.store.now < self.history.arrived[&event].plus(FOLLOW_WAIT);
+        let is_behind = is_young && self.is_stripe_behind;
+        let answer = match fault {
+            Some(3..6) => Err(Setback::Unavailable),
+            Some(6..8) => Err(Setback::Refused),
+            _ => self.scenario.stripe.answer(query, is_behind, self.store.now.secs()),
+        };
+        if self.is_verbose {
+            println!("{} evt_{event} {query:?} {:?}", self.store.now, answer.as_ref().map(|answer| &answer.objects));
+        }
+        let remarks = [("refused", answer.is_err()), ("behind", is_behind), ("slow", fault >= Some(8))];
+        remarks.into_iter().filter(|(_, holds)| *holds).for_each(|(what, _)| self.note(what));
+        if fault >= Some(8) {
+            // Sometimes past the end of the lease.
+            let seconds = self.rng.u64(..90);
+            self.pass(seconds);
+        }
+        // A webhook that came twice has two timers, and a lease is the event's, so both may ask at once.
+        if *self.first_askers.entry(event).or_insert(cause) == cause {
+            *self.history.questions.entry((query.id.clone(), query.topic)).or_default() += 1;
+        }
+        Ok(Reply::Answer(answer))
     }
 
     fn land_late_write(&mut self) -> Result<(), String> {

@@ -28,11 +28,12 @@ pub struct Store {
     pub jobs: BTreeMap<u64, Queued>,
     uptime: Option<Uptime>,
     pub pages: u64,
+    pub lookups: bool,
 }
 
 impl Store {
     pub fn beat(&mut self, interrupted: bool) {
-        self.uptime = Some(Heartbeat::after(self.uptime, interrupted).uptime(self.now));
+        self.uptime = Some(Heartbeat::after(self.uptime, interrupted, self.lookups).uptime(self.now));
     }
 
     /// As if a heartbeat came each second.
@@ -96,6 +97,7 @@ impl Store {
                 self.messages.entry(key).or_insert((publication.via, self.now));
                 Reply::Published { subject: publication.subject, seq: 1, duplicate, confirm: rng.u8(..4) == 0 }
             }
+            Request::Ask(_) => unreachable!("Stripe is asked, not the bus"),
             Request::AddJob(job) => {
                 self.jobs.insert(self.sequence, Queued { job, due: Some(self.now) });
                 Reply::Done

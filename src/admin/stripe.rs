@@ -1,0 +1,107 @@
+//! The overview's section on asking Stripe: how far reconciling has come, and look-ups that fail.
+
+use maud::{Markup, html};
+
+use super::widgets::{ago, code, number, pill, text, utc};
+use crate::bus::lookups::LookupFailure;
+use crate::bus::reconciled::ListProgress;
+use crate::config::stripe::StripeSettings;
+use crate::dispatch::Dispatcher;
+use crate::stripe::accounts::{DEFAULT, name_in};
+
+const MAX_ROWS: usize = 12;
+
+pub struct Asking {
+    settings: StripeSettings,
+    failures: Vec<LookupFailure>,
+    /// Each with its account and its name, those in trouble first.
+    lists: Vec<(String, String, ListProgress)>,
+    more: usize,
+}
+
+impl Asking {
+    /// None where Stripe is not asked.
+    pub async fn read(dispatcher: &Dispatcher) -> Option<Self> {
+        let settings = dispatcher.stripe.settings.clone();
+        let failures = match settings.lookups {
+            // The overview says so itself if NATS does not answer.
+            true => dispatcher.bus.lookup_failures().await.unwrap_or_default().current,
+            false => settings.reconcile_every.map(|_| Vec::new())?,
+        };
+        let records = dispatcher.stripe.reconciled();
+        let lists =
+            records.iter().flat_map(|(account, record)| record.active().map(move |(name, list)| (account, name, list)));
+        let mut lists: Vec<_> = lists.collect();
+        lists.sort_by_key(|(account, name, list)| {
+            (*account != DEFAULT, state(&settings, list) == "ok", *account, *name)
+        });
+        let more = lists.len().saturating_sub(MAX_ROWS);
+        let owned = |(account, name, list): &(&String, &String, &ListProgress)| {
+            (name_in(account).to_owned(), (*name).clone(), (*list).clone())
+        };
+        Some(Self { lists: lists.iter().take(MAX_ROWS).map(owned).collect(), settings, failures, more })
+    }
+
+    /// For the top of the page.
+    pub fn banners(&self) -> Markup {
+        let troubled = self.lists.iter().any(|(.., list)| state(&self.settings, list) != "ok");
+        html! {
+            @if !self.failures.is_empty() {
+                div.banner.warn role="alert" {
+                    strong { "Look-ups are failing." } " Their events stay parked. " a href="#stripe" { "See why." }
+                }
+            }
+            @if troubled {
+                div.banner.warn role="alert" {
+                    strong { "Reconciling is failing or behind." } " A missed event could go unnoticed. "
+                    a href="#stripe" { "See why." }
+                }
+            }
+        }
+    }
+
+    pub fn section(&self) -> Markup {
+        html! {
+            section #stripe {
+                h2 { "Asking Stripe" }
+                @if self.settings.lookups && self.failures.is_empty() { p { "Look-ups are on, and none is failing." } }
+                @for failure in &self.failures {
+                    p {
+                        (pill("failing")) " The look-up for " (code(&failure.event)) " of " (code(name_in(&failure.account)))
+                        " failed " (ago(failure.time)) ": " (text(&failure.cause)) "."
+                    }
+                }
+                @if self.settings.reconcile_every.is_some() && self.lists.is_empty() {
+                    p { "Reconciling is on, but has not begun. It needs an account with an API key." }
+                }
+                @for (account, name, list) in &self.lists { (self.list(account, name, list)) }
+                @if self.more > 0 { p { (number(self.more as u64)) " more lists are reconciled." } }
+            }
+        }
+    }
+
+    fn list(&self, account: &str, name: &str, list: &ListProgress) -> Markup {
+        html! {
+            p {
+                (pill(state(&self.settings, list))) " " (code(account)) ", " (text(name)) " events: "
+                @if list.checked > list.since { "checked up to " (utc(list.checked)) }
+                @else { "to be checked from " (utc(list.since)) }
+                " UTC; " (number(list.recovered)) " recovered"
+                @if let Some(last) = list.last_recovered { ", the last " (ago(last)) }
+                "."
+                @if let Some(trouble) = list.trouble() { " " strong { (text(trouble)) "." } }
+                @if let Some((listed, sent)) = &list.versions {
+                    " It was in API version " (code(listed)) ", but the endpoint sends " (code(sent)) "."
+                }
+            }
+        }
+    }
+}
+
+fn state(settings: &StripeSettings, list: &ListProgress) -> &'static str {
+    match list.trouble() {
+        Some(_) => "failing",
+        None if settings.is_reconcile_behind(list.checked.elapsed()) => "behind",
+        None => "ok",
+    }
+}

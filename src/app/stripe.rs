@@ -1,0 +1,160 @@
+//! The background tasks of asking Stripe: starting each account's pass of reconciling, and keeping the gauges.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, interval};
+
+use crate::bus::reconciled::Reconciled;
+use crate::clock::{Time, rough};
+use crate::dispatch::Dispatcher;
+use crate::ops::reconcile::lease_time;
+use crate::ops::{Ops, doctor};
+use crate::stripe::accounts::{Account, AccountSource, DEFAULT};
+use crate::telemetry::metrics;
+use crate::telemetry::stripe::accounts_label;
+use crate::telemetry::throttle::Throttle;
+
+const TICK: Duration = Duration::from_secs(1);
+const SET_CLOCK_EVERY: Duration = Duration::from_secs(600);
+const COUNT_FAILURES_EVERY: Duration = Duration::from_secs(3);
+/// Accounts whose passes run side by side.
+const AT_ONCE: usize = 8;
+
+/// An account that has a key.
+struct Schedule {
+    /// When this process first saw it.
+    noticed: Instant,
+    /// When to look at its record again. None while that is being done.
+    due: Option<Instant>,
+}
+
+/// Starts what the settings turn on.
+pub fn start(ops: &Ops, dispatcher: &Arc<Dispatcher>, background: &mut JoinSet<()>) {
+    let settings = &dispatcher.stripe.settings;
+    for (_, advice) in doctor::settings_advice(settings, &dispatcher.routes.load(), &ops.bus.accounts.all()) {
+        tracing::warn!("{advice}");
+    }
+    if settings.lookups {
+        background.spawn(count_failures(ops.clone()));
+    }
+    if let Some(every) = settings.reconcile_every {
+        tracing::info!(every = rough(every), "reconciling is on");
+        background.spawn(reconcile(ops.clone(), dispatcher.clone(), every));
+    }
+}
+
+async fn count_failures(ops: Ops) {
+    loop {
+        if let Ok(failures) = ops.bus.lookup_failures().await {
+            for is_default in [true, false] {
+                let count =
+                    failures.current.iter().filter(|failure| (failure.account == DEFAULT) == is_default).count();
+                metrics::get().stripe.lookups_failing.get_or_create(&accounts_label(is_default)).set(count as i64);
+            }
+            // What is left is found again next time.
+            let _ = ops.bus.delete_outdated(&failures).await;
+        }
+        tokio::time::sleep(COUNT_FAILURES_EVERY).await;
+    }
+}
+
+async fn reconcile(ops: Ops, dispatcher: Arc<Dispatcher>, every: Duration) {
+    let (mut schedules, mut running) = (HashMap::<String, Schedule>::new(), FuturesUnordered::new());
+    let (mut ticks, mut clock_set) = (interval(TICK), None::<Instant>);
+    ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            Some((account, wait)) = running.next() => {
+                schedules.entry(account).and_modify(|schedule| schedule.due = Some(Instant::now() + wait));
+            }
+            _ = ticks.tick() => {
+                keep_accounts(&ops, &dispatcher, &mut schedules);
+                set_gauges(&ops, &dispatcher, &schedules);
+            }
+        }
+        if !dispatcher.is_caught_up() || ops.bus.healthy().is_err() {
+            continue;
+        }
+        if running.is_empty() && clock_set.is_none_or(|set| set.elapsed() > SET_CLOCK_EVERY) {
+            clock_set = ops.bus.state.set_clock().await.ok().map(|()| Instant::now());
+        }
+        // The platform's own account does not queue behind its tenants.
+        let now = Instant::now();
+        let due = schedules.iter_mut().filter(|(_, schedule)| schedule.due.is_some_and(|due| due <= now));
+        for (id, schedule) in due {
+            if let Some(account) = ops.bus.accounts.get(id).filter(|_| running.len() < AT_ONCE || id == DEFAULT) {
+                schedule.due = None;
+                running.push(pass(&ops, &dispatcher, account, every, schedule.noticed));
+            }
+        }
+    }
+}
+
+fn keep_accounts(ops: &Ops, dispatcher: &Dispatcher, schedules: &mut HashMap<String, Schedule>) {
+    let (accounts, now) = (&ops.bus.accounts, Instant::now());
+    schedules.retain(|id, _| accounts.get(id).is_some_and(|account| !account.api_keys.is_empty()));
+    dispatcher.stripe.reconciled().retain(|id, _| schedules.contains_key(id));
+    for account in accounts.all().values().filter(|account| !account.api_keys.is_empty()) {
+        if !schedules.contains_key(&account.id) {
+            schedules.insert(account.id.clone(), Schedule { noticed: now, due: Some(now) });
+        }
+    }
+}
+
+/// Gives the account's id, and when to look at it again.
+async fn pass(
+    ops: &Ops,
+    dispatcher: &Dispatcher,
+    account: Arc<Account>,
+    every: Duration,
+    noticed: Instant,
+) -> (String, Duration) {
+    static FAILURES: Throttle = Throttle::new();
+    let (state, soon) = (&ops.bus.state, lease_time(every) / 6);
+    let result = ops.reconcile(&account, every, state.now().minus(noticed.elapsed())).await;
+    let accounts = &ops.bus.accounts;
+    // The pass may have written its record after the account's removal deleted it.
+    if account.source == AccountSource::Api && accounts.sync().await.is_ok() && accounts.is_removed(&account.id) {
+        let _ = ops.bus.forget_account(&account.id).await;
+        return (account.id.clone(), every);
+    }
+    let wait = match result {
+        Ok(record) => {
+            let next = record.ran.filter(|_| record.lease.is_none()).map(|ran| ran.plus(every).after(state.now()));
+            dispatcher.stripe.reconciled().insert(account.id.clone(), record);
+            next.unwrap_or(soon)
+        }
+        Err(error) => {
+            let cause = format!("{error:#}");
+            FAILURES.run(|suppressed| tracing::error!(account = account.id, cause, suppressed, "reconciling failed"));
+            soon
+        }
+    };
+    (account.id.clone(), wait)
+}
+
+fn set_gauges(ops: &Ops, dispatcher: &Dispatcher, schedules: &HashMap<String, Schedule>) {
+    let (records, gauges, now) = (dispatcher.stripe.reconciled(), &metrics::get().stripe, ops.bus.state.now());
+    for is_default in [true, false] {
+        let (mut checked, mut failing, label) = (None::<Time>, 0, accounts_label(is_default));
+        for (id, schedule) in schedules.iter().filter(|(id, _)| (*id == DEFAULT) == is_default) {
+            let lists = || records.get(id).into_iter().flat_map(Reconciled::active).map(|(_, list)| list);
+            // An account whose record cannot even be read falls behind too.
+            let oldest = lists().map(|list| list.checked).min().unwrap_or(now.minus(schedule.noticed.elapsed()));
+            checked = Some(checked.map_or(oldest, |checked| checked.min(oldest)));
+            failing += lists().filter(|list| list.trouble().is_some()).count() as i64;
+        }
+        match checked {
+            Some(checked) => drop(gauges.checked_until.get_or_create(&label).set(checked.secs())),
+            None => drop(gauges.checked_until.remove(&label)),
+        }
+        let behind = dispatcher.stripe.settings.reconcile_delay(now.after(checked.unwrap_or(now)));
+        gauges.behind.get_or_create(&label).set(behind.as_secs().cast_signed());
+        gauges.reconcile_failing.get_or_create(&label).set(failing);
+    }
+}

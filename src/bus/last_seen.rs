@@ -1,0 +1,167 @@
+//! Each account's last event and last refusal.
+//!
+//! A router gathers them in memory and stores them now and then. Accounts share a fixed number of records, so that the
+//! writes do not grow with the number of accounts.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::error::BusError;
+use super::state::State;
+use crate::clock::Time;
+use crate::stripe::accounts::{Account, AccountSource, Fingerprints};
+use crate::text::clip;
+
+const AT_ONCE: usize = 16;
+
+/// By account id.
+pub type Activities = BTreeMap<String, Activity>;
+
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Activity {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_event: Option<LastEvent>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_refusal: Option<LastRefusal>,
+    /// Of its file at the last event, by which a later router can tell that the file has gone.
+    #[serde(skip_serializing_if = "Fingerprints::is_empty")]
+    pub file: Fingerprints,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LastEvent {
+    pub time: Time,
+    pub id: String,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LastRefusal {
+    pub time: Time,
+    /// The word in the answer, such as `invalid_signature`.
+    pub error: String,
+    pub cause: String,
+}
+
+pub struct LastSeen {
+    state: State,
+    unsaved: Mutex<HashMap<String, Activity>>,
+}
+
+fn key_of(id: &str) -> String {
+    format!("seen.{:02x}", Sha256::digest(id)[0])
+}
+
+impl Activity {
+    fn merge(&mut self, other: &Self) {
+        if other.last_event.as_ref().map(|event| event.time) >= self.last_event.as_ref().map(|event| event.time) {
+            (self.last_event, self.file) = (other.last_event.clone(), other.file.clone());
+        }
+        if other.last_refusal.as_ref().map(|last| last.time) >= self.last_refusal.as_ref().map(|last| last.time) {
+            self.last_refusal.clone_from(&other.last_refusal);
+        }
+    }
+}
+
+impl LastSeen {
+    pub(super) fn new(state: State) -> Self {
+        Self { state, unsaved: Mutex::default() }
+    }
+
+    fn unsaved(&self) -> MutexGuard<'_, HashMap<String, Activity>> {
+        self.unsaved.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn note(&self, id: &str, change: impl FnOnce(&mut Activity)) {
+        let mut unsaved = self.unsaved();
+        match unsaved.get_mut(id) {
+            Some(activity) => change(activity),
+            None => change(unsaved.entry(id.to_owned()).or_default()),
+        }
+    }
+
+    pub fn note_event(&self, account: &Account, event: &str, time: Time) {
+        self.note(&account.id, |activity| {
+            let last = activity.last_event.get_or_insert(LastEvent { time, id: String::new() });
+            last.time = time;
+            last.id.replace_range(.., &clip(event, 80));
+            if account.source == AccountSource::File && activity.file.is_empty() {
+                activity.file = account.fingerprints();
+            }
+        });
+    }
+
+    /// Only for an account that exists, so that a stranger's requests add no entries.
+    pub fn note_refusal(&self, id: &str, error: &str, cause: &str) {
+        let refusal = LastRefusal { time: Time::now(), error: error.into(), cause: clip(cause, 200).into_owned() };
+        self.note(id, |activity| activity.last_refusal = Some(refusal));
+    }
+
+    /// Returns how many accounts it had news of. What cannot be stored is kept for the next call.
+    pub(super) async fn save(&self, is_kept: impl Fn(&str) -> bool) -> Result<usize, BusError> {
+        let mut by_key: BTreeMap<String, Activities> = BTreeMap::new();
+        let unsaved = std::mem::take(&mut *self.unsaved());
+        let accounts = unsaved.len();
+        for (id, activity) in unsaved.into_iter().filter(|(id, _)| is_kept(id)) {
+            by_key.entry(key_of(&id)).or_default().insert(id, activity);
+        }
+        let saved = stream::iter(by_key).map(|(key, news)| self.save_one(key, news)).buffer_unordered(AT_ONCE);
+        saved.collect::<Vec<_>>().await.into_iter().collect::<Result<(), _>>().map(|()| accounts)
+    }
+
+    async fn save_one(&self, key: String, news: Activities) -> Result<(), BusError> {
+        let add =
+            |all: &mut Activities| news.iter().for_each(|(id, new)| all.entry(id.clone()).or_default().merge(new));
+        let saved = self.change(&key, add).await;
+        saved.inspect_err(|_| news.iter().for_each(|(id, new)| self.note(id, |activity| activity.merge(new))))
+    }
+
+    pub async fn forget(&self, id: &str) -> Result<(), BusError> {
+        self.unsaved().remove(id);
+        self.change(&key_of(id), |all| drop(all.remove(id))).await
+    }
+
+    async fn change(&self, key: &str, change: impl Fn(&mut Activities)) -> Result<(), BusError> {
+        loop {
+            let (version, mut all): (u64, Activities) = self.state.store.get_json(key).await?.unwrap_or_default();
+            change(&mut all);
+            if version == 0 && all.is_empty() || self.state.store.swap_json(key, version, &all).await?.is_some() {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn read(&self, key: String) -> Result<Activities, BusError> {
+        Ok(self.state.store.get_json(&key).await?.map(|(_, all)| all).unwrap_or_default())
+    }
+
+    /// What is stored of these accounts, and what this process has seen since.
+    pub async fn of(&self, ids: &[String]) -> Result<Activities, BusError> {
+        let keys: BTreeSet<String> = ids.iter().map(|id| key_of(id)).collect();
+        let mut records = stream::iter(keys).map(|key| self.read(key)).buffer_unordered(AT_ONCE);
+        let mut found: Activities = ids.iter().map(|id| (id.clone(), Activity::default())).collect();
+        while let Some(record) = records.try_next().await? {
+            for (id, stored) in record {
+                found.entry(id).and_modify(|activity| activity.merge(&stored));
+            }
+        }
+        let unsaved = self.unsaved();
+        found.iter_mut().for_each(|(id, activity)| unsaved.get(id).into_iter().for_each(|new| activity.merge(new)));
+        Ok(found)
+    }
+
+    /// The fingerprints of every account whose last event came while it had a file.
+    pub async fn files(&self) -> Result<BTreeMap<String, Fingerprints>, BusError> {
+        let mut files = BTreeMap::new();
+        for record in self.state.store.find("seen.*").await? {
+            let all: Activities = serde_json::from_slice(&record.body)?;
+            files
+                .extend(all.into_iter().map(|(id, activity)| (id, activity.file)).filter(|(_, file)| !file.is_empty()));
+        }
+        Ok(files)
+    }
+}

@@ -1,0 +1,79 @@
+//! `discard`.
+
+use serde_json::json;
+
+use super::confirm;
+use super::filter_args::{self, FilterArgs};
+use super::output::{self, Format, line};
+use super::session::{self, Routes};
+use crate::clock::Time;
+use crate::config::source::Source;
+use crate::ops::filter::Filter;
+use crate::ops::item::State;
+use crate::ops::order::{Order, Target};
+use crate::ops::tally::Tally;
+use crate::text::count;
+
+/// Delete parked events or dead letters that nobody wants
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("what").args(["parked", "dead"]).required(true), after_help = "\
+Examples:
+  stripe-router discard --parked --type 'payout.*' --dry-run
+  stripe-router discard --dead --destination old-shop --yes")]
+pub struct Args {
+    /// Delete the parked events that the filters choose
+    #[arg(long, conflicts_with_all = ["destination", "subject", "pending"])]
+    parked: bool,
+    /// Delete the dead letters that the filters choose
+    #[arg(long, conflicts_with_all = ["reason", "attention", "pending"])]
+    dead: bool,
+    /// Only this event
+    #[arg(long, value_name = "EVENT_ID", value_parser = filter_args::id)]
+    id: Option<String>,
+    /// Count, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Do not ask
+    #[arg(long)]
+    yes: bool,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    filter: FilterArgs,
+}
+
+pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
+    let ops = session::open(source, Routes::Helpful).await?;
+    let (state, noun) = if args.parked { (State::Parked, "parked event") } else { (State::Dead, "dead letter") };
+    let mut order = Order { target: Target::Discard(state), filter: Filter { id: args.id, ..args.filter.into() } };
+    if !ops.remembers_removals().await? {
+        output::note("There is no ledger, so a repeat from Stripe or a backfill can bring these events back.");
+    }
+    let tally = if args.dry_run || args.yes {
+        order.run(&ops, args.dry_run, &output::progress()).await?
+    } else {
+        order.end_at(Time::now());
+        let counted = order.run(&ops, true, &output::progress()).await?;
+        groups(&counted).for_each(output::note);
+        if counted.replayed > 0 {
+            confirm::ask(&format!("Delete {} for good?", count(counted.replayed, noun)))?;
+        }
+        order.run_as_counted(&ops, counted.fingerprint, &output::progress()).await?
+    };
+    if args.format.json {
+        let Tally { dry_run, matched, replayed, left, to, .. } = &tally;
+        let report = json!({"dry_run": dry_run, "matched": matched, "discarded": replayed, "left": left, "by": to});
+        return Ok(output::json(&report)?);
+    }
+    groups(&tally).try_for_each(line)?;
+    if tally.left > 0 {
+        line(format!("{} found an owner meanwhile, and stayed", count(tally.left, "event")))?;
+    }
+    Ok(line(format!("{} {}discarded", count(tally.replayed, noun), if args.dry_run { "would be " } else { "" }))?)
+}
+
+fn groups(tally: &Tally) -> impl Iterator<Item = String> {
+    let needed = Some(tally.needing_attention).filter(|events| *events > 0);
+    let needed = needed.map(|events| format!("This includes {} in need of attention.", count(events, "event")));
+    tally.to.iter().map(|(group, events)| format!("{events:>7}  {group}")).chain(needed)
+}

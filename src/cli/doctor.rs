@@ -1,0 +1,145 @@
+//! `doctor`.
+
+use anyhow::ensure;
+use reqwest::StatusCode;
+use serde_json::json;
+
+use super::check;
+use super::event_args::account_name;
+use super::healthcheck::Listeners;
+use super::output::{self, Format};
+use crate::app::accounts;
+use crate::bus::{Bus, Role};
+use crate::config::nats::NatsSettings;
+use crate::config::source::Source;
+use crate::config::stripe::StripeSettings;
+use crate::ops::doctor::{self, Check, State};
+use crate::routing::Table;
+use crate::stripe::accounts::{Account, DEFAULT};
+use crate::stripe::api::Client;
+use crate::text::count;
+
+/// Each costs a dozen of its own reads from Stripe.
+const MAX_ACCOUNTS: usize = 10;
+
+/// Check the files, NATS, the destinations' hosts and, given a key, Stripe's side; change nothing
+#[derive(clap::Args)]
+#[command(after_help = "\
+Run it with the router's own settings. It exits with 1 if it finds a fault.
+
+Examples:
+  stripe-router doctor
+  stripe-router doctor --account acme --json")]
+pub struct Args {
+    /// Ask Stripe about this account only
+    #[arg(long, value_parser = account_name)]
+    account: Option<String>,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
+    let checks = examine(&args, source).await;
+    let number = |state: State| checks.iter().filter(|check| check.state == state).count();
+    let (faults, warnings) = (number(State::Fault), number(State::Warning));
+    if args.format.json {
+        output::json(&json!({"ok": faults == 0, "checks": checks}))?;
+    } else {
+        for Check { name, state, message } in &checks {
+            output::line(format!("{:<8} {name}: {message}", state.name()))?;
+        }
+        if faults == 0 {
+            output::line(format!("no faults, {}", count(warnings, "warning")))?;
+        }
+    }
+    ensure!(faults == 0, "{} found", count(faults, "fault"));
+    Ok(())
+}
+
+fn faults(name: &str, error: &anyhow::Error) -> Vec<Check> {
+    format!("{error:#}").lines().map(|line| State::Fault.of(name, line)).collect()
+}
+
+async fn examine(args: &Args, mut source: Source) -> Vec<Check> {
+    let files = check::Report::of(&source);
+    let found = [(State::Fault, &files.errors), (State::Warning, &files.warnings)];
+    let found = found.into_iter().flat_map(|(state, all)| all.iter().map(move |fault| (state, fault.to_string())));
+    let mut checks = Check::all("files", found, files.counts());
+    checks.extend(doctor::check_hosts(&files.valid_destinations).await);
+
+    let (nats, stripe) = (NatsSettings::read(&mut source), StripeSettings::read(&mut source));
+    let listeners = Listeners::read(&mut source);
+    accounts::default_secrets(&mut source);
+    let opened = match source.finish() {
+        Ok(()) => Bus::open(nats, Role::Guest).await,
+        Err(error) => Err(error),
+    };
+    let bus = match opened {
+        Ok(bus) => bus,
+        Err(error) => {
+            checks.extend(faults("settings", &error));
+            checks.extend(["nats", "stripe"].map(|name| State::Skipped.of(name, "the settings have a fault")));
+            return checks;
+        }
+    };
+    let table = files.table.as_ref();
+    checks.extend(doctor::check_nats(&bus, table, &files.valid_destinations).await);
+    checks.push(examine_router(&listeners).await);
+    match accounts::load(&mut source, &bus).await {
+        Ok(()) => checks.extend(examine_accounts(args, &bus, &stripe, table).await),
+        Err(error) => checks.extend(faults("accounts", &error)),
+    }
+    checks
+}
+
+/// A router's health check writes, and so finds what reading cannot.
+async fn examine_router(listeners: &Listeners) -> Check {
+    match listeners.probe().await {
+        Ok((addr, StatusCode::OK)) => State::Ok.of("router", format!("{addr} is healthy")),
+        Ok((addr, StatusCode::SERVICE_UNAVAILABLE)) => {
+            State::Fault.of("router", format!("{addr} is unhealthy: its log and its console name the cause"))
+        }
+        Err(error) if error.is_listening => State::Fault.of("router", format!("{error}: restart it")),
+        _ => State::Skipped.of("router", "none answers at LISTEN_ADDR or ADMIN_ADDR on this machine"),
+    }
+}
+
+async fn examine_accounts(args: &Args, bus: &Bus, settings: &StripeSettings, table: Option<&Table>) -> Vec<Check> {
+    let all = bus.accounts.all();
+    let mut advice = table.map(|table| doctor::settings_advice(settings, table, &all)).unwrap_or_default();
+    if table.is_some() && all.values().all(|account| account.keys.is_empty()) {
+        let remedy = "set STRIPE_WEBHOOK_SECRET, or add an account";
+        advice
+            .push((State::Warning, format!("no account has a signing secret, so every webhook is refused: {remedy}")));
+    }
+    let mut checks = Check::all("settings", advice, "they are valid, and fit the routes");
+    checks.extend(
+        bus.accounts.trouble().filter(|_| bus.connected().is_ok()).map(|cause| State::Fault.of("accounts", cause)),
+    );
+    let is_chosen = |account: &&Account| args.account.as_ref().is_none_or(|name| *name == account.name);
+    let mut accounts: Vec<&Account> = all.values().map(AsRef::as_ref).filter(is_chosen).collect();
+    if let Some(name) = args.account.as_ref().filter(|_| accounts.is_empty()) {
+        checks.push(
+            State::Fault.of("stripe", format!("there is no account {name}: `accounts list` shows those that exist")),
+        );
+        return checks;
+    }
+    accounts.retain(|account| !account.api_keys.is_empty());
+    accounts.sort_by_key(|account| (account.name != DEFAULT, &account.name));
+    if accounts.is_empty() {
+        checks
+            .push(State::Skipped.of("stripe", "there is no API key: set STRIPE_API_KEY to have Stripe's side checked"));
+    } else if accounts.len() > MAX_ACCOUNTS {
+        let left = count(accounts.split_off(MAX_ACCOUNTS).len(), "more account");
+        checks.push(State::Skipped.of("stripe", format!("{left} with a key: check one with --account")));
+    }
+    let client = Client::new(settings);
+    for account in &accounts {
+        checks.extend(doctor::check_stripe(&client, settings, account, table).await);
+    }
+    if bus.connected().is_ok() {
+        let progress = doctor::check_progress(bus, settings, &accounts).await;
+        checks.extend(progress.unwrap_or_else(|cause| vec![State::Skipped.of("progress", cause.to_string())]));
+    }
+    checks
+}

@@ -1,0 +1,69 @@
+//! `erase`.
+
+use anyhow::ensure;
+
+use super::output::{self, Format, line};
+use super::session::{self, Routes};
+use super::{confirm, filter_args};
+use crate::config::source::Source;
+use crate::ops::erase::Report;
+use crate::text::count;
+
+/// Delete one customer's events and purchases, and the handlers' replies to them, from every store of the router
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  stripe-router erase --customer cus_Q0abc --dry-run
+  stripe-router erase --customer cus_Q0abc --account acme --yes")]
+pub struct Args {
+    /// The customer's id in Stripe
+    #[arg(long, value_name = "ID", value_parser = filter_args::id)]
+    customer: String,
+    /// The Stripe account, where several have this id
+    #[arg(long)]
+    account: Option<String>,
+    /// Count, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Do not ask
+    #[arg(long)]
+    yes: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
+    let ops = session::open(source, Routes::Helpful).await?;
+    let erasure = ops.plan_erasure(&args.customer, args.account.as_deref()).await?;
+    if !ops.remembers_removals().await? {
+        output::note("There is no ledger, so a repeat from Stripe or a backfill can bring these events back.");
+    }
+    if !args.dry_run && !args.yes {
+        describe(&erasure.report).into_iter().for_each(output::note);
+        confirm::ask("Erase them for good?")?;
+    }
+    let report = if args.dry_run { erasure.report } else { ops.erase(erasure, &output::progress()).await? };
+    if args.format.json { output::json(&report) } else { describe(&report).into_iter().try_for_each(line) }?;
+    ensure!(
+        args.dry_run || report.kept.is_empty(),
+        "{} could not be erased: the owner of each stream that is named must delete them",
+        count(report.kept.len(), "message")
+    );
+    Ok(())
+}
+
+fn describe(report: &Report) -> Vec<String> {
+    let deleted = if report.dry_run { "would be deleted" } else { "deleted" };
+    let mut lines = vec![format!("{} of {} found", count(report.events, "event"), report.customer)];
+    lines.extend(report.deleted.iter().map(|(stream, n)| format!("{} {deleted} from {stream}", count(*n, "message"))));
+    if report.replies > 0 {
+        lines.push(format!("replies of handlers cleared: {}", report.replies));
+    }
+    if report.undelivered > 0 {
+        lines.push(format!("parked, pending or dead, and so never to be delivered: {}", report.undelivered));
+    }
+    lines.extend(report.kept.iter().map(|kept| {
+        format!("kept, as the stream is not the router's own: {} in {} #{}", kept.id, kept.stream, kept.seq)
+    }));
+    lines
+}

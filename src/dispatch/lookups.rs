@@ -1,0 +1,96 @@
+//! Putting the core's questions to Stripe, with the key of each event's own account and mode.
+
+use std::collections::HashMap;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use crate::bus::Bus;
+use crate::bus::reconciled::Reconciled;
+use crate::config::stripe::StripeSettings;
+use crate::ownership::Setback;
+use crate::stripe::accounts::DEFAULT;
+use crate::stripe::api::{ApiError, Caller, Client, key_for};
+use crate::stripe::query::{Answer, Query};
+use crate::stripe::signature::Signed;
+use crate::telemetry::metrics;
+use crate::telemetry::throttle::Throttle;
+
+/// Questions that may be waiting for Stripe: for one account, and for all named ones. That leaves room for other jobs.
+const MAX_FOR_ACCOUNT: usize = 8;
+const MAX_FOR_NAMED: usize = 16;
+/// Within the lease that keeps other routers from asking too.
+const MAX_QUESTION_TIME: Duration = Duration::from_secs(45);
+
+pub struct Stripe {
+    pub settings: StripeSettings,
+    pub client: Client,
+    /// How many questions each account has open.
+    asking: Mutex<HashMap<String, usize>>,
+    reconciled: Mutex<HashMap<String, Reconciled>>,
+}
+
+/// A question's place, which is given back when it is dropped.
+struct Slot<'a>(&'a Stripe, &'a str);
+
+impl Stripe {
+    pub(super) fn new(settings: StripeSettings) -> Self {
+        Self { client: Client::new(&settings), settings, asking: Mutex::default(), reconciled: Mutex::default() }
+    }
+
+    /// Each reconciled account's record, as this process last read it.
+    pub fn reconciled(&self) -> MutexGuard<'_, HashMap<String, Reconciled>> {
+        self.reconciled.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn asking(&self) -> MutexGuard<'_, HashMap<String, usize>> {
+        self.asking.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Whether too many questions are waiting for Stripe to add one of this account's.
+    pub(super) fn is_busy(&self, account: &str) -> bool {
+        let asking = self.asking();
+        let named = || asking.iter().filter(|(account, _)| *account != DEFAULT).map(|(_, count)| count).sum::<usize>();
+        asking.get(account) >= Some(&MAX_FOR_ACCOUNT) || (account != DEFAULT && named() >= MAX_FOR_NAMED)
+    }
+
+    fn slot<'a>(&'a self, account: &'a str) -> Option<Slot<'a>> {
+        (!self.is_busy(account)).then(|| {
+            *self.asking().entry(account.to_owned()).or_default() += 1;
+            Slot(self, account)
+        })
+    }
+
+    pub(super) async fn look_up(&self, bus: &Bus, signed: &Signed<'_>, query: &Query) -> Result<Answer, Setback> {
+        static FAILURES: Throttle = Throttle::new();
+        let _slot = self.slot(signed.account).ok_or(Setback::Busy)?;
+        let too_slow = |_| Err(ApiError::Unavailable("no answer in time".into()));
+        let result =
+            tokio::time::timeout(MAX_QUESTION_TIME, self.ask(bus, signed, query)).await.unwrap_or_else(too_slow);
+        let outcome = if result.is_ok() { "answered" } else { "failed" };
+        metrics::get().stripe.lookups.get_or_create(&[("outcome", outcome)]).inc();
+        let (id, account, object) = (signed.event.id.as_ref(), signed.account, query.id.as_str());
+        // If this cannot be noted, the next try's result is.
+        let _ = bus.note_lookup(account, id, result.as_ref().err().map(ToString::to_string)).await;
+        result.map_err(|cause| {
+            FAILURES.run(|suppressed| tracing::warn!(id, account, object, %cause, suppressed, "look-up failed"));
+            if cause.is_lasting() { Setback::Refused } else { Setback::Unavailable }
+        })
+    }
+
+    async fn ask(&self, bus: &Bus, signed: &Signed<'_>, query: &Query) -> Result<Answer, ApiError> {
+        let (account, event) = (bus.accounts.get(signed.account), &signed.event);
+        let key = key_for(account.as_ref().map_or(&[], |account| &account.api_keys), event.livemode)?;
+        let (connect, context) = (event.connect.as_deref(), event.context.as_deref());
+        self.client.answer(Caller { connect, context, ..Caller::new(signed.account, key) }, query, event.livemode).await
+    }
+}
+
+impl Drop for Slot<'_> {
+    fn drop(&mut self) {
+        let mut asking = self.0.asking();
+        match asking.get_mut(self.1) {
+            Some(running) if *running > 1 => *running -= 1,
+            _ => drop(asking.remove(self.1)),
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Accounts as they are shown: never with a secret.
+
+use std::collections::BTreeSet;
+
+use serde::Serialize;
+
+use crate::bus::BusError;
+use crate::bus::last_seen::{LastEvent, LastRefusal};
+use crate::ops::Ops;
+use crate::stripe::accounts::{AccountSource, split_id};
+
+#[derive(Serialize)]
+pub struct AccountRow {
+    pub name: String,
+    #[serde(skip)]
+    pub id: String,
+    pub source: AccountSource,
+    /// Above 1 if a removed account had the name before.
+    pub generation: u32,
+    pub signing_secret_count: usize,
+    pub api_key_count: usize,
+    pub endpoints: Vec<String>,
+    pub last_event: Option<LastEvent>,
+    pub last_refusal: Option<LastRefusal>,
+    /// Why this process cannot read its stored record or its file.
+    pub problem: Option<String>,
+}
+
+#[derive(Serialize)]
+pub struct AccountPage {
+    pub accounts: Vec<AccountRow>,
+    /// Of all pages.
+    pub total: usize,
+    /// The `after` of the next page.
+    pub next: Option<String>,
+}
+
+impl Ops {
+    /// Up to `limit` of the accounts whose names pass the test and come after `after`, in the order of their names.
+    pub async fn accounts(
+        &self,
+        is_wanted: impl Fn(&str) -> bool,
+        after: &str,
+        limit: usize,
+    ) -> Result<AccountPage, BusError> {
+        let registry = &self.bus.accounts;
+        registry.sync().await?;
+        let (known, unreadable, invalid) = (registry.all(), registry.all_unreadable(), registry.with_invalid_files());
+        let names = known.keys().chain(unreadable.keys()).chain(&invalid);
+        let names: BTreeSet<&String> = names.filter(|name| is_wanted(name)).collect();
+        let mut later = names.iter().skip_while(|name| name.as_str() <= after);
+        let ids: Vec<String> = later.by_ref().take(limit).map(|name| registry.id_of(name)).collect();
+        let next = later.next().and(ids.last()).map(|id| split_id(id).0.to_owned());
+        let mut activities = self.bus.last_seen.of(&ids).await?;
+        let row = |id: &String| {
+            let ((name, generation), activity) = (split_id(id), activities.remove(id).unwrap_or_default());
+            let (account, invalid_file) = (known.get(name), registry.invalid_file(name));
+            let off = if invalid_file.is_some() { AccountSource::File } else { AccountSource::Api };
+            AccountRow {
+                name: name.to_owned(),
+                id: id.clone(),
+                source: account.map_or(off, |account| account.source),
+                generation,
+                signing_secret_count: account.map_or(0, |account| account.keys.len()),
+                api_key_count: account.map_or(0, |account| account.api_keys.len()),
+                endpoints: account.map(|account| account.endpoints.clone()).unwrap_or_default(),
+                last_event: activity.last_event,
+                last_refusal: activity.last_refusal,
+                problem: unreadable.get(name).map(ToString::to_string).or(invalid_file),
+            }
+        };
+        Ok(AccountPage { accounts: ids.iter().map(row).collect(), total: names.len(), next })
+    }
+
+    pub async fn account(&self, name: &str) -> Result<Option<AccountRow>, BusError> {
+        Ok(self.accounts(|other| other == name, "", 1).await?.accounts.pop())
+    }
+}

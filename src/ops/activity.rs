@@ -1,0 +1,68 @@
+//! Adding this process's counts to the deployment's, for the overview.
+
+use std::collections::VecDeque;
+use std::sync::LazyLock;
+
+use tokio::sync::Mutex;
+
+use super::Ops;
+use crate::bus::BusError;
+use crate::bus::activity::{Counts, Sample};
+use crate::clock::{DAY, Time};
+use crate::ingress::Refusal;
+use crate::telemetry::metrics;
+
+/// Beside these, each refusal is counted under its own name.
+pub const ROUTED: &str = "routed";
+pub const DROPPED: &str = "dropped";
+pub const DEAD: &str = "dead";
+
+/// There is one for the process, as there is one set of metrics.
+struct Recorder {
+    id: String,
+    serial: u64,
+    sampled: Counts,
+    unstored: VecDeque<Sample>,
+}
+
+fn totals() -> impl Iterator<Item = (&'static str, u64)> {
+    let metrics = metrics::get();
+    let refused = |name| (name, metrics.webhooks.get(&[("outcome", name)]).map_or(0, |counter| counter.get()));
+    let others = [(ROUTED, metrics.routed.get()), (DROPPED, metrics.dropped.get()), (DEAD, metrics.given_up.get())];
+    Refusal::ALL.map(Refusal::name).map(refused).into_iter().chain(others)
+}
+
+impl Recorder {
+    fn sample(&mut self) {
+        let (mut counts, time) = (Counts::new(), Time::now());
+        for (what, total) in totals() {
+            let new = total - self.sampled.insert(what.to_owned(), total).unwrap_or(0);
+            counts.extend((new > 0).then(|| (what.to_owned(), new)));
+        }
+        if !counts.is_empty() {
+            self.serial += 1;
+            self.unstored.push_back(Sample { serial: self.serial, time, counts });
+        }
+        self.unstored.retain(|sample| time.after(sample.time) < DAY);
+    }
+}
+
+impl Ops {
+    /// What cannot be stored now is kept for the next call. With nothing new it makes no request.
+    pub async fn record_activity(&self) -> Result<(), BusError> {
+        static RECORDER: LazyLock<Mutex<Recorder>> = LazyLock::new(|| {
+            let id = format!("{:016x}", fastrand::u64(..));
+            Mutex::new(Recorder { id, serial: 0, sampled: Counts::new(), unstored: VecDeque::new() })
+        });
+        let Recorder { id, unstored, .. } = &mut *{
+            let mut recorder = RECORDER.lock().await;
+            recorder.sample();
+            recorder
+        };
+        if !unstored.is_empty() {
+            self.bus.state.add_activity(id, unstored.make_contiguous()).await?;
+            unstored.clear();
+        }
+        Ok(())
+    }
+}

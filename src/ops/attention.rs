@@ -1,0 +1,60 @@
+//! Which parked events need someone, which are expected, and what to do about each kind.
+
+use std::time::Duration;
+
+use crate::bus::parked::ParkedEvent;
+use crate::clock::Time;
+use crate::routing::Reason;
+use crate::stripe::event::Event;
+use crate::stripe::links::is_purchase;
+
+/// A purchase's events come within minutes of each other, so its owner should be known by then.
+const PATIENCE: Duration = Duration::from_secs(3600);
+
+/// From when the event needs attention. None if it never will: no route wants its type, or its object is no purchase's.
+pub fn due(parked: &ParkedEvent, event: &Event<'_>) -> Option<Time> {
+    match parked.reason {
+        Reason::NoRoute | Reason::SharedObject => None,
+        Reason::MissingSite | Reason::AwaitingOwner | Reason::ThinEvent => {
+            is_purchase(event).then(|| parked.received.plus(PATIENCE))
+        }
+        // Waiting mends none of these: the tag leads nowhere or is disputed, or Stripe has shown that there is none.
+        Reason::UnknownSite | Reason::OwnerConflict | Reason::NoOwner => Some(Time::default()),
+    }
+}
+
+pub fn is_needed(parked: &ParkedEvent, event: &Event<'_>) -> bool {
+    due(parked, event).is_some_and(|due| due <= Time::now())
+}
+
+/// What to do about a group of parked events. Backticks set off names.
+pub fn remedy(reason: Reason, attention: bool) -> &'static str {
+    match (reason, attention) {
+        (Reason::UnknownSite, _) => "Add the site to a route, or correct the route's spelling. Then replay them.",
+        (Reason::OwnerConflict, _) => {
+            "Open an event to see which objects disagree. Correct the wrong tag in Stripe, then replay that event."
+        }
+        (Reason::MissingSite, true) => {
+            "Stripe leaves most of a purchase's events untagged. Give the route `follow: true`, and let it learn the \
+             earlier tags with `backfill --learn-only --since 30d`. Or add a route with `untagged: true`. Then replay them."
+        }
+        (Reason::MissingSite, false) => {
+            "Nothing, unless a handler wants them. Then add a route with `follow`, `untagged` or `types`, and replay them."
+        }
+        (Reason::AwaitingOwner, true) => {
+            "No event has shown their purchase's tag. Let the router ask Stripe (`STRIPE_LOOKUPS`), or add a route with \
+             `untagged: true`. Then replay them."
+        }
+        (Reason::AwaitingOwner, false) => "Nothing yet. Each is released as soon as its purchase's tag arrives.",
+        (Reason::NoOwner, _) => {
+            "Tag the purchase in Stripe. If you tag its payment, then open one of its events and replay that, or run \
+             `replay --parked --id`. Or add a route with `untagged: true` and replay them."
+        }
+        (Reason::ThinEvent, _) => {
+            "Give their routes `thin: true`, set `STRIPE_LOOKUPS` and replay them. Or choose snapshot payloads in Stripe."
+        }
+        (Reason::NoRoute | Reason::SharedObject, _) => {
+            "Nothing, unless a handler wants them. Then add a route for their type and account, and replay them."
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Settings for asking Stripe that do not fit the routes or the keys. A router logs these when it starts.
+
+use super::check::State::{self, Fault, Warning};
+use crate::clock::rough;
+use crate::config::stripe::{FRUGAL_INTERVAL, StripeSettings};
+use crate::ops::reconcile::MAX_NAMED;
+use crate::routing::Table;
+use crate::stripe::accounts::{Accounts, DEFAULT};
+
+pub fn settings_advice(settings: &StripeSettings, table: &Table, accounts: &Accounts) -> Vec<(State, String)> {
+    let (default, every) = (accounts.get(DEFAULT), settings.reconcile_every);
+    let has_key = default.is_some_and(|account| !account.api_keys.is_empty());
+    let inherits = table.routes_of(DEFAULT).any(|route| route.follow || route.thin);
+    let connected = || table.routes_of(DEFAULT).flat_map(|route| route.connect.iter().chain(&route.context));
+    let mut advice = Vec::new();
+    let mut note = |holds: bool, state: State, text: &str| advice.extend(holds.then(|| (state, text.to_owned())));
+    note(
+        settings.lookups && inherits && !has_key,
+        Fault,
+        "STRIPE_LOOKUPS is on and STRIPE_API_KEY is not set, so events with no known owner stay parked: set the key",
+    );
+    note(
+        settings.lookups && !table.follows(),
+        Warning,
+        "STRIPE_LOOKUPS does nothing, as no route has `follow: true` or `thin: true`",
+    );
+    note(
+        table.has_thin && !settings.lookups,
+        Warning,
+        "a route has `thin`, and gets only the thin events whose owner snapshot events have shown: set STRIPE_LOOKUPS=true",
+    );
+    note(
+        every.is_some() && !has_key && table.routes_of(DEFAULT).next().is_some(),
+        if accounts.values().any(|account| !account.api_keys.is_empty()) { Warning } else { Fault },
+        "RECONCILE_EVERY is set and STRIPE_API_KEY is not, so the default account is not reconciled: set the key",
+    );
+    note(
+        every.is_some() && has_key && default.is_some_and(|account| account.endpoints.is_empty()),
+        Warning,
+        "reconciling routes every listed event, even of a type or style that the endpoint does not select: set STRIPE_ENDPOINT",
+    );
+    note(
+        every.is_some()
+            && (connected().any(|ids| !ids.patterns.is_empty())
+                || connected().flat_map(|ids| &ids.exact).count() > MAX_NAMED),
+        Warning,
+        &format!(
+            "connected accounts are reconciled only if routes name them in full, and no more than {MAX_NAMED}: for others use `backfill --connect`"
+        ),
+    );
+    note(
+        every.is_some_and(|every| every < FRUGAL_INTERVAL),
+        Warning,
+        &format!(
+            "RECONCILE_EVERY is under {}, which can use up the reads that Stripe allows an account",
+            rough(FRUGAL_INTERVAL)
+        ),
+    );
+    advice
+}

@@ -1,0 +1,16 @@
+//! Checking a whole set-up. Nothing here changes anything, and each fault says what to do.
+
+mod advice;
+mod check;
+mod endpoints;
+mod hosts;
+mod limits;
+mod nats;
+mod stripe;
+mod webhooks;
+
+pub use advice::settings_advice;
+pub use check::{Check, State};
+pub use hosts::check_hosts;
+pub use nats::{check_nats, check_progress};
+pub use stripe::check_stripe;

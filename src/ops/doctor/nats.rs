@@ -1,0 +1,126 @@
+//! NATS and its streams, and what the running routers have noted there.
+
+use std::sync::Arc;
+
+use super::check::Check;
+use super::check::State::{self, Fault, Warning};
+use super::limits::{delivery, limits, permissions};
+use super::webhooks::webhooks;
+use crate::bus::{Bus, BusError, StreamInfo};
+use crate::clock::rough;
+use crate::config::stripe::StripeSettings;
+use crate::delivery::destination::Destination;
+use crate::routing::Table;
+use crate::stripe::accounts::Account;
+use crate::text::{count, some_of};
+
+pub async fn check_nats(bus: &Bus, table: Option<&Table>, destinations: &[Arc<Destination>]) -> Vec<Check> {
+    let servers = bus.settings.servers.join(",");
+    if let Err(cause) = bus.first_contact().await {
+        let remedy = "start NATS, or correct NATS_URL and its credentials";
+        let skipped = State::Skipped.of("streams", "NATS cannot be reached");
+        return vec![Fault.of("nats", format!("{servers}: {cause}: {remedy}")), skipped];
+    }
+    let version = bus.server_version().iter().map(ToString::to_string).collect::<Vec<_>>().join(".");
+    let mut checks = vec![State::Ok.of("nats", format!("connected to nats-server {version} at {servers}"))];
+    let results = [
+        ("streams", streams(bus, table).await),
+        ("stores", stores(bus).await),
+        ("limits", limits(bus, table, !destinations.is_empty()).await),
+        ("permissions", permissions(bus, table, destinations).await),
+        ("delivery", delivery(bus, destinations).await),
+        ("webhooks", webhooks(bus).await),
+    ];
+    for (name, result) in results {
+        checks.extend(result.unwrap_or_else(|cause| {
+            vec![match cause {
+                BusError::Denied(_) => {
+                    Warning.of(name, format!("{cause}: give it that permission to have them checked"))
+                }
+                _ => Fault.of(name, format!("{cause}: run nats-server with JetStream on, and read its log")),
+            }]
+        }));
+    }
+    checks
+}
+
+async fn streams(bus: &Bus, table: Option<&Table>) -> Result<Vec<Check>, BusError> {
+    let subjects: Vec<&str> = table.iter().flat_map(|table| table.subjects()).collect();
+    let (streams, mut findings) = (bus.streams.holding(&subjects).await?, Vec::new());
+    for info in &streams {
+        findings.extend(
+            info.obstacle(512).map(|cause| (Fault, format!("{cause}: events get 500 until that is mended in NATS"))),
+        );
+        findings.extend(nearly_full(info));
+        let weaknesses = info.weaknesses(&bus.server_version()).into_iter();
+        findings.extend(weaknesses.map(|weakness| (Warning, format!("stream {}: {weakness}", info.name()))));
+    }
+    if let Some(name) = &bus.settings.stream {
+        let mut uncovered =
+            subjects.iter().filter(|subject| !streams.iter().any(|info| info.covers(subject))).peekable();
+        if streams.is_empty() {
+            findings.push((Fault, format!("the stream {name} does not exist: create it, or correct NATS_STREAM")));
+        } else if uncovered.peek().is_some() {
+            findings.push((
+                Fault,
+                format!("the stream {name} does not cover {}: add to its subjects", some_of(uncovered, 5)),
+            ));
+        }
+    }
+    let fine = match streams.as_slice() {
+        [] => "there is none yet, and the router creates its own".into(),
+        streams => format!("{} can take events", some_of(streams.iter().map(|info| info.name()), 5)),
+    };
+    Ok(Check::all("streams", findings, fine))
+}
+
+fn nearly_full(info: &StreamInfo) -> Option<(State, String)> {
+    let is_early = info.is_nearly_full() && info.obstacle(4096).is_none();
+    is_early.then(|| (Warning, format!("stream {} is over 80% full: raise its max_bytes", info.name())))
+}
+
+async fn stores(bus: &Bus) -> Result<Vec<Check>, BusError> {
+    let stores = bus.stores().await?;
+    let remedy = "mend that in NATS; for parked events, replay or discard some, or raise PARK_MAX_BYTES";
+    let findings =
+        stores.iter().filter_map(|info| info.obstacle(4096)).map(|cause| (Fault, format!("{cause}: {remedy}")));
+    let findings = findings.chain(stores.iter().filter_map(nearly_full));
+    Ok(Check::all(
+        "stores",
+        findings,
+        format!("{} of the router's own, and none is full", count(stores.len(), "stream")),
+    ))
+}
+
+/// Look-ups that fail and reconciling that lags, as the running routers have noted them.
+pub async fn check_progress(
+    bus: &Bus,
+    settings: &StripeSettings,
+    accounts: &[&Account],
+) -> Result<Vec<Check>, BusError> {
+    let mut checks = Vec::new();
+    if settings.lookups {
+        let failures = bus.lookup_failures().await?.current.into_iter();
+        let failures = failures.map(|failure| {
+            (Fault, format!("{} of {} stays parked: {}", failure.event, failure.account, failure.cause))
+        });
+        checks.extend(Check::all("lookups", failures, "none is failing"));
+    }
+    for account in accounts.iter().filter(|_| settings.reconcile_every.is_some()) {
+        let (name, record) = (format!("reconciling {}", account.name), bus.state.reconciled(&account.id).await?);
+        checks.extend(record.active().next().is_none().then(|| State::Skipped.of(&name, "no router has begun yet")));
+        for (list, progress) in record.active() {
+            let (age, checked) = (progress.checked.elapsed(), progress.checked);
+            checks.push(match progress.trouble() {
+                Some(trouble) => Fault.of(&name, format!("{list}: {trouble}")),
+                None if settings.is_reconcile_behind(age) => {
+                    Warning.of(&name, format!("{list} was checked up to {} ago: is a router running?", rough(age)))
+                }
+                None => {
+                    State::Ok.of(&name, format!("{list}: checked up to {checked}; {} recovered", progress.recovered))
+                }
+            });
+        }
+    }
+    Ok(checks)
+}

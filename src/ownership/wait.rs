@@ -1,0 +1,84 @@
+//! When an open event's wait for an owner is over, and when its timer is to look again.
+
+use std::time::Duration;
+
+use super::input::{Input, Origin};
+use super::inquiry::Evidence;
+use super::protocol::Setback;
+use super::search::Findings;
+use super::uptime::{self, Uptime};
+
+/// A timer looks again this often, in case the reason for a long wait has gone.
+const MAX_TIMER: Duration = Duration::from_secs(3600);
+
+pub(super) struct Wait<'a> {
+    pub input: &'a Input<'a>,
+    pub found: &'a Findings,
+    pub uptime: Option<Uptime>,
+    pub follow_wait: Duration,
+    pub is_first_pass: bool,
+}
+
+impl Wait<'_> {
+    /// Whether the attempt goes by `FOLLOW_WAIT`, and so reads the uptime.
+    pub fn reads_clock(&self) -> bool {
+        match self.input.origin {
+            Origin::Timer | Origin::Replay | Origin::Reroute => true,
+            Origin::Wake => !self.is_first_pass,
+            Origin::Webhook | Origin::Backfill | Origin::Reconcile | Origin::Sweep | Origin::Learn => false,
+        }
+    }
+
+    /// A change of routes releases nothing by itself, so most attempts end only a wait that was meant to end.
+    fn may_end(&self) -> bool {
+        let is_timed = self.input.entry.as_ref().is_some_and(|(_, entry)| entry.timed);
+        match self.input.origin {
+            Origin::Webhook | Origin::Timer | Origin::Replay | Origin::Reroute => true,
+            // What the waking event knew can show an owner, but not that there is none.
+            Origin::Wake => is_timed && !self.is_first_pass,
+            Origin::Backfill | Origin::Reconcile => is_timed || self.input.parked.is_none(),
+            Origin::Sweep | Origin::Learn => false,
+        }
+    }
+
+    /// What is left of `FOLLOW_WAIT`. None if this attempt may not end the wait by the clock.
+    fn remaining(&self, session_is_open: bool) -> Option<Duration> {
+        let left = |stored| uptime::remaining(self.uptime, stored, self.follow_wait, session_is_open);
+        let parked = self.input.parked.as_ref();
+        (self.reads_clock() && self.may_end()).then(|| parked.map_or(Duration::ZERO, |parked| left(parked.stored)))
+    }
+
+    /// The same, with the further wait for a Checkout Session that only its own event can show.
+    fn time_left(&self) -> Option<Duration> {
+        self.remaining(self.found.session_is_open && self.found.evidence == Evidence::LookupsOff)
+    }
+
+    pub fn has_waited(&self) -> bool {
+        self.remaining(false) == Some(Duration::ZERO)
+    }
+
+    /// Whether the event may be taken to have no further owner.
+    pub fn is_over(&self) -> bool {
+        match self.found.evidence {
+            // A thin event shows nothing, so time alone proves nothing.
+            Evidence::LookupsOff if self.input.signed.event.thin => false,
+            Evidence::LookupsOff | Evidence::NothingToAsk => self.time_left() == Some(Duration::ZERO),
+            Evidence::Shown => self.may_end(),
+            Evidence::Missing(_) | Evidence::Early => false,
+        }
+    }
+
+    /// `setback` is why a look-up did not finish. Retries slow down as the event grows older, since reads are rationed.
+    pub fn retry_in(&self, setback: Option<Setback>) -> Option<Duration> {
+        let stored = self.input.parked.as_ref().and_then(|parked| parked.stored);
+        let age = self.uptime.zip(stored).map(|(uptime, stored)| uptime.until.after(stored)).unwrap_or_default();
+        let backoff = |share: u32, max_secs| (age / share).clamp(Duration::from_secs(1), Duration::from_secs(max_secs));
+        match (&self.found.evidence, setback) {
+            (Evidence::Missing(_), Some(Setback::Refused)) => Some(backoff(1, 24 * 3600)),
+            (Evidence::Missing(_), Some(Setback::Unavailable)) => Some(backoff(2, 300)),
+            (Evidence::Missing(_), Some(Setback::Busy) | None) => Some(backoff(8, 60)),
+            (Evidence::Shown, _) => None,
+            _ => self.time_left().filter(|left| !left.is_zero()).map(|left| left.min(MAX_TIMER)),
+        }
+    }
+}

@@ -1,10 +1,13 @@
 # Put STRIPE_WEBHOOK_SECRET, and any ${VAR} that config.d/ uses, in .env. Then: docker compose up -d
 services:
   router:
-    build: .
+    build:
+      context: .
+      target: router
     restart: unless-stopped
     depends_on:
-      - nats
+      nats:
+        condition: service_healthy
     ports:
       - "${PORT:-8080}:8080"
     env_file:
@@ -14,6 +17,7 @@ services:
       STRIPE_WEBHOOK_SECRET: ${STRIPE_WEBHOOK_SECRET:?put the endpoint's signing secret in .env}
       NATS_URL: nats://nats:4222
       DESTINATIONS_DIR: config.d
+      PARK_REQUIRED: ${PARK_REQUIRED:-true}
       LISTEN_ADDR: 0.0.0.0:8080
       # Not published: other containers can read /metrics, and the console needs ADMIN_TOKEN.
       ADMIN_ADDR: 0.0.0.0:8081
@@ -22,6 +26,8 @@ services:
       # A mount of routes.yml alone would miss every save that replaces the file.
       - ${CONFIG_DIR:-.}:/config:ro
     read_only: true
+    # `backfill` keeps the events that it has fetched here.
+    tmpfs: ["/tmp:mode=1777"]
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     # Longer than SHUTDOWN_TIMEOUT, so that work in flight can finish.
@@ -38,6 +44,9 @@ services:
       test: ["CMD", "wget", "-q", "--spider", "http://127.0.0.1:8222/healthz"]
       interval: 10s
       timeout: 5s
+      # A large store takes a while to open.
+      start_period: 10m
+    stop_grace_period: 60s
 
 volumes:
   nats-data:

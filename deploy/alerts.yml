@@ -37,6 +37,15 @@ groups:
           summary: Events were parked in the last hour because no route lists their site.
           runbook: docs/runbook.md#events-are-parked
 
+      # A payout that no route wants is expected, and does not count. A dispute with no owner after an hour does.
+      - alert: StripeRouterParkedNeedAttention
+        expr: max by (job, reason) (stripe_router_parked_attention_events) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Events that are parked as {{ $labels.reason }} need attention."
+          runbook: docs/runbook.md#events-are-parked
+
       - alert: StripeRouterParkFailures
         expr: sum by (job) (increase(stripe_router_park_failures_total[1h])) > 0
         labels: {severity: critical}
@@ -97,3 +106,46 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refused its {{ $labels.config }}, and keeps the last good version."
           runbook: docs/runbook.md#a-reload-failed
+
+      - alert: StripeRouterAccountsFailing
+        expr: stripe_router_stored_accounts_failing == 1 or stripe_router_account_usage_failing == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read the stored accounts, or count what they hold."
+          runbook: docs/runbook.md#stored-accounts-are-off
+
+      # Stripe retries within the hour, so a short burst needs nobody.
+      - alert: StripeRouterOverQuota
+        expr: sum by (job) (increase(stripe_router_webhooks_total{outcome="over_quota"}[10m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: An account keeps getting 429, as it holds all that it may.
+          runbook: docs/runbook.md#a-tenant-gets-429
+
+      # `accounts` is `default` or `named`, so a platform can route its tenants' troubles apart from its own.
+      - alert: StripeRouterLookupsFailing
+        expr: max by (job, accounts) (stripe_router_lookups_failing) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Events stay parked because Stripe cannot be asked for their owner.
+          runbook: docs/runbook.md#look-ups-are-failing
+
+      - alert: StripeRouterEventsRecovered
+        expr: sum by (job, accounts) (increase(stripe_router_reconcile_recovered_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Reconciling recovered events in the last hour that no webhook had brought.
+          runbook: docs/runbook.md#events-were-recovered
+
+      - alert: StripeRouterReconcileBehind
+        expr: |
+          max by (job, accounts) (stripe_router_reconcile_behind_seconds) > 1800
+            or max by (job, accounts) (stripe_router_reconcile_failing) > 0
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: Reconciling is failing or behind, so a missed event could go unnoticed.
+          runbook: docs/runbook.md#reconciling-is-behind

@@ -1,5 +1,5 @@
 # promtool test rules deploy/alerts_test.yml
-rule_files: [alerts.yml]
+rule_files: [alerts.yml, alerts_optional.yml]
 
 tests:
   - name: a lasting outage of NATS fires, and a blip does not
@@ -178,3 +178,95 @@ tests:
             exp_annotations:
               summary: a refused its routes, and keeps the last good version.
               runbook: docs/runbook.md#a-reload-failed
+
+  - name: parked events that need attention fire once for all routers, and not if they are dealt with soon
+    interval: 1m
+    input_series:
+      - {series: 'stripe_router_parked_attention_events{job="r", instance="a", reason="awaiting_owner"}', values: 2x30}
+      - {series: 'stripe_router_parked_attention_events{job="r", instance="b", reason="awaiting_owner"}', values: 2x30}
+      - {series: 'stripe_router_parked_attention_events{job="r", instance="a", reason="unknown_site"}', values: 5x9 0x20}
+    alert_rule_test:
+      - alertname: StripeRouterParkedNeedAttention
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {job: r, reason: awaiting_owner, severity: warning}
+            exp_annotations:
+              summary: Events that are parked as awaiting_owner need attention.
+              runbook: docs/runbook.md#events-are-parked
+
+  - name: six hours without a signed webhook fire, whatever strangers send
+    interval: 1m
+    input_series:
+      - {series: 'stripe_router_webhooks_total{job="r", outcome="stored"}', values: 7x400}
+      - {series: 'stripe_router_webhooks_total{job="r", outcome="invalid_signature"}', values: 0+1x400}
+      - {series: 'stripe_router_webhooks_total{job="busy", outcome="stored"}', values: 0+1x400}
+    alert_rule_test:
+      - alertname: StripeRouterNoWebhooks
+        eval_time: 5h
+      - alertname: StripeRouterNoWebhooks
+        eval_time: 370m
+        exp_alerts:
+          - exp_labels: {job: r, severity: warning}
+            exp_annotations:
+              summary: No signed webhook has arrived for hours.
+              runbook: docs/runbook.md#no-webhooks-arrive
+
+  - name: a wrong key and a tenant that stays over its quota fire, and a short burst does not
+    interval: 1m
+    input_series:
+      - {series: 'stripe_router_stored_accounts_failing{job="r", instance="a"}', values: 0 1x30}
+      - {series: 'stripe_router_account_usage_failing{job="r", instance="a"}', values: 0x31}
+      - {series: 'stripe_router_webhooks_total{job="r", outcome="over_quota"}', values: 0+5x30}
+      - {series: 'stripe_router_webhooks_total{job="burst", outcome="over_quota"}', values: 0 50x30}
+    alert_rule_test:
+      - alertname: StripeRouterAccountsFailing
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {job: r, instance: a, severity: critical}
+            exp_annotations:
+              summary: a cannot read the stored accounts, or count what they hold.
+              runbook: docs/runbook.md#stored-accounts-are-off
+      - alertname: StripeRouterOverQuota
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {job: r, severity: warning}
+            exp_annotations:
+              summary: An account keeps getting 429, as it holds all that it may.
+              runbook: docs/runbook.md#a-tenant-gets-429
+
+  - name: look-ups that keep failing, a recovered event and lagging reconciling fire, and a blip does not
+    interval: 1m
+    input_series:
+      - {series: 'stripe_router_lookups_failing{job="r", accounts="default"}', values: 0 1x30}
+      - {series: 'stripe_router_lookups_failing{job="blip", accounts="default"}', values: 0 1x3 0x26}
+      - {series: 'stripe_router_reconcile_recovered_total{job="r", accounts="default"}', values: 0x5 1x25}
+      - {series: 'stripe_router_reconcile_recovered_total{job="r", accounts="named"}', values: 0x31}
+      - {series: 'stripe_router_reconcile_behind_seconds{job="r", accounts="default"}', values: 1800+60x30}
+      - {series: 'stripe_router_reconcile_failing{job="refused", accounts="default"}', values: 0 1x30}
+      - {series: 'stripe_router_reconcile_failing{job="blip", accounts="default"}', values: 0 1x14 0x15}
+    alert_rule_test:
+      - alertname: StripeRouterLookupsFailing
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: r, accounts: default, severity: critical}
+            exp_annotations:
+              summary: Events stay parked because Stripe cannot be asked for their owner.
+              runbook: docs/runbook.md#look-ups-are-failing
+      - alertname: StripeRouterEventsRecovered
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {job: r, accounts: default, severity: warning}
+            exp_annotations:
+              summary: Reconciling recovered events in the last hour that no webhook had brought.
+              runbook: docs/runbook.md#events-were-recovered
+      - alertname: StripeRouterReconcileBehind
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {job: r, accounts: default, severity: warning}
+            exp_annotations:
+              summary: Reconciling is failing or behind, so a missed event could go unnoticed.
+              runbook: docs/runbook.md#reconciling-is-behind
+          - exp_labels: {job: refused, accounts: default, severity: warning}
+            exp_annotations:
+              summary: Reconciling is failing or behind, so a missed event could go unnoticed.
+              runbook: docs/runbook.md#reconciling-is-behind

@@ -1,0 +1,3 @@
+stripe.shop:
+  sites: [shop.example.com]
+  follow: true

@@ -5,10 +5,11 @@
     format: stripe
     signing_secret: ${SHOP_SIGNING_SECRET}
 
-Run it with: pip install stripe && SHOP_SIGNING_SECRET=whsec_... python stripe_handler.py
+Run it with: pip install stripe && SHOP_SIGNING_SECRET=whsec_... python stripe_handler.py [PORT]
 """
 
 import os
+import sys
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import stripe
@@ -36,4 +37,5 @@ class Handler(BaseHTTPRequestHandler):
 
 
 if __name__ == "__main__":
-    ThreadingHTTPServer(("127.0.0.1", 4242), Handler).serve_forever()
+    port = int(sys.argv[1]) if sys.argv[1:] else 4242
+    ThreadingHTTPServer(("127.0.0.1", port), Handler).serve_forever()

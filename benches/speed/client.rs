@@ -34,6 +34,11 @@ impl Client {
         );
         Ok(())
     }
+
+    /// The last answer, with its head.
+    pub fn answer(&self) -> &[u8] {
+        &self.answer
+    }
 }
 
 fn is_complete(answer: &[u8]) -> Result<bool> {

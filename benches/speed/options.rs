@@ -32,7 +32,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', default_value = "router,go,node,bare,direct")]
     pub only: Vec<Contender>,
 
-    /// The numbers of connections in `compare` and `fsync`
+    /// The numbers of connections in `compare`, `fsync` and `peer`
     #[arg(long, value_delimiter = ',', default_value = "64,1", value_parser = positive())]
     pub connections: Vec<usize>,
 
@@ -44,9 +44,17 @@ pub struct Options {
     #[arg(long, default_value_t = 100_000, value_parser = positive())]
     pub sites: usize,
 
-    /// Accounts in `scale`
+    /// Accounts in `scale` and `tenants`
     #[arg(long, default_value_t = 10_000, value_parser = positive())]
     pub accounts: usize,
+
+    /// Routed events in `finding`, which parks a tenth as many more; each takes about 4 KB of disk
+    #[arg(long, default_value_t = 1_000_000, value_parser = positive())]
+    pub stored: usize,
+
+    /// The qhook binary in `peer`
+    #[arg(long, value_name = "PATH", default_value = concat!(env!("CARGO_MANIFEST_DIR"), "/.tools/qhook/bin/qhook"))]
+    pub qhook: PathBuf,
 
     /// Be the bare HTTP contender.
     #[arg(long, hide = true)]
@@ -75,8 +83,14 @@ pub enum Scenario {
     Sizes,
     /// Very many sites and accounts
     Scale,
+    /// Very many accounts from the API
+    Tenants,
+    /// Finding an event or a purchase among a million, and the console's pages
+    Finding,
     /// The cost of `sync_interval: always`; needs nats-server 2.10 or later
     Fsync,
+    /// The router beside qhook, both syncing every event; needs nats-server 2.10 or later
+    Peer,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

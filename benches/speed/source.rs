@@ -70,8 +70,8 @@ impl Source {
     /// One for each event of the story.
     pub fn templates(&self) -> Vec<Template> {
         let path = match self.story.tenants {
-            true => format!("/webhook/stripe/{}", stories::account(PICK)),
-            false => "/webhook/stripe".into(),
+            true => format!("{}/{}", self.story.path, stories::account(PICK)),
+            false => self.story.path.into(),
         };
         let events = self.story.events.iter().enumerate();
         events.map(|(index, body)| Template::new(index, &path, body)).collect()

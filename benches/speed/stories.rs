@@ -26,11 +26,13 @@ pub struct Story {
     pub spread: usize,
     /// Whether it goes to named accounts and not to `default`.
     pub tenants: bool,
+    /// Where it is posted, before any account's name.
+    pub path: &'static str,
 }
 
 impl Story {
     fn of(events: Vec<String>) -> Self {
-        Self { events, spread: 1, tenants: false }
+        Self { events, spread: 1, tenants: false, path: "/webhook/stripe" }
     }
 
     /// How many of its events name their own site.
@@ -112,6 +114,12 @@ pub fn payment() -> Story {
     events.extend(new_checkout().events);
     events.push(edit(&updated, "evt_3QZk8m", "evt_3QZk8u"));
     Story::of(events)
+}
+
+/// A session for a site that no route lists.
+pub fn stray_checkout() -> Story {
+    let event = edit(&new_checkout().events[0], "checkout.session.completed", "checkout.session.expired");
+    Story::of(vec![edit(&event, "\"shop.example.test\"", "\"stray.example.test\"")])
 }
 
 /// The two events of a decline, always on the same payment, and that payment's session.

@@ -4,11 +4,14 @@ mod compare;
 mod declines;
 mod delivery;
 mod destinations;
+mod finding;
 mod follow;
 mod fsync;
 mod ledger;
+mod peer;
 mod scale;
 mod sizes;
+mod tenants;
 
 use std::path::Path;
 use std::{fs, thread};
@@ -28,13 +31,15 @@ pub async fn run(options: &Options) -> Result<()> {
     let nats = Nats::start(Fsync::Default).await?;
     let (version, can_fsync) = (nats.version(), nats.has_sync_interval());
     drop(nats);
-    describe_setting(options, &version)?;
+    if !peer::is_isolated() {
+        describe_setting(options, &version)?;
+    }
 
     let all = options.scenarios.is_empty();
     let chosen = if all { Scenario::value_variants() } else { &options.scenarios };
     for &scenario in chosen {
-        if scenario == Scenario::Fsync && !can_fsync {
-            let reason = format!("`fsync` needs nats-server 2.10 or later, and this is {version}");
+        if matches!(scenario, Scenario::Fsync | Scenario::Peer) && !can_fsync {
+            let reason = format!("`fsync` and `peer` need nats-server 2.10 or later, and this is {version}");
             anyhow::ensure!(all, "{reason}; NATS_SERVER picks another");
             println!("Not measured: {reason}.");
         } else {
@@ -59,6 +64,9 @@ async fn run_one(scenario: Scenario, options: &Options) -> Result<()> {
             Scenario::Destinations => destinations::run(options, router).await?,
             Scenario::Sizes => sizes::run(options, router).await?,
             Scenario::Scale => scale::run(options, router).await?,
+            Scenario::Tenants => tenants::run(options, router).await?,
+            Scenario::Finding => finding::run(options, router).await?,
+            Scenario::Peer => peer::run(options, router).await?,
             Scenario::Fsync => fsync::run(options, router).await?,
         }
     }

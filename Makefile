@@ -5,7 +5,7 @@ python_env = .tools/venv/installed
 cloudevents_reader = .tools/cloudevents/cloudevent.mjs
 sources = git ls-files --cached --others --exclude-standard
 
-.PHONY: run test test-upgrade bench soak lint test-sdk test-console
+.PHONY: run test test-upgrade bench soak lint test-api test-sdk test-stripe test-console test-deploy test-image
 
 # A router, its own NATS, and a demo receiver that prints what is delivered to it.
 run:
@@ -20,7 +20,15 @@ test-upgrade:
 	RELEASED=$$(scripts/get-release 279e73f) && export RELEASED && \
 		$(with_nats) cargo test --locked --test it -- --ignored upgrade::
 
-# The release binary beside the Go and Node baselines. BENCH="compare --rounds 3" passes arguments.
+# The files in deploy/. Needs systemd-analyze, caddy and kubectl.
+test-deploy:
+	$(with_nats) cargo test --locked --test it -- --ignored deployment::files::
+
+# Builds the Dockerfile's images and sends an event through each. Needs root, buildah and debootstrap.
+test-image:
+	$(with_nats) scripts/test-image
+
+# The release binary beside the Go and Node baselines, and qhook. BENCH="compare --rounds 3" passes arguments.
 bench:
 	$(with_nats) scripts/bench $(BENCH)
 
@@ -40,17 +48,31 @@ lint: $(python_env)
 	$(python_bin)/mypy --strict --cache-dir .tools/mypy $$($(sources) '*.py' ':!tests')
 	scripts/lint-baselines
 
-# The release binary against Stripe's and CloudEvents' own SDKs. Needs Node.
+# The accounts API against its OpenAPI description, with schemathesis.
+test-api: $(python_env)
+	cargo build --locked --release
+	$(with_nats) $(python_bin)/python scripts/sdk/openapi.py
+
+# The release binary against Stripe's and CloudEvents' own SDKs. Needs Node, curl and openssl.
 # EVENTS=FOLDER also posts each event file in FOLDER.
 test-sdk: $(python_env) $(cloudevents_reader)
 	cargo build --locked --release
 	$(with_nats) PYTHONPATH=examples $(python_bin)/python scripts/sdk/handlers.py
+	$(with_nats) $(python_bin)/python scripts/sdk/thin.py
+	$(with_nats) $(python_bin)/python scripts/sdk/api.py
+	$(with_nats) $(python_bin)/python scripts/sdk/tutorial.py
+	$(with_nats) $(python_bin)/python scripts/sdk/platform_guide.py
 	$(with_nats) $(python_bin)/python scripts/sdk/cloud_events.py $(cloudevents_reader)
 	$(if $(EVENTS),$(with_nats) $(python_bin)/python scripts/sdk/real_events.py "$(EVENTS)")
 
+# The release binary against a real Stripe sandbox, whose secret key is STRIPE_TEST_KEY. It creates test objects there.
+test-stripe: $(python_env)
+	cargo build --locked --release
+	$(with_nats) $(python_bin)/python scripts/sdk/sandbox.py
+
 # The console in a headless browser, and the alerts and metrics. Needs chromium and promtool.
 test-console: $(python_env)
-	promtool check rules deploy/alerts.yml
+	promtool check rules deploy/alerts.yml deploy/alerts_optional.yml
 	promtool test rules deploy/alerts_test.yml
 	cargo build --locked --release
 	$(with_nats) $(python_bin)/python scripts/sdk/console.py

@@ -1,6 +1,7 @@
 """An operator's minute, in headless Chromium: find a parked event, add its route, replay it.
 
-Also passes the live /metrics through promtool. Needs `chromium` and `promtool` on PATH.
+Then follow a purchase from its refund, and discard a payout. Also passes the live /metrics through
+promtool. Needs `chromium` and `promtool` on PATH.
 """
 
 import json
@@ -75,6 +76,23 @@ def reload_until(page: Page, words: str) -> None:
     eventually(f"the page says {words}", shown)
 
 
+def fits(page: Page, what: str) -> None:
+    page.wait_for_load_state()
+    width = page.evaluate("document.documentElement.scrollWidth")
+    require(width <= 360, f"{what} fits a narrow screen ({width} px)")
+
+
+def go_to(page: Page, section: str) -> None:
+    page.get_by_role("navigation").get_by_role("link", name=section).click()
+
+
+def post(stack: Stack, kind: str, id: str, **fields: object) -> None:
+    """Posts an event about the object `id`, whose kind is the start of the event's."""
+    about = {"id": id, "object": kind.rsplit(".", 1)[0], "currency": "eur", **fields}
+    event = {"id": f"evt_{id[:8]}", "object": "event", "type": kind, "data": {"object": about}}
+    stack.post(json.dumps(event).encode())
+
+
 def rescue(page: Page, stack: Stack, delivered: list[str]) -> None:
     main = page.locator("main")
     page.goto(stack.admin_url())
@@ -104,12 +122,14 @@ def rescue(page: Page, stack: Stack, delivered: list[str]) -> None:
 
     page.set_viewport_size({"width": 360, "height": 740})
     steer(page, delivered)
+    page.emulate_media(color_scheme="dark")
+    follow_purchase(page, stack)
+    discard_payout(page, stack)
     for section in ("Overview", "Recent", "Parked", "Dead"):
-        page.get_by_role("navigation").get_by_role("link", name=section).click()
-        page.wait_for_load_state()
-        width = page.evaluate("document.documentElement.scrollWidth")
-        require(width <= 360, f"{section} fits a narrow screen ({width} px)")
+        go_to(page, section)
+        fits(page, section)
     require(not complaints, f"the browser refuses nothing on the pages ({complaints})")
+    mistype_filter(page)
 
     page.get_by_role("button", name="Sign out").click()
     expect(page.get_by_role("heading", name="Sign in")).to_be_visible()
@@ -117,12 +137,11 @@ def rescue(page: Page, stack: Stack, delivered: list[str]) -> None:
 
 def steer(page: Page, delivered: list[str]) -> None:
     """Pauses the shop, sends it its event again, and resumes it."""
-    page.get_by_role("navigation").get_by_role("link", name="Overview").click()
+    go_to(page, "Overview")
     page.get_by_role("link", name="shop", exact=True).click()
     page.get_by_role("button", name="Pause").click()
     expect(page.get_by_role("heading", level=1)).to_contain_text("paused")
-    width = page.evaluate("document.documentElement.scrollWidth")
-    require(width <= 360, f"a destination's page fits a narrow screen ({width} px)")
+    fits(page, "a destination's page")
     page.get_by_label("Since").fill("2h")
     page.get_by_role("button", name="Count…").click()
     page.get_by_role("button", name="Replay 1 event").click()
@@ -131,6 +150,59 @@ def steer(page: Page, delivered: list[str]) -> None:
     require(len(delivered) == 1, "nothing is delivered during the pause")
     page.get_by_role("button", name="Resume").click()
     eventually("the shop has the event again", lambda: len(delivered) == 2)
+
+
+def follow_purchase(page: Page, stack: Stack) -> None:
+    """Finds a purchase by its refund, and replays the events that came before `follow` was on."""
+    session = "cs_live_" + "a1B2" * 14
+    post(stack, "charge.succeeded", "ch_1", payment_intent="pi_1", amount=2000)
+    tag = {"site": "new.example.com"}
+    post(stack, "checkout.session.completed", session, payment_intent="pi_1", metadata=tag)
+    post(stack, "refund.created", "re_1", charge="ch_1", amount=550)
+    page.get_by_role("searchbox").fill("re_1")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("heading", level=1)).to_have_text("Purchase 3 parked")
+    expect(page.locator(".timeline tbody tr")).to_have_count(3)
+    expect(page.locator(".timeline tr.sought")).to_contain_text("5.50 EUR")
+    expect(page.locator(".object.tagged")).to_contain_text(session)
+    fits(page, "a purchase's page")
+
+    following = "stripe.shop: {sites: [shop.example.com, new.example.com], follow: true}\n"
+    (stack.folder / "routes.yml").write_text(following)
+    page.get_by_role("link", name="Replay parked…").click()
+    reload_until(page, "3 events would be replayed")
+    page.get_by_role("button", name="Replay 3 events").click()
+    page.get_by_role("link", name="Back to the purchase").click()
+    reload_until(page, r"(?s)(delivered\s+shop.*){3}")
+    page.get_by_role("link", name="evt_re_1").click()
+    expect(page.locator(".story")).to_contain_text(f"inherited from {session}")
+    fits(page, "an event's page")
+
+
+def discard_payout(page: Page, stack: Stack) -> None:
+    post(stack, "payout.paid", "po_1")
+    post(stack, "charge.succeeded", "ch_2", metadata={"site": "elsewhere.example.com"})
+    go_to(page, "Overview")
+    expect(page.get_by_role("img", name="Routed: at most").locator("rect").first).to_be_visible()
+    page.get_by_role("link", name="1 needs attention").click()
+    expect(page.locator(".group.needed")).to_contain_text("unknown_site")
+    fits(page, "the groups of parked events")
+    page.locator(".group tr", has_text="payout.paid").get_by_role("link", name="Discard…").click()
+    page.get_by_role("button", name="Discard 1 event").click()
+    expect(page.locator("main")).to_contain_text("1 event discarded")
+    go_to(page, "Parked")
+    expect(page.locator(".group")).to_have_count(1)
+
+
+def mistype_filter(page: Page) -> None:
+    go_to(page, "Recent")
+    page.get_by_label("Type").fill("refund.*")
+    page.get_by_label("Since").fill("yesterday")
+    page.get_by_role("button", name="Filter").click()
+    expect(page.get_by_label("Since")).to_have_accessible_description(re.compile("a duration"))
+    page.get_by_label("Since").fill("1d")
+    page.get_by_role("button", name="Filter").click()
+    expect(page.locator(".total")).to_have_text("1 event")
 
 
 def main() -> None:
@@ -143,7 +215,7 @@ def main() -> None:
         with running(files, settings) as stack, browsing() as page:
             require(stack.post(json.dumps(EVENT, indent=2).encode())["filtered"], "it is parked")
             rescue(page, stack, delivered)
-            print("Chromium found a parked event, replayed it, and paused and resumed its shop")
+            print("Chromium replayed, paused, resumed, followed a purchase and discarded")
 
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             with direct.open(f"{stack.admin_url()}/metrics") as metrics:

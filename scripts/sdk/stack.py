@@ -47,6 +47,15 @@ class Stack:
     address: str
     nats_url: str
     folder: Path
+    settings: Mapping[str, str]
+
+    def run(self, *args: str) -> str:
+        """Runs a command with the router's settings, and returns what it printed."""
+        command = [str(BINARY), *args]
+        done = subprocess.run(
+            command, cwd=self.folder, env=self.settings, capture_output=True, check=False
+        )
+        return (done.stdout or done.stderr).decode()
 
     def admin_url(self) -> str:
         """Needs `ADMIN_ADDR` among the settings."""
@@ -95,7 +104,7 @@ def running(files: Mapping[str, str], env: Mapping[str, str]) -> Iterator[Stack]
             log = folder / "router.log"
             with _process([str(BINARY), "serve"], log, cwd=folder, env=settings):
                 address = eventually("the router listens", lambda: _address(log, "listening"))
-                stack = Stack(address, nats_url, folder)
+                stack = Stack(address, nats_url, folder, settings)
                 eventually(
                     "the router is healthy",
                     lambda: stack.request("GET", "/healthcheck", None, {})[0] == 200,

@@ -1,45 +1,19 @@
-//! `backfill`, against a local server that pages as Stripe's Events API does.
-
-use std::collections::HashMap;
+//! `backfill`, against the stand-in for Stripe's API.
 
 use serde_json::{Value, json};
 
+use crate::follow::objects::{Tag, payment, refund};
 use crate::support::*;
 
-const KEY: &str = "rk_test_backfill_key";
-
-/// `events` are oldest first. The first requests get the statuses in `troubles`.
-async fn stripe(events: &[Event], mut troubles: Vec<u16>) -> Receiver {
-    let newest_first: Vec<Event> = events.iter().rev().cloned().collect();
-    Receiver::answering(move |request| {
-        if request.header("authorization") != Some(&format!("Bearer {KEY}")) {
-            let message = format!("Invalid API Key provided: {}", request.header("authorization").unwrap_or_default());
-            return Answer::status(401).body(json!({"error": {"message": message}}).to_string());
-        }
-        if let Some(status) = troubles.pop() {
-            return Answer::status(status);
-        }
-        let query = request.path.strip_prefix("/v1/events?").unwrap();
-        let query: HashMap<_, _> = url::form_urlencoded::parse(query.as_bytes()).collect();
-        let (limit, since): (usize, i64) = (query["limit"].parse().unwrap(), query["created[gte]"].parse().unwrap());
-        assert!(limit <= 100);
-        let start = query
-            .get("starting_after")
-            .map_or(0, |id| 1 + newest_first.iter().position(|event| event.id() == id).unwrap());
-        let rest: Vec<&Event> =
-            newest_first[start..].iter().filter(|event| event.json()["created"].as_i64() >= Some(since)).collect();
-        let page: Vec<&str> = rest.iter().take(limit).map(|event| str::from_utf8(event.bytes()).unwrap()).collect();
-        Answer::ok().body(format!(
-            r#"{{"object":"list","data":[{}],"has_more":{}}}"#,
-            page.join(",\n"),
-            rest.len() > limit
-        ))
-    })
-    .await
+/// `events` are oldest first.
+async fn stripe(events: &[Event]) -> StripeApi {
+    let api = StripeApi::start().await;
+    api.platform().list(events);
+    api
 }
 
-fn against(setup: &Setup, stripe: &Receiver) -> Setup {
-    setup.clone().env("STRIPE_API_BASE", stripe.url("")).env("STRIPE_API_KEY", KEY)
+fn against(setup: &Setup, stripe: &StripeApi) -> Setup {
+    stripe.serving(setup.clone())
 }
 
 async fn backfill(setup: &Setup, flags: &[&str]) -> Value {
@@ -56,7 +30,7 @@ async fn missing_events_are_routed_oldest_first_and_a_second_run_adds_none() {
     let nats = Nats::start().await;
     let too_old = Event::for_site("shop.example.com").with("created", now() - 2 * 86_400);
     let missed = shop_events(250);
-    let api = stripe(&[&[too_old], &missed[..], &[Event::untagged()]].concat(), vec![]).await;
+    let api = stripe(&[&[too_old], &missed[..], &[Event::untagged()]].concat()).await;
     let setup = against(&Router::with(&nats), &api);
     assert_eq!(backfill(&setup, &["--dry-run"]).await, json!([251, 250, 1, 0]));
     assert!(nats.stream_names().await.is_empty());
@@ -64,7 +38,8 @@ async fn missing_events_are_routed_oldest_first_and_a_second_run_adds_none() {
     assert_eq!(backfill(&setup, &[]).await, json!([251, 250, 1, 0]));
     assert_eq!(backfill(&setup, &[]).await, json!([251, 0, 0, 251]));
     let stored: Vec<Vec<u8>> = nats.messages("stripe.shop").await.into_iter().map(|message| message.body).collect();
-    assert_eq!(stored, missed.iter().map(Event::bytes).collect::<Vec<_>>());
+    let as_listed = |event: &Event| str::from_utf8(event.bytes()).unwrap().replace('\n', "\n    ").into_bytes();
+    assert_eq!(stored, missed.iter().map(as_listed).collect::<Vec<_>>());
 }
 
 #[tokio::test]
@@ -75,7 +50,7 @@ async fn what_the_bus_holds_is_skipped_without_de_duplication_and_still_teaches_
     // With no message id, and on the subject that the site had then.
     nats.publish("stripe.former", &[], &held).await;
     let refund = Event::new("refund.created", json!({"id": "re_1", "object": "refund", "payment_intent": "pi_1"}));
-    let api = stripe(&[held, refund.clone()], vec![]).await;
+    let api = stripe(&[held, refund.clone()]).await;
     let setup = against(&Router::with(&nats), &api).routes("stripe.shop: {sites: [shop.example.com], follow: true}");
     assert_eq!(backfill(&setup, &[]).await, json!([2, 1, 0, 1]));
     assert_eq!(nats.ids("stripe.shop").await, [refund.id()]);
@@ -95,7 +70,7 @@ async fn an_event_that_reached_only_one_of_its_subjects_is_completed() {
     .await;
     config["max_bytes"] = json!(-1);
     nats.api("STREAM.UPDATE.SMALL", config).await;
-    let api = stripe(&events, vec![]).await;
+    let api = stripe(&events).await;
     assert_eq!(backfill(&against(router.setup(), &api), &[]).await, json!([1, 1, 0, 0]));
     assert_eq!((nats.count("first").await, nats.count("second").await), (1, 1));
 }
@@ -113,7 +88,7 @@ async fn an_event_on_several_subjects_is_not_sent_to_where_its_site_has_moved_si
     router.terminate().await;
 
     let missed = Event::for_site("shop.example.com");
-    let api = stripe(&[payment, refund, missed.clone()], vec![]).await;
+    let api = stripe(&[payment, refund, missed.clone()]).await;
     let after = format!("new: {{sites: [shop.example.com], follow: true}}\nlegacy: {{untagged: true}}\n{audit}");
     let setup = against(router.setup(), &api).routes(after);
     for flags in [&["--dry-run"][..], &[]] {
@@ -128,7 +103,8 @@ async fn a_named_accounts_events_take_that_accounts_routes() {
     let events = shop_events(2);
     let router = Router::with(&nats).routes(format!("{ROUTES}tenants: {{accounts: ['*']}}")).serve().await;
     router.post(&events[0]).await;
-    let api = stripe(&events, vec![]).await;
+    let api = stripe(&[]).await;
+    api.account("acct_1", false).list(&events);
     let flags = ["--account", "acme", "--connect", "acct_1"];
     assert_eq!(backfill(&against(router.setup(), &api), &flags).await, json!([2, 2, 0, 0]));
     assert_eq!((nats.count("stripe.shop").await, nats.count("tenants").await), (1, 2));
@@ -136,9 +112,35 @@ async fn a_named_accounts_events_take_that_accounts_routes() {
 }
 
 #[tokio::test]
+async fn a_connected_accounts_events_are_its_own_even_if_the_list_does_not_say_so() {
+    let nats = Nats::start().await;
+    let (api, events) = (stripe(&[]).await, [Event::untagged(), Event::untagged().with("account", "acct_1")]);
+    api.account("acct_1", false).list(&events);
+    let setup = against(&Router::with(&nats), &api).routes("connected: {connect: [acct_1]}");
+    assert_eq!(backfill(&setup, &["--connect", "acct_1"]).await, json!([2, 2, 0, 0]));
+    let messages = nats.messages("connected").await;
+    assert!(messages.len() == 2 && messages.iter().all(|message| message.json()["account"] == "acct_1"));
+}
+
+#[tokio::test]
+async fn learn_only_stores_owners_and_routes_nothing_that_it_fetches() {
+    let nats = Nats::start().await;
+    let router = Router::with(&nats).routes("stripe.shop: {sites: [shop.example.com], follow: true}").serve().await;
+    let [waiting, later] = ["re_1", "re_2"].map(|id| refund(id, json!({"payment_intent": "pi_1"})));
+    router.post(&waiting).await;
+    let api = stripe(&[payment("pi_1").site("shop.example.com"), Event::untagged()]).await;
+    assert_eq!(backfill(&against(router.setup(), &api), &["--learn-only"]).await, json!([2, 0, 0, 0]));
+    eventually("the waiting event is released", async || nats.count("stripe.shop").await == 1).await;
+    assert_eq!(router.post(&later).await.subjects(), ["stripe.shop"]);
+    assert_eq!(nats.ids("stripe.shop").await, [waiting.id(), later.id()]);
+}
+
+#[tokio::test]
 async fn it_backs_off_on_429_and_5xx() {
     let nats = Nats::start().await;
-    let api = stripe(&shop_events(1), vec![503, 429]).await;
+    let api = stripe(&shop_events(1)).await;
+    let mut statuses = vec![503, 429];
+    api.trouble(move |_| statuses.pop().map(Answer::status));
     assert_eq!(backfill(&against(&Router::with(&nats), &api), &[]).await, json!([1, 1, 0, 0]));
     let requests = api.requests();
     let pauses: Vec<u128> = requests.windows(2).map(|pair| (pair[1].at - pair[0].at).as_millis()).collect();
@@ -148,11 +150,11 @@ async fn it_backs_off_on_429_and_5xx() {
 #[tokio::test]
 async fn a_bad_or_missing_key_is_named_and_never_printed() {
     let nats = Nats::start().await;
-    let api = stripe(&[], vec![]).await;
+    let api = stripe(&[]).await;
     let setup = against(&Router::with(&nats), &api).env("STRIPE_API_KEY", "rk_test_wrong_key").env("RUST_LOG", "trace");
     let output = setup.run(&["backfill", "--since", "1d"]).await.failed().says(&["STRIPE_API_KEY", "401"]);
     assert!(!output.text().contains("wrong_key"));
-    assert_eq!(api.count(), 1);
+    assert_eq!(api.requests().len(), 1);
     setup
         .without("STRIPE_API_KEY")
         .run(&["backfill", "--since", "1d"])
@@ -165,7 +167,7 @@ async fn a_bad_or_missing_key_is_named_and_never_printed() {
 async fn it_says_when_since_is_beyond_stripes_30_days() {
     let nats = Nats::start().await;
     let router = Router::with(&nats).serve().await;
-    let api = stripe(&shop_events(1), vec![]).await;
+    let api = stripe(&shop_events(1)).await;
     let setup = against(router.setup(), &api);
     setup.run(&["backfill", "--since", "45d"]).await.succeeded().says(&["30 days", "1 routed"]);
     assert!(!setup.run(&["backfill", "--since", "30d"]).await.succeeded().text().contains("30 days"));
@@ -185,10 +187,10 @@ async fn it_reaches_beyond_what_the_stream_remembers_only_with_force() {
         for event in shop_events(2) {
             nats.publish("stripe.shop", &[], event).await;
         }
-        let api = stripe(&shop_events(1), vec![]).await;
+        let api = stripe(&shop_events(1)).await;
         let setup = against(&Router::with(&nats), &api);
         setup.run(&["backfill", "--since", "1d"]).await.failed().says(&[cause, "--force"]);
-        assert_eq!(api.count(), 0);
+        assert_eq!(api.requests().len(), 0);
         assert_eq!(backfill(&setup, &["--force"]).await, json!([1, 1, 0, 0]));
     }
 }
@@ -197,7 +199,7 @@ async fn it_reaches_beyond_what_the_stream_remembers_only_with_force() {
 async fn an_event_too_large_for_nats_is_named_and_does_not_stop_the_rest() {
     let nats = Nats::start().await;
     let events = [Event::for_site("shop.example.com").padded_to(1_100_000), Event::for_site("shop.example.com")];
-    let api = stripe(&events, vec![]).await;
+    let api = stripe(&events).await;
     let output = against(&Router::with(&nats), &api).run(&["backfill", "--since", "1d"]).await;
     output.failed().says(&[events[0].id(), "max_payload"]);
     assert_eq!(nats.ids("stripe.shop").await, [events[1].id()]);

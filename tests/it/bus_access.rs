@@ -16,7 +16,7 @@ async fn assert_stores(setup: Setup) -> String {
 }
 
 /// Returns the router's log, which must name `cause` in any letter case.
-async fn assert_kept_out(setup: Setup, cause: &str) -> String {
+pub async fn assert_kept_out(setup: Setup, cause: &str) -> String {
     let router = setup.start(&["serve"]).await;
     let log = eventually(&format!("the log says {cause:?}"), async || {
         Some(router.process().stderr()).filter(|log| log.to_lowercase().contains(cause))
@@ -64,14 +64,12 @@ fn jwt(issuer: &KeyPair, subject: &KeyPair, claims: Value) -> String {
     format!("{head}.{body}.{}", BASE64_URL_SAFE_NO_PAD.encode(signature))
 }
 
-#[tokio::test]
-async fn a_credentials_file_works() {
+/// A server that trusts an operator, and the .creds text of a user whose account has these JetStream limits.
+pub async fn operator_mode(mut limits: Value) -> (Nats, String) {
     let (operator, user) = (KeyPair::new_operator(), KeyPair::new_user());
     let (system, account) = (KeyPair::new_account(), KeyPair::new_account());
-    let limits = json!({
-        "subs": -1, "data": -1, "payload": -1, "conn": -1, "wildcards": true,
-        "mem_storage": -1, "disk_storage": -1, "streams": -1, "consumer": -1,
-    });
+    let others = json!({"subs": -1, "data": -1, "payload": -1, "conn": -1, "wildcards": true});
+    limits.as_object_mut().unwrap().extend(others.as_object().unwrap().clone());
     let config = format!(
         "operator: {operator:?}\nsystem_account: {system_id}\nresolver: MEMORY\n\
          resolver_preload {{ {system_id}: {system:?}, {account_id}: {account:?} }}",
@@ -89,6 +87,13 @@ async fn a_credentials_file_works() {
         jwt(&account, &user, claims),
         user.seed().unwrap(),
     );
+    (nats, creds)
+}
+
+#[tokio::test]
+async fn a_credentials_file_works() {
+    let unlimited = json!({"mem_storage": -1, "disk_storage": -1, "streams": -1, "consumer": -1});
+    let (nats, creds) = operator_mode(unlimited).await;
     assert_kept_out(Router::with(&nats), "authorization").await;
     let setup = Router::with(&nats).file("user.creds", creds);
     assert_stores(setup.env("NATS_CREDS", "user.creds")).await;

@@ -1,15 +1,24 @@
 //! The console, as a client without a browser sees it. `scripts/sdk/console.py` drives it in Chromium.
 
+mod accounts;
+mod asking;
 mod destinations;
 mod guards;
 mod lists;
+mod overview;
 mod pages;
+mod parked;
+mod purchases;
+mod refusals;
 mod replay;
+mod stories;
 
 use reqwest::RequestBuilder;
+use serde_json::Value;
 
 use crate::support::{Answer, Event, Receiver, Response, Router, client, eventually};
 
+const FOLLOWING: &str = "stripe.shop: {sites: [shop.example.com, blog.example.com], follow: true}";
 const TWO_SITES: &str = "stripe.shop: [shop.example.com]\nstripe.blog: [blog.example.com]\n";
 
 /// A destination that gives up at once.
@@ -28,6 +37,22 @@ async fn post_all(router: &Router, site: &str, count: usize) -> Vec<String> {
         ids.push(event.id().to_owned());
     }
     ids
+}
+
+async fn reload(router: &Router, routes: &str) {
+    let before = router.logs(&["routes reloaded"]).len();
+    router.setup().replace("routes.yml", routes);
+    router.wait_for_nth_log(before + 1, &["routes reloaded"]).await;
+}
+
+async fn json_of(router: &Router, args: &[&str]) -> Vec<Value> {
+    router.run(&[args, &["--json"]].concat()).await.succeeded().json_lines()
+}
+
+/// The ids that `events` lists with these flags.
+async fn listed(router: &Router, flags: &[&str]) -> Vec<String> {
+    let rows = json_of(router, &[&["events"], flags].concat()).await;
+    rows.iter().map(|row| row["id"].as_str().unwrap().to_owned()).collect()
 }
 
 /// One page's HTML.
@@ -97,11 +122,15 @@ impl Page {
         self.values(r#"method="post" action=""#).pop().unwrap()
     }
 
-    /// Sends the form, and waits for the end of the replay.
     async fn replay(&self, router: &Router) -> Page {
+        self.confirm(router, "Replay finished").await
+    }
+
+    /// Sends the form, and waits until the page that follows it says `end`.
+    async fn confirm(&self, router: &Router, end: &str) -> Page {
         let answer = send(post(router, &self.action(), &[("form_token", &self.form_token())])).await;
         assert_eq!(answer.status, 303, "{}", answer.text);
-        open_when(router, answer.header("location").unwrap(), "Replay finished").await
+        open_when(router, answer.header("location").unwrap(), end).await
     }
 }
 

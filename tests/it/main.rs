@@ -4,12 +4,14 @@
 //! `PATH`. `make test` fetches one where there is none.
 
 mod accounts;
+mod asking;
 mod backfill;
 mod bus_access;
 mod bus_outages;
 mod commands;
 mod console;
 mod delivery;
+mod deployment;
 mod dev;
 mod faults;
 mod finding;
@@ -17,10 +19,12 @@ mod follow;
 mod layout;
 mod ledger;
 mod limits;
+mod manual;
 mod metrics;
 mod parking;
 mod recipes;
 mod reload;
+mod removing;
 mod route_files;
 mod routing;
 mod routing_model;
@@ -29,5 +33,6 @@ mod signatures;
 mod stored_format;
 mod streams;
 mod support;
+mod tenants;
 mod upgrade;
 mod webhook;

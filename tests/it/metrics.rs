@@ -15,15 +15,15 @@ async fn scrape(router: &Router) -> Vec<(String, f64)> {
     samples.map(|(series, value)| (series.to_owned(), value.parse().unwrap())).collect()
 }
 
-async fn value(router: &Router, series: &str) -> Option<f64> {
+pub async fn value(router: &Router, series: &str) -> Option<f64> {
     scrape(router).await.into_iter().find(|(name, _)| name == series).map(|(_, value)| value)
 }
 
-async fn reaches(router: &Router, series: &str, expected: f64) {
+pub async fn reaches(router: &Router, series: &str, expected: f64) {
     eventually(&format!("{series} is {expected}"), async || value(router, series).await == Some(expected)).await;
 }
 
-async fn rises(router: &Router, series: &str) {
+pub async fn rises(router: &Router, series: &str) {
     eventually(&format!("{series} is above 0"), async || value(router, series).await > Some(0.0)).await;
 }
 

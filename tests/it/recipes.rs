@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use crate::follow::objects::{charge, session};
 use crate::support::*;
 
 /// The first YAML block under the heading that starts with `title`.
@@ -50,16 +51,45 @@ async fn each_developer_gets_only_their_own_events() {
 }
 
 #[tokio::test]
-async fn production_gets_untagged_events_and_no_other_environments() {
+async fn each_environment_gets_its_own_tagged_events() {
     let cases = [
         own(json!({"environment": "production"}), &["stripe.production"]),
-        own(json!({"order": "17"}), &["stripe.production"]),
         own(json!({"environment": "staging"}), &["stripe.staging"]),
         own(json!({"siteOrigin": "https://pr-7.preview.example.com"}), &["stripe.previews"]),
         own(json!({"siteOrigin": "http://localhost:3000"}), &[]),
         own(json!({"environment": "qa"}), &[]),
     ];
     assert_routes("Environments", &cases).await;
+}
+
+#[tokio::test]
+async fn production_gets_untagged_purchases_and_no_part_of_stagings() {
+    let nats = Nats::start().await;
+    let router = Router::with(&nats).routes(recipe("Environments")).env("FOLLOW_WAIT", "1s").serve().await;
+    let staging = session("cs_1", json!({"payment_intent": "pi_1", "metadata": {"environment": "staging"}}));
+    assert_eq!(router.post(staging).await.subjects(), ["stripe.staging"]);
+    assert_eq!(router.post(charge("ch_1", "pi_1")).await.subjects(), ["stripe.staging"]);
+    let old = Event::tagged(json!({"order": "17"}));
+    router.post(&old).await;
+    eventually("production has it", async || nats.ids("stripe.production").await == [old.id()]).await;
+}
+
+#[tokio::test]
+async fn check_warns_of_untagged_beside_tag_routes_that_do_not_follow() {
+    let cases = [
+        ("stripe.a: [a]\nstripe.old: {untagged: true}", true),
+        ("stripe.a: [a]\nstripe.b: {sites: b, follow: true}\nstripe.old: {untagged: true, types: '*.updated'}", true),
+        ("stripe.a: [a]\nstripe.old: {sites: b, untagged: true, follow: true, types: 'customer.*'}", true),
+        ("stripe.a: {sites: a, follow: true}\nstripe.old: {sites: b, untagged: true}", false),
+        ("stripe.a: [a]\nstripe.old: {untagged: true, types: [payout.*, customer.created]}", false),
+        ("stripe.a: {sites: a, accounts: acme}\nstripe.old: {untagged: true}", false),
+        ("stripe.a: {sites: a, livemode: false}\nstripe.old: {untagged: true, livemode: true}", false),
+    ];
+    for (routes, warns) in cases {
+        let warnings =
+            Setup::new().routes(routes).run(&["check", "--json"]).await.succeeded().json()["warnings"].to_string();
+        assert_eq!(warnings.contains("refunds of stripe.a, which carry no tag"), warns, "{routes}: {warnings}");
+    }
 }
 
 #[tokio::test]

@@ -98,13 +98,21 @@ async fn routes_in_a_second_yaml_document_are_not_silently_lost() {
     setup.run(&["check"]).await.failed().says(&["routes.yml", "document"]);
 }
 
+/// The limit is a million values, and a debug build takes over ten seconds of CPU to reach it.
+async fn check_bomb(routes: String) -> Output {
+    let setup = Setup::new().routes(routes);
+    let process = setup.spawn(&["check"]);
+    process.exited_within(std::time::Duration::from_secs(180)).await;
+    process.output().await
+}
+
 #[tokio::test]
 async fn aliases_cannot_blow_a_small_file_up() {
     let mut text = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n".to_owned();
     for n in 1..12 {
         text += &format!("a{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 9].join(", "));
     }
-    Setup::new().routes(text).run(&["check"]).await.failed().says(&["routes.yml"]);
+    check_bomb(text).await.failed().says(&["routes.yml"]);
 }
 
 #[tokio::test]
@@ -142,4 +150,18 @@ async fn the_files_that_ship_pass_check_without_nats_or_a_signing_secret() {
         .env("SHOP_WEBHOOK_SECRET", "token");
     let output = setup.run(&["check"]).await.succeeded();
     assert!(!output.text().contains("warning"), "{output:?}");
+}
+
+#[tokio::test]
+async fn a_file_with_countless_faults_shows_the_first_hundred() {
+    let output = Setup::new().routes("stripe.shop: [a]\n".repeat(20_000)).run(&["check"]).await.failed();
+    let text = output.says(&["routes.yml:2:", "routes.yml:101:", "19899 more"]).text();
+    assert!(!text.contains("routes.yml:102:") && text.len() < 20_000, "{text}");
+}
+
+#[tokio::test]
+async fn an_alias_bomb_is_named_as_one() {
+    let bomb = format!("a: &a [{}]\nb: &b [{}]\nc: [{}]\n", "x, ".repeat(1000), "*a, ".repeat(100), "*b, ".repeat(100));
+    let output = check_bomb(bomb).await.failed().says(&["aliases expand"]);
+    assert!(!output.text().contains("quotes"), "{output:?}");
 }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Page, TWO_SITES, failing, impatient, open, open_when, post_all};
+use super::{Page, TWO_SITES, failing, impatient, listed, open, open_when, post_all};
 use crate::support::{Event, Nats, Router};
 
 /// The events of each page, from `path` to the last.
@@ -62,10 +62,51 @@ async fn filters_narrow_a_list_and_bad_ones_are_named() {
     assert_eq!(open(&router, "/parked?type=invoice.*&site=&since=1h").await.ids(), [invoice.id()]);
     assert_eq!(open(&router, "/parked?reason=missing_site").await.ids(), [untagged.id()]);
     open(&router, "/parked?account=acme").await.says(&["No event matches"]);
-    for name in ["since", "reason", "before", "seconds"] {
+    for name in ["attention", "before", "seconds"] {
         let answer = router.admin_get(&format!("/parked?{name}=nonsense")).await;
         assert_eq!(answer.status, 400);
         Page(answer.text).says(&[&format!("{name}: ")]);
+    }
+}
+
+#[tokio::test]
+async fn a_fault_is_shown_beside_its_field_and_the_form_keeps_every_filter() {
+    let nats = Nats::start().await;
+    let router = Router::with(&nats).serve().await;
+    let ids = post_all(&router, "shop.example.com", 1).await;
+    let forms = ["/recent?", "/parked?", "/dead?", "/replay?state=routed&destination=shop&"];
+    for path in forms.map(|start| format!("{start}since=yesterday&until=1h&type=invoice.*&metadata=gold")) {
+        let answer = router.admin_get(&path).await;
+        assert_eq!(answer.status, 400, "{path}");
+        let page = Page(answer.text).says(&["Since expected a duration", "Metadata expected KEY=VALUE"]);
+        for (name, value) in [("since", "yesterday"), ("until", "1h"), ("type", "invoice.*")] {
+            assert_eq!(page.values(&format!(r#"<input name="{name}" value=""#)), [value], "{path}");
+        }
+    }
+    let page = open(&router, "/recent?until=1h&purchase=pi_1").await.says(&["No event matches", "purchase pi_1"]);
+    assert_eq!(page.values(r#"<input name="until" value=""#), ["1h"]);
+    assert_eq!(page.values(r#"type="hidden" name="purchase" value=""#), ["pi_1"]);
+    assert!(open(&router, "/recent?until=1h").await.ids().is_empty());
+    assert_eq!(open(&router, "/recent?until=2200-01-01").await.ids(), ids);
+    Page(router.admin_get("/recent?since=1h&until=2h").await.text).says(&["Until it is earlier than Since"]);
+}
+
+#[tokio::test]
+async fn any_metadata_key_is_a_filter_and_a_list_has_its_total() {
+    let nats = Nats::start().await;
+    let router = Router::with(&nats).serve().await;
+    let mut gold = Vec::new();
+    for plan in ["gold", "tin", "gold"].repeat(30) {
+        let event = Event::tagged(json!({"site": "shop.example.com", "plan": plan, "region": "eu"}));
+        router.post(&event).await.subjects();
+        gold.extend((plan == "gold").then(|| event.id().to_owned()));
+    }
+    assert_eq!(listed(&router, &["--metadata", "plan=gold", "--metadata", "region=e*"]).await, gold);
+    assert!(listed(&router, &["--metadata", "plan=gold", "--metadata", "region=us"]).await.is_empty());
+    router.run(&["events", "--metadata", "plan"]).await.failed().says(&["KEY=VALUE"]);
+    for (query, total) in [("", 90), ("metadata=plan%3Dgold,region%3Deu", 60), ("metadata=plan%3Dtin", 30)] {
+        // A busy machine may not finish counting, and must then say so.
+        open_when(&router, &format!("/recent?{query}"), &format!(" {total} events Time")).await;
     }
 }
 
@@ -80,10 +121,9 @@ async fn an_object_id_finds_its_events_in_every_state_and_an_event_id_its_page()
         router.post(event).await;
     }
     post_all(&router, "blog.example.com", 2).await;
-    let page = open_when(&router, "/search?q=+pi_wanted+", "dead orders").await;
-    let mut ids = page.says(&["Looked back to the oldest stored event"]).ids();
-    ids.sort();
-    assert_eq!(ids, [0, 1, 2, 2].map(|index| events[index].id()));
+    let page = open_when(&router, "/search?q=+pi_wanted+", "1 dead").await;
+    let ids = page.says(&["routed stripe.blog", "parked unknown_site", "dead orders"]).ids();
+    assert_eq!(ids, events.each_ref().map(Event::id));
     for event in &events {
         let answer = router.admin_get(&format!("/search?q={}", event.id())).await;
         assert_eq!(answer.header("location"), Some(format!("/event?id={}", event.id()).as_str()));
@@ -95,10 +135,10 @@ async fn an_object_id_finds_its_events_in_every_state_and_an_event_id_its_page()
 async fn a_search_out_of_time_says_how_far_it_looked_and_can_go_further() {
     let nats = Nats::start().await;
     let router = Router::with(&nats).serve().await;
-    let wanted = Event::for_site("shop.example.com").with("data.object.id", "pi_wanted");
+    let wanted = Event::for_site("shop.example.com").with("data.object.customer", "cus_wanted");
     router.post(&wanted).await;
     post_all(&router, "shop.example.com", 200).await;
-    let page = open(&router, "/search?q=pi_wanted&seconds=0").await;
+    let page = open(&router, "/search?q=cus_wanted&seconds=0").await;
     let page = page.says(&["Older events have not been looked at", "Looked back to 20", "Look further back"]);
     assert_eq!(walk(&router, &page.next().unwrap()).await.concat(), [wanted.id()]);
 }

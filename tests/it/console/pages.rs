@@ -58,7 +58,7 @@ async fn unknown_sites_come_most_frequent_first_and_lead_to_their_events() {
     let page = open(&router, "/").await.says(&["Parked 5", "site new.example.com 3", "site a.example.com 1"]);
     assert!(!page.has("has a route now"));
     frequent.reverse();
-    assert_eq!(open(&router, &page.link("/parked?site=")).await.ids(), frequent);
+    assert_eq!(open(&router, &page.link("/parked?tags=")).await.ids(), frequent);
 
     router.setup().replace("routes.yml", "stripe.new: [new.example.com]");
     let page = open_when(&router, "/", "has a route now").await;
@@ -156,11 +156,17 @@ async fn event_text_stays_text_in_pages_and_terminals() {
         assert_eq!(router.post(event).await.status, 200);
     }
     let overview = open_when(&router, "/", "Dead letters 1").await;
-    let mut paths = vec!["/".to_owned(), overview.link("/parked?site=")];
+    let mut paths = vec!["/".to_owned(), overview.link("/parked?tags=")];
     for list in ["/parked", "/recent", "/dead"] {
         let page = open(&router, list).await;
         let event = open(&router, &page.link("/event?")).await;
-        paths.extend([list.to_owned(), page.link("/event?"), page.link("/search?"), event.link("/replay?")]);
+        paths.extend([
+            list.to_owned(),
+            page.link("/event?"),
+            page.link("/search?"),
+            event.link("/purchase?"),
+            event.link("/replay?"),
+        ]);
     }
     let is_raw = |text: &str| text.contains(['\u{1b}', '\u{9b}', '\u{202e}']);
     for path in paths {

@@ -96,7 +96,7 @@ async fn a_subject_that_no_route_feeds_is_a_warning() {
 #[tokio::test]
 async fn a_signing_secret_that_would_be_taken_literally_is_a_warning_that_names_the_right_form() {
     let cases = [
-        ("'whsec_HUSH{account}'", "its own route and destination"),
+        ("'whsec_HUSH{account}'", "sign_as_account: true"),
         ("whsec_HUSH,whsec_b", "[new, old]"),
         ("whsec_HUSH whsec_b", "[new, old]"),
         ("${file:two-lines}", "[new, old]"),

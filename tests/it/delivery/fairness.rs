@@ -51,8 +51,12 @@ async fn one_accounts_open_breaker_stops_no_other_and_its_failures_name_it() {
     assert!(count_for(&receiver, "acme") < 100, "its breaker did not open");
     assert_eq!(router.wait_for_log(&["delivery failed"]).await["account"], "acme");
     for path in ["/", "/destination?destination=shop"] {
-        let page = router.admin_get(path).await.text;
-        assert!(page.contains("<code>acme</code>") && page.contains("HTTP 502") && !page.contains("globex"), "{page}");
+        // What was delivered behind a failing event reads as pending for a few seconds.
+        let page = eventually("only acme is shown", async || {
+            Some(router.admin_get(path).await.text).filter(|page| !page.contains("globex"))
+        })
+        .await;
+        assert!(page.contains("<code>acme</code>") && page.contains("HTTP 502"), "{page}");
     }
 
     receiver.answer(|_| Answer::ok());

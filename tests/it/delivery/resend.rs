@@ -44,7 +44,7 @@ async fn a_resend_goes_to_one_destination_with_the_usual_filters_and_shows_in_tr
         .await;
     traced(&router, refund.id(), "audit", |delivery| delivery["resent"].is_null()).await;
     traced(&router, payment.id(), "shop", |delivery| delivery["resent"].is_null()).await;
-    router.run(&["trace", refund.id()]).await.succeeded().says(&["shop; sent again at 2"]);
+    router.run(&["trace", refund.id()]).await.succeeded().says(&["Z  delivered  shop; sent again"]);
 }
 
 #[tokio::test]

@@ -42,6 +42,36 @@ async fn a_cluster_loses_nothing_with_its_leader_or_its_quorum_and_an_old_one_is
     rig.finish(cluster.any()).await;
 }
 
+/// The hardest case: the node that is cut off leads the stream of events, and the routers are connected to it.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_network_partition_loses_nothing_and_the_routers_move_to_the_majority() {
+    if Nats::version() < (2, 11, 0) {
+        return;
+    }
+    let cluster = Cluster::with_proxies().await;
+    // The routers learn of the other nodes from this one.
+    let setup = Router::with(&cluster.nodes[0]).env("NATS_REPLICAS", "3");
+    let mut rig = Rig::start(setup, Plan { routers: 2, ..Plan::default() }).await;
+    for round in rounds(1) {
+        let node = round as usize % 3;
+        cluster.make_leader(EVENTS, node).await;
+        rig.flow().await;
+        cluster.isolate(node);
+        rig.refusals().await;
+        recover(&rig, "a node was cut off").await;
+        rig.flow().await;
+        cluster.heal();
+        recover(&rig, "the node was back").await;
+        rig.flow().await;
+    }
+    for router in &rig.routers {
+        router.wait_for_log(&["WARN", "cannot reach its cluster's leader"]).await;
+    }
+    // The audit reads from the node that was cut off, once that has caught up.
+    cluster.make_leader(EVENTS, 0).await;
+    rig.finish(cluster.any()).await;
+}
+
 /// Waits until each router stores a new event and calls itself healthy.
 async fn recover(rig: &Rig, since: &str) {
     let start = Instant::now();

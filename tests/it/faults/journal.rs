@@ -51,6 +51,14 @@ impl Books {
         (n, planned.body)
     }
 
+    /// It is a wrong if an event is delivered as another account's.
+    pub fn check_account(&mut self, body: &[u8], account: Option<&str>) {
+        let expected = |n| self.traffic.tenant(n).unwrap_or("default".into());
+        if let Some(n) = number_in(body).filter(|n| account != Some(&expected(*n))) {
+            self.wrongs.push(format!("evt_n{n} is delivered as {account:?}"));
+        }
+    }
+
     /// The entry for a body that was `seen` at a place. It is a wrong if the body does not hold Stripe's bytes,
     /// or does not belong there.
     pub fn sighting(&mut self, seen: &str, place: &str, body: &[u8]) -> Option<&mut Fate> {

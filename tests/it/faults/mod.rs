@@ -3,6 +3,7 @@
 //! `FAULT_SEED` picks the events and the moments of the faults, and `FAULT_SCALE` multiplies the rounds. The
 //! operating system still decides how the processes interleave, so a seed makes a failure likely, not certain.
 
+mod api;
 mod audit;
 mod cluster;
 mod floods;

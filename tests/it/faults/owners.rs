@@ -42,3 +42,23 @@ async fn outages_and_crashes_hand_no_sites_event_to_the_untagged_route() {
     rig.finish(&nats).await;
     assert!(nats.count("stripe.legacy").await > 0);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn look_ups_for_several_accounts_survive_crashes_and_a_failing_stripe() {
+    let mut nats = Nats::start().await;
+    let plan = Plan { routers: 2, untagged: true, lookups: true, tenants: 3, ..Plan::default() };
+    let mut rig = Rig::start(Router::with(&nats), plan).await;
+    for round in rounds(2) {
+        let asked = rig.api.count();
+        rig.until("Stripe is asked", || rig.api.count() > asked).await;
+        rig.routers[round as usize % 2].restart().await;
+        rig.flow().await;
+        nats.kill();
+        nats.restart().await;
+        rig.flow().await;
+    }
+    rig.finish(&nats).await;
+    let messages = nats.messages("stripe.shop").await;
+    assert!(messages.iter().any(|message| message.header("Stripe-Router-Via") == Some("lookup")));
+    assert!(messages.iter().any(|message| message.header("Stripe-Router-Account") == Some("tenant0")));
+}

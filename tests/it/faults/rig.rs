@@ -5,12 +5,13 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
+use super::api::stripe_api;
 use super::audit::{Report, audit};
 use super::journal::Journal;
 use super::setting;
 use super::stripe::Stripe;
-use super::traffic::{MOVED, PLACES, PROBE_SITE, Traffic};
-use crate::support::{Answer, Event, Nats, Received, Receiver, Router, Sender, Setup, eventually_within};
+use super::traffic::{MOVED, PLACES, PROBE_SITE, Traffic, secret_of, tenant_name};
+use crate::support::{API_KEY, Answer, Event, Nats, Received, Receiver, Router, Sender, Setup, eventually_within};
 
 /// Recovery can take several elections or time-outs in a row, on a loaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(120);
@@ -20,6 +21,9 @@ pub struct Plan {
     pub follow: bool,
     /// Adds an `untagged` route, and purchases for it.
     pub untagged: bool,
+    pub lookups: bool,
+    /// Stored accounts, beside the default one.
+    pub tenants: usize,
     /// Between bursts of eight events.
     pub pause: Duration,
     pub give_up_after: &'static str,
@@ -27,13 +31,22 @@ pub struct Plan {
 
 impl Default for Plan {
     fn default() -> Self {
-        Self { routers: 1, follow: true, untagged: false, pause: Duration::from_millis(25), give_up_after: "3d" }
+        Self {
+            routers: 1,
+            follow: true,
+            untagged: false,
+            lookups: false,
+            tenants: 0,
+            pause: Duration::from_millis(25),
+            give_up_after: "3d",
+        }
     }
 }
 
 pub struct Rig {
     pub routers: Vec<Router>,
     pub receiver: Receiver,
+    pub api: Receiver,
     pub traffic: Traffic,
     pub journal: Journal,
     pub dice: Rng,
@@ -51,7 +64,8 @@ impl Rig {
 
     /// Returns once events are flowing.
     pub async fn start(setup: Setup, plan: Plan) -> Self {
-        let traffic = Traffic { seed: setting("FAULT_SEED", 1), follow: plan.follow, untagged: plan.untagged };
+        let Plan { follow, untagged, lookups, tenants, .. } = plan;
+        let traffic = Traffic { seed: setting("FAULT_SEED", 1), follow, untagged, lookups, tenants };
         println!("FAULT_SEED={}", traffic.seed);
         let journal = Journal::new(traffic);
         let receiver = Receiver::answering(destinations(&journal, |_| Answer::ok())).await;
@@ -59,13 +73,27 @@ impl Rig {
         for place in PLACES {
             setup = setup.destination(place, destination_file(&receiver, place, plan.give_up_after));
         }
+        let api = Receiver::answering(stripe_api(traffic)).await;
+        if lookups {
+            setup =
+                setup.env("STRIPE_API_BASE", api.url("")).env("STRIPE_API_KEY", API_KEY).env("STRIPE_API_RATE", "5000");
+            setup = setup.env("STRIPE_LOOKUPS", "true").env("LOOKUP_AFTER", "1s");
+        }
+        for name in (0..tenants).map(tenant_name) {
+            setup = setup.env("SECRETS_KEY", "5e".repeat(32));
+            setup
+                .run_with_input(&["accounts", "put", &name], format!("{}\n{API_KEY}", secret_of(&name)))
+                .await
+                .succeeded();
+        }
         let mut routers = Vec::new();
         for _ in 0..plan.routers {
             routers.push(setup.clone().fixed_ports().start(&["serve"]).await);
         }
         let stripe = Stripe::start(traffic, journal.clone(), routers.iter().map(Router::sender).collect(), plan.pause);
         let (dice, give_up_after, started) = (traffic.dice(3, 0), plan.give_up_after, Instant::now());
-        let mut rig = Self { routers, receiver, traffic, journal, dice, forfeited: 0, stripe, give_up_after, started };
+        let mut rig =
+            Self { routers, receiver, api, traffic, journal, dice, forfeited: 0, stripe, give_up_after, started };
         rig.flow().await;
         rig
     }
@@ -148,7 +176,7 @@ pub async fn probe(router: &Router) -> u16 {
 }
 
 fn destination_file(receiver: &Receiver, place: &str, give_up_after: &str) -> String {
-    let format = if place == "tickets" { "format: stripe\nsigning_secret: whsec_tickets" } else { "bearer: token" };
+    let format = if place == "tickets" { "format: stripe\nsign_as_account: true" } else { "bearer: token" };
     format!(
         "subject: stripe.{place}\nurl: {}\n{format}\ntimeout: 2s\n\
          retry: {{first: 100ms, max: 1s, give_up_after: {give_up_after}}}\n",
@@ -167,6 +195,7 @@ fn destinations(
         let delivered = answer == Answer::ok();
         let mut books = journal.books();
         books.failed += usize::from(!delivered);
+        books.check_account(&request.body, request.header("stripe-router-account"));
         if let Some(fate) = books.sighting("received", &request.path[1..], &request.body) {
             fate.delivered += u16::from(delivered);
         }

@@ -20,9 +20,10 @@ async fn memory_stays_flat() {
     let events = setting("SOAK_EVENTS", 1_000_000) as usize;
     let mut nats = Nats::start().await;
     let proxy = Proxy::start(nats.addr()).await;
-    let plan = Plan { routers: 2, untagged: true, pause: Duration::ZERO, ..Plan::default() };
+    let plan =
+        Plan { routers: 2, untagged: true, lookups: true, tenants: 20, pause: Duration::ZERO, ..Plan::default() };
     let mut rig = Rig::start(Router::with(&nats).env("NATS_URL", proxy.nats_url()), plan).await;
-    let (started, mut sizes) = (Instant::now(), Vec::new());
+    let (started, mut sizes, mut lookups) = (Instant::now(), Vec::new(), 0);
     println!("{:>7} {:>9} {:>10} {:>9}  after", "seconds", "events", "router MiB", "NATS MiB");
     for stage in 0..STAGES {
         let (fault, round) = (stage % FAULTS.len(), (stage / FAULTS.len()) as u64);
@@ -49,6 +50,8 @@ async fn memory_stays_flat() {
         }
         loop {
             rig.accept(500).await;
+            lookups += rig.api.count();
+            rig.api.forget();
             rig.receiver.forget();
             rig.routers.iter().for_each(|router| router.process().forget_logs());
             if rig.journal.books().accepted >= events * (stage + 1) / STAGES {
@@ -61,6 +64,7 @@ async fn memory_stays_flat() {
         sizes.push(router);
     }
     rig.finish(&nats).await;
+    println!("about {lookups} requests to Stripe's API");
 
     // The first quarter is the warm-up.
     let median = |quarter: usize| {

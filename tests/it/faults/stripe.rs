@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::journal::Journal;
-use super::traffic::{STORY, Traffic};
+use super::traffic::{STORY, Traffic, secret_of};
 use crate::support::Sender;
 
 const CONNECTIONS: usize = 32;
@@ -78,11 +78,14 @@ impl Outbox {
         let mut longest_pause = 50;
         loop {
             let connection = self.connections.acquire().await;
-            let answer = self.routers[dice.usize(..self.routers.len())].try_post(body).await;
+            let router = self.routers[dice.usize(..self.routers.len())].clone();
+            let sender =
+                self.traffic.tenant(n).iter().fold(router, |router, name| router.account(name, &secret_of(name)));
+            let answer = sender.try_post(body).await;
             drop(connection);
             match answer.map(|answer| answer.status) {
                 Ok(200) => return,
-                Ok(500 | 503) | Err(_) => self.journal.books().refused += 1,
+                Ok(429 | 500 | 503) | Err(_) => self.journal.books().refused += 1,
                 Ok(status) => return self.journal.books().wrongs.push(format!("evt_n{n} was answered {status}")),
             }
             tokio::time::sleep(Duration::from_millis(dice.u64(..longest_pause))).await;

@@ -9,7 +9,7 @@ pub const PLACES: [&str; 5] = ["shop", "tickets", "blog", "payments", "legacy"];
 pub const MOVED: &str = "stripe.shop.moved";
 const BLOG: usize = 2;
 const PAYMENTS: usize = 3;
-const LEGACY: usize = 4;
+pub const LEGACY: usize = 4;
 
 /// For events that a test posts by itself. The audit passes over them.
 pub const PROBE_SITE: &str = "probe.example.com";
@@ -23,6 +23,10 @@ pub struct Traffic {
     pub seed: u64,
     pub follow: bool,
     pub untagged: bool,
+    /// Some purchases' tagged events are never sent, so that Stripe must be asked.
+    pub lookups: bool,
+    /// A quarter of the stories are those of this many tenants.
+    pub tenants: usize,
 }
 
 pub struct Planned {
@@ -34,12 +38,13 @@ pub struct Planned {
 impl Traffic {
     pub fn routes(self) -> String {
         let (follow, untagged) = (self.follow, self.untagged);
+        let all = if self.tenants > 0 { "  accounts: [default, '*']\n" } else { "" };
         format!(
-            "stripe.shop:\n  sites: [shop.example.com]\n  follow: {follow}\n\
-             stripe.tickets:\n  sites: [tickets.example.com]\n  follow: {follow}\n\
-             stripe.blog:\n  - blog.example.com\n\
-             stripe.payments:\n  types: [\"payment_intent.*\"]\n\
-             stripe.legacy:\n  untagged: {untagged}\n  sites: [legacy.example.com]\n\
+            "stripe.shop:\n  sites: [shop.example.com]\n  follow: {follow}\n{all}\
+             stripe.tickets:\n  sites: [tickets.example.com]\n  follow: {follow}\n{all}\
+             stripe.blog:\n  sites: [blog.example.com]\n{all}\
+             stripe.payments:\n  types: [\"payment_intent.*\"]\n{all}\
+             stripe.legacy:\n  untagged: {untagged}\n  sites: [legacy.example.com]\n{all}\
              {PROBE_SUBJECT}: [{PROBE_SITE}]\n"
         )
     }
@@ -53,18 +58,33 @@ impl Traffic {
         Rng::with_seed(Rng::with_seed(self.seed).u64(..) ^ (u64::from(purpose) << 56) ^ n as u64).fork()
     }
 
+    /// The tenant that the event arrives for, if it is not the default account's.
+    pub fn tenant(self, n: usize) -> Option<String> {
+        let mut dice = self.dice(4, n / STORY);
+        (self.tenants > 0 && dice.u8(..4) == 0).then(|| tenant_name(dice.usize(..self.tenants)))
+    }
+
+    /// The place of the story's purchase, if it is one.
+    pub fn purchase(self, story: usize) -> Option<usize> {
+        let mut dice = self.dice(5, story);
+        let is_purchase = self.follow && dice.u8(..3) == 0;
+        is_purchase.then(|| if self.untagged && dice.u8(..8) == 0 { LEGACY } else { dice.usize(..BLOG) })
+    }
+
     pub fn event(self, n: usize) -> Planned {
         let (story, mut own) = (n / STORY, self.dice(0, n));
         let mut shared = self.dice(1, story);
         let tag = |site: &str| format!(r#""metadata":{{"site":"{site}.example.com"}}"#);
-        let (kind, object, site) = if self.follow && shared.u8(..3) == 0 {
+        let (kind, object, site) = if let Some(site) = self.purchase(story) {
             // One purchase in any order, with only its Checkout Session tagged.
-            let site = if self.untagged && shared.u8(..8) == 0 { LEGACY } else { shared.usize(..BLOG) };
             let tag = if site == LEGACY { r#""metadata":{}"#.to_owned() } else { tag(PLACES[site]) };
             let mut order = [0, 1, 2, 3];
             shared.shuffle(&mut order);
             let payment = format!(r#""payment_intent":"pi_s{story}""#);
             let (kind, object) = match order[n % STORY] {
+                0 if self.lookups && shared.u8(..10) == 0 => {
+                    ("charge.updated", format!(r#""id":"ch_s{story}","object":"charge",{payment}"#))
+                }
                 0 => (
                     "checkout.session.completed",
                     format!(r#""id":"cs_s{story}","object":"checkout.session",{payment},{tag}"#),
@@ -92,6 +112,14 @@ impl Traffic {
             places: site.into_iter().chain(kind.starts_with("payment_intent.").then_some(PAYMENTS)).collect(),
         }
     }
+}
+
+pub fn tenant_name(number: usize) -> String {
+    format!("tenant{number}")
+}
+
+pub fn secret_of(tenant: &str) -> String {
+    format!("whsec_{tenant}")
 }
 
 /// The number of the event in a body of either format.

@@ -9,7 +9,7 @@ mod links;
 pub mod objects;
 mod owners;
 mod reasons;
-mod recorded;
+pub mod recorded;
 mod stories;
 
 use crate::support::*;
@@ -35,7 +35,8 @@ async fn following(nats: &Nats) -> Router {
 
 /// Waits until no event is due to be looked at again, so that whatever will be released has been.
 pub async fn settled(nats: &Nats) {
-    eventually("no job is left", async || {
+    // One job can have over a thousand events to release, on a loaded machine.
+    eventually_within(std::time::Duration::from_secs(120), "no job is left", async || {
         let info = nats.try_api("STREAM.INFO.stripe-router-jobs", serde_json::Value::Null).await?;
         (info["state"]["messages"] == 0).then_some(())
     })

@@ -7,7 +7,7 @@ use super::objects::Tag;
 use super::*;
 
 /// Each event with its subject. Each purchase is another site's.
-fn purchases(folder: &str) -> Vec<(String, Event)> {
+pub fn purchases(folder: &str) -> Vec<(String, Event)> {
     let mut files: Vec<_> = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     files.retain(|path| path.extension().is_some_and(|end| end == "json"));
     files.sort();

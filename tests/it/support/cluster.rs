@@ -4,24 +4,45 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{Nats, Port, eventually};
+use super::{Nats, Port, Proxy, eventually};
 
 pub struct Cluster {
     pub nodes: Vec<Nats>,
-    _route_ports: [Port; 3],
+    /// The two nodes that each proxy joins.
+    links: Vec<([usize; 2], Proxy)>,
+    _route_ports: [Port; 4],
 }
 
 impl Cluster {
     /// Returns once a stream of three replicas can be made.
     pub async fn start() -> Self {
-        let ports = [Port::reserve(), Port::reserve(), Port::reserve()];
-        let routes = ports.each_ref().map(|p| format!("\"nats://{}\"", p.addr()));
-        let mut nodes = Vec::new();
-        for (index, port) in ports.iter().enumerate() {
+        Self::start_with(false).await
+    }
+
+    /// A cluster whose nodes reach each other only through proxies, for `isolate`.
+    pub async fn with_proxies() -> Self {
+        Self::start_with(true).await
+    }
+
+    async fn start_with(proxies: bool) -> Self {
+        let ports = [(); 4].map(|()| Port::reserve());
+        let (mut nodes, mut links) = (Vec::new(), Vec::new());
+        for index in 0..3 {
+            let mut routes = Vec::new();
+            for (other, port) in ports[..3].iter().enumerate() {
+                if proxies && other != index {
+                    let proxy = Proxy::start(port.addr()).await;
+                    routes.push(proxy.nats_url());
+                    links.push(([index, other], proxy));
+                } else {
+                    routes.push(format!("nats://{}", port.addr()));
+                }
+            }
+            // Nodes tell each other their addresses. Nothing listens at the fourth, so none goes round a proxy.
+            let (listen, advertised) = (ports[index].addr(), ports[if proxies { 3 } else { index }].addr());
             let config = format!(
-                "server_name: n{index}\ncluster {{ name: test, listen: \"{}\", routes: [{}] }}",
-                port.addr(),
-                routes.join(", "),
+                "server_name: n{index}\n\
+                 cluster {{ name: test, listen: \"{listen}\", advertise: \"{advertised}\", routes: {routes:?} }}"
             );
             nodes.push(Nats::start_with(&config).await);
         }
@@ -32,7 +53,29 @@ impl Cluster {
         })
         .await;
         nodes[0].delete_stream("probe").await;
-        Self { nodes, _route_ports: ports }
+        Self { nodes, links, _route_ports: ports }
+    }
+
+    /// Passes nothing between this node and the others. All three go on running, and clients can reach each.
+    pub fn isolate(&self, node: usize) {
+        self.links.iter().filter(|(ends, _)| ends.contains(&node)).for_each(|(_, proxy)| proxy.stall());
+    }
+
+    pub fn heal(&self) {
+        self.links.iter().for_each(|(_, proxy)| proxy.restore());
+    }
+
+    /// Has `node` lead `stream`. Needs nats-server 2.11.
+    pub async fn make_leader(&self, stream: &str, node: usize) {
+        let (endpoint, preferred) = (format!("STREAM.LEADER.STEPDOWN.{stream}"), format!("n{node}"));
+        eventually(&format!("{preferred} leads {stream}"), async || {
+            let leads = self.leader(stream).await == node;
+            if !leads {
+                ask(self.any(), &endpoint, json!({"placement": {"preferred": preferred}})).await;
+            }
+            leads
+        })
+        .await;
     }
 
     /// Every node, as `NATS_URL` takes them.

@@ -22,6 +22,7 @@ mod router;
 mod sender;
 mod setup;
 mod signer;
+mod stripe;
 mod tls;
 mod wait;
 
@@ -37,5 +38,6 @@ pub use router::Router;
 pub use sender::Sender;
 pub use setup::{ROUTES, SECRET, Setup, libfaketime};
 pub use signer::{now, sign, sign_at, v1};
+pub use stripe::{API_KEY, StripeAccount, StripeApi, path_of};
 pub use tls::Authority;
 pub use wait::{eventually, eventually_within};

@@ -99,6 +99,18 @@ impl Nats {
         std::fs::remove_dir_all(self.dir.path().join("jetstream")).unwrap();
     }
 
+    /// The content of every file in its store.
+    pub fn files(&self) -> Vec<Vec<u8>> {
+        let (mut paths, mut files) = (vec![self.dir.path().join("jetstream")], Vec::new());
+        while let Some(path) = paths.pop() {
+            match std::fs::read_dir(&path) {
+                Ok(entries) => paths.extend(entries.flatten().map(|entry| entry.path())),
+                Err(_) => files.extend(std::fs::read(&path)),
+            }
+        }
+        files
+    }
+
     /// SIGSTOP: connections stay open and nothing answers.
     pub fn freeze(&self) {
         self.process().signal(Signal::STOP);

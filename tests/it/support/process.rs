@@ -5,7 +5,7 @@ use std::process::{Child, ChildStdin, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
@@ -20,7 +20,6 @@ pub struct Process {
     child: Mutex<Child>,
     stdout: Capture,
     stderr: Capture,
-    has_children: bool,
 }
 
 impl Process {
@@ -36,14 +35,7 @@ impl Process {
             stdout: Capture::start(child.stdout.take().unwrap()),
             stderr: Capture::start(child.stderr.take().unwrap()),
             child: Mutex::new(child),
-            has_children: false,
         }
-    }
-
-    /// Makes the drop send SIGTERM first, so that the process can stop what it started.
-    pub fn with_children(mut self) -> Self {
-        self.has_children = true;
-        self
     }
 
     /// Writes `input` to the standard input and closes it.
@@ -157,13 +149,6 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         self.read_logs(true);
-        if self.has_children {
-            self.signal(Signal::TERM);
-            let start = Instant::now();
-            while self.status().is_none() && start.elapsed() < PATIENCE {
-                thread::sleep(Duration::from_millis(10));
-            }
-        }
         self.kill();
         if thread::panicking() {
             self.stdout.print_tail(&format!("{} stdout", self.name));

@@ -24,10 +24,7 @@ impl Router {
     }
 
     pub(super) async fn start(setup: Setup, args: &[&str]) -> Self {
-        let process = match args.first() {
-            Some(&"dev") => setup.spawn(args).with_children(),
-            _ => setup.spawn(args),
-        };
+        let process = setup.spawn(args);
         let (mut public, mut admin) = (None, None);
         if setup.has_admin() {
             admin = Some(logged_addr(&process, "admin listening").await);

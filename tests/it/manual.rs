@@ -1,0 +1,114 @@
+//! The guides' routes deliver whole purchases, and the manual's links lead somewhere.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+
+use crate::asking::business::{Business, YEARS};
+use crate::support::*;
+
+fn root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+}
+
+/// The guide's first block of that language.
+fn block(guide: &str, language: &str) -> String {
+    let text = fs::read_to_string(root().join(format!("docs/guides/{guide}.md"))).unwrap();
+    text.split(&format!("```{language}\n")).nth(1).unwrap().split("```").next().unwrap().to_owned()
+}
+
+/// Each owner is a tag's value and its subject. `act` makes one owner's events.
+async fn assert_delivers(
+    guide: &str,
+    key: &'static str,
+    settings: &[(&str, &str)],
+    owners: &[(&str, &str)],
+    act: impl Fn(&mut Business, &str),
+) {
+    let (nats, api) = (Nats::start().await, StripeApi::start().await);
+    api.platform().endpoint("we_1", &["*"], json!({}));
+    let setup = api.serving(Router::with(&nats)).routes(block(guide, "yaml"));
+    let router = settings.iter().fold(setup, |setup, (name, value)| setup.env(name, value)).serve().await;
+    router.run(&["doctor"]).await.succeeded();
+    let mut business = Business::new(api.platform());
+    business.key = key;
+    let mut expected: Vec<(&str, String)> = Vec::new();
+    for (value, subject) in owners {
+        act(&mut business, value);
+        for event in business.events() {
+            assert_eq!(router.post(&event).await.status, 200);
+            expected.push((subject, event.id().to_owned()));
+        }
+    }
+    eventually("every event is routed", async || nats.count("stripe.>").await == expected.len() as u64).await;
+    for (_, subject) in owners {
+        assert!(nats.ids(subject).await.into_iter().all(|id| expected.contains(&(subject, id))), "{subject}");
+    }
+}
+
+fn new_purchases(business: &mut Business, owner: &str) {
+    let payment = business.buy(owner);
+    business.dispute(&payment);
+    let mut subscription = business.subscribe(owner);
+    business.renew(&mut subscription, true);
+    business.refund(&subscription);
+}
+
+#[tokio::test]
+async fn each_shop_gets_its_whole_purchases() {
+    let owners = [("books.example.com", "stripe.books"), ("tickets.example.com", "stripe.tickets")];
+    assert_delivers("several-shops", "site", &[], &owners, new_purchases).await;
+}
+
+#[tokio::test]
+async fn each_environment_gets_its_whole_purchases() {
+    let owners = [("production", "stripe.production"), ("staging", "stripe.staging"), ("preview-7", "stripe.previews")];
+    assert_delivers("environments", "environment", &[], &owners, new_purchases).await;
+}
+
+#[tokio::test]
+async fn an_existing_business_gives_production_no_old_subscription_of_stagings() {
+    let shown = block("existing-business", "sh");
+    let mut settings: Vec<(&str, &str)> = shown.lines().filter_map(|line| line.split_once('=')).collect();
+    settings.extend([("STRIPE_API_KEY", API_KEY), ("STRIPE_ENDPOINT", "we_1")]);
+    settings.extend([("LOOKUP_AFTER", "100ms"), ("FOLLOW_WAIT", "1s")]);
+    let owners = [("production", "stripe.production"), ("staging", "stripe.staging"), ("", "stripe.production")];
+    let act = |business: &mut Business, owner: &str| {
+        let mut old = business.before(YEARS, |past| past.subscribe(owner));
+        business.renew(&mut old, false);
+        new_purchases(business, owner);
+    };
+    assert_delivers("existing-business", "environment", &settings, &owners, act).await;
+}
+
+/// As GitHub makes them from headings.
+fn anchors(page: &Path) -> Vec<String> {
+    let anchor = |heading: &str| {
+        let kept = heading.trim_start_matches('#').trim().chars().filter(|c| c.is_alphanumeric() || " -_".contains(*c));
+        kept.collect::<String>().to_lowercase().replace(' ', "-")
+    };
+    fs::read_to_string(page).unwrap().lines().filter(|line| line.starts_with('#')).map(anchor).collect()
+}
+
+#[test]
+fn every_link_leads_to_a_file_and_a_heading_that_exist() {
+    let folders = ["docs", "docs/guides"].iter().flat_map(|folder| fs::read_dir(root().join(folder)).unwrap());
+    let mut pages: Vec<PathBuf> = folders.map(|entry| entry.unwrap().path()).collect();
+    pages.retain(|page| page.extension().is_some_and(|extension| extension == "md"));
+    pages.extend(["README.md", "deploy/alerts.yml"].map(|name| root().join(name)));
+    let mut broken = Vec::new();
+    for page in pages {
+        let text = fs::read_to_string(&page).unwrap();
+        let links = text.split("](").skip(1).map(|rest| (page.parent().unwrap(), rest.split(')').next().unwrap()));
+        let runbooks = text.lines().filter_map(|line| Some((root(), line.trim().strip_prefix("runbook: ")?)));
+        for (folder, link) in links.chain(runbooks).filter(|(_, link)| !link.starts_with("http")) {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { folder.join(file) };
+            if !target.exists() || !(anchor.is_empty() || anchors(&target).iter().any(|known| known == anchor)) {
+                broken.push(format!("{}: {link}", page.display()));
+            }
+        }
+    }
+    assert_eq!(broken, [""; 0]);
+}

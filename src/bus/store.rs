@@ -18,7 +18,7 @@ use super::error::{BusError, code, optional};
 use super::headers::{self, Format};
 use super::limits::Size;
 use super::role::Role;
-use super::stream_info::{StreamInfo, nanos};
+use super::stream_info::{ENOUGH_ROOM, StreamInfo, nanos};
 use crate::clock::DAY;
 use crate::config::nats::NatsSettings;
 
@@ -99,7 +99,7 @@ impl Store {
 
     /// Why the stream, as `info` describes it, cannot take records now.
     pub(super) fn obstacle(&self, info: &StreamInfo) -> Option<String> {
-        info.obstacle(self.refused.load(Relaxed).min(64 << 10))
+        info.obstacle(self.refused.load(Relaxed).min(ENOUGH_ROOM))
     }
 
     /// Fails if this user may not write to the store.

@@ -21,7 +21,7 @@ use super::locate::{covered, homeless};
 use super::renaming::Renamings;
 use super::role::Role;
 use super::scan::Scan;
-use super::stream_info::{StreamInfo, nanos};
+use super::stream_info::{ENOUGH_ROOM, StreamInfo, nanos};
 use crate::clock::DAY;
 use crate::config::nats::NatsSettings;
 use crate::telemetry::metrics;
@@ -127,7 +127,7 @@ impl Streams {
     }
 
     pub(super) fn refused_size(&self) -> u64 {
-        self.refused.load(Ordering::Relaxed).min(64 << 10)
+        self.refused.load(Ordering::Relaxed).min(ENOUGH_ROOM)
     }
 
     /// Fails if no stream holds the subject, and none can be made to.

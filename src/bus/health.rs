@@ -70,7 +70,7 @@ impl Bus {
     }
 
     async fn probe(&self, subjects: &[&str], follows: bool) -> Result<(), BusError> {
-        let size = self.streams.refused_size();
+        let size = self.streams.refused.room_needed();
         let streams = self.streams.cover(subjects).await?;
         if let Some(obstacle) = streams.iter().find_map(|info| info.obstacle(size.max(512))) {
             return Err(BusError::Other(obstacle));

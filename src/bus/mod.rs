@@ -36,6 +36,7 @@ mod permissions;
 pub mod pull;
 pub mod receipts;
 pub mod reconciled;
+mod refused_size;
 pub mod registry;
 mod renaming;
 pub mod repeat;

@@ -1,6 +1,6 @@
 //! A stream of our own, used as a map from key to record or as a queue. It is created on first write.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use async_nats::header::{
@@ -17,8 +17,9 @@ use super::api::{Api, Record};
 use super::error::{BusError, code, optional};
 use super::headers::{self, Format};
 use super::limits::Size;
+use super::refused_size::RefusedSize;
 use super::role::Role;
-use super::stream_info::{ENOUGH_ROOM, StreamInfo, nanos};
+use super::stream_info::{StreamInfo, nanos};
 use crate::clock::DAY;
 use crate::config::nats::NatsSettings;
 
@@ -51,8 +52,7 @@ pub struct Store {
     direct: AtomicBool,
     /// A mirror has answered a direct read, and it may lag too.
     mirrored: AtomicBool,
-    /// The size of the last record refused for lack of room; 0 once one is stored.
-    refused: AtomicU64,
+    refused: RefusedSize,
     failed: Mutex<Option<(Instant, BusError)>>,
 }
 
@@ -71,7 +71,7 @@ impl Store {
             permitted: AtomicBool::new(false),
             direct: AtomicBool::new(false),
             mirrored: AtomicBool::new(false),
-            refused: AtomicU64::new(0),
+            refused: RefusedSize::default(),
             failed: Mutex::new(None),
         }
     }
@@ -99,7 +99,7 @@ impl Store {
 
     /// Why the stream, as `info` describes it, cannot take records now.
     pub(super) fn obstacle(&self, info: &StreamInfo) -> Option<String> {
-        info.obstacle(self.refused.load(Relaxed).min(ENOUGH_ROOM))
+        info.obstacle(self.refused.room_needed())
     }
 
     /// Fails if this user may not write to the store.
@@ -205,10 +205,10 @@ impl Store {
                     return Err(error);
                 }
                 Err(error) if error.is_out_of_room() => {
-                    self.refused.store(body.len() as u64 + 512, Relaxed);
+                    self.refused.set(body.len() as u64 + 512);
                     return Err(error);
                 }
-                result => return result.map(|ack| ack.seq).inspect(|_| self.refused.store(0, Relaxed)),
+                result => return result.map(|ack| ack.seq).inspect(|_| self.refused.clear()),
             }
         }
     }

@@ -14,9 +14,6 @@ use crate::clock::{Time, rough};
 const RETRY_SPAN: Duration = Duration::from_secs(72 * 3600);
 /// Stripe states no limit, and events of over 50 KB are known.
 const LARGE_EVENT: u64 = 256 << 10;
-/// A stream with this much room is not full, though it has refused a larger message. Otherwise one huge event
-/// would take every router out of its load balancer, and stop the events that do fit.
-pub(super) const ENOUGH_ROOM: u64 = 64 << 10;
 /// A server reports a stream gone before it has removed its folder. One made again at once can lose its own
 /// folder that way, and then refuses every message.
 const AFTER_DELETION: Duration = Duration::from_secs(1);

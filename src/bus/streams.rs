@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
@@ -18,10 +17,11 @@ use super::headers::{Marks, Stamp};
 use super::home::{Home, Retention};
 use super::limits::Size;
 use super::locate::{covered, homeless};
+use super::refused_size::RefusedSize;
 use super::renaming::Renamings;
 use super::role::Role;
 use super::scan::Scan;
-use super::stream_info::{ENOUGH_ROOM, StreamInfo, nanos};
+use super::stream_info::{StreamInfo, nanos};
 use crate::clock::DAY;
 use crate::config::nats::NatsSettings;
 use crate::telemetry::metrics;
@@ -49,8 +49,7 @@ pub struct Streams {
     homes: ArcSwap<HashMap<String, Arc<Home>>>,
     memory: Mutex<Memory>,
     renamings: Renamings,
-    /// The size of the last event refused for lack of room; 0 once one is stored.
-    refused: AtomicU64,
+    pub(super) refused: RefusedSize,
 }
 
 impl Streams {
@@ -64,7 +63,7 @@ impl Streams {
             homes: ArcSwap::default(),
             memory: Mutex::default(),
             renamings: Renamings::default(),
-            refused: AtomicU64::new(0),
+            refused: RefusedSize::default(),
         }
     }
 
@@ -98,7 +97,7 @@ impl Streams {
                     return Err(BusError::Other(format!("{subject} is in stream {}, not in NATS_STREAM", ack.stream)));
                 }
                 Ok(ack) => {
-                    self.refused.store(0, Ordering::Relaxed);
+                    self.refused.clear();
                     self.renamings.check(&self.api, subject, &ack);
                     if marks.recorded && !ack.duplicate {
                         self.acked.add(&ack.stream, ack.seq);
@@ -113,7 +112,7 @@ impl Streams {
                 }
                 Err(error) => {
                     if error.is_out_of_room() {
-                        self.refused.store(body.len() as u64 + 256, Ordering::Relaxed);
+                        self.refused.set(body.len() as u64 + 256);
                     }
                     return Err(error);
                 }
@@ -124,10 +123,6 @@ impl Streams {
     /// The other subject under which NATS has stored this process's last message for `subject`.
     pub fn renamed_to(&self, subject: &str) -> Option<String> {
         self.renamings.of(subject)
-    }
-
-    pub(super) fn refused_size(&self) -> u64 {
-        self.refused.load(Ordering::Relaxed).min(ENOUGH_ROOM)
     }
 
     /// Fails if no stream holds the subject, and none can be made to.

@@ -78,6 +78,8 @@ async fn a_replay_that_leaves_events_parked_changes_neither_their_order_nor_the_
     for event in (0..60).map(|_| Event::untagged()) {
         router.post(&event).await.filtered();
         ids.push(event.id().to_owned());
+        // A rewritten event keeps its place by the time it was received, which is stored in milliseconds.
+        tokio::time::sleep(std::time::Duration::from_millis(1)).await;
     }
     ids.extend(post_all(&router, "other.test", 600).await);
     let counts = ["Unknown sites 600 parked events", "site other.test 600"];

@@ -24,7 +24,9 @@ async fn with_a_token_every_page_asks_for_it_and_the_probes_do_not() {
         assert_eq!(answer.status, 401, "{path}");
         assert!(!answer.text.contains("other.test") && !answer.text.contains("form_token"));
     }
-    assert_eq!(send(post(&router, "/replay?state=parked", &[])).await.status, 401);
+    let replay = send(post(&router, "/replay?state=parked", &[])).await;
+    assert_eq!(replay.status, 401);
+    Page(replay.text).says(&["Your session had ended, so nothing was sent"]);
     for path in OPEN {
         assert_eq!(router.admin_get(path).await.status, 200, "{path}");
     }

@@ -12,7 +12,7 @@ images:
   # Build the Dockerfile, push the image, and name it here.
   - name: stripe-router
     newName: registry.example.com/stripe-router
-    newTag: "0.1.0"
+    newTag: "0.2.0"
 
 configMapGenerator:
   # The router reloads these two by itself, so their names stay the same and a change restarts no pod.

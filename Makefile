@@ -1,24 +1,41 @@
 # NATS_SERVER=/path/to/nats-server picks the server. Without it, one is found or fetched.
 with_nats = NATS_SERVER=$$(scripts/get-nats-server) && export NATS_SERVER &&
+with_releases = RELEASE_1=$$(scripts/get-release 279e73f) && RELEASE_2=$$(scripts/get-release c8b337f) && \
+	export RELEASE_1 RELEASE_2 &&
+# The checks in scripts/sdk run the binary that the tests have built. PROFILE=release runs the release binary.
+export PROFILE ?= debug
 python_bin = .tools/venv/bin
 python_env = .tools/venv/installed
 cloudevents_reader = .tools/cloudevents/cloudevent.mjs
 sources = git ls-files --cached --others --exclude-standard
 
-.PHONY: run test test-upgrade bench soak lint test-api test-sdk test-stripe test-console test-deploy test-image
+.PHONY: run test test-all test-oldest-nats test-upgrade test-deploy test-image bench soak lint
+.PHONY: test-api test-sdk test-stripe test-console debug-binary release-binary
 
 # A router, its own NATS, and a demo receiver that prints what is delivered to it.
 run:
 	@$(with_nats) DESTINATIONS_DIR=$${DESTINATIONS_DIR:-examples/demo.d} \
 		cargo run --locked -- dev --demo-receiver 127.0.0.1:8082
 
+# With cargo-nextest where it is installed, which is quicker.
 test:
-	$(with_nats) cargo test --locked
+	$(with_nats) if cargo nextest --version >/dev/null 2>&1; then cargo nextest run --locked; \
+		else cargo test --locked -- --test-threads 6; fi
 
-# Builds the released commit, and has this version take over what that one stored.
-test-upgrade:
-	RELEASED=$$(scripts/get-release 279e73f) && export RELEASED && \
-		$(with_nats) cargo test --locked --test it -- --ignored upgrade::
+# Also the tests that are ignored for what they need: nats-server 2.11, libfaketime, and all that test-upgrade and
+# test-deploy need. RECORDED=FOLDER adds those of recorded purchases. Needs cargo-nextest.
+test-all: debug-binary
+	$(with_releases) $(with_nats) cargo nextest run --locked --profile all --run-ignored all \
+		$(if $(RECORDED),,--filterset 'not test(::recorded_)')
+
+# The tests that depend on the server's version, on the oldest that we support. Needs cargo-nextest.
+test-oldest-nats:
+	NATS_SERVER=$$(scripts/get-nats-server trixie) && export NATS_SERVER && \
+		cargo nextest run --locked --profile oldest-nats
+
+# Builds the released commits, and has this version take over what they stored.
+test-upgrade: debug-binary
+	$(with_releases) $(with_nats) cargo test --locked --test it -- --ignored upgrade::
 
 # The files in deploy/. Needs systemd-analyze, caddy and kubectl.
 test-deploy:
@@ -49,14 +66,12 @@ lint: $(python_env)
 	scripts/lint-baselines
 
 # The accounts API against its OpenAPI description, with schemathesis.
-test-api: $(python_env)
-	cargo build --locked --release
+test-api: $(PROFILE)-binary $(python_env)
 	$(with_nats) $(python_bin)/python scripts/sdk/openapi.py
 
-# The release binary against Stripe's and CloudEvents' own SDKs. Needs Node, curl and openssl.
+# The router against Stripe's and CloudEvents' own SDKs. Needs Node, curl and openssl.
 # EVENTS=FOLDER also posts each event file in FOLDER.
-test-sdk: $(python_env) $(cloudevents_reader)
-	cargo build --locked --release
+test-sdk: $(PROFILE)-binary $(python_env) $(cloudevents_reader)
 	$(with_nats) PYTHONPATH=examples $(python_bin)/python scripts/sdk/handlers.py
 	$(with_nats) $(python_bin)/python scripts/sdk/thin.py
 	$(with_nats) $(python_bin)/python scripts/sdk/api.py
@@ -65,17 +80,22 @@ test-sdk: $(python_env) $(cloudevents_reader)
 	$(with_nats) $(python_bin)/python scripts/sdk/cloud_events.py $(cloudevents_reader)
 	$(if $(EVENTS),$(with_nats) $(python_bin)/python scripts/sdk/real_events.py "$(EVENTS)")
 
-# The release binary against a real Stripe sandbox, whose secret key is STRIPE_TEST_KEY. It creates test objects there.
-test-stripe: $(python_env)
-	cargo build --locked --release
+# The router against a real Stripe sandbox, whose secret key is STRIPE_TEST_KEY. It creates test objects there.
+test-stripe: $(PROFILE)-binary $(python_env)
 	$(with_nats) $(python_bin)/python scripts/sdk/sandbox.py
 
 # The console in a headless browser, and the alerts and metrics. Needs chromium and promtool.
-test-console: $(python_env)
+test-console: $(PROFILE)-binary $(python_env)
 	promtool check rules deploy/alerts.yml deploy/alerts_optional.yml
 	promtool test rules deploy/alerts_test.yml
-	cargo build --locked --release
 	$(with_nats) $(python_bin)/python scripts/sdk/console.py
+
+# Not `cargo build`, which would build it and some dependencies again with other features.
+debug-binary:
+	cargo test --locked --no-run
+
+release-binary:
+	cargo build --locked --release
 
 $(cloudevents_reader): scripts/sdk/cloudevent.mjs
 	mkdir -p $(@D)

@@ -1,4 +1,4 @@
-"""Posts a folder of Stripe events, signed by Stripe's SDK, to the release binary.
+"""Posts a folder of Stripe events, signed by Stripe's SDK, to the router.
 
 As they are, each must get 200 and reach no route. With a fresh id and `metadata.site` added, each
 must be on its subject exactly once, byte for byte, after being sent twice.

@@ -1,8 +1,9 @@
-"""The release binary on a nats-server of its own, and posts to it signed by Stripe's SDK."""
+"""The router on a nats-server of its own, and posts to it signed by Stripe's SDK."""
 
 import http.client
 import json
 import os
+import socket
 import subprocess
 import tempfile
 import threading
@@ -17,7 +18,8 @@ from typing import Any, TypeVar
 import stripe
 
 ROOT = Path(__file__).resolve().parents[2]
-BINARY = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "release/stripe-router"
+TARGET = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
+BINARY = TARGET / os.environ.get("PROFILE", "debug") / "stripe-router"
 SECRET = "whsec_sdk_run"
 PATIENCE_SECONDS = 30
 
@@ -85,7 +87,9 @@ class Stack:
 @contextmanager
 def running(files: Mapping[str, str], env: Mapping[str, str]) -> Iterator[Stack]:
     """Runs `serve` in a new folder that holds `files`, until the block ends."""
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, socket.socket() as nowhere:
+        # It does not listen. A check that has a key and names no API reaches nothing.
+        nowhere.bind(("127.0.0.1", 0))
         folder = Path(name)
         for path, text in files.items():
             (folder / path).parent.mkdir(exist_ok=True)
@@ -99,6 +103,7 @@ def running(files: Mapping[str, str], env: Mapping[str, str]) -> Iterator[Stack]
                 "NATS_URL": nats_url,
                 "LISTEN_ADDR": "127.0.0.1:0",
                 "ADMIN_ADDR": "off",
+                "STRIPE_API_BASE": f"http://127.0.0.1:{nowhere.getsockname()[1]}",
                 **env,
             }
             log = folder / "router.log"

@@ -148,11 +148,9 @@ async fn a_shared_object_is_not_asked_about() {
 
 /// `RECORDED` is described in `follow/recorded.rs`. The tag's own event never comes.
 #[tokio::test]
+#[ignore = "needs the folder that RECORDED names: run `make test-all`"]
 async fn recorded_objects_lead_to_their_tag() {
-    let Some(folder) = std::env::var("RECORDED").ok().filter(|folder| !folder.is_empty()) else {
-        return println!("skipped: RECORDED is not set");
-    };
-    let (rig, all) = (Rig::start().await, crate::follow::recorded::purchases(&folder));
+    let (rig, all) = (Rig::start().await, crate::follow::recorded::purchases());
     let object = |event: &Event| event.json()["data"]["object"].clone();
     let all: Vec<_> = all.into_iter().filter(|(_, event)| event.json()["account"].is_null()).collect();
     all.iter().for_each(|(_, event)| rig.business.account.put_recorded(object(event)));

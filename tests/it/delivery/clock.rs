@@ -4,13 +4,13 @@ use super::*;
 use crate::support::libfaketime;
 
 #[tokio::test]
+#[ignore = "needs libfaketime: run `make test-all`"]
 async fn retries_go_on_when_the_clock_is_set_back_or_forward_and_after_a_restart() {
-    let Some(library) = libfaketime() else { return println!("skipped: this needs Debian's libfaketime") };
     let (nats, receiver) = (Nats::start().await, failing().await);
     let router = Router::with(&nats).serve().await;
     let keys = "format: stripe\nsigning_secret: whsec_shop\nretry: {first: 200ms, max: 200ms}";
     let setup = Router::with(&nats).destination("shop", file(&receiver, keys)).file("offset", "+0");
-    let setup = setup.env("LD_PRELOAD", library).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    let setup = setup.env("LD_PRELOAD", libfaketime()).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
     let offset_file = setup.path("offset");
     let mut deliver = setup.env("FAKETIME_TIMESTAMP_FILE", offset_file).env("FAKETIME_NO_CACHE", "1").deliver().await;
     let id = post(&router).await;

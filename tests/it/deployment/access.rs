@@ -28,9 +28,6 @@ async fn a_leaf_node_reaches_the_jetstream_domain_that_is_named() {
 
 #[tokio::test]
 async fn a_server_that_starts_with_tls_works_with_nats_tls_first_and_the_log_suggests_that() {
-    if Nats::version() < (2, 10, 4) {
-        return;
-    }
     let authority = Authority::new();
     let server = authority.identity();
     let config = format!("tls {{ cert_file: {:?}, key_file: {:?}, handshake_first: true }}", server.cert, server.key);
@@ -79,10 +76,6 @@ async fn a_user_with_the_documented_permissions_and_a_private_inbox_works() {
 
 #[tokio::test]
 async fn a_router_recovers_by_itself_once_it_may_use_its_inbox() {
-    // 2.9 cannot reload its configuration when a flag names its store.
-    if Nats::version() < (2, 10, 0) {
-        return;
-    }
     let nats = Nats::start_with(&user_with(r#"subscribe: "other.>""#)).await;
     let router = as_user(&nats).start(&["serve"]).await;
     router.wait_for_log(&["NATS_INBOX_PREFIX"]).await;

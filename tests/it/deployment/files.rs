@@ -149,9 +149,6 @@ async fn the_kubernetes_manifests_build_and_their_pod_spec_starts_a_router_that_
 
 #[tokio::test]
 async fn nats_server_accepts_the_shipped_configurations() {
-    if Nats::version() < (2, 10, 0) {
-        return;
-    }
     for file in ["deploy/nats.conf", "deploy/kubernetes/nats.conf"] {
         let mut test = Command::new(nats_server());
         run(test.args(["-t", "-c", file]).env("POD_NAME", "nats-0").current_dir(env!("CARGO_MANIFEST_DIR"))).await;

@@ -15,9 +15,6 @@ async fn with_shared_stream(settings: Value) -> Nats {
 
 #[tokio::test]
 async fn a_subject_transform_turns_off_the_destinations_that_it_affects_and_no_other() {
-    if Nats::version() < (2, 10, 0) {
-        return;
-    }
     let nats = with_shared_stream(json!({"subject_transform": {"src": "stripe.tickets", "dest": "old.tickets"}})).await;
     let receiver = Receiver::start().await;
     let setup = Router::with(&nats)
@@ -48,9 +45,6 @@ async fn a_subject_mapping_turns_its_destination_off_until_it_is_removed() {
 
 #[tokio::test]
 async fn where_idle_consumers_expire_the_backlog_shows_and_delivery_resumes_where_it_was() {
-    if Nats::version() < (2, 10, 0) {
-        return;
-    }
     let nats =
         with_shared_stream(json!({"consumer_limits": {"inactive_threshold": SECOND, "max_ack_pending": 5}})).await;
     let receiver = Receiver::start().await;
@@ -136,10 +130,8 @@ async fn a_router_starts_while_the_cluster_node_with_someone_elses_stream_is_dow
 }
 
 #[tokio::test]
+#[ignore = "needs nats-server 2.11: run `make test-all`"]
 async fn a_first_start_works_while_the_cluster_node_with_someone_elses_stream_is_down() {
-    if Nats::version() < (2, 11, 0) {
-        return;
-    }
     let (mut cluster, receiver) = (Cluster::start().await, Receiver::start().await);
     cluster.any().create_stream(json!({"name": "THEIRS", "subjects": ["theirs.>"]})).await;
     let holder = cluster.leader("THEIRS").await;

@@ -5,19 +5,15 @@ use std::time::{Duration, Instant};
 use super::audit::EVENTS;
 use super::rig::{PATIENCE, Plan, Rig, probe};
 use super::rounds;
-use crate::support::{Cluster, Nats, Router, Setup, eventually_within};
+use crate::support::{Cluster, Router, Setup, eventually_within};
 
 const OLD_CLUSTER: [&str; 2] = ["WARN", "older than nats-server 2.11"];
 
-/// Before 2.11 a cluster cannot keep the promise, so there the router must say so.
 #[tokio::test(flavor = "multi_thread")]
-async fn a_cluster_loses_nothing_with_its_leader_or_its_quorum_and_an_old_one_is_warned_of() {
+#[ignore = "needs nats-server 2.11: run `make test-all`"]
+async fn a_cluster_loses_nothing_with_its_leader_or_its_quorum() {
     let mut cluster = Cluster::start().await;
     let setup = Setup::new().env("NATS_URL", cluster.url()).env("NATS_REPLICAS", "3");
-    if Nats::version() < (2, 11, 0) {
-        setup.start(&["serve"]).await.wait_for_log(&OLD_CLUSTER).await;
-        return;
-    }
     let mut rig = Rig::start(setup, Plan { routers: 2, ..Plan::default() }).await;
     assert_eq!(cluster.any().stream_info(EVENTS).await["config"]["num_replicas"], 3);
     assert!(rig.routers[0].logs(&OLD_CLUSTER).is_empty());
@@ -44,10 +40,8 @@ async fn a_cluster_loses_nothing_with_its_leader_or_its_quorum_and_an_old_one_is
 
 /// The hardest case: the node that is cut off leads the stream of events, and the routers are connected to it.
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs nats-server 2.11: run `make test-all`"]
 async fn a_network_partition_loses_nothing_and_the_routers_move_to_the_majority() {
-    if Nats::version() < (2, 11, 0) {
-        return;
-    }
     let cluster = Cluster::with_proxies().await;
     // The routers learn of the other nodes from this one.
     let setup = Router::with(&cluster.nodes[0]).env("NATS_REPLICAS", "3");

@@ -42,16 +42,14 @@ async fn the_wait_starts_anew_after_an_outage() {
 }
 
 #[tokio::test]
+#[ignore = "needs libfaketime: run `make test-all`"]
 async fn a_router_whose_clock_is_ahead_hands_nothing_over_early() {
-    let Some(library) = crate::support::libfaketime() else {
-        return println!("skipped: this needs Debian's libfaketime");
-    };
     let nats = Nats::start().await;
     let router = waiting(&nats, WITH_LEGACY, "60s").await;
     let ahead = router
         .setup()
         .clone()
-        .env("LD_PRELOAD", library)
+        .env("LD_PRELOAD", crate::support::libfaketime())
         .env("FAKETIME", "+90s")
         .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
     let ahead = ahead.serve().await;

@@ -7,7 +7,8 @@ use super::objects::Tag;
 use super::*;
 
 /// Each event with its subject. Each purchase is another site's.
-pub fn purchases(folder: &str) -> Vec<(String, Event)> {
+pub fn purchases() -> Vec<(String, Event)> {
+    let folder = std::env::var("RECORDED").expect("RECORDED names the folder of recorded purchases");
     let mut files: Vec<_> = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     files.retain(|path| path.extension().is_some_and(|end| end == "json"));
     files.sort();
@@ -24,11 +25,9 @@ pub fn purchases(folder: &str) -> Vec<(String, Event)> {
 }
 
 #[tokio::test]
+#[ignore = "needs the folder that RECORDED names: run `make test-all`"]
 async fn recorded_purchases_reach_their_sites_in_any_order() {
-    let Some(folder) = std::env::var("RECORDED").ok().filter(|folder| !folder.is_empty()) else {
-        return println!("skipped: RECORDED is not set");
-    };
-    let mut events = purchases(&folder);
+    let mut events = purchases();
     let mut sites: Vec<String> = events.iter().map(|(site, _)| site.clone()).collect();
     sites.dedup();
     for (seed, (customers, expected)) in (0..).zip([(false, 127), (true, 185)].repeat(3)) {

@@ -19,9 +19,10 @@ pub const SECRET: &str = "whsec_integration_default";
 pub const ROUTES: &str = "stripe.shop:\n  - shop.example.com\n";
 
 /// The library that shifts a process's clock, for `LD_PRELOAD`.
-pub fn libfaketime() -> Option<PathBuf> {
+pub fn libfaketime() -> PathBuf {
     let folders = fs::read_dir("/usr/lib").into_iter().flatten().flatten();
-    folders.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1")).find(|path| path.exists())
+    let mut paths = folders.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1"));
+    paths.find(|path| path.exists()).expect("this test needs Debian's libfaketime")
 }
 
 /// A temporary working folder with `routes.yml`, and the whole of the program's environment.
@@ -35,15 +36,17 @@ pub struct Setup {
 }
 
 impl Setup {
-    /// With a `NATS_URL` at which nothing listens.
+    /// With a `NATS_URL` and a `STRIPE_API_BASE` at which nothing listens.
     pub fn new() -> Self {
         let nowhere = Port::reserve();
         let nats_url = format!("nats://{}", nowhere.addr());
+        let api_base = format!("http://{}", nowhere.addr());
         let (dir, program) = (Arc::new(TempDir::new().unwrap()), env!("CARGO_BIN_EXE_stripe-router").into());
         let setup = Self { dir, env: BTreeMap::new(), program, _ports: vec![Arc::new(nowhere)] };
         setup
             .routes(ROUTES)
             .env("NATS_URL", nats_url)
+            .env("STRIPE_API_BASE", api_base)
             .env("STRIPE_WEBHOOK_SECRET", SECRET)
             .env("LISTEN_ADDR", "127.0.0.1:0")
             .env("ADMIN_ADDR", "127.0.0.1:0")

@@ -182,11 +182,9 @@ async fn while_nats_is_down_the_api_says_so_and_accounts_outlast_it() {
 }
 
 #[tokio::test]
+#[ignore = "needs nats-server 2.11: run `make test-all`"]
 async fn in_a_cluster_accounts_are_replicated_and_outlast_their_leader() {
     const STREAM: &str = "stripe-router-accounts";
-    if Nats::version() < (2, 11, 0) {
-        return;
-    }
     let mut cluster = Cluster::start().await;
     let shell = platform(cluster.any()).env("NATS_URL", cluster.url());
     shell.run_with_input(&["accounts", "put", "acme"], secret_of("acme")).await.succeeded();

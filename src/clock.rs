@@ -1,5 +1,7 @@
 //! Wall-clock time, as the stores, logs and signatures write it.
 
+use std::num::NonZeroU32;
+use std::sync::LazyLock;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
@@ -91,6 +93,16 @@ impl TryFrom<String> for Time {
     fn try_from(text: String) -> Result<Self, Self::Error> {
         text.parse()
     }
+}
+
+/// One of the router's own intervals, which a test may shorten: a debug build divides it by `TEST_SPEEDUP`.
+/// A release build ignores that variable. It is not for a time-out, which a loaded machine would then miss.
+pub fn shortened(interval: Duration) -> Duration {
+    static SPEEDUP: LazyLock<NonZeroU32> = LazyLock::new(|| {
+        let asked = std::env::var("TEST_SPEEDUP").ok().filter(|_| cfg!(debug_assertions));
+        asked.and_then(|text| text.parse().ok()).unwrap_or(NonZeroU32::MIN)
+    });
+    interval / SPEEDUP.get()
 }
 
 /// A span in its largest fitting unit, rounded down: `45s`, `3h`, `30d`.

@@ -19,6 +19,7 @@ use tokio::sync::Notify;
 
 use super::fault::Faults;
 use super::scan::{Content, Files, Target, scan_also};
+use crate::clock::shortened;
 
 const POLL: Duration = Duration::from_secs(1);
 const SETTLE: Duration = Duration::from_secs(1);
@@ -92,12 +93,12 @@ impl Reloader {
     pub async fn changed(&mut self) -> Result<Vec<Change>, Faults> {
         let mut forced = false;
         loop {
-            tokio::time::sleep(BETWEEN_READS).await;
+            tokio::time::sleep(shortened(BETWEEN_READS)).await;
             if self.unsettled.is_empty() || self.unlisted {
                 // A folder of thousands is polled less often, so that polling costs next to nothing.
                 let poll = POLL * (self.latest.len() as u32 / 500).clamp(1, 30);
                 tokio::select! {
-                    () = tokio::time::sleep(poll - BETWEEN_READS) => {}
+                    () = tokio::time::sleep(shortened(poll - BETWEEN_READS)) => {}
                     () = self.activity.wake.notified() => {}
                     _ = self.hangup.recv() => forced = true,
                 }
@@ -150,8 +151,9 @@ impl Reloader {
     }
 
     fn settle(&mut self) -> Vec<Change> {
-        let is_settled =
-            |path: &PathBuf, since: &mut Instant| since.elapsed() >= SETTLE && !self.activity.is_being_written(path);
+        let is_settled = |path: &PathBuf, since: &mut Instant| {
+            since.elapsed() >= shortened(SETTLE) && !self.activity.is_being_written(path)
+        };
         let settled: BTreeSet<PathBuf> = self.unsettled.extract_if(is_settled).map(|(path, _)| path).collect();
         let accept = |path: PathBuf| {
             let content = content(&self.latest, &path).cloned();

@@ -25,7 +25,7 @@ async fn wait_for_route(router: &Router, subject: &str) {
 #[tokio::test]
 async fn saves_in_place_and_by_rename_apply_again_and_again() {
     let nats = Nats::start().await;
-    let router = Router::with(&nats).serve().await;
+    let router = Router::with(&nats).hurried().serve().await;
     for (n, rename) in [false, true, true, false].into_iter().enumerate() {
         let subject = format!("stripe.v{n}");
         let save = if rename { Setup::replace } else { Setup::write };
@@ -38,7 +38,7 @@ async fn saves_in_place_and_by_rename_apply_again_and_again() {
 #[tokio::test]
 async fn a_configmap_swap_applies() {
     let nats = Nats::start().await;
-    let setup = Router::with(&nats).env("ROUTES_FILE", "mount/routes.yml");
+    let setup = Router::with(&nats).hurried().env("ROUTES_FILE", "mount/routes.yml");
     setup.project("mount", &[("routes.yml", &routes_to("stripe.v0"))]);
     let router = setup.serve().await;
     for subject in ["stripe.v1", "stripe.v2"] {
@@ -79,7 +79,7 @@ async fn sighup_is_taken_as_a_reload() {
 async fn a_good_reload_logs_what_changed() {
     let nats = Nats::start().await;
     let kept = "stripe.kept: [kept.example.com]\n";
-    let setup = Router::with(&nats).routes(routes_to("stripe.old") + kept);
+    let setup = Router::with(&nats).hurried().routes(routes_to("stripe.old") + kept);
     let router = setup.serve().await;
     router.setup().write("routes.yml", routes_to("stripe.new") + kept);
     let line = router.wait_for_log(&["INFO", "stripe.old", "stripe.new", "reload"]).await;
@@ -89,7 +89,7 @@ async fn a_good_reload_logs_what_changed() {
 #[tokio::test]
 async fn a_broken_empty_or_missing_file_keeps_the_last_good_routes() {
     let nats = Nats::start().await;
-    let router = Router::with(&nats).serve().await;
+    let router = Router::with(&nats).hurried().serve().await;
     let complaint = ["ERROR", "routes.yml"];
     let states = [Some("stripe.other:\n  sites: [a]\n  typs: [b]\n"), Some(""), Some("a: [b"), None];
     for (n, state) in states.into_iter().enumerate() {
@@ -111,7 +111,7 @@ async fn a_broken_empty_or_missing_file_keeps_the_last_good_routes() {
 #[tokio::test]
 async fn a_broken_file_is_logged_once_however_long_it_stays() {
     let nats = Nats::start().await;
-    let router = Router::with(&nats).accounts_dir().serve().await;
+    let router = Router::with(&nats).hurried().accounts_dir().serve().await;
     router.setup().replace("routes.yml", "a: [b");
     router.wait_for_log(&["ERROR", "routes.yml"]).await;
     // Each account that comes into use shows that the files have been read again.
@@ -127,18 +127,20 @@ async fn a_broken_file_is_logged_once_however_long_it_stays() {
 
 #[tokio::test]
 async fn the_first_half_of_a_save_is_never_used_though_it_parses() {
-    const SLOWEST_SAVE: Duration = Duration::from_millis(100);
+    const SLOWEST_SAVE: Duration = Duration::from_millis(500);
     let nats = Nats::start().await;
     let router = Router::with(&nats).serve().await;
-    for n in 0..20 {
+    let mut judged = 0;
+    for n in 0..200 {
         let start = Instant::now();
         let mut file = std::fs::File::create(router.setup().path("routes.yml")).unwrap();
         writeln!(file, "stripe.shop:\n  - s{n}.example.com").unwrap();
-        tokio::time::sleep(SLOWEST_SAVE / 4).await;
+        tokio::time::sleep(SLOWEST_SAVE / 20).await;
         let halfway = subjects(&router).await;
         writeln!(file, "  - {SITE}").unwrap();
         if start.elapsed() < SLOWEST_SAVE {
             assert_eq!(halfway, ["stripe.shop"]);
+            judged += 1;
         } else {
             // This process was held up, so the half may rightly have been taken for the whole.
             let settled = routes_to("stripe.shop") + "  - settled" + &n.to_string();
@@ -149,5 +151,9 @@ async fn the_first_half_of_a_save_is_never_used_though_it_parses() {
             })
             .await;
         }
+        if judged == 20 {
+            break;
+        }
     }
+    assert_eq!(judged, 20, "too few saves were quick enough to show anything");
 }

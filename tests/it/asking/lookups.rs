@@ -154,6 +154,8 @@ async fn a_payment_that_cannot_be_fetched_again_is_not_handed_over_by_the_replay
     for event in &events {
         eventually("it has no owner", async || parked_for(&router, event).await.as_deref() == Some("no_owner")).await;
     }
+    // The next router would finish a job that this one had left, and rightly hand its event over.
+    settled(&rig.nats).await;
     router.terminate().await;
     let router = router.setup().clone().routes(format!("{ROUTES}{audit}")).serve().await;
     rig.business.change(&old.payment, json!({"metadata": {"site": "a.example"}}), &[]);

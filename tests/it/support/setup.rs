@@ -57,6 +57,11 @@ impl Setup {
         self
     }
 
+    /// Makes the intervals that the router passes through `clock::shortened` a fifth as long.
+    pub fn hurried(self) -> Self {
+        self.env("TEST_SPEEDUP", "5")
+    }
+
     /// Runs another build of the program.
     pub fn program(self, program: impl Into<PathBuf>) -> Self {
         Self { program: program.into(), ..self }

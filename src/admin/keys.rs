@@ -1,6 +1,5 @@
 //! The console's secrets: the admin token, and the cookies and form token that are derived from it.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
@@ -16,18 +15,15 @@ pub const SESSION: Duration = Duration::from_secs(12 * 3600);
 
 /// Routers that share `ADMIN_TOKEN` accept each other's cookies, across restarts too, until it changes.
 pub struct Keys {
-    /// The token's digest. None on a loopback console without one.
+    /// The token's digest. None under `dev` without one.
     token: Option<[u8; 32]>,
     signer: Hmac<Sha256>,
 }
 
 impl Keys {
     /// Fails where the console must not be served.
-    pub fn new(token: Option<SecretString>, addr: SocketAddr) -> anyhow::Result<Self> {
-        ensure!(
-            token.is_some() || addr.ip().to_canonical().is_loopback(),
-            "ADMIN_TOKEN is not set, and ADMIN_ADDR is not a loopback address"
-        );
+    pub fn new(token: Option<SecretString>, is_open: bool) -> anyhow::Result<Self> {
+        ensure!(token.is_some() || is_open, "ADMIN_TOKEN is not set. Set it to a long random value, and restart");
         let token = token.map(|token| digest(token.expose_secret()));
         let mut key = token.unwrap_or_default();
         if token.is_none() {
@@ -83,7 +79,7 @@ mod tests {
 
     #[test]
     fn a_session_ends_when_it_expires_and_cannot_be_extended() {
-        let keys = Keys::new(Some("token".into()), ([127, 0, 0, 1], 0).into()).unwrap();
+        let keys = Keys::new(Some("token".into()), false).unwrap();
         let (past, future) = (Time::now().minus(SESSION), Time::now().plus(SESSION));
         assert!(keys.is_session(&keys.session(future)));
         assert!(!keys.is_session(&keys.session(past)));

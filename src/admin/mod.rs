@@ -26,7 +26,6 @@ mod slowdown;
 mod stripe;
 mod widgets;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::Router;
@@ -43,16 +42,16 @@ use console::Console;
 use keys::Keys;
 use page::Page;
 
-pub fn app(ops: Ops, addr: SocketAddr, token: Option<SecretString>) -> Router {
+/// `is_open` lets the console be served without a token.
+pub fn app(ops: Ops, token: Option<SecretString>, is_open: bool) -> Router {
     let open = Router::new()
         .route("/metrics", get(async || ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::get().render())))
         .merge(probes::routes(ops.bus.clone()));
-    let pages = match Keys::new(token, addr) {
+    let pages = match Keys::new(token, is_open) {
         Ok(keys) => console(Arc::new(Console { ops, keys, runs: runs::Runs::default() })),
         Err(cause) => {
-            tracing::warn!(%addr, %cause, "the console is off");
-            let off =
-                Page::problem(StatusCode::FORBIDDEN, "The console is off", &format!("It is off because {cause}."));
+            tracing::warn!(%cause, "the console is off");
+            let off = Page::problem(StatusCode::FORBIDDEN, "The console is off", &format!("{cause}."));
             Router::new().fallback(async move || off.bare())
         }
     };

@@ -59,6 +59,7 @@ pub struct Daemon {
     pub admin_addr: Option<SocketAddr>,
     pub destination_files: Option<Target>,
     admin: Option<(Server, Tokens)>,
+    is_console_open: bool,
     delivery: Option<Delivery>,
     shutdown_timeout: Duration,
     signals: [Signal; 2],
@@ -82,11 +83,17 @@ impl Daemon {
             destination_files: settings.destinations.clone(),
             admin_addr: admin.as_ref().map(|server| server.addr),
             admin: admin.map(|server| (server, settings.tokens.clone())),
+            is_console_open: false,
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),
             background: JoinSet::new(),
             shutdown_timeout: settings.shutdown_timeout,
         })
+    }
+
+    /// For `dev`: on loopback, the console then needs no token.
+    pub fn open_console(&mut self) {
+        self.is_console_open = true;
     }
 
     /// Gives NATS a moment, so that a router beside a running server is healthy from its first request.
@@ -105,7 +112,8 @@ impl Daemon {
         if let Some((server, tokens)) = self.admin.take() {
             tracing::info!(addr = %server.addr, "admin listening");
             let api = admin::api::routes(ops.clone(), tokens.api, tokens.console.as_ref());
-            let app = admin::app(ops.clone(), server.addr, tokens.console).merge(api);
+            let is_open = self.is_console_open && server.addr.ip().to_canonical().is_loopback();
+            let app = admin::app(ops.clone(), tokens.console, is_open).merge(api);
             tokio::spawn(server.run(app, ADMIN_CONNECTIONS, Duration::from_secs(10), self.stop.clone()));
         }
     }

@@ -64,7 +64,8 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
         ));
     }
     router.nats.forget_other_server();
-    let nats = NatsServer::start(&source, &mut router.nats).await?;
+    router.daemon.open_console();
+    let nats = NatsServer::start(&mut source, &mut router.nats).await?;
     let banner = banner(&router, &nats.url, demo);
     let result = router.run(|| banner.iter().try_for_each(line)).await;
     nats.stop().await;

@@ -16,7 +16,7 @@ mod stories;
 use reqwest::RequestBuilder;
 use serde_json::Value;
 
-use crate::support::{Answer, Event, Receiver, Response, Router, client, eventually};
+use crate::support::{ADMIN_TOKEN, Answer, Event, Receiver, Response, Router, client, eventually};
 
 const FOLLOWING: &str = "stripe.shop: {sites: [shop.example.com, blog.example.com], follow: true}";
 const TWO_SITES: &str = "stripe.shop: [shop.example.com]\nstripe.blog: [blog.example.com]\n";
@@ -135,6 +135,10 @@ impl Page {
 }
 
 fn post(router: &Router, path: &str, fields: &[(&str, &str)]) -> RequestBuilder {
+    post_as_stranger(router, path, fields).bearer_auth(ADMIN_TOKEN)
+}
+
+fn post_as_stranger(router: &Router, path: &str, fields: &[(&str, &str)]) -> RequestBuilder {
     let form = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
     client().post(router.admin_url(path)).header("content-type", "application/x-www-form-urlencoded").body(form)
 }

@@ -19,6 +19,7 @@ use crate::source::Source;
 use crate::stories::{self, CHECKOUT_ID, Story};
 
 /// All four events of a payment are routed without `follow`, which fills the store sooner.
+const TOKEN: &str = "token_of_the_console";
 const ROUTES: &str = "stripe.payments: {types: ['charge.*', 'payment_intent.*']}\nstripe.shop: [shop.example.test]\n";
 /// How many stories are signed and sent at a time.
 const BATCH: usize = 2500;
@@ -36,7 +37,9 @@ enum Probe {
 pub async fn run(options: &Options, router: &Path) -> Result<()> {
     println!("## Finding events\n");
     let (nats, admin) = (Nats::start(Fsync::Default).await?, process::free_addr()?);
-    let server = Server::router(router, &nats, ROUTES, &[("ADMIN_ADDR", Path::new(&admin.to_string()))]).await?;
+    let admin_addr = admin.to_string();
+    let settings = [("ADMIN_ADDR", Path::new(&admin_addr)), ("ADMIN_TOKEN", Path::new(TOKEN))];
+    let server = Server::router(router, &nats, ROUTES, &settings).await?;
     let (payment, parked) = (stories::payment(), options.stored.div_ceil(10));
     let (each, size) = (payment.events.len(), payment.bytes() / payment.events.len());
     fill(server.addr, stories::stray_checkout(), parked).await?;
@@ -114,7 +117,9 @@ async fn indexed(nats: &Nats) -> Result<usize> {
 
 async fn get(admin: SocketAddr, path: &str) -> Result<String> {
     let mut client = Client::connect(admin).await?;
-    client.send(format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").as_bytes()).await?;
+    client
+        .send(format!("GET {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {TOKEN}\r\n\r\n").as_bytes())
+        .await?;
     Ok(String::from_utf8_lossy(client.answer()).into_owned())
 }
 

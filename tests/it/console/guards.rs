@@ -1,8 +1,8 @@
 //! Who is let in, and what may act.
 
 use super::replay::with_parked;
-use super::{Page, open, post, post_all, send};
-use crate::support::{Nats, Router, client, get};
+use super::{Page, open, post, post_all, post_as_stranger, send};
+use crate::support::{ADMIN_TOKEN, Nats, Router, Setup, client, get, nats_server};
 
 const TOKEN: &str = "correct horse battery staple";
 const PAGES: [&str; 8] =
@@ -14,21 +14,25 @@ async fn status(router: &Router, path: &str, headers: &[(&str, &str)]) -> u16 {
     send(headers.iter().fold(request, |request, (name, value)| request.header(*name, *value))).await.status
 }
 
+fn dev() -> Setup {
+    Setup::new().without("ADMIN_TOKEN").env("NATS_SERVER", nats_server())
+}
+
 #[tokio::test]
 async fn with_a_token_every_page_asks_for_it_and_the_probes_do_not() {
     let nats = Nats::start().await;
     let router = Router::with(&nats).env("ADMIN_TOKEN", TOKEN).serve().await;
     post_all(&router, "other.test", 1).await;
     for path in PAGES {
-        let answer = router.admin_get(path).await;
+        let answer = get(&router.admin_url(path)).await;
         assert_eq!(answer.status, 401, "{path}");
         assert!(!answer.text.contains("other.test") && !answer.text.contains("form_token"));
     }
-    let replay = send(post(&router, "/replay?state=parked", &[])).await;
+    let replay = send(post_as_stranger(&router, "/replay?state=parked", &[])).await;
     assert_eq!(replay.status, 401);
     Page(replay.text).says(&["Your session had ended, so nothing was sent"]);
     for path in OPEN {
-        assert_eq!(router.admin_get(path).await.status, 200, "{path}");
+        assert_eq!(get(&router.admin_url(path)).await.status, 200, "{path}");
     }
     let bearer = format!("Bearer {TOKEN}");
     assert_eq!(status(&router, "/", &[("authorization", &bearer), ("host", "router.example.com")]).await, 200);
@@ -43,10 +47,10 @@ async fn with_a_token_every_page_asks_for_it_and_the_probes_do_not() {
 async fn signing_in_gives_a_cookie_that_lasts_until_the_token_changes() {
     let nats = Nats::start().await;
     let mut router = Router::with(&nats).env("ADMIN_TOKEN", TOKEN).serve().await;
-    let wrong = send(post(&router, "/login", &[("token", "guess")])).await;
+    let wrong = send(post_as_stranger(&router, "/login", &[("token", "guess")])).await;
     assert_eq!((wrong.status, wrong.header("set-cookie")), (401, None));
 
-    let right = send(post(&router, "/login", &[("token", TOKEN), ("next", "/parked?site=a")])).await;
+    let right = send(post_as_stranger(&router, "/login", &[("token", TOKEN), ("next", "/parked?site=a")])).await;
     assert_eq!(right.header("location"), Some("/parked?site=a"));
     let (cookie, attributes) = right.header("set-cookie").unwrap().split_once(';').unwrap();
     assert!(attributes.contains("HttpOnly") && attributes.contains("SameSite=Strict") && !cookie.contains("horse"));
@@ -57,7 +61,9 @@ async fn signing_in_gives_a_cookie_that_lasts_until_the_token_changes() {
     assert_eq!(status(&other, "/", &[("cookie", cookie)]).await, 401);
 
     let page = Page(send(client().get(router.admin_url("/")).header("cookie", cookie)).await.text);
-    let out = send(post(&router, "/logout", &[("form_token", &page.form_token())]).header("cookie", cookie)).await;
+    let out =
+        send(post_as_stranger(&router, "/logout", &[("form_token", &page.form_token())]).header("cookie", cookie))
+            .await;
     assert!(out.header("set-cookie").unwrap().contains("Max-Age=0"));
 }
 
@@ -66,15 +72,15 @@ async fn signing_in_never_leads_to_another_site() {
     let nats = Nats::start().await;
     let router = Router::with(&nats).env("ADMIN_TOKEN", TOKEN).serve().await;
     for next in ["//other.test", "/\\other.test", "/\t/other.test", "https://other.test", "javascript:alert(1)", ""] {
-        let answer = send(post(&router, "/login", &[("token", TOKEN), ("next", next)])).await;
+        let answer = send(post_as_stranger(&router, "/login", &[("token", TOKEN), ("next", next)])).await;
         assert_eq!(answer.header("location"), Some("/"), "{next}");
     }
 }
 
 #[tokio::test]
-async fn without_a_token_only_a_loopback_host_is_answered() {
-    let nats = Nats::start().await;
-    let router = Router::with(&nats).serve().await;
+async fn dev_needs_no_token_and_then_answers_only_a_loopback_host() {
+    let router = dev().start(&["dev"]).await;
+    router.wait_healthy().await;
     for host in ["localhost", "LOCALHOST:8081", "127.0.0.1:8081", "[::1]:8081"] {
         assert_eq!(status(&router, "/", &[("host", host)]).await, 200, "{host}");
     }
@@ -89,16 +95,21 @@ async fn without_a_token_only_a_loopback_host_is_answered() {
 }
 
 #[tokio::test]
-async fn without_a_token_the_console_is_off_on_any_other_address() {
+async fn without_a_token_the_console_is_off_and_says_so_except_under_dev_on_loopback() {
     let nats = Nats::start().await;
-    let router = Router::with(&nats).env("ADMIN_ADDR", "0.0.0.0:0").serve().await;
-    for (paths, expected) in [(&PAGES[..], 403), (&OPEN[..], 200)] {
-        for path in paths {
-            let answer = get(&format!("http://127.0.0.1:{}{path}", router.admin_addr().port())).await;
-            assert_eq!(answer.status, expected, "{path}");
+    let setup = Router::with(&nats).without("ADMIN_TOKEN").destinations_dir();
+    let exposed = dev().env("ADMIN_ADDR", "0.0.0.0:0").start(&["dev"]).await;
+    exposed.wait_healthy().await;
+    for router in [setup.clone().serve().await, setup.deliver().await, exposed] {
+        for (paths, expected) in [(&PAGES[..], 403), (&OPEN[..], 200)] {
+            for path in paths {
+                let answer = get(&format!("http://127.0.0.1:{}{path}", router.admin_addr().port())).await;
+                assert_eq!(answer.status, expected, "{path}");
+                assert_eq!(answer.text.contains("ADMIN_TOKEN is not set"), expected == 403, "{path}");
+            }
         }
+        assert_eq!(router.logs(&["the console is off", "ADMIN_TOKEN"]).len(), 1);
     }
-    assert_eq!(router.logs(&["the console is off", "ADMIN_TOKEN"]).len(), 1);
 }
 
 #[tokio::test]
@@ -134,7 +145,9 @@ async fn another_site_may_link_to_a_page_but_not_load_it() {
     let nats = Nats::start().await;
     let router = Router::with(&nats).serve().await;
     for (to, expected) in [("document", 200), ("image", 403), ("iframe", 403), ("empty", 403)] {
-        assert_eq!(status(&router, "/", &[("sec-fetch-site", "cross-site"), ("sec-fetch-dest", to)]).await, expected);
+        let bearer = format!("Bearer {ADMIN_TOKEN}");
+        let headers = [("authorization", bearer.as_str()), ("sec-fetch-site", "cross-site"), ("sec-fetch-dest", to)];
+        assert_eq!(status(&router, "/", &headers).await, expected);
     }
     for path in PAGES {
         let answer = router.admin_get(path).await;

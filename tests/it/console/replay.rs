@@ -1,7 +1,7 @@
 //! Counting, then acting.
 
 use super::{failing, impatient, open, open_when, post_all};
-use crate::support::{Answer, Nats, RawConnection, Router, eventually};
+use crate::support::{ADMIN_TOKEN, Answer, Nats, RawConnection, Router, eventually};
 
 /// A router with this many events of `new.test` parked, which its routes now list.
 pub(super) async fn with_parked(nats: &Nats, events: usize) -> (Router, Vec<String>) {
@@ -71,7 +71,8 @@ async fn a_replay_runs_to_its_end_though_the_browser_leaves() {
     let form = format!("form_token={}", count.form_token());
     let mut browser = RawConnection::open(router.admin_addr()).await;
     nats.freeze();
-    let head = format!("POST {} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}", count.action(), form.len());
+    let headers = format!("Host: localhost\r\nAuthorization: Bearer {ADMIN_TOKEN}\r\nContent-Length: {}", form.len());
+    let head = format!("POST {} HTTP/1.1\r\n{headers}", count.action());
     browser.send(format!("{head}\r\n\r\n{form}")).await;
     router.wait_for_log(&["console replay started"]).await;
     drop(browser);

@@ -5,8 +5,6 @@ use std::time::Duration;
 
 use super::*;
 
-const ADMIN_TOKEN: &str = "an-admin-token-that-is-long-enough";
-
 fn shipped(name: &str) -> String {
     std::fs::read_to_string(format!("{}/deploy/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
@@ -31,7 +29,8 @@ async fn the_systemd_unit_is_valid_and_hardened_and_its_settings_start_a_router(
     // An exposure of at most 2.0, where 10 is a service with no hardening.
     run(Command::new("systemd-analyze").args(["security", "--offline=true", "--threshold=20"]).arg(&unit)).await;
 
-    let mut setup = setup.without("STRIPE_WEBHOOK_SECRET").destination("shop", destination(&receiver));
+    let mut setup =
+        setup.without("STRIPE_WEBHOOK_SECRET").without("ADMIN_TOKEN").destination("shop", destination(&receiver));
     for (name, value) in shipped("systemd/settings.env").lines().filter_map(|line| line.split_once('=')) {
         if !name.starts_with('#') && !name.ends_with("_ADDR") {
             setup = setup.env(name, value.replace("/etc/stripe-router/", "").replace("/var/lib/", ""));
@@ -63,7 +62,7 @@ async fn caddy(router: &Router, ports: &[Port; 2], authority: &Authority) -> Pro
 #[ignore = "needs caddy: run `make test-deploy`"]
 async fn caddy_ends_tls_for_the_webhook_and_the_console_and_exposes_nothing_else() {
     let (nats, authority, ports) = (Nats::start().await, Authority::new(), [Port::reserve(), Port::reserve()]);
-    let mut router = Router::with(&nats).fixed_ports().serve().await;
+    let mut router = Router::with(&nats).without("ADMIN_TOKEN").fixed_ports().serve().await;
     let _caddy = caddy(&router, &ports, &authority).await;
     let ca = reqwest::Certificate::from_pem(&std::fs::read(authority.ca_file()).unwrap()).unwrap();
     let client = reqwest::Client::builder().no_proxy().tls_certs_only([ca]).timeout(Duration::from_secs(30));
@@ -117,7 +116,7 @@ async fn the_kubernetes_manifests_build_and_their_pod_spec_starts_a_router_that_
     // The pod's volumes and variables, under a folder that stands for its root.
     let pod = &find("Deployment", &json!("stripe-router"))["spec"]["template"]["spec"];
     let (container, cluster) = (&pod["containers"][0], Cluster::start().await);
-    let mut setup = Setup::new().without("STRIPE_WEBHOOK_SECRET");
+    let mut setup = Setup::new().without("STRIPE_WEBHOOK_SECRET").without("ADMIN_TOKEN");
     let root = setup.path("").display().to_string();
     let secret = json!({"webhook-secret": SECRET, "admin-token": ADMIN_TOKEN, "shop-signing-secret": "whsec_shop"});
     let receiver = Receiver::start().await;

@@ -36,7 +36,7 @@ pub use proxy::Proxy;
 pub use receiver::{Answer, Received, Receiver};
 pub use router::Router;
 pub use sender::Sender;
-pub use setup::{ROUTES, SECRET, Setup, libfaketime};
+pub use setup::{ADMIN_TOKEN, ROUTES, SECRET, Setup, libfaketime};
 pub use signer::{now, sign, sign_at, v1};
 pub use stripe::{API_KEY, StripeAccount, StripeApi, path_of};
 pub use tls::Authority;

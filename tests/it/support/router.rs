@@ -6,7 +6,7 @@ use std::process::ExitStatus;
 use rustix::process::Signal;
 use serde_json::Value;
 
-use super::{Nats, Output, Process, Response, Sender, Setup, eventually, get};
+use super::{ADMIN_TOKEN, Nats, Output, Process, Response, Sender, Setup, client, eventually, get};
 
 /// `serve`, `deliver` or `dev`, with its listeners open.
 pub struct Router {
@@ -106,8 +106,9 @@ impl Router {
         get(&self.url(path)).await
     }
 
+    /// With the console's token, unless the test has set another.
     pub async fn admin_get(&self, path: &str) -> Response {
-        get(&self.admin_url(path)).await
+        Response::to(client().get(self.admin_url(path)).bearer_auth(ADMIN_TOKEN)).await.unwrap()
     }
 
     /// The status of `/healthcheck`.

@@ -15,6 +15,8 @@ use super::{Output, Port, Process, Router, fresh_id};
 /// The signing secret of the account `default`.
 pub const SECRET: &str = "whsec_integration_default";
 
+pub const ADMIN_TOKEN: &str = "token_of_the_integration_console";
+
 /// The routes of a test that gives none.
 pub const ROUTES: &str = "stripe.shop:\n  - shop.example.com\n";
 
@@ -48,6 +50,7 @@ impl Setup {
             .env("NATS_URL", nats_url)
             .env("STRIPE_API_BASE", api_base)
             .env("STRIPE_WEBHOOK_SECRET", SECRET)
+            .env("ADMIN_TOKEN", ADMIN_TOKEN)
             .env("LISTEN_ADDR", "127.0.0.1:0")
             .env("ADMIN_ADDR", "127.0.0.1:0")
     }

@@ -5,6 +5,8 @@ mod bookkeeping;
 pub mod daemon;
 pub mod deliverer;
 mod ledger;
+mod nats_config;
+mod nats_log;
 pub mod nats_server;
 pub mod router;
 mod routes;

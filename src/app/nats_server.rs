@@ -1,9 +1,8 @@
 //! The nats-server that `dev` and `WITH_NATS` start, restart and stop.
 
 use std::fs::{self, DirBuilder, File};
-use std::io::Write;
 use std::net::{Ipv4Addr, TcpListener};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
@@ -11,16 +10,18 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
-use secrecy::ExposeSecret;
-use tokio::io::{AsyncBufReadExt, BufReader};
-use tokio::process::{Child, ChildStderr, Command};
+use secrecy::{ExposeSecret, SecretString};
+use tokio::process::{Child, Command};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::config::data_dir::DataDir;
-use crate::config::nats::{Login, NatsSettings, URL};
+use super::nats_config::{self, Config};
+use super::nats_log;
+use crate::bus::version;
+use crate::config::data_dir::{DataDir, Disk};
+use crate::config::nats::{NatsSettings, URL};
 use crate::config::setting;
 use crate::config::source::Source;
 
@@ -33,7 +34,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(5);
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 const CHECK_STORE_EVERY: Duration = Duration::from_secs(1);
 /// The variables that the server gets. The rest may hold our secrets.
-const PASSED_ON: [&str; 8] = ["GOGC", "GOMAXPROCS", "GOMEMLIMIT", "HOME", "JS_KEY", "PATH", "TMPDIR", "TZ"];
+const PASSED_ON: [&str; 7] = ["GOGC", "GOMAXPROCS", "GOMEMLIMIT", "HOME", "PATH", "TMPDIR", "TZ"];
 
 pub struct NatsServer {
     pub url: String,
@@ -46,6 +47,13 @@ struct Launcher {
     data: DataDir,
     /// The server holds it too, so that no second one can open the store while it lives.
     lock: File,
+    /// What the store is encrypted with.
+    key: Option<SecretString>,
+}
+
+struct Running {
+    child: Child,
+    must_end: CancellationToken,
 }
 
 /// nats-server is started through this program, which asks to be killed when the router dies and then becomes
@@ -69,11 +77,16 @@ pub fn become_child_if_asked() -> anyhow::Result<()> {
 
 impl NatsServer {
     /// Starts the server and points `nats` at it. It takes the port of `NATS_URL`, or another if that is in use.
-    pub async fn start(source: &Source, nats: &mut NatsSettings) -> anyhow::Result<Self> {
-        let (program, data) = (source.text(setting::NATS_SERVER).unwrap_or_default(), DataDir::of(source));
-        let launcher = Launcher { program, lock: lock(&data).await?, data };
-        let syncs = nats.with_nats.is_some() && launcher.can_sync().await;
-        write_private(&launcher.data.config(), &config(syncs, nats.login.as_ref()))?;
+    pub async fn start(source: &mut Source, nats: &mut NatsSettings) -> anyhow::Result<Self> {
+        let key = source.secret(setting::JS_KEY);
+        source.finish()?;
+        let program = source.text(setting::NATS_SERVER).unwrap_or_default();
+        check_version(&program).await?;
+        let data = nats.data_dir.clone();
+        let launcher = Launcher { program, lock: lock(&data).await?, data, key };
+        let login = nats.login.clone().map_or_else(|| nats_config::own_login(&launcher.data), Ok)?;
+        let syncs = nats.with_nats.is_some();
+        Config { login: &login, syncs, is_encrypted: launcher.key.is_some() }.write(&launcher.data)?;
         let wanted = nats.servers.first().and_then(|url| url.rsplit(':').next()?.parse().ok()).unwrap_or(0);
         let port = match free_port(wanted) {
             Ok(port) => port,
@@ -86,13 +99,15 @@ impl NatsServer {
                 free_port(0).context("cannot find a port for nats-server")?
             }
         };
-        let child = launcher.launch(port).await?;
+        let running = launcher.launch(port).await?;
         let url = format!("nats://127.0.0.1:{port}");
-        write_private(&launcher.data.url(), &url)?;
+        nats_config::write_url(&launcher.data, &login, port)?;
         tracing::info!(url, data_dir = %launcher.data.path.display(), syncs_every_write = syncs, "nats-server started");
         nats.servers = vec![url.clone()];
+        nats.login = Some(login);
+        nats.with_nats = Some(launcher.data.clone());
         let stop = CancellationToken::new();
-        Ok(Self { url, supervisor: tokio::spawn(launcher.supervise(child, port, stop.clone())), stop })
+        Ok(Self { url, supervisor: tokio::spawn(launcher.supervise(running, port, stop.clone())), stop })
     }
 
     pub async fn stop(self) {
@@ -123,23 +138,13 @@ fn free_port(port: u16) -> std::io::Result<u16> {
     Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, port))?.local_addr()?.port())
 }
 
-fn config(syncs: bool, login: Option<&Login>) -> String {
-    let quoted = |text: &str| serde_json::Value::from(text).to_string();
-    let authorization = match login {
-        Some(Login::Token(token)) => format!("authorization {{ token: {} }}\n", quoted(token.expose_secret())),
-        Some(Login::Password(user, password)) => {
-            format!("authorization {{ user: {}, password: {} }}\n", quoted(user), quoted(password.expose_secret()))
-        }
-        _ => String::new(),
-    };
-    let sync = if syncs { "jetstream { sync_interval: always }\n" } else { "" };
-    format!("# stripe-router writes this file anew at each start.\nhost: \"127.0.0.1\"\n{sync}{authorization}")
-}
-
-fn write_private(path: &Path, text: &str) -> anyhow::Result<()> {
-    let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path);
-    file.and_then(|mut file| file.write_all(text.as_bytes()))
-        .with_context(|| format!("cannot write {}", path.display()))
+/// A program that cannot be run passes, since starting it tells why.
+async fn check_version(program: &str) -> anyhow::Result<()> {
+    let asked = timeout(START_PATIENCE, Command::new(program).arg("--version").kill_on_drop(true).output());
+    let Ok(Ok(output)) = asked.await else { return Ok(()) };
+    let said = String::from_utf8_lossy(&output.stdout);
+    version::check(said.trim().trim_start_matches("nats-server: v"))
+        .map_err(|cause| anyhow::anyhow!("{cause}, or name a newer one in NATS_SERVER"))
 }
 
 /// It must be this very program, even after an upgrade has replaced its file.
@@ -149,21 +154,8 @@ fn this_program() -> std::io::Result<PathBuf> {
 }
 
 impl Launcher {
-    /// nats-server 2.9 refuses to start with `sync_interval`.
-    async fn can_sync(&self) -> bool {
-        let version = timeout(START_PATIENCE, Command::new(&self.program).arg("--version").kill_on_drop(true).output());
-        let is_old =
-            matches!(version.await, Ok(Ok(output)) if String::from_utf8_lossy(&output.stdout).contains("v2.9."));
-        if is_old {
-            tracing::warn!(
-                "nats-server 2.9 cannot sync every write, so a power failure can lose events: use 2.10 or later"
-            );
-        }
-        !is_old
-    }
-
     /// Fails if the server ends before it is ready.
-    async fn launch(&self, port: u16) -> anyhow::Result<Child> {
+    async fn launch(&self, port: u16) -> anyhow::Result<Running> {
         let mut child = Command::new(this_program()?)
             .args([CHILD_MARK, &std::process::id().to_string(), &self.program])
             .args(["--jetstream", "--port", &port.to_string(), "--store_dir"])
@@ -172,6 +164,7 @@ impl Launcher {
             .arg(self.data.config())
             .env_clear()
             .envs(std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(|name| PASSED_ON.contains(&name))))
+            .envs(self.key.iter().map(|key| ("JS_KEY", nats_config::quoted(key.expose_secret()))))
             .stdin(self.lock.try_clone()?)
             .stdout(Stdio::null())
             .stderr(Stdio::piped())
@@ -180,20 +173,23 @@ impl Launcher {
             .kill_on_drop(true)
             .spawn()?;
         let (report, started) = oneshot::channel();
-        tokio::spawn(read_log(child.stderr.take().context("nats-server has no log")?, report));
+        let must_end = CancellationToken::new();
+        let log = child.stderr.take().context("nats-server has no log")?;
+        tokio::spawn(nats_log::read(log, report, must_end.clone()));
         match timeout(START_PATIENCE, started).await {
-            Ok(Ok(Err(last_line))) => bail!("nats-server did not start: {}", last_line.trim_start_matches("error: ")),
-            _ => Ok(child),
+            Ok(Ok(Err(cause))) => bail!("nats-server did not start: {}", cause.trim_start_matches("error: ")),
+            _ => Ok(Running { child, must_end }),
         }
     }
 
-    async fn supervise(self, mut child: Child, port: u16, stop: CancellationToken) {
-        while let Some(status) = stop.run_until_cancelled(self.until_ended(&mut child)).await {
+    async fn supervise(self, mut running: Running, port: u16, stop: CancellationToken) {
+        while let Some(status) = stop.run_until_cancelled(self.until_ended(&mut running)).await {
             let status = status.map_or_else(|error| error.to_string(), |status| status.to_string());
             tracing::warn!(status, "nats-server ended: starting it again");
             let Some(next) = stop.run_until_cancelled(self.relaunch(port)).await else { return };
-            child = next;
+            running = next;
         }
+        let mut child = running.child;
         // Given SIGINT it writes out its stores. Past the wait, it is killed.
         if let Some(pid) = child.id().and_then(|id| Pid::from_raw(id.cast_signed())) {
             let _ = kill_process(pid, Signal::INT);
@@ -203,21 +199,39 @@ impl Launcher {
         }
     }
 
-    /// A server whose files were deleted goes on confirming events that no restart would find, so it is ended.
-    async fn until_ended(&self, child: &mut Child) -> std::io::Result<ExitStatus> {
+    /// A server whose files were deleted goes on confirming events that no restart would find, and one that has failed
+    /// to write may never write again. So either is ended.
+    async fn until_ended(&self, Running { child, must_end }: &mut Running) -> std::io::Result<ExitStatus> {
         tokio::select! {
             status = child.wait() => return status,
-            () = until_replaced(self.data.path.join("jetstream")) => {}
+            () = until_replaced(self.data.path.join("jetstream")) => {
+                tracing::error!("the folder jetstream in DATA_DIR was deleted or moved: restore it, or run `backfill`");
+            }
+            () = must_end.cancelled() => {}
         }
-        tracing::error!("the folder jetstream in DATA_DIR was deleted or moved: restore it, or run `backfill`");
         child.kill().await?;
+        if must_end.is_cancelled() {
+            sleep(RESTART_PAUSE).await;
+        }
         child.wait().await
     }
 
-    async fn relaunch(&self, port: u16) -> Child {
+    /// A server that opens its store on a full disk cannot repair it.
+    async fn until_disk_has_room(&self) {
+        let is_full = || self.data.disk().is_some_and(Disk::is_full);
+        if is_full() {
+            tracing::error!("the disk of DATA_DIR is full: nats-server starts again once it has room");
+        }
+        while is_full() {
+            sleep(RESTART_PAUSE).await;
+        }
+    }
+
+    async fn relaunch(&self, port: u16) -> Running {
         loop {
+            self.until_disk_has_room().await;
             match self.launch(port).await {
-                Ok(child) => return child,
+                Ok(running) => return running,
                 Err(cause) => tracing::error!(%cause, "cannot start nats-server"),
             }
             sleep(RESTART_PAUSE).await;
@@ -236,23 +250,5 @@ async fn until_replaced(folder: PathBuf) {
             (Some(_), Err(error)) if error.kind() == std::io::ErrorKind::NotFound => return,
             _ => {}
         }
-    }
-}
-
-/// Passes the server's warnings and errors on to our log. Reports that it is ready, or else its last line.
-async fn read_log(log: ChildStderr, report: oneshot::Sender<Result<(), String>>) {
-    let (mut lines, mut report, mut last) = (BufReader::new(log).split(b'\n'), Some(report), "it said nothing".into());
-    while let Ok(Some(line)) = lines.next_segment().await {
-        last = String::from_utf8_lossy(&line).into_owned();
-        if let Some(report) = report.take_if(|_| last.ends_with("Server is ready")) {
-            let _ = report.send(Ok(()));
-        } else if let Some((_, text)) = ["[ERR] ", "[FTL] "].iter().find_map(|level| last.split_once(level)) {
-            tracing::error!("nats-server: {text}");
-        } else if let Some((_, text)) = last.split_once("[WRN] ") {
-            tracing::warn!("nats-server: {text}");
-        }
-    }
-    if let Some(report) = report {
-        let _ = report.send(Err(last));
     }
 }

@@ -1,10 +1,11 @@
 //! Requests to JetStream, in its own JSON.
 //!
-//! The client library's typed calls fail on old servers and drop the fields of new ones. Sending only the
-//! fields that we mean works from 2.9 on, and an update keeps whatever else an operator has set.
+//! The client library's typed calls drop the fields that they do not know. Sending only the fields that we mean
+//! works on every server, and an update keeps whatever else an operator has set.
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_nats::connection::State;
@@ -16,8 +17,10 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::sync::{Mutex, watch};
 
+use super::broken::Unanswered;
 use super::error::{BusError, code, optional};
 use super::notices::Notices;
+use super::version;
 use crate::clock::Time;
 
 const TIMEOUT: Duration = Duration::from_secs(4);
@@ -30,8 +33,11 @@ pub struct Api {
     prefix: Arc<str>,
     /// The streams that we have known to exist.
     pub(super) seen_streams: Arc<Mutex<HashSet<String>>>,
-    /// The streams that are known not to be in the middle of their creation.
-    readable: Arc<Mutex<HashSet<String>>>,
+    pub(super) unanswered: Arc<Unanswered>,
+    /// For each request.
+    pub(super) timeout: Duration,
+    /// The number of the last connection whose server was found new enough.
+    version_checked: Arc<AtomicU64>,
 }
 
 /// A stored message.
@@ -75,7 +81,15 @@ impl From<ApiError> for BusError {
 impl Api {
     pub(super) fn new(client: Client, notices: Arc<watch::Sender<Notices>>, domain: Option<&str>) -> Self {
         let prefix = domain.map_or_else(|| "$JS.API".into(), |domain| format!("$JS.{domain}.API").into());
-        Self { seen_streams: Arc::default(), readable: Arc::default(), client, notices, prefix }
+        Self {
+            seen_streams: Arc::default(),
+            unanswered: Arc::default(),
+            timeout: TIMEOUT,
+            version_checked: Arc::default(),
+            client,
+            notices,
+            prefix,
+        }
     }
 
     /// The subject of a request to JetStream, such as `STREAM.INFO.name`.
@@ -87,9 +101,21 @@ impl Api {
     pub fn connected(&self) -> Result<(), BusError> {
         let notices = self.notices.borrow();
         match self.client.connection_state() {
-            State::Connected => notices.inbox_denied.clone().map_or(Ok(()), |cause| Err(BusError::Disconnected(cause))),
+            State::Connected => {
+                notices.inbox_denied.clone().map_or_else(|| self.check_version(), Err).map_err(BusError::Disconnected)
+            }
             _ => Err(BusError::Disconnected(notices.cause.clone().unwrap_or_else(|| "still connecting".into()))),
         }
+    }
+
+    fn check_version(&self) -> Result<(), String> {
+        let connection = self.client.statistics().connects.load(Relaxed);
+        if self.version_checked.load(Relaxed) != connection {
+            let found = self.client.server_info().version;
+            version::check(&found)?;
+            self.version_checked.store(connection, Relaxed);
+        }
+        Ok(())
     }
 
     /// Returns once there is no connection.
@@ -113,7 +139,7 @@ impl Api {
 
     /// Such as `[2, 10]`.
     pub fn server_version(&self) -> Vec<u32> {
-        self.client.server_info().version.split('.').take(2).filter_map(|part| part.parse().ok()).collect()
+        version::numbers(&self.client.server_info().version)
     }
 
     /// Sends what is queued, such as acknowledgements, before the process ends.
@@ -145,7 +171,7 @@ impl Api {
             () = async { drop(notices.wait_for(|notices| notices.denies(subject) || notices.inbox_denied.is_some()).await) } => {
                 self.connected().and(Err(BusError::Denied(subject.to_owned())))
             }
-            () = tokio::time::sleep(TIMEOUT) => Err(BusError::Timeout),
+            () = tokio::time::sleep(self.timeout) => Err(BusError::Timeout),
         }
     }
 
@@ -179,7 +205,12 @@ impl Api {
 
     /// Succeeds only if JetStream confirms that it holds the message.
     pub(super) async fn publish(&self, subject: &str, headers: HeaderMap, body: Bytes) -> Result<Ack, BusError> {
-        let answer = self.request(subject, Some(headers), body).await?;
+        let pending = self.unanswered.begin();
+        let answer = self.request(subject, Some(headers), body).await;
+        if !matches!(answer, Err(BusError::Timeout)) {
+            pending.answered();
+        }
+        let answer = answer?;
         let ack = serde_json::from_slice::<Ack>(&answer.payload)
             .ok()
             .filter(|ack| ack.error.is_some() || !ack.stream.is_empty());
@@ -199,23 +230,6 @@ impl Api {
         self.record(stream, &json!({"seq": seq.max(1), "next_by_subj": filter})).await
     }
 
-    /// nats-server 2.9 crashes if a message is requested from a stream that it is still creating. So there, a stream
-    /// is not read until it has been seen to have had a message.
-    async fn may_have_records(&self, stream: &str) -> Result<bool, BusError> {
-        if self.readable.lock().await.contains(stream) {
-            return Ok(true);
-        }
-        if self.server_version() < vec![2, 10] {
-            match Box::pin(self.stream(stream)).await {
-                Err(BusError::Denied(_)) => {}
-                Ok(Some(info)) if info.state.last_seq > 0 => {}
-                other => return other.map(|_| false),
-            }
-        }
-        self.readable.lock().await.insert(stream.to_owned());
-        Ok(true)
-    }
-
     /// Asks the stream's leader, so the answer is never stale.
     pub(super) async fn record(&self, stream: &str, query: &Value) -> Result<Option<Record>, BusError> {
         #[derive(Deserialize)]
@@ -232,13 +246,7 @@ impl Api {
             #[serde(default)]
             data: String,
         }
-        if !self.may_have_records(stream).await? {
-            return Ok(None);
-        }
         let answer = self.call::<Answer>(&format!("STREAM.MSG.GET.{stream}"), query).await;
-        if answer.as_ref().is_err_and(|error| error.is(&[code::STREAM_NOT_FOUND])) {
-            self.readable.lock().await.remove(stream);
-        }
         let Some(Answer { message }) = optional(answer, &[code::NO_MESSAGE, code::STREAM_NOT_FOUND])? else {
             return Ok(None);
         };

@@ -11,6 +11,7 @@ use secrecy::ExposeSecret;
 use tokio::sync::{Mutex, watch};
 
 use super::api::Api;
+use super::error::BusError;
 use super::notices::Notices;
 use crate::config::decode::decode;
 use crate::config::nats::{Login, NatsSettings};
@@ -18,13 +19,26 @@ use crate::config::scan;
 use crate::text::clip;
 
 const DIAGNOSIS_MEMORY: Duration = Duration::from_secs(5);
+const SLOW_REQUEST: Duration = Duration::from_secs(600);
 
 pub async fn connect(settings: &NatsSettings) -> anyhow::Result<Api> {
+    // By default a frozen server goes unnoticed for three minutes.
+    open(settings, Duration::from_secs(1)).await
+}
+
+/// A further connection, for a request during which the server answers nothing else on it, not even a ping.
+pub async fn connect_for_slow_requests(settings: &NatsSettings) -> Result<Api, BusError> {
+    let mut api = open(settings, SLOW_REQUEST).await.map_err(|cause| BusError::Disconnected(format!("{cause:#}")))?;
+    api.timeout = SLOW_REQUEST;
+    api.first_contact(settings.servers.len()).await?;
+    Ok(api)
+}
+
+async fn open(settings: &NatsSettings, ping_interval: Duration) -> anyhow::Result<Api> {
     let mut options = ConnectOptions::new()
         .name(format!("stripe-router {}", settings.namespace))
         .max_reconnects(None)
-        // By default a frozen server goes unnoticed for three minutes.
-        .ping_interval(Duration::from_secs(1))
+        .ping_interval(ping_interval)
         .connection_timeout(Duration::from_secs(2))
         .reconnect_delay_callback(|attempts| Duration::from_millis(100) * attempts.saturating_sub(1).min(5) as u32)
         .client_capacity(512)

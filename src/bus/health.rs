@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Bus;
-use super::error::BusError;
+use super::error::{BusError, code};
 use super::store::Store;
+use super::stream_info::StreamInfo;
 use crate::telemetry::metrics;
 
 const PATIENCE: Duration = Duration::from_millis(2500);
@@ -94,13 +95,17 @@ impl Bus {
         if self.settings.park_required && !subjects.is_empty() && !follows {
             usable(&self.parked.0, "PARK_REQUIRED").await?;
         }
-        // Only a write shows that the server's or the account's storage is used up. Any other failure of our
-        // own store, such as a missing permission, says nothing of the routes' streams.
-        match tokio::time::timeout(Duration::from_secs(1), self.state.probe(size as usize)).await {
-            Ok(Err(error)) if error.is_out_of_room() => Err(error),
-            Ok(Err(error @ (BusError::NoResponders | BusError::Disconnected(_)))) if subjects.is_empty() => Err(error),
-            Err(_) if subjects.is_empty() => Err(BusError::Timeout),
-            _ => Ok(()),
+        let stores = [&self.ledger.store, &self.parked.0, &self.owners.0, &self.jobs.0];
+        let in_use = stores.into_iter().filter(|store| store.is_ready()).map(|store| store.name.as_str());
+        self.api.check_unbroken(streams.iter().map(StreamInfo::name).chain(in_use)).await?;
+        // Only a write shows that the disk works, and that the server's or the account's storage is not used up.
+        let is_plain = self.settings.park_for.is_zero() && self.settings.remember_for.is_zero();
+        match self.state.probe(size as usize).await {
+            // The plain router may be allowed no stream of its own, and only to publish events.
+            Err(error) if is_plain && (matches!(error, BusError::Denied(_)) || error.is(&[code::TOO_MANY_STREAMS])) => {
+                Ok(())
+            }
+            written => written,
         }
     }
 }

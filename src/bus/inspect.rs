@@ -34,6 +34,11 @@ impl Bus {
         self.api.forbidden(subjects).await
     }
 
+    /// Fails if the stream has failed to write to its disk.
+    pub async fn check_stream(&self, stream: &str) -> Result<(), BusError> {
+        self.api.check_stream(stream).await
+    }
+
     /// Our stores that exist so far. The stream of routed events is not among them.
     pub async fn stores(&self) -> Result<Vec<StreamInfo>, BusError> {
         let mut stores = Vec::new();

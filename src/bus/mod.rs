@@ -6,6 +6,7 @@ mod acked;
 pub mod activity;
 mod api;
 pub mod backlog;
+mod broken;
 mod capacity;
 mod connect;
 pub mod consumer;
@@ -30,6 +31,7 @@ mod locate;
 pub mod lookups;
 pub mod names;
 mod notices;
+mod own_stream;
 pub mod owners;
 pub mod parked;
 mod permissions;
@@ -47,6 +49,7 @@ mod store;
 mod stream_info;
 mod streams;
 pub mod usage;
+pub mod version;
 pub mod versioned;
 pub mod walls;
 
@@ -89,9 +92,7 @@ pub struct Bus {
 impl Bus {
     /// Returns at once. The connection is made, and made again, in the background.
     pub async fn open(mut settings: NatsSettings, role: Role) -> anyhow::Result<Arc<Self>> {
-        if let Some(data) = settings.with_nats.as_ref().filter(|_| role == Role::Guest) {
-            settings.servers = vec![data.running_server()?];
-        }
+        settings.find_own_server()?;
         let api = connect::connect(&settings).await?;
         let store = |kind: &str, spec: Spec| Store::new(api.clone(), &settings, role, kind, spec);
         let state = state::State::new(store("state", Spec::Latest(60 * DAY)));

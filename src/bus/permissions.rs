@@ -26,7 +26,7 @@ impl Api {
     }
 
     /// For subjects that others listen on, and that so cannot be tried. Empty if the server does not tell the user
-    /// its permissions, which takes nats-server 2.10 and the right to ask.
+    /// its permissions, which takes the right to ask.
     pub(super) async fn forbidden<'s>(&self, subjects: &[&'s str]) -> Vec<&'s str> {
         let answer = tokio::time::timeout(PATIENCE, self.request("$SYS.REQ.USER.INFO", None, Bytes::new())).await;
         let Ok(Ok(answer)) = answer else { return Vec::new() };

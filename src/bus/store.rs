@@ -111,6 +111,11 @@ impl Store {
         Ok(())
     }
 
+    /// Whether this process has found or made the stream, as it does before it writes.
+    pub(super) fn is_ready(&self) -> bool {
+        self.ready.load(Relaxed)
+    }
+
     pub async fn count(&self) -> Result<u64, BusError> {
         Ok(self.info().await?.map_or(0, |info| info.state.messages))
     }

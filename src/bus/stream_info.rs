@@ -186,9 +186,6 @@ impl StreamInfo {
                 format!("NATS deletes its consumers after {} without a reader (consumer_limits): a destination then resumes from its stored position, and may repeat some deliveries", rough(span))
             }),
             (self.config["storage"] == "memory").then(|| "it is held in memory: a restart of NATS loses its events".into()),
-            (self.limit("max_bytes").is_some() && self.config["discard"] == "new" && server_version < &[2, 10]).then(|| {
-                "it has a size limit (max_bytes), at which nats-server 2.9 can evict the oldest events though discard is new: use 2.10 or later".into()
-            }),
             (self.is_replicated() && server_version < &[2, 11]).then(|| {
                 "its cluster is older than nats-server 2.11: the retry of a refused publish can stay blocked for the whole de-duplication window".into()
             }),

@@ -15,21 +15,16 @@ use super::api::{Ack, Api, Record};
 use super::error::{BusError, code};
 use super::headers::{Marks, Stamp};
 use super::home::{Home, Retention};
-use super::limits::Size;
 use super::locate::{covered, homeless};
+use super::own_stream::{Extension, SlowExtension};
 use super::refused_size::RefusedSize;
 use super::renaming::Renamings;
 use super::role::Role;
 use super::scan::Scan;
-use super::stream_info::{StreamInfo, nanos};
-use crate::clock::DAY;
+use super::stream_info::StreamInfo;
 use crate::config::nats::NatsSettings;
 use crate::telemetry::metrics;
 
-/// Stripe's 72 hours of retries, and some slack.
-const DUPLICATE_WINDOW: Duration = Duration::from_secs(74 * 3600);
-/// Its part of an account's storage, in percent, where NATS requires a size.
-const SHARE: u64 = 40;
 /// How long a failed look-up stands, so that a flood of events does not repeat it.
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 
@@ -37,6 +32,7 @@ const RETRY_AFTER: Duration = Duration::from_millis(500);
 struct Memory {
     warned: HashSet<String>,
     failed: HashMap<String, (Instant, BusError)>,
+    extension: SlowExtension,
 }
 
 pub struct Streams {
@@ -171,7 +167,12 @@ impl Streams {
         {
             return result;
         }
-        let uncovered = || BusError::Other(format!("the stream that NATS_STREAM names does not cover {subject}"));
+        let uncovered = || {
+            BusError::Other(match self.settings.stream {
+                Some(_) => format!("the stream that NATS_STREAM names does not cover {subject}"),
+                None => format!("NATS is still adding {subject} to the stream {}", self.own),
+            })
+        };
         let found = self.place(&[subject], &mut memory).await.and_then(|_| known().ok_or_else(uncovered));
         found.inspect_err(|error| drop(memory.failed.insert(subject.to_owned(), (Instant::now(), error.clone()))))
     }
@@ -208,9 +209,10 @@ impl Streams {
             covered(info, subjects).for_each(|subject| drop(homes.insert(subject, Some(home.clone()))));
             info.weaknesses(&self.api.server_version()).iter().for_each(|weakness| memory.warn(info.name(), weakness));
         }
-        for (subject, _) in homes.iter().filter(|(_, home)| home.is_none()) {
-            let stream = self.settings.stream.as_deref().unwrap_or(&self.own);
-            memory.warn(stream, &format!("it does not cover {subject}, so events for that route get 500"));
+        if let Some(stream) = &self.settings.stream {
+            for (subject, _) in homes.iter().filter(|(_, home)| home.is_none()) {
+                memory.warn(stream, &format!("it does not cover {subject}, so events for that route get 500"));
+            }
         }
         self.remember(homes.into_iter());
         Ok(streams)
@@ -252,31 +254,23 @@ impl Streams {
         memory: &mut Memory,
     ) -> Result<Option<StreamInfo>, BusError> {
         let mut info = match own {
-            Some(info) => info,
+            Some(info) if missing.is_empty() => info,
             None if missing.is_empty() => return Ok(None),
-            None => {
-                let config = json!({
-                    "name": self.own,
-                    "description": "stripe-router: routed events, format 1",
-                    "subjects": missing,
-                    "storage": "file",
-                    "retention": "limits",
-                    "discard": "new",
-                    "max_age": nanos(30 * DAY),
-                    "duplicate_window": nanos(DUPLICATE_WINDOW),
-                    "num_replicas": self.settings.replicas.unwrap_or(1),
-                });
-                let size = Size { given: self.settings.stream_max_bytes, default: None, share: SHARE };
-                let created = self.api.create_within_limits(config, size).await;
-                created.map_err(|error| BusError::Other(format!("cannot create the stream {}: {error}", self.own)))?
+            own => {
+                let extension = Extension {
+                    settings: self.settings.clone(),
+                    name: self.own.clone(),
+                    stream: own.clone(),
+                    subjects: missing.into_iter().map(Into::into).collect(),
+                };
+                if extension.is_slow() && self.role == Role::Router {
+                    memory.extension.start(extension, &self.api).await?;
+                    let creating = || BusError::Other(format!("NATS is still creating the stream {}", self.own));
+                    return own.map(Some).ok_or_else(creating);
+                }
+                extension.run(self.api.clone()).await?
             }
         };
-        // Two routers adding at once can undo each other's subjects. Each finds its own missing again, and adds it.
-        let missing = homeless(std::slice::from_ref(&info), &missing);
-        if !missing.is_empty() {
-            let subjects: Vec<&str> = info.subjects().chain(missing).collect();
-            info = self.api.update_stream(&info, &json!({"subjects": subjects})).await?;
-        }
         if self.role == Role::Router {
             // Lowering the limit below what is stored would make NATS delete the oldest events.
             let max_bytes = self.settings.stream_max_bytes.filter(|max| *max >= info.state.bytes);

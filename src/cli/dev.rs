@@ -83,8 +83,10 @@ fn banner(router: &Router, nats_url: &str, demo: bool) -> Vec<String> {
     let secret = if demo { "the demo secret" } else { "STRIPE_WEBHOOK_SECRET" };
     let mut lines = vec![String::new(), format!("  Webhook  http://{addr}{WEBHOOK_PATH}, signed with {secret}")];
     lines.extend(router.daemon.admin_addr.map(|addr| format!("  Console  http://{addr}/")));
+    let url_file = router.nats.data_dir.url();
+    let url_file = std::path::absolute(&url_file).unwrap_or(url_file);
     lines.extend([
-        format!("  NATS     NATS_URL={nats_url}"),
+        format!("  NATS     NATS_URL={nats_url}, or from another folder NATS_URL_FILE={}", url_file.display()),
         String::new(),
         "  Try it, in another terminal:".into(),
         format!("    {program} send --site {}{url}", sample_site(&router.table)),

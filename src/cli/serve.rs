@@ -22,7 +22,7 @@ pub async fn run(mut source: Source) -> anyhow::Result<()> {
     let addr = settings::listen_addr(&mut source, IpAddr::V4(Ipv4Addr::UNSPECIFIED));
     let mut router = Router::prepare(&mut source, addr, secrets)?;
     let nats = match router.nats.with_nats {
-        Some(_) => Some(NatsServer::start(&source, &mut router.nats).await?),
+        Some(_) => Some(NatsServer::start(&mut source, &mut router.nats).await?),
         None => None,
     };
     let result = router.run(|| Ok(())).await;

@@ -36,8 +36,10 @@ pub struct NatsSettings {
     pub tls_first: bool,
     pub domain: Option<String>,
     pub inbox_prefix: Option<String>,
-    /// With `WITH_NATS`, where the router's own server runs. Its address then replaces `servers`.
+    /// Where the router's own server runs, with `WITH_NATS` or once that of `dev` is in use. Its address then replaces
+    /// `servers`.
     pub with_nats: Option<DataDir>,
+    pub data_dir: DataDir,
     pub stream: Option<String>,
     pub namespace: String,
     pub replicas: Option<usize>,
@@ -97,6 +99,7 @@ impl NatsSettings {
             domain: source.parse(setting::NATS_DOMAIN, name),
             inbox_prefix: source.parse(setting::NATS_INBOX_PREFIX, inbox_prefix),
             with_nats: source.parse(setting::WITH_NATS, units::flag).unwrap_or_default().then(|| DataDir::of(source)),
+            data_dir: DataDir::of(source),
             stream: source.parse(setting::NATS_STREAM, name),
             namespace: source.parse(setting::NATS_NAMESPACE, namespace).unwrap_or_default(),
             replicas: source.parse(setting::NATS_REPLICAS, |text| units::number(text, 5)),
@@ -131,6 +134,22 @@ impl NatsSettings {
             (self.replicas.is_some_and(|replicas| replicas > 1), "NATS_REPLICAS"),
         ];
         given.into_iter().filter_map(|(is_given, name)| is_given.then_some(name))
+    }
+
+    /// Takes the address and login of the server in `DATA_DIR`: with `WITH_NATS`, or if `NATS_URL` names it and gives
+    /// no login, as beside `dev`.
+    pub fn find_own_server(&mut self) -> anyhow::Result<()> {
+        let found = self.data_dir.running_server();
+        let found = found.and_then(|url| servers(url.expose_secret()).map_err(anyhow::Error::msg));
+        let is_named = |own: &[String]| {
+            let named = self.servers.iter().map(|url| url.replace("//localhost:", "//127.0.0.1:"));
+            self.login.is_none() && self.creds.is_none() && named.eq(own.iter().cloned())
+        };
+        if self.with_nats.is_some() || found.as_ref().is_ok_and(|(own, _)| is_named(own)) {
+            (self.servers, self.login) = found?;
+            self.with_nats = Some(self.data_dir.clone());
+        }
+        Ok(())
     }
 
     /// For `dev`, whose environment may hold the settings of a real deployment.

@@ -162,15 +162,6 @@ async fn a_shared_stream_that_weakens_a_promise_draws_a_warning() {
 }
 
 #[tokio::test]
-async fn a_size_limit_draws_a_warning_on_a_server_that_evicts_at_it() {
-    let nats = Nats::start().await;
-    let router = Router::with(&nats).env("STREAM_MAX_BYTES", "1MiB").serve().await;
-    router.wait_for_log(&["NATS is able to store"]).await;
-    let warned = !router.logs(&["WARN", "max_bytes", "2.10"]).is_empty();
-    assert_eq!(warned, Nats::version() < (2, 10, 0));
-}
-
-#[tokio::test]
 async fn a_cluster_gets_nats_replicas_and_a_warning_if_it_is_older_than_2_11() {
     let cluster = Cluster::start().await;
     let setup = Setup::new().env("NATS_URL", cluster.url());

@@ -33,10 +33,6 @@ pub(super) async fn limits(bus: &Bus, table: Option<&Table>, delivers: bool) -> 
         let effect = "a new destination stays off, `follow` cannot start, replayed letters wait, and lists are slow";
         findings.push((Warning, format!("the account allows no more consumers, so {effect}: raise its limit")));
     }
-    if settings.with_nats.is_some() && bus.server_version() < vec![2, 10] {
-        let effect = "a power failure can lose events";
-        findings.push((Warning, format!("nats-server 2.9 cannot sync every write, so {effect}: use 2.10 or later")));
-    }
     if bus.is_cluster() && settings.replicas.is_none() {
         findings.push((Warning, "this is a cluster, but new streams get one copy: set NATS_REPLICAS=3".into()));
     }

@@ -8,6 +8,7 @@ use super::limits::{delivery, limits, permissions};
 use super::webhooks::webhooks;
 use crate::bus::{Bus, BusError, StreamInfo};
 use crate::clock::rough;
+use crate::config::data_dir::DataDir;
 use crate::config::stripe::StripeSettings;
 use crate::delivery::destination::Destination;
 use crate::routing::Table;
@@ -17,7 +18,10 @@ use crate::text::{count, some_of};
 pub async fn check_nats(bus: &Bus, table: Option<&Table>, destinations: &[Arc<Destination>]) -> Vec<Check> {
     let servers = bus.settings.servers.join(",");
     if let Err(cause) = bus.first_contact().await {
-        let remedy = "start NATS, or correct NATS_URL and its credentials";
+        let remedy = match bus.settings.with_nats.as_ref().and_then(DataDir::disk) {
+            Some(disk) if disk.is_full() => "the disk of DATA_DIR is full, and NATS starts again once you free some",
+            _ => "start NATS, or correct NATS_URL and its credentials",
+        };
         let skipped = State::Skipped.of("streams", "NATS cannot be reached");
         return vec![Fault.of("nats", format!("{servers}: {cause}: {remedy}")), skipped];
     }
@@ -52,6 +56,7 @@ async fn streams(bus: &Bus, table: Option<&Table>) -> Result<Vec<Check>, BusErro
             info.obstacle(512).map(|cause| (Fault, format!("{cause}: events get 500 until that is mended in NATS"))),
         );
         findings.extend(nearly_full(info));
+        findings.extend(broken(bus, info).await);
         let weaknesses = info.weaknesses(&bus.server_version()).into_iter();
         findings.extend(weaknesses.map(|weakness| (Warning, format!("stream {}: {weakness}", info.name()))));
     }
@@ -74,6 +79,10 @@ async fn streams(bus: &Bus, table: Option<&Table>) -> Result<Vec<Check>, BusErro
     Ok(Check::all("streams", findings, fine))
 }
 
+async fn broken(bus: &Bus, info: &StreamInfo) -> Option<(State, String)> {
+    bus.check_stream(info.name()).await.err().map(|cause| (Fault, cause.to_string()))
+}
+
 fn nearly_full(info: &StreamInfo) -> Option<(State, String)> {
     let is_early = info.is_nearly_full() && info.obstacle(4096).is_none();
     is_early.then(|| (Warning, format!("stream {} is over 80% full: raise its max_bytes", info.name())))
@@ -84,7 +93,10 @@ async fn stores(bus: &Bus) -> Result<Vec<Check>, BusError> {
     let remedy = "mend that in NATS; for parked events, replay or discard some, or raise PARK_MAX_BYTES";
     let findings =
         stores.iter().filter_map(|info| info.obstacle(4096)).map(|cause| (Fault, format!("{cause}: {remedy}")));
-    let findings = findings.chain(stores.iter().filter_map(nearly_full));
+    let mut findings = Vec::from_iter(findings.chain(stores.iter().filter_map(nearly_full)));
+    for info in &stores {
+        findings.extend(broken(bus, info).await);
+    }
     Ok(Check::all(
         "stores",
         findings,

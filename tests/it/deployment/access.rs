@@ -123,9 +123,7 @@ async fn health_and_doctor_show_a_missing_permission_that_refuses_or_stalls_even
         }
         router.wait_for_log(&["NATS is unable to store", named]).await;
         assert_eq!(router.health().await, 503, "{denied}");
-        if denied != "stripe.shop" || Nats::version() >= (2, 10, 0) {
-            doctor_finds(router.setup(), "fault", &["permissions", named]).await;
-        }
+        doctor_finds(router.setup(), "fault", &["permissions", named]).await;
     }
 }
 

@@ -130,7 +130,7 @@ async fn jetstreams_own_backups_restore_everything_on_another_server() {
     stock.assert_carried_on(&setup.env("NATS_URL", new.url()).serve().await, &receiver).await;
 }
 
-/// From nats-server 2.9, where `scripts/get-nats-server bookworm` has fetched that.
+/// From nats-server 2.10, where `scripts/get-nats-server trixie` has fetched that.
 #[tokio::test]
 async fn both_programs_can_be_replaced_under_a_running_router_which_then_restarts() {
     let receiver = Receiver::start().await;
@@ -141,7 +141,7 @@ async fn both_programs_can_be_replaced_under_a_running_router_which_then_restart
         setup.path(name)
     };
     let program = Path::new(env!("CARGO_BIN_EXE_stripe-router"));
-    let oldest = Path::new(env!("CARGO_MANIFEST_DIR")).join(".tools/nats-server-bookworm");
+    let oldest = Path::new(env!("CARGO_MANIFEST_DIR")).join(".tools/nats-server-trixie");
     let server = install(&if oldest.exists() { oldest } else { nats_server() }, "nats-server");
     let installed = setup.clone().program(install(program, "stripe-router")).env("NATS_SERVER", server);
     let router = installed.clone().serve().await;

@@ -3,6 +3,7 @@
 mod access;
 mod backup;
 mod files;
+mod health;
 mod limits;
 mod streams;
 mod with_nats;
@@ -27,6 +28,12 @@ fn destination(receiver: &Receiver) -> String {
 /// The configuration of a server with one account, which has these JetStream limits.
 fn account_with(limits: &str) -> String {
     format!("accounts {{ A {{ jetstream {{ {limits} }}, users: [{{user: a, password: a}}] }} }}\nno_auth_user: a")
+}
+
+/// A write past this size then fails in the server, as on a full disk. It does nothing once the server has ended.
+fn limit_file_size(server: rustix::process::Pid, bytes: Option<u64>) {
+    let limit = rustix::process::Rlimit { current: bytes, maximum: None };
+    let _ = rustix::process::prlimit(Some(server), rustix::process::Resource::Fsize, limit);
 }
 
 async fn rows(setup: &Setup, args: &[&str]) -> Vec<Value> {

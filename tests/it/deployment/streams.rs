@@ -152,16 +152,3 @@ async fn limits_on_each_subject_and_on_a_messages_size_draw_warnings() {
         doctor_finds(router.setup(), "warning", &["SHARED", setting]).await;
     }
 }
-
-/// That server crashes if the request comes while another process is creating the stream.
-#[tokio::test]
-async fn no_message_is_requested_from_a_stream_that_nats_2_9_may_still_be_creating() {
-    let nats = Nats::start().await;
-    let client = nats.client().await;
-    let mut requests = client.subscribe("$JS.API.STREAM.MSG.GET.*").await.unwrap();
-    client.flush().await.unwrap();
-    Router::with(&nats).run(&["trace", "evt_1"]).await.failed().says(&["evt_1"]);
-    client.publish("$JS.API.STREAM.MSG.GET.end", "".into()).await.unwrap();
-    let first = futures_util::StreamExt::next(&mut requests).await.unwrap();
-    assert_eq!(first.subject.ends_with(".end"), Nats::version() < (2, 10, 0), "{}", first.subject);
-}

@@ -1,6 +1,8 @@
 //! `WITH_NATS`: one process and one folder.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -40,12 +42,99 @@ async fn a_stop_logs_no_error() {
 }
 
 #[tokio::test]
-async fn every_write_is_synced_or_the_log_says_that_this_server_cannot() {
+async fn every_write_is_synced_and_the_storage_limit_does_not_depend_on_what_is_free() {
     let router = with_nats().serve().await;
-    let syncs =
-        fs::read_to_string(router.setup().path("data/nats-server.conf")).unwrap().contains("sync_interval: always");
-    let is_warned_of = !router.logs(&["WARN", "power failure"]).is_empty();
-    assert_eq!((syncs, is_warned_of), (Nats::version() >= (2, 10, 0), Nats::version() < (2, 10, 0)));
+    let config = fs::read_to_string(router.setup().path("data/nats-server.conf")).unwrap();
+    let disk = rustix::fs::statvfs(router.setup().path("data")).unwrap();
+    assert!(config.contains("sync_interval: always\n"));
+    assert!(config.contains(&format!("max_file_store: {}\n", disk.f_blocks * disk.f_frsize / 4 * 3)));
+}
+
+#[tokio::test]
+async fn the_server_has_a_password_that_only_the_routers_user_can_read_and_that_lasts() {
+    let mut router = with_nats().serve().await;
+    let setup = router.setup().clone();
+    let read = |name: &str| fs::read_to_string(setup.path("data").join(name)).unwrap();
+    let password = read("nats-password");
+    let other = with_nats().serve().await;
+    assert_ne!(password, fs::read_to_string(other.setup().path("data/nats-password")).unwrap());
+    fs::set_permissions(setup.path("data/nats-password"), fs::Permissions::from_mode(0o644)).unwrap();
+    router.restart().await;
+    assert_eq!((read("nats-password"), password.len()), (password.clone(), 64));
+    for name in ["nats-password", "nats-url", "nats-server.conf"] {
+        assert_eq!(fs::metadata(setup.path("data").join(name)).unwrap().permissions().mode() & 0o777, 0o600, "{name}");
+    }
+    assert!(!router.process().stderr().contains(&password));
+
+    let stranger = setup.clone().without("WITH_NATS").without("DATA_DIR");
+    stranger.run(&["events"]).await.failed().says(&["authorization"]);
+    stranger.without("NATS_URL").env("NATS_URL_FILE", "data/nats-url").run(&["events"]).await.succeeded();
+    assert!(!setup.run(&["doctor"]).await.text().contains(&password));
+}
+
+fn is_on_disk(setup: &Setup, text: &str) -> bool {
+    Command::new("grep").args(["-rqF", text]).arg(setup.path("data")).status().unwrap().success()
+}
+
+#[tokio::test]
+async fn js_key_encrypts_the_store_with_what_it_held_and_no_other_key_starts_the_router() {
+    const KEY: &str = r#"12 "quoted" $key #1"#;
+    let setup = with_nats();
+    let events = [event(), event()];
+    let plain = setup.clone().serve().await;
+    plain.post(&events[0]).await.subjects();
+    plain.terminate().await;
+    assert!(is_on_disk(&setup, "payment_intent.succeeded"));
+
+    let encrypted = setup.clone().env("JS_KEY", KEY).serve().await;
+    encrypted.post(&events[1]).await.subjects();
+    encrypted.terminate().await;
+    assert!(!is_on_disk(&setup, "payment_intent.succeeded") && !is_on_disk(&setup, "$key"));
+
+    for wrong in ["", "another"] {
+        setup.clone().env("JS_KEY", wrong).run(&["serve"]).await.failed().says(&["is encrypted", "JS_KEY"]);
+    }
+    let again = setup.file("key", KEY).env("JS_KEY_FILE", "key").serve().await;
+    assert_eq!(rows(again.setup(), &["events"]).await.len(), 2);
+}
+
+#[tokio::test]
+async fn after_a_write_has_failed_the_server_stores_again_with_no_operator() {
+    let router = with_nats().serve().await;
+    router.post(event().padded_to(300_000)).await.subjects();
+    let server = server_of(&router).unwrap();
+    limit_file_size(server, Some(300_000));
+    let refused = event();
+    router.post(&refused).await.refused(500, "publish_failed");
+    limit_file_size(server, None);
+
+    eventually("its retry gets 200", async || router.post(&refused).await.status == 200).await;
+    router.wait_healthy().await;
+    assert_eq!(rows(router.setup(), &["events"]).await.len(), 2);
+}
+
+#[tokio::test]
+async fn a_stream_may_have_over_a_thousand_consumers() {
+    let router = with_nats().serve().await;
+    let password = fs::read_to_string(router.setup().path("data/nats-password")).unwrap();
+    let url = fs::read_to_string(router.setup().path("data/nats-url")).unwrap();
+    let options = async_nats::ConnectOptions::with_user_and_password("router".into(), password);
+    let client = options.connect(url).await.unwrap();
+    for n in 0..1001 {
+        let config = json!({"durable_name": format!("c{n}"), "ack_policy": "explicit", "mem_storage": true});
+        let request = json!({"stream_name": EVENTS, "config": config}).to_string();
+        let answer = client.request(format!("$JS.API.CONSUMER.CREATE.{EVENTS}.c{n}"), request.into()).await.unwrap();
+        assert_eq!(serde_json::from_slice::<Value>(&answer.payload).unwrap()["error"], Value::Null, "{n}");
+    }
+}
+
+#[tokio::test]
+async fn a_server_older_than_2_10_is_not_started() {
+    let setup = with_nats().file("script", "#!/bin/sh\necho nats-server: v2.9.10\n");
+    // Another process writes it, as a program cannot be run while a child of this one holds it open.
+    assert!(Command::new("install").args(["script", "old"]).current_dir(setup.path("")).status().unwrap().success());
+    let failure = setup.env("NATS_SERVER", "./old").run(&["serve"]).await.failed();
+    failure.says(&["2.9.10 is too old", "2.10 or later", "NATS_SERVER"]);
 }
 
 #[tokio::test]
@@ -96,7 +185,10 @@ async fn a_password_in_nats_url_guards_the_routers_server() {
     let url = |login: &str| format!("nats://{login}{}", port.addr());
     let router = with_nats().env("NATS_URL", url("router:$a%22b%5C%20c@")).serve().await;
     router.run(&["events"]).await.succeeded();
-    router.setup().clone().env("NATS_URL", url("")).run(&["events"]).await.failed().says(&["authorization"]);
+    router.setup().clone().env("NATS_URL", url("")).run(&["events"]).await.succeeded();
+    let stranger = router.setup().clone().without("WITH_NATS").without("DATA_DIR");
+    stranger.clone().run(&["events"]).await.succeeded();
+    stranger.env("NATS_URL", url("")).run(&["events"]).await.failed().says(&["authorization"]);
 }
 
 #[tokio::test]

@@ -74,7 +74,6 @@ async fn cutting_the_connection_loses_and_doubles_nothing() {
 async fn a_full_stream_refuses_events_and_takes_their_retries_once_it_has_room() {
     let nats = Nats::start().await;
     let mut rig = Rig::start(Router::with(&nats).env("STREAM_MAX_BYTES", "2MB"), Plan::default()).await;
-    let oldest = rig.journal.books().events.len();
     let resize = async |max_bytes: i64| {
         let mut config = nats.stream_info(EVENTS).await["config"].take();
         config["max_bytes"] = json!(max_bytes);
@@ -91,11 +90,6 @@ async fn a_full_stream_refuses_events_and_takes_their_retries_once_it_has_room()
     resize(-1).await;
     rig.health(200).await;
     rig.flow().await;
-    // At the limit 2.9 can evict the oldest events, as the router warns.
-    if Nats::version() < (2, 10, 0) && nats.stream_info(EVENTS).await["state"]["first_seq"] != 1 {
-        rig.routers[0].wait_for_log(&["WARN", "max_bytes"]).await;
-        rig.forfeited = oldest;
-    }
     rig.finish(&nats).await;
 }
 

@@ -17,7 +17,6 @@ services:
       STRIPE_WEBHOOK_SECRET: ${STRIPE_WEBHOOK_SECRET:?put the endpoint's signing secret in .env}
       NATS_URL: nats://nats:4222
       DESTINATIONS_DIR: config.d
-      PARK_REQUIRED: ${PARK_REQUIRED:-true}
       LISTEN_ADDR: 0.0.0.0:8080
       # Not published: other containers can read /metrics, and the console needs ADMIN_TOKEN.
       ADMIN_ADDR: 0.0.0.0:8081

@@ -50,16 +50,16 @@ groups:
         expr: sum by (job) (increase(stripe_router_park_failures_total[1h])) > 0
         labels: {severity: critical}
         annotations:
-          summary: Unroutable events got 200 in the last hour and could not be kept.
+          summary: Events got 500 in the last hour because they could not be parked.
           runbook: docs/runbook.md#events-could-not-be-parked
 
-      - alert: StripeRouterLedgerOff
-        expr: stripe_router_ledger_unavailable == 1 or stripe_router_ledger_scan_failing == 1
+      - alert: StripeRouterLedgerScanFailing
+        expr: stripe_router_ledger_scan_failing == 1
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} cannot keep the ledger, so a repeated event can reach a moved site twice."
-          runbook: docs/runbook.md#the-ledger-is-off
+          summary: "{{ $labels.instance }} cannot enter stored events in the ledger, so a repeated event can reach a moved site twice."
+          runbook: docs/runbook.md#the-ledgers-scan-is-failing
 
       # A paused destination has an alert of its own.
       - alert: StripeRouterBacklogOld

@@ -75,29 +75,28 @@ tests:
         exp_alerts:
           - exp_labels: {job: r, severity: critical}
             exp_annotations:
-              summary: Unroutable events got 200 in the last hour and could not be kept.
+              summary: Events got 500 in the last hour because they could not be parked.
               runbook: docs/runbook.md#events-could-not-be-parked
 
-  - name: a ledger that stays off or behind fires, and a blip does not
+  - name: a scan that keeps failing fires, and a blip does not
     interval: 1m
     input_series:
-      - {series: 'stripe_router_ledger_unavailable{job="r", instance="a"}', values: 1x10}
       - {series: 'stripe_router_ledger_scan_failing{job="r", instance="a"}', values: 1x10}
       - {series: 'stripe_router_ledger_scan_failing{job="r", instance="b"}', values: 1x10}
       - {series: 'stripe_router_ledger_scan_failing{job="r", instance="c"}', values: 0x4 1 1 0x4}
     alert_rule_test:
-      - {alertname: StripeRouterLedgerOff, eval_time: 4m}
-      - alertname: StripeRouterLedgerOff
+      - {alertname: StripeRouterLedgerScanFailing, eval_time: 4m}
+      - alertname: StripeRouterLedgerScanFailing
         eval_time: 6m
         exp_alerts:
           - exp_labels: {job: r, instance: a, severity: warning}
             exp_annotations:
-              summary: a cannot keep the ledger, so a repeated event can reach a moved site twice.
-              runbook: docs/runbook.md#the-ledger-is-off
+              summary: a cannot enter stored events in the ledger, so a repeated event can reach a moved site twice.
+              runbook: docs/runbook.md#the-ledgers-scan-is-failing
           - exp_labels: {job: r, instance: b, severity: warning}
             exp_annotations:
-              summary: b cannot keep the ledger, so a repeated event can reach a moved site twice.
-              runbook: docs/runbook.md#the-ledger-is-off
+              summary: b cannot enter stored events in the ledger, so a repeated event can reach a moved site twice.
+              runbook: docs/runbook.md#the-ledgers-scan-is-failing
 
   - name: an old backlog fires once however many processes report it
     interval: 1m

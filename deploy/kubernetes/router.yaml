@@ -39,7 +39,6 @@ spec:
             - {name: DESTINATIONS_DIR, value: /config/destinations}
             - {name: STRIPE_WEBHOOK_SECRET_FILE, value: /secrets/webhook-secret}
             - {name: ADMIN_TOKEN_FILE, value: /secrets/admin-token}
-            - {name: PARK_REQUIRED, value: "true"}
             - {name: LISTEN_ADDR, value: "0.0.0.0:8080"}
             - {name: ADMIN_ADDR, value: "0.0.0.0:8081"}
             # Longer than most ingress controllers keep an idle connection.

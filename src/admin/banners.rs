@@ -21,7 +21,7 @@ pub fn losses(summary: &Summary) -> Markup {
             div.banner.bad role="alert" {
                 strong { "Events cannot be parked: " (text(cause)) "." }
                 p {
-                    "An event that no route takes is dropped, or gets 500 if it must be kept. "
+                    "An event that no route takes gets 500, and Stripe sends it again. "
                     a href="/parked" { "Replay or discard parked events" } ", or raise " code { "PARK_MAX_BYTES" } "."
                 }
             }
@@ -32,7 +32,7 @@ pub fn losses(summary: &Summary) -> Markup {
                     div.banner.bad role="alert" {
                         strong { (count(events, "unroutable event")) " got 200 and could not be kept" }
                         " in the last day, the latest " (ago(last)) "."
-                        p { "Parking was off, full or failing. Once that is mended, " code { "stripe-router backfill" } " fetches them again." }
+                        p { code { "PARK_FOR" } " was 0. With parking on, " code { "stripe-router backfill" } " fetches them again." }
                     }
                 }
                 (refusals(activity))
@@ -97,12 +97,7 @@ pub fn faults(ops: &Ops) -> Markup {
                 code { "stripe-router check" } " and the log name the fault."
             }
         }
-        @if metrics::get().ledger_unavailable.get() == 1 {
-            div.banner.warn role="alert" {
-                strong { "The ledger is off." }
-                " A repeated event can reach a site that has moved twice. The log names the cause."
-            }
-        } @else if metrics::get().import_failing.get() == 1 {
+        @if metrics::get().import_failing.get() == 1 {
             div.banner.warn role="alert" {
                 strong { "Stored events cannot be entered in the ledger." }
                 " A repeat of one of them can reach a site that has moved twice. The log names the cause."

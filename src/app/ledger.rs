@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::bus::BusError;
-use crate::dispatch::Dispatcher;
+use crate::dispatch::{Dispatcher, entries};
 use crate::ops::Ops;
 use crate::telemetry::metrics;
 use crate::telemetry::throttle::Latest;
@@ -15,10 +15,11 @@ const RETRY: Duration = Duration::from_millis(100);
 /// Runs until it is dropped.
 pub async fn scan(ops: Ops, dispatcher: Arc<Dispatcher>) {
     let mut problem = Latest::default();
+    let mut is_migrated = false;
     loop {
         // A request that was lost with its connection would hold events back until it timed out.
         let result = tokio::select! {
-            result = pass(&ops, &dispatcher) => result,
+            result = pass(&ops, &dispatcher, &mut is_migrated) => result,
             () = ops.bus.disconnected() => Err(BusError::Timeout),
         };
         let is_outage = result.as_ref().is_err_and(BusError::is_outage);
@@ -38,10 +39,17 @@ pub async fn scan(ops: Ops, dispatcher: Arc<Dispatcher>) {
     }
 }
 
-async fn pass(ops: &Ops, dispatcher: &Dispatcher) -> Result<(), BusError> {
+async fn pass(ops: &Ops, dispatcher: &Dispatcher, is_migrated: &mut bool) -> Result<(), BusError> {
     let ledger = &ops.bus.ledger;
-    ledger.look_for_verdicts().await?;
-    let Some(info) = (if ledger.is_kept().await { ledger.info().await? } else { None }) else { return Ok(()) };
+    if !*is_migrated {
+        entries::migrate(&ops.bus).await?;
+        *is_migrated = true;
+    }
+    if !ops.bus.settings.has_ledger() {
+        return Ok(());
+    }
+    ledger.ensure().await?;
+    let Some(info) = ledger.info().await? else { return Ok(()) };
     if ops.bus.healthy().is_err() {
         // The health check may not have found the routes' streams yet. Any other failure is for it to report.
         let table = dispatcher.routes.load_full();

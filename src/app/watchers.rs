@@ -32,25 +32,10 @@ pub async fn watch_connection(ops: Ops) {
     }
 }
 
-/// Counts parked events and dead letters, and says once if parking cannot work.
+/// Counts parked events and dead letters.
 pub async fn watch_stores(ops: Ops) {
     let bus = &ops.bus;
-    let parks = ops.dispatcher.is_some() && !bus.settings.park_for.is_zero();
-    let mut parking_is_off = false;
     loop {
-        if parks && bus.healthy().is_ok() {
-            let ensured = bus.parked.ensure().await;
-            match (&ensured, parking_is_off) {
-                (Err(cause), false) => tracing::error!(
-                    stream = bus.parked.stream_name(),
-                    %cause,
-                    "parking is off, as its stream cannot be created: unroutable events are dropped, and `follow` cannot work"
-                ),
-                (Ok(()), true) => tracing::info!("parking is on"),
-                _ => {}
-            }
-            parking_is_off = ensured.is_err();
-        }
         let counts = [bus.parked.count().await, bus.letters.count_dead().await];
         for (count, gauge) in counts.into_iter().zip([&metrics::get().parked, &metrics::get().dead]) {
             if let Ok(count) = count {

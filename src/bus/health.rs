@@ -82,24 +82,24 @@ impl Bus {
             return Err(BusError::Denied((*subject).to_owned()));
         }
         // No event gets 200 unless these work too. In a cluster each has a leader of its own.
-        if !subjects.is_empty() {
-            self.ledger.check().await?;
-        }
-        let stores = [&self.owners.0, &self.ledger.store, &self.parked.0, &self.jobs.0];
-        for store in stores.into_iter().filter(|_| follows) {
-            usable(store, "`follow`").await?;
+        let routes = !subjects.is_empty();
+        let stores = [
+            (&self.ledger.store, "routing", follows || (routes && self.settings.has_ledger())),
+            (&self.parked.0, "parking", routes && !self.settings.park_for.is_zero()),
+            (&self.owners.0, "`follow`", follows),
+            (&self.jobs.0, "`follow`", follows),
+        ];
+        for (store, needed_by, _) in stores.into_iter().filter(|(.., is_needed)| *is_needed) {
+            usable(store, needed_by).await?;
         }
         if let Some(cause) = self.jobs_refused.load().as_deref().filter(|_| follows) {
             return Err(BusError::Other(format!("`follow` cannot release waiting events: {cause}")));
-        }
-        if self.settings.park_required && !subjects.is_empty() && !follows {
-            usable(&self.parked.0, "PARK_REQUIRED").await?;
         }
         let stores = [&self.ledger.store, &self.parked.0, &self.owners.0, &self.jobs.0];
         let in_use = stores.into_iter().filter(|store| store.is_ready()).map(|store| store.name.as_str());
         self.api.check_unbroken(streams.iter().map(StreamInfo::name).chain(in_use)).await?;
         // Only a write shows that the disk works, and that the server's or the account's storage is not used up.
-        let is_plain = self.settings.park_for.is_zero() && self.settings.remember_for.is_zero();
+        let is_plain = self.settings.is_plain();
         match self.state.probe(size as usize).await {
             // The plain router may be allowed no stream of its own, and only to publish events.
             Err(error) if is_plain && (matches!(error, BusError::Denied(_)) || error.is(&[code::TOO_MANY_STREAMS])) => {
@@ -113,7 +113,7 @@ impl Bus {
 async fn usable(store: &Store, needed_by: &str) -> Result<(), BusError> {
     let unusable = |error| BusError::Other(format!("{needed_by} needs the stream {}: {error}", store.name));
     let info = store.info().await.map_err(unusable)?;
-    if let Some(obstacle) = info.and_then(|info| store.obstacle(&info)) {
+    if let Some(obstacle) = info.and_then(|info| store.fault(&info)) {
         return Err(BusError::Other(obstacle));
     }
     store.ensure().await.map_err(unusable)?;

@@ -1,33 +1,27 @@
 //! The ledger: one record for each account and event id, and how far each stream has been scanned for it.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use futures_util::TryStreamExt;
+use futures_util::stream::FuturesUnordered;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::error::{BusError, code, optional};
-use super::names::{event_key, token, untoken};
+use super::names::{token, untoken};
+use super::scan::Scan;
 use super::store::Store;
 use super::stream_info::StreamInfo;
 use super::versioned::Versioned;
 use crate::clock::Time;
-use crate::telemetry::metrics;
+
+const MIGRATED_AT_ONCE: usize = 64;
 
 pub struct Ledger {
     pub(super) store: Store,
-    /// Format 1 kept the subjects of untagged events here. It is only read.
-    verdicts: Store,
-    is_wanted: bool,
-    known: Mutex<Known>,
-}
-
-/// What NATS has shown so far.
-#[derive(Default)]
-struct Known {
-    is_allowed: Option<bool>,
-    has_verdicts: Option<bool>,
+    /// Format 1 kept the subjects of untagged events here.
+    pub(super) verdicts: Store,
 }
 
 /// The ledger lists each event in a stream up to `seq`, from `since` on.
@@ -58,7 +52,7 @@ fn cursor_key(stream: &str) -> String {
     format!("scan.cursor.{}", token(stream))
 }
 
-/// A user that may not read the ledger has none.
+/// The plain router's user may not read the ledger, and has none.
 fn unless_denied<T: Default>(result: Result<T, BusError>) -> Result<T, BusError> {
     match result {
         Err(BusError::Denied(_)) => Ok(T::default()),
@@ -67,64 +61,9 @@ fn unless_denied<T: Default>(result: Result<T, BusError>) -> Result<T, BusError>
 }
 
 impl Ledger {
-    pub(super) fn new(store: Store, verdicts: Store, is_wanted: bool) -> Self {
-        Self { store, verdicts, is_wanted, known: Mutex::default() }
-    }
-
-    fn known(&self) -> MutexGuard<'_, Known> {
-        self.known.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Whether every event is to get a record. The first call creates the stream.
-    pub async fn is_kept(&self) -> bool {
-        if self.is_wanted && self.known().is_allowed.is_none() {
-            // A failure that is no refusal shows again in the write that follows.
-            let _ = Box::pin(self.check()).await;
-        }
-        self.is_wanted && self.known().is_allowed != Some(false)
-    }
-
-    /// Finds out whether NATS lets us keep the ledger. An error means that it does, but cannot store now.
-    pub(super) async fn check(&self) -> Result<(), BusError> {
-        if !self.is_wanted {
-            return Ok(());
-        }
-        let info = match self.store.info().await {
-            Err(error @ BusError::Denied(_)) => return self.note(Err(&error)),
-            info => info?,
-        };
-        if let Some(obstacle) = info.as_ref().and_then(|info| self.store.obstacle(info)) {
-            return Err(BusError::Other(obstacle));
-        }
-        match self.store.ensure().await {
-            Err(error @ (BusError::Denied(_) | BusError::Api { .. })) if info.is_none() => {
-                return self.note(Err(&error));
-            }
-            result => result?,
-        }
-        if self.known().is_allowed == Some(true) {
-            return Ok(());
-        }
-        // Only a write and a read show the permissions for them.
-        let probe = async { self.store.put_json("probe", &Value::Null).await.and(self.store.get("probe").await) };
-        match probe.await {
-            Err(error @ BusError::Denied(_)) => self.note(Err(&error)),
-            result => result.and_then(|_| self.note(Ok(()))),
-        }
-    }
-
-    fn note(&self, access: Result<(), &BusError>) -> Result<(), BusError> {
-        metrics::get().ledger_unavailable.set(access.is_err().into());
-        match (self.known().is_allowed.replace(access.is_ok()), access) {
-            (Some(true) | None, Err(cause)) => tracing::error!(
-                stream = self.store.name,
-                %cause,
-                "the ledger is off, as NATS will not let it be kept: the router works as with REMEMBER_FOR=0"
-            ),
-            (Some(false), Ok(())) => tracing::info!("the ledger is on"),
-            _ => {}
-        }
-        Ok(())
+    /// Creates the stream, unless it is known to exist.
+    pub async fn ensure(&self) -> Result<(), BusError> {
+        self.store.ensure().await
     }
 
     pub async fn info(&self) -> Result<Option<StreamInfo>, BusError> {
@@ -143,11 +82,7 @@ impl Ledger {
         version: u64,
         entry: &impl Serialize,
     ) -> Result<Option<u64>, BusError> {
-        let written = self.store.swap_json(&key(account, id), version, entry).await;
-        if let Err(error @ BusError::Denied(_)) = &written {
-            self.note(Err(error))?;
-        }
-        written
+        self.store.swap_json(&key(account, id), version, entry).await
     }
 
     /// The accounts that have a record of this event.
@@ -159,31 +94,27 @@ impl Ledger {
         Ok(subjects.filter_map(|subject| Some(untoken(subject.rsplit_once('.')?.1))).collect())
     }
 
-    pub async fn has_verdicts(&self) -> bool {
-        let known = self.known().has_verdicts;
-        match known {
-            Some(known) => known,
-            // Reading a verdict that is not there does no harm.
-            None => Box::pin(self.look_for_verdicts()).await.unwrap_or_else(|_| self.store.api.connected().is_ok()),
-        }
-    }
-
-    /// Brings [`Self::has_verdicts`] up to date.
-    pub async fn look_for_verdicts(&self) -> Result<bool, BusError> {
-        let found = unless_denied(self.verdicts.count().await)? > 0;
-        self.known().has_verdicts = Some(found);
-        Ok(found)
-    }
-
-    pub async fn verdict<T: DeserializeOwned>(
+    /// Turns each verdict of format 1 into a record, unless its event has one, and then deletes their stream.
+    pub async fn migrate_verdicts<V: DeserializeOwned, E: Serialize>(
         &self,
-        account: &str,
-        id: &str,
-    ) -> Result<Option<Versioned<T>>, BusError> {
-        if !self.has_verdicts().await {
-            return Ok(None);
+        convert: impl Fn(V, Time) -> E,
+    ) -> Result<(), BusError> {
+        let Some(info) = self.verdicts.info().await? else { return Ok(()) };
+        let mut scan = Scan::new(&self.verdicts.api, &info);
+        let mut writes = FuturesUnordered::new();
+        while let Some(record) = scan.next().await? {
+            let key = record.subject.rsplit('.').take(2).collect::<Vec<_>>().join(".");
+            let entry = convert(serde_json::from_slice(&record.body)?, record.time);
+            writes.push(async move { self.store.swap_json(&key, 0, &entry).await });
+            if writes.len() == MIGRATED_AT_ONCE {
+                while writes.try_next().await?.is_some() {}
+            }
         }
-        self.verdicts.get(&event_key(account, id)).await?.as_ref().map(Versioned::read::<T>).transpose()
+        while writes.try_next().await?.is_some() {}
+        let deleted = self.verdicts.api.call::<Value>(&format!("STREAM.DELETE.{}", info.name()), &Value::Null).await;
+        optional(deleted, &[code::STREAM_NOT_FOUND])?;
+        tracing::info!(verdicts = info.state.messages, "the verdicts of format 1 are now in the ledger");
+        Ok(())
     }
 
     /// None if the stream has not been scanned since it was created.

@@ -117,11 +117,10 @@ impl Bus {
             jobs: jobs::Jobs(store("jobs", Spec::Queue).in_format(Format::Two)),
             // 18 months, and the week by which a refresh may lag.
             owners: owners::Owners(store("owners", Spec::Latest(560 * DAY)).in_format(Format::Two)),
-            ledger: ledger::Ledger::new(
-                store("ledger", Spec::Latest(settings.ledger_age())).in_format(Format::Two),
-                store("verdicts", Spec::Latest(settings.park_for)),
-                !settings.remember_for.is_zero(),
-            ),
+            ledger: ledger::Ledger {
+                store: store("ledger", Spec::Latest(settings.ledger_age())).in_format(Format::Two),
+                verdicts: store("verdicts", Spec::Latest(settings.park_for)),
+            },
             state,
             api,
             settings,

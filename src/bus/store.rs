@@ -97,15 +97,24 @@ impl Store {
         Ok(info)
     }
 
+    /// What is wrong with the stream, as `info` describes it. A bounded one fills up so that the others need not.
+    pub(super) fn fault(&self, info: &StreamInfo) -> Option<String> {
+        match self.spec {
+            Spec::Bounded(..) => info.outage(),
+            Spec::Latest(_) | Spec::Queue => self.obstacle(info),
+        }
+    }
+
     /// Why the stream, as `info` describes it, cannot take records now.
     pub(super) fn obstacle(&self, info: &StreamInfo) -> Option<String> {
         info.obstacle(self.refused.room_needed())
     }
 
-    /// Fails if this user may not write to the store.
+    /// Fails if this user may not write to the store, or read it.
     pub(super) async fn check_permission(&self) -> Result<(), BusError> {
         if !self.permitted.load(Relaxed) {
             self.api.try_subject(&self.subject("probe")).await?;
+            self.get("probe").await?;
             self.permitted.store(true, Relaxed);
         }
         Ok(())

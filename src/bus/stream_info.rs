@@ -138,6 +138,12 @@ impl StreamInfo {
     pub fn obstacle(&self, size: u64) -> Option<String> {
         let full = self.limit("max_bytes").is_some_and(|max| self.state.bytes + size >= max)
             || self.limit("max_msgs").is_some_and(|max| self.state.messages >= max);
+        let is_refused = full && self.config["discard"] == "new";
+        self.outage().or_else(|| is_refused.then(|| format!("stream {} is full", self.name())))
+    }
+
+    /// Why it can take no message, however much room it has.
+    pub fn outage(&self) -> Option<String> {
         let peers = self.cluster["replicas"].as_array().map_or(&[][..], Vec::as_slice);
         // `active` is how long ago the leader last heard from the peer. It is 0 for "never" too.
         let alive = |peer: &&Value| match peer["active"].as_u64().unwrap_or(0) {
@@ -149,8 +155,6 @@ impl StreamInfo {
             "has no leader"
         } else if 2 * (1 + peers.iter().filter(alive).count()) <= 1 + peers.len() {
             "has lost its quorum"
-        } else if full && self.config["discard"] == "new" {
-            "is full"
         } else if self.config["sealed"] == true || self.config["no_ack"] == true {
             "is sealed, or set to send no acknowledgements"
         } else {

@@ -11,7 +11,7 @@ use crate::config::settings;
 use crate::config::source::Source;
 use crate::config::stripe::StripeSettings;
 use crate::delivery::folder;
-use crate::dispatch::{self, Dispatcher};
+use crate::dispatch::{self, Dispatcher, entries};
 use crate::ops::Ops;
 use crate::routing::Table;
 
@@ -49,6 +49,9 @@ pub async fn connect(source: &mut Source, routes: Routes) -> anyhow::Result<Ops>
     let destination_files = folder::target(source);
     let bus = Bus::open(nats, Role::Guest).await?;
     bus.first_contact().await.with_context(|| format!("NATS_URL is {}", bus.settings.servers.join(",")))?;
+    if routes == Routes::Needed {
+        entries::migrate(&bus).await?;
+    }
     let dispatcher = table.map(|table| Dispatcher::new(bus.clone(), table, stripe));
     Ok(Ops::new(bus, dispatcher, destination_files))
 }

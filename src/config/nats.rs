@@ -46,7 +46,6 @@ pub struct NatsSettings {
     pub stream_max_bytes: Option<u64>,
     pub park_for: Duration,
     pub park_max_bytes: Option<u64>,
-    pub park_required: bool,
     pub remember_for: Duration,
     pub follow_wait: Duration,
     pub accounts: AccountSettings,
@@ -70,10 +69,6 @@ impl NatsSettings {
             _ => Err("expected 0, or 1s or more".to_owned()),
         };
         let park_for = source.parse(setting::PARK_FOR, retention);
-        let park_required = source.parse(setting::PARK_REQUIRED, units::flag).unwrap_or_default();
-        if park_required && park_for == Some(Duration::ZERO) {
-            source.fault("PARK_REQUIRED needs parking, which PARK_FOR=0 turns off");
-        }
         let creds = source.given(setting::NATS_CREDS).or_else(|| source.given(setting::NATS_CREDS_FILE));
         let creds = creds.map(|creds| source.keyring.reveal_within(&creds)).transpose();
         let nkey = source.secret(setting::NATS_NKEY).and_then(|given| {
@@ -105,7 +100,6 @@ impl NatsSettings {
             replicas: source.parse(setting::NATS_REPLICAS, |text| units::number(text, 5)),
             stream_max_bytes: source.parse(setting::STREAM_MAX_BYTES, units::size),
             park_for: park_for.unwrap_or_default(),
-            park_required,
             remember_for: source.parse(setting::REMEMBER_FOR, retention).unwrap_or_default(),
             park_max_bytes: source.parse(setting::PARK_MAX_BYTES, units::size),
             follow_wait: source.parse(setting::FOLLOW_WAIT, units::duration).unwrap_or_default(),
@@ -161,6 +155,16 @@ impl NatsSettings {
     /// With `REMEMBER_FOR=0`, `follow` still records whose each untagged event is, for as long as one can be parked.
     pub fn ledger_age(&self) -> Duration {
         if self.remember_for.is_zero() { self.park_for } else { self.remember_for }
+    }
+
+    /// Whether every event gets a record in the ledger.
+    pub fn has_ledger(&self) -> bool {
+        !self.remember_for.is_zero()
+    }
+
+    /// The plain router writes each event once and nothing else, so its user needs only to publish.
+    pub fn is_plain(&self) -> bool {
+        self.ledger_age().is_zero()
     }
 }
 

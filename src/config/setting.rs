@@ -100,7 +100,6 @@ declare! {
     STREAM_MAX_BYTES: Setting("SIZE", "", Stores, "Size limit of the router's own stream");
     PARK_FOR: Setting("DURATION", "30d", Stores, "How long unroutable events are kept; 0 drops them");
     PARK_MAX_BYTES: Setting("SIZE", "", Stores, "Size limit of the parked events (1GiB)");
-    PARK_REQUIRED: Setting("BOOL", "false", Stores, "Answer 500 to an unroutable event that cannot be parked");
     REMEMBER_FOR: Setting("DURATION", "30d", Stores, "How long the ledger keeps each event's record; 0 keeps none");
     FOLLOW_WAIT: Setting("DURATION", "60s", Stores, "How long an event waits for its owner before `untagged` routes get it");
     MAX_BODY_BYTES: Setting("SIZE", "1MiB", Limits, "The largest event");

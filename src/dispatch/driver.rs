@@ -15,13 +15,8 @@ use crate::bus::{Bus, BusError};
 use crate::ownership::{Attempt, Entry, Outcome, Parking, Publication, Reply, Request, Scope, Step};
 use crate::routing::Table;
 use crate::stripe::signature::Signed;
+use crate::telemetry::metrics;
 use crate::text::clip;
-
-pub struct Dispatched {
-    pub outcome: Outcome,
-    /// The first request that failed without failing the attempt, such as parking an unroutable event.
-    pub failure: Option<BusError>,
-}
 
 pub(super) struct Driver<'a> {
     pub bus: &'a Bus,
@@ -46,13 +41,13 @@ fn note(result: Result<Reply, BusError>, failure: &mut Option<BusError>) -> Repl
 }
 
 impl Driver<'_> {
-    pub async fn run(&self, attempt: &mut Attempt<'_>, deadline: Instant) -> Result<Dispatched, BusError> {
+    pub async fn run(&self, attempt: &mut Attempt<'_>, deadline: Instant) -> Result<Outcome, BusError> {
         let mut expired = pin!(sleep_until(deadline));
         let (mut replies, mut failure) = (Vec::new(), None);
         loop {
             let requests = match attempt.step(std::mem::take(&mut replies)) {
                 Step::Run(requests) => requests,
-                Step::Done(outcome) => return Ok(Dispatched { outcome, failure }),
+                Step::Done(outcome) => return Ok(outcome),
                 Step::Failed => return Err(failure.unwrap_or(BusError::Timeout)),
             };
             let is_in_time = tokio::select! {
@@ -104,7 +99,7 @@ impl Driver<'_> {
                 Reply::Object { id, node, cached }
             }
             Request::ReadUptime => Reply::Uptime(read_uptime(bus).await?.map(|(_, uptime)| uptime)),
-            Request::ReadEntry => Reply::Entry(entries::read(bus, account, event).await?),
+            Request::ReadEntry => Reply::Entry(entries::stored(bus, account, &event.id).await?),
             Request::ReadParked => Reply::Parked(bus.parked.get(account, &event.id).await?.as_ref().map(parking)),
             Request::Park(parking) => self.park(parking).await?.map_or(Reply::Conflict, Reply::ParkWritten),
             Request::Unpark(seq) => bus.parked.remove(account, &event.id, seq).await.map(|()| Reply::Done)?,
@@ -148,6 +143,6 @@ impl Driver<'_> {
         let (account, learnt, body) = ((*account).to_owned(), self.table.follows(), (*body).clone());
         let parked =
             ParkedEvent { seq, account, received, stored, reason, tags: tags.collect(), owner, learnt, recorded, body };
-        self.bus.parked.put(&event.id, &parked).await
+        self.bus.parked.put(&event.id, &parked).await.inspect_err(|_| _ = metrics::get().park_failures.inc())
     }
 }

@@ -1,4 +1,4 @@
-//! Reading an event's entry, entering a message that was stored without one, and noting a removal.
+//! Reading an event's entry, entering what was stored without one, and noting a removal.
 
 use crate::bus::versioned::Versioned;
 use crate::bus::{Bus, BusError};
@@ -13,18 +13,14 @@ pub async fn stored(bus: &Bus, account: &str, id: &str) -> Result<Option<(u64, E
     Ok(found.map(|Versioned { version, stored, value }| (version, value.stamped(stored))))
 }
 
-/// A verdict of format 1 stands in for a missing entry.
-pub(super) async fn read(bus: &Bus, account: &str, event: &Event<'_>) -> Result<Option<(u64, Entry)>, BusError> {
-    if let Some(entry) = stored(bus, account, &event.id).await? {
-        return Ok(Some(entry));
-    }
-    let verdict = bus.ledger.verdict::<Verdict>(account, &event.id).await?;
-    Ok(verdict.map(|verdict| (0, verdict.value.into_entry(event, verdict.stored))))
+/// Must come before any event is routed, or one that format 1 gave an owner could get another.
+pub async fn migrate(bus: &Bus) -> Result<(), BusError> {
+    if bus.settings.is_plain() { Ok(()) } else { bus.ledger.migrate_verdicts(Verdict::into_entry).await }
 }
 
 pub async fn import(bus: &Bus, account: &str, event: &Event<'_>, sighting: &Sighting) -> Result<(), BusError> {
     // Most have no entry, and the compare-and-set tells if one does.
-    let mut known = if bus.ledger.has_verdicts().await { read(bus, account, event).await? } else { None };
+    let mut known: Option<(u64, Entry)> = None;
     loop {
         let (version, old) = known.map_or((0, None), |(version, entry)| (version, Some(entry)));
         let entry = Entry::import(old.clone(), event, sighting);
@@ -33,7 +29,7 @@ pub async fn import(bus: &Bus, account: &str, event: &Event<'_>, sighting: &Sigh
         {
             return Ok(());
         }
-        known = read(bus, account, event).await?;
+        known = stored(bus, account, &event.id).await?;
     }
 }
 
@@ -46,7 +42,7 @@ pub async fn change(
     change: impl Fn(Entry) -> Option<Entry>,
 ) -> Result<bool, BusError> {
     loop {
-        let (version, old) = read(bus, account, event).await?.unwrap_or_else(|| (0, Entry::new(event, received)));
+        let (version, old) = stored(bus, account, &event.id).await?.unwrap_or_else(|| (0, Entry::new(event, received)));
         let Some(entry) = change(old.clone()) else { return Ok(false) };
         if (version > 0 && entry == old) || bus.ledger.swap(account, &event.id, version, &entry).await?.is_some() {
             return Ok(true);

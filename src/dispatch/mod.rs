@@ -18,7 +18,7 @@ use arc_swap::ArcSwap;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
-pub use driver::{Dispatched, parking};
+pub use driver::parking;
 pub use objects::peek;
 
 use crate::bus::{Bus, BusError};
@@ -76,11 +76,11 @@ impl Dispatcher {
     }
 
     /// An error means "unknown": any part may have been stored, and trying again completes the rest.
-    pub async fn dispatch(&self, input: Input<'_>) -> Result<Dispatched, BusError> {
+    pub async fn dispatch(&self, input: Input<'_>) -> Result<Outcome, BusError> {
         let origin = input.origin;
         let result = self.run(input, self.deadline(origin)).await;
         match &result {
-            Ok(Dispatched { outcome, failure }) => count(outcome, origin, failure.is_some()),
+            Ok(outcome) => count(outcome, origin),
             Err(BusError::TooLarge) => {}
             Err(_) => self.interrupted.store(true, Relaxed),
         }
@@ -91,18 +91,18 @@ impl Dispatcher {
         Instant::now() + if self.stripe.settings.lookups && origin.may_ask() { LOOKUP_DEADLINE } else { DEADLINE }
     }
 
-    async fn run(&self, input: Input<'_>, deadline: Instant) -> Result<Dispatched, BusError> {
+    async fn run(&self, input: Input<'_>, deadline: Instant) -> Result<Outcome, BusError> {
         let signed = input.signed;
         if !self.is_caught_up() {
             Box::pin(self.wait_for_ledger(signed, deadline)).await?;
         }
         let table = self.routes.load_full();
-        let mut attempt = Attempt::new(input, &table, self.policy(deadline).await);
+        let mut attempt = Attempt::new(input, &table, self.policy());
         let result = self.driver(&table, signed).run(&mut attempt, deadline).await;
         if let Some((parking, entry)) = attempt.waiting().filter(|_| result.is_ok()) {
             self.waiting.put(signed, parking, entry);
         }
-        if let Ok(Dispatched { outcome: Outcome { parked_at: Some(seq), .. }, .. }) = &result {
+        if let Ok(Outcome { parked_at: Some(seq), .. }) = &result {
             self.bus.streams.acked.add(self.bus.parked.stream_name(), *seq);
         }
         if !attempt.woken().is_empty() {
@@ -116,27 +116,18 @@ impl Dispatcher {
         Driver { bus: &self.bus, objects: &self.objects, stripe: &self.stripe, table, signed }
     }
 
-    async fn policy(&self, deadline: Instant) -> Policy {
-        let ledger = &self.bus.ledger;
-        let asked = timeout_at(deadline, async { (ledger.is_kept().await, ledger.has_verdicts().await) }).await;
-        let (ledger, has_verdicts) = asked.unwrap_or((true, false));
-        Policy { has_verdicts, ..self.policy_with(ledger) }
-    }
-
-    fn policy_with(&self, ledger: bool) -> Policy {
+    fn policy(&self) -> Policy {
         let settings = &self.bus.settings;
         Policy {
-            ledger,
-            has_verdicts: false,
+            ledger: settings.has_ledger(),
             parking: !settings.park_for.is_zero(),
-            park_required: settings.park_required,
             follow_wait: settings.follow_wait,
             lookups: self.stripe.settings.lookups,
         }
     }
 
     pub fn set_caught_up(&self, caught_up: bool) {
-        self.caught_up.send_replace(caught_up || self.bus.settings.remember_for.is_zero());
+        self.caught_up.send_replace(caught_up || self.bus.settings.is_plain());
     }
 
     pub fn is_caught_up(&self) -> bool {
@@ -160,7 +151,7 @@ impl Dispatcher {
     }
 }
 
-fn count(outcome: &Outcome, origin: Origin, has_failed: bool) {
+fn count(outcome: &Outcome, origin: Origin) {
     if !outcome.sent.is_empty() && (outcome.owned || outcome.reason.is_none()) {
         metrics::get().routed.inc();
     }
@@ -170,6 +161,5 @@ fn count(outcome: &Outcome, origin: Origin, has_failed: bool) {
     }
     if outcome.dropped {
         metrics::get().dropped.inc();
-        metrics::get().park_failures.inc_by(has_failed.into());
     }
 }

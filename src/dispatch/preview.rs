@@ -6,7 +6,8 @@ use super::{Dispatcher, objects};
 use crate::bus::BusError;
 use crate::clock::Time;
 use crate::ownership::{
-    Attempt, Changed, Input, Job, Node, NodeUpdate, Origin, Outcome, Owner, Reply, Request, Scope, Setback, Step, Wake,
+    Attempt, Changed, Input, Job, Node, NodeUpdate, Origin, Outcome, Owner, Policy, Reply, Request, Scope, Setback,
+    Step, Wake,
 };
 use crate::stripe::signature::Signed;
 
@@ -54,7 +55,7 @@ impl Preview<'_> {
     async fn pretend(&mut self, input: Input<'_>) -> Result<(Outcome, Owner), BusError> {
         let (dispatcher, signed) = (self.dispatcher, input.signed);
         let (table, scope) = (dispatcher.routes.load_full(), Scope::of(signed));
-        let mut attempt = Attempt::new(input, &table, dispatcher.policy_with(self.ledger));
+        let mut attempt = Attempt::new(input, &table, Policy { ledger: self.ledger, ..dispatcher.policy() });
         let mut replies = Vec::new();
         let outcome = loop {
             let requests = match attempt.step(std::mem::take(&mut replies)) {

@@ -78,10 +78,9 @@ impl Dispatcher {
         let Ok(signed) = &Verified::vouch(account, &body).parse() else { return Ok(Outcome::default()) };
         let table = self.routes.load_full();
         let input = Input::new(signed, origin, parking.received);
-        let mut attempt =
-            Attempt::new(Input { parked: Some(parking), entry, graph, ..input }, &table, self.policy(deadline).await);
-        let outcome = self.driver(&table, signed).run(&mut attempt, deadline).await?.outcome;
-        count(&outcome, origin, false);
+        let mut attempt = Attempt::new(Input { parked: Some(parking), entry, graph, ..input }, &table, self.policy());
+        let outcome = self.driver(&table, signed).run(&mut attempt, deadline).await?;
+        count(&outcome, origin);
         if !outcome.sent.is_empty() {
             metrics::get().released.inc();
             tracing::info!(

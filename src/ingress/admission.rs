@@ -26,7 +26,7 @@ pub async fn admit<'a>(
         Room::Enough => Ok(ticket),
         Room::Full(cause) => Err((Refusal::OverQuota, cause)),
         Room::NotToPark => {
-            let mut previews = dispatcher.previews(dispatcher.bus.ledger.is_kept().await);
+            let mut previews = dispatcher.previews(dispatcher.bus.settings.has_ledger());
             let preview = Box::pin(previews.run(Input::new(signed, Origin::Webhook, Time::now())));
             let outcome = preview.await.map_err(|cause| (Refusal::PublishFailed, cause.to_string()))?;
             match outcome.reason.filter(|_| !outcome.dropped) {

@@ -12,8 +12,7 @@ use super::{Ingress, WEBHOOK_PATH, admission};
 use crate::bus::headers::encode_tags;
 use crate::bus::{Bus, BusError};
 use crate::clock::Time;
-use crate::dispatch::Dispatched;
-use crate::ownership::{Input, Origin};
+use crate::ownership::{Input, Origin, Outcome};
 use crate::routing::Reason;
 use crate::stripe::accounts::DEFAULT;
 use crate::stripe::hints;
@@ -75,7 +74,7 @@ async fn receive(
     };
     let result = dispatcher.dispatch(Input::new(&signed, Origin::Webhook, now)).await;
     if let Some(ticket) = ticket {
-        ticket.stored(result.as_ref().map_or(true, |done| done.outcome.reason.is_some() && !done.outcome.dropped));
+        ticket.stored(result.as_ref().map_or(true, |outcome| outcome.reason.is_some() && !outcome.dropped));
     }
     if result.is_ok() {
         bus.last_seen.note_event(&account, &signed.event.id, now);
@@ -102,12 +101,12 @@ fn refuse(ingress: &Ingress, name: &str, (refusal, cause): Refused) -> Answer {
     Answer::Refused(refusal)
 }
 
-fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Dispatched, BusError>) -> Answer {
+fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Outcome, BusError>) -> Answer {
     let (id, account, kind) = (signed.event.id.as_ref(), signed.account, signed.event.kind.as_ref());
     let tags =
         || Some(encode_tags(&ingress.dispatcher.routes.load().tags_of(&signed.event))).filter(|tags| !tags.is_empty());
-    let Dispatched { outcome, failure } = match result {
-        Ok(dispatched) => dispatched,
+    let outcome = match result {
+        Ok(outcome) => outcome,
         Err(cause) => {
             let refusal = if matches!(cause, BusError::TooLarge) { Refusal::TooLarge } else { Refusal::PublishFailed };
             tracing::error!(id, account, "type" = kind, error = refusal.name(), %cause, "not stored");
@@ -118,17 +117,14 @@ fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Dispatched, B
     let duplicate = outcome.sent.is_empty();
     let subjects = || Some(outcome.subjects.join(",")).filter(|subjects| !subjects.is_empty());
     let fate = if outcome.dropped { "dropped" } else { "parked" };
-    match (outcome.unrouted(), failure.filter(|_| outcome.dropped)) {
-        (None, _) if outcome.removed => tracing::info!(id, account, "type" = kind, "discarded or erased earlier"),
-        (None, _) => {
+    match outcome.unrouted() {
+        None if outcome.removed => tracing::info!(id, account, "type" = kind, "discarded or erased earlier"),
+        None => {
             let (again, waiting) =
                 (duplicate.then_some(true), (outcome.reason.is_some() && !outcome.owned).then_some(true));
             tracing::info!(id, account, "type" = kind, subjects = subjects(), duplicate = again, waiting, "stored");
         }
-        (Some(reason), Some(cause)) => {
-            tracing::error!(id, account, "type" = kind, reason = reason.name(), tags = tags(), subjects = subjects(), %cause, "unroutable, and could not be parked");
-        }
-        (Some(reason @ (Reason::UnknownSite | Reason::ThinEvent | Reason::OwnerConflict)), None) => {
+        Some(reason @ (Reason::UnknownSite | Reason::ThinEvent | Reason::OwnerConflict)) => {
             let (name, cause) = (reason.name(), reason.meaning());
             tracing::warn!(
                 id,
@@ -141,7 +137,7 @@ fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Dispatched, B
                 "{fate}"
             );
         }
-        (Some(reason), None) => {
+        Some(reason) => {
             tracing::info!(id, account, "type" = kind, reason = reason.name(), tags = tags(), "{fate}")
         }
     }

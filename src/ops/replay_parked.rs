@@ -32,7 +32,7 @@ impl Runner<'_> {
     async fn run(&mut self, input: Input<'_>) -> Result<Outcome, BusError> {
         match self {
             Self::Dry(preview) => preview.run(input).await,
-            Self::Real(dispatcher) => Ok(dispatcher.dispatch(input).await?.outcome),
+            Self::Real(dispatcher) => dispatcher.dispatch(input).await,
         }
     }
 }

@@ -37,7 +37,7 @@ impl EventKey {
 
 impl Ops {
     pub(super) async fn no_sightings(&self) -> Result<Sightings, BusError> {
-        let has_ledger = !self.bus.settings.remember_for.is_zero() && self.bus.ledger.info().await?.is_some();
+        let has_ledger = self.bus.settings.has_ledger() && self.bus.ledger.info().await?.is_some();
         Ok(Sightings { has_ledger, messages: Vec::new(), shapes: Vec::new() })
     }
 
@@ -86,7 +86,7 @@ impl Sightings {
     pub async fn run(&self, dispatcher: &Dispatcher, input: Input<'_>, dry_run: bool) -> Result<Outcome, BusError> {
         match dry_run {
             true => dispatcher.previews(self.has_ledger).run(input).await,
-            false => Ok(dispatcher.dispatch(input).await?.outcome),
+            false => dispatcher.dispatch(input).await,
         }
     }
 }

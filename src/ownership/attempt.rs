@@ -246,7 +246,7 @@ impl<'a> Attempt<'a> {
         let (entry, parked) = match origin {
             Origin::Learn => (false, false),
             _ if again => (true, true),
-            Origin::Webhook => (self.policy.has_verdicts, false),
+            Origin::Webhook => (false, false),
             _ => (self.input.entry.is_none(), self.input.parked.is_none()),
         };
         let reads = [
@@ -393,12 +393,6 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    /// Stripe holds up an invoice for as long as its events fail, so by default an unroutable one gets 200 even if
-    /// it cannot be kept. A command can be run again, and so gets the error.
-    fn may_go_unparked(&self) -> bool {
-        self.input.origin == Origin::Webhook && !self.decision.needs_owner && !self.policy.park_required
-    }
-
     fn park(&mut self) -> Next {
         let Some(plan) = &self.plan else { return go(State::Done) };
         let (parked, parking) = (self.input.parked.as_ref(), self.planner().parking(plan, self.is_recorded()));
@@ -415,8 +409,7 @@ impl<'a> Attempt<'a> {
         }
         // The claim then shows whether another attempt has routed the event, and taken it out, in the meantime.
         (self.must_claim, self.may_be_parked, self.parking) = (true, true, Some(parking.clone()));
-        let next = run([Request::Park(parking)], State::Claim);
-        if self.may_go_unparked() { next.or(State::Claim) } else { next }
+        run([Request::Park(parking)], State::Claim)
     }
 
     fn write_entry(&self, force: bool) -> Option<Request> {
@@ -430,9 +423,7 @@ impl<'a> Attempt<'a> {
         if let Some(plan) = self.plan.as_mut().filter(|plan| plan.state == EntryState::Open) {
             plan.dropped = self.input.parked.is_none();
         }
-        let next = run(self.write_entry(self.must_claim && !self.is_final()), State::Publish);
-        let is_unroutable = self.plan.as_ref().is_some_and(|plan| plan.due().next().is_none());
-        if is_unroutable && self.may_go_unparked() { next.or(State::Done) } else { next }
+        run(self.write_entry(self.must_claim && !self.is_final()), State::Publish)
     }
 
     fn publish(&mut self) -> Next {

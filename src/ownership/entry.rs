@@ -32,7 +32,7 @@ pub struct Entry {
     /// The tagged object that it inherited from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub owner_from: Option<String>,
-    /// It was to be parked and was not: parking was off, or failed.
+    /// It was to be parked and was not.
     #[serde(default, skip_serializing_if = "is_false")]
     pub dropped: bool,
     /// When it was discarded or erased.
@@ -234,6 +234,10 @@ impl Entry {
         let Sighting { subject, basis, inherited, shared, seq, time, part } = sighting.clone();
         let mut entry = known.unwrap_or_else(|| Self { state: EntryState::Imported, ..Self::new(event, time) });
         entry.received = entry.received.min(time);
+        if entry.kind.is_empty() {
+            // A verdict of format 1 did not say what its event was about.
+            Self { kind: entry.kind, object: entry.object, .. } = Self::new(event, time);
+        }
         if entry.inherited.is_empty() && !entry.has_owner() && basis.is_inherited() {
             entry.inherited = inherited;
         }

@@ -50,11 +50,11 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    pub fn into_entry(self, event: &Event<'_>, stored: Time) -> Entry {
+    pub fn into_entry(self, stored: Time) -> Entry {
         let basis = if self.handed_over { Basis::HandOver } else { Basis::Follow };
         let copy = |subject: &String| EventCopy::on(subject.clone(), basis, self.shared.contains(subject));
         let copies = self.subjects.iter().map(copy).collect();
-        Entry { state: EntryState::Routed, copies, inherited: self.inherited, ..Entry::new(event, stored) }
+        Entry { state: EntryState::Routed, copies, inherited: self.inherited, ..Entry::new(&Event::default(), stored) }
             .stamped(stored)
     }
 }

@@ -60,10 +60,7 @@ impl Origin {
 pub struct Policy {
     /// Whether every event gets an entry. One whose routes depend on its owner always does.
     pub ledger: bool,
-    /// Whether an event may have a verdict of format 1, which only a read of its entry finds.
-    pub has_verdicts: bool,
     pub parking: bool,
-    pub park_required: bool,
     pub follow_wait: Duration,
     /// Whether this process asks Stripe.
     pub lookups: bool,

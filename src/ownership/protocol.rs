@@ -181,7 +181,7 @@ pub struct Outcome {
     pub earlier_reason: Option<Reason>,
     /// The sequence of its parked record, if it is open and the ledger says so.
     pub parked_at: Option<u64>,
-    /// It is open but not parked: parking is off, or failed.
+    /// It is open but not parked, as `PARK_FOR` is 0.
     pub dropped: bool,
     /// It had been discarded or erased, and stays so.
     pub removed: bool,

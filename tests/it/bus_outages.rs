@@ -7,7 +7,7 @@ async fn assert_refuses_until_nats_is_back(router: &Router, event: &Event) {
     assert_eq!(router.get("/livez").await.status, 200);
     let (routed, unroutable) = tokio::join!(router.post(event), router.post(Event::untagged()));
     routed.refused(500, "publish_failed");
-    unroutable.filtered();
+    unroutable.refused(500, "publish_failed");
 }
 
 async fn assert_recovers(router: &Router, event: &Event) {

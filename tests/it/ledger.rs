@@ -288,7 +288,7 @@ async fn two_deployments_that_share_a_stream_each_give_an_event_to_their_own_sit
 }
 
 #[tokio::test]
-async fn where_nats_allows_no_ledger_the_router_works_without_and_says_so() {
+async fn where_nats_allows_no_ledger_events_get_500_and_health_says_why() {
     let denied = r#"no_auth_user: r, authorization { users: [{user: r, password: p,
         permissions: {publish: {deny: ["stripe-router._internal.ledger.>"]}}}] }"#;
     for config in ["", denied] {
@@ -296,44 +296,35 @@ async fn where_nats_allows_no_ledger_the_router_works_without_and_says_so() {
         if config.is_empty() {
             nats.create_stream(json!({"name": "IN_THE_WAY", "subjects": ["stripe-router._internal.ledger.x"]})).await;
         }
-        let (router, event) = (Router::with(&nats).serve().await, shop_event());
-        router.wait_for_log(&["ERROR", "the ledger is off"]).await;
-        assert!(router.admin_get("/metrics").await.text.contains("ledger_unavailable 1\n"));
-        assert!(router.admin_get("/").await.text.contains("The ledger is off."));
-        assert_eq!(router.post(&event).await.subjects(), ["stripe.shop"]);
-        assert_eq!(json(router.setup(), &["trace", event.id()]).await["state"], "routed");
+        let (router, event) = (Router::with(&nats).start(&["serve"]).await, shop_event());
+        router.wait_for_log(&["unable to store", LEDGER]).await;
+        router.post(&event).await.refused(500, "publish_failed");
+        assert_eq!((router.health().await, nats.count("stripe.shop").await), (503, 0));
         if config.is_empty() {
             nats.delete_stream("IN_THE_WAY").await;
-            router.wait_for_log(&["the ledger is on"]).await;
-            entered(&nats, &event).await;
+            router.wait_healthy().await;
+            eventually("Stripe's retry gets 200", async || router.post(&event).await.status == 200).await;
+        } else {
+            let without = router.setup().clone().env("REMEMBER_FOR", "0").serve().await;
+            assert_eq!(without.post(&event).await.subjects(), ["stripe.shop"]);
         }
     }
 }
 
 #[tokio::test]
-async fn with_park_required_an_event_that_cannot_be_parked_gets_500_and_health_says_why() {
-    let mut nats = Nats::start().await;
-    nats.create_stream(json!({"name": "IN_THE_WAY", "subjects": ["stripe-router._internal.parked.x"]})).await;
-    let router = Router::with(&nats).env("PARK_REQUIRED", "true").start(&["serve"]).await;
-    router.wait_for_log(&["unable to store", "PARK_REQUIRED"]).await;
-    let event = Event::untagged();
-    router.post(&event).await.refused(500, "publish_failed");
-    nats.delete_stream("IN_THE_WAY").await;
-    router.wait_healthy().await;
-    assert_eq!(router.post(&event).await.filtered(), "missing_site");
-    nats.stop().await;
-    router.post(Event::untagged()).await.refused(500, "publish_failed");
-    router.setup().clone().env("PARK_FOR", "0").run(&["serve"]).await.failed().says(&["PARK_REQUIRED", "PARK_FOR"]);
-}
-
-#[tokio::test]
-async fn with_park_required_a_full_parked_stream_fails_the_health_check() {
-    let nats = Nats::start().await;
-    let router = Router::with(&nats).env("PARK_REQUIRED", "true").env("PARK_MAX_BYTES", "50KB").serve().await;
-    router.post(Event::untagged().padded_to(20_000)).await.filtered();
-    router.post(Event::untagged().padded_to(40_000)).await.refused(500, "publish_failed");
-    router.wait_for_log(&["unable to store", "stripe-router-parked is full"]).await;
-    assert_eq!((router.health().await, router.post(shop_event()).await.status), (503, 200));
+async fn the_plain_router_needs_only_the_right_to_publish() {
+    let users = r#"no_auth_user: admin, authorization { users: [{user: admin, password: a},
+        {user: r, password: p, permissions: {publish: "stripe.>", subscribe: "_INBOX.>"}}] }"#;
+    let nats = Nats::start_with(users).await;
+    nats.create_stream(json!({"name": "THEIRS", "subjects": ["stripe.>"]})).await;
+    let setup = Setup::new().env("NATS_URL", format!("nats://r:p@{}", nats.addr())).env("NATS_STREAM", "THEIRS");
+    let router = setup.env("PARK_FOR", "0").env("REMEMBER_FOR", "0").serve().await;
+    for live in [false, true] {
+        assert_eq!(router.post(shop_event().with("livemode", live)).await.subjects(), ["stripe.shop"]);
+    }
+    assert_eq!(router.post(Event::untagged()).await.filtered(), "missing_site");
+    assert_eq!((nats.count("stripe.shop").await, nats.stream_names().await), (2, vec!["THEIRS".to_owned()]));
+    assert_eq!((router.health().await, router.logs(&["ledger"])), (200, Vec::new()));
 }
 
 #[tokio::test]

@@ -87,7 +87,7 @@ async fn an_outage_of_nats_shows_and_ends() {
     reaches(&router, "healthy", 0.0).await;
     router.post(Event::for_site("shop.example.com")).await;
     router.post(Event::for_site("other.test")).await;
-    reaches(&router, r#"webhooks_total{outcome="publish_failed"}"#, 1.0).await;
+    reaches(&router, r#"webhooks_total{outcome="publish_failed"}"#, 2.0).await;
     reaches(&router, "park_failures_total", 1.0).await;
     nats.restart().await;
     reaches(&router, "nats_connected", 1.0).await;

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use crate::metrics::reaches;
 use crate::support::*;
 
 const PARKED: &str = "stripe-router-parked";
@@ -68,9 +69,9 @@ async fn a_flood_of_unroutable_events_leaves_room_for_routed_ones_and_evicts_non
     let first = Event::untagged();
     router.post(&first).await;
     for _ in 0..100 {
-        router.post(Event::untagged().padded_to(100_000)).await.filtered();
+        router.post(Event::untagged().padded_to(100_000)).await;
     }
-    router.wait_for_log(&["ERROR", "could not be parked"]).await;
+    router.post(Event::untagged().padded_to(100_000)).await.refused(500, "publish_failed");
     assert_eq!(parked(&router).await[0]["id"], first.id());
     for _ in 0..30 {
         assert_eq!(
@@ -82,18 +83,40 @@ async fn a_flood_of_unroutable_events_leaves_room_for_routed_ones_and_evicts_non
 }
 
 #[tokio::test]
-async fn where_the_parked_stream_cannot_be_created_routes_work_and_the_log_says_what_is_off() {
-    let nats = Nats::start().await;
+async fn an_event_that_cannot_be_parked_gets_500_and_health_says_why() {
+    let mut nats = Nats::start().await;
     nats.create_stream(json!({"name": "IN_THE_WAY", "subjects": ["stripe-router._internal.parked.other"]})).await;
-    let router = Router::with(&nats).serve().await;
-    router.wait_for_log(&["parking is off"]).await;
-    assert_eq!(router.post(Event::for_site("shop.example.com")).await.subjects(), ["stripe.shop"]);
-    assert_eq!(router.post(Event::untagged()).await.filtered(), "missing_site");
-
+    let router = Router::with(&nats).start(&["serve"]).await;
+    router.wait_for_log(&["unable to store", "parking needs", PARKED]).await;
+    let event = Event::untagged();
+    router.post(&event).await.refused(500, "publish_failed");
     nats.delete_stream("IN_THE_WAY").await;
-    router.wait_for_log(&["parking is on"]).await;
-    router.post(Event::untagged()).await;
-    assert_eq!(parked(&router).await.len(), 1);
+    router.wait_healthy().await;
+    assert_eq!(router.post(&event).await.filtered(), "missing_site");
+    nats.stop().await;
+    router.post(Event::untagged()).await.refused(500, "publish_failed");
+}
+
+#[tokio::test]
+async fn when_parking_is_full_each_event_is_kept_or_refused_and_routed_ones_get_in() {
+    for routes in [ROUTES, "stripe.shop: {sites: [shop.example.com], follow: true}"] {
+        let nats = Nats::start().await;
+        let router = Router::with(&nats).routes(routes).env("PARK_MAX_BYTES", "1MiB").serve().await;
+        let mut accepted = Vec::new();
+        for event in (0..80).map(|_| Event::untagged().padded_to(20_000)) {
+            match router.post(&event).await.status {
+                200 => accepted.push(json!(event.id())),
+                status => assert_eq!(status, 500),
+            }
+        }
+        assert!((40..60).contains(&accepted.len()), "{}", accepted.len());
+        assert_eq!(Vec::from_iter(parked(&router).await.iter().map(|row| row["id"].clone())), accepted);
+        assert_eq!(router.post(Event::for_site("shop.example.com")).await.subjects(), ["stripe.shop"]);
+        // Its first health check comes after the stream has filled.
+        router.setup().clone().serve().await;
+        router.run(&["doctor"]).await.says(&["stream stripe-router-parked is", "full"]);
+        reaches(&router, "park_failures_total", (80 - accepted.len()) as f64).await;
+    }
 }
 
 #[tokio::test]

@@ -73,7 +73,7 @@ async fn an_empty_value_counts_as_unset() {
 async fn a_secret_can_come_from_a_file() {
     let setup = Setup::new().without("STRIPE_WEBHOOK_SECRET").file("secret", format!("{SECRET}\r\n"));
     let router = setup.env("STRIPE_WEBHOOK_SECRET_FILE", "secret").start(&["serve"]).await;
-    router.post(Event::untagged()).await.filtered();
+    router.post(Event::untagged()).await.refused(500, "publish_failed");
 }
 
 #[tokio::test]
@@ -133,6 +133,7 @@ async fn each_event_gets_one_log_line_and_cannot_forge_another() {
 async fn a_text_log_shows_no_control_character_from_an_event() {
     let port = Port::reserve();
     let setup = Setup::new().env("LOG_FORMAT", "text").env("LISTEN_ADDR", port.addr().to_string());
+    let setup = setup.env("PARK_FOR", "0").env("REMEMBER_FOR", "0");
     let process = setup.spawn(&["serve"]);
     process.wait_for_line(1, &[&port.addr().to_string()]).await;
     let event = Event::for_site("a\nforged\u{1b}[31m").with("type", "b\nforged\u{1b}[31m");

@@ -32,7 +32,8 @@ async fn owners_verdicts_parked_events_and_jobs_of_format_1_open() {
         &format!(r#"{{"links":["cs_1"],"waiters":[["evt.1","2026-12-01T10:00:00.000Z"]],{written}}}"#),
     )
     .await;
-    assert_eq!(router.post(refund("evt_2", "pi_1")).await.subjects(), ["stripe.other"]);
+    assert_eq!(router.post(refund("evt_2", "pi_1").with("created", 1)).await.subjects(), ["stripe.other"]);
+    assert!(!nats.stream_names().await.contains(&"stripe-router-verdicts".to_owned()));
 
     let headers =
         [FORMAT, ACCOUNT, RECEIVED, ("Stripe-Router-Reason", "awaiting_owner"), ("Stripe-Router-Learnt", "true")];

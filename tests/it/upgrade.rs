@@ -1,4 +1,4 @@
-//! This version takes over what the released one stored. `make test-upgrade` builds that one, and names it in `RELEASED`.
+//! This version takes over what each release stored. `make test-upgrade` names their programs in `RELEASE_1` and `RELEASE_2`.
 
 use serde_json::{Value, json};
 
@@ -13,8 +13,9 @@ stripe.legacy: {untagged: true, types: [payout.*]}
 stripe.audit: {types: [charge.*]}
 ";
 
-fn released(setup: &Setup) -> Setup {
-    setup.clone().program(std::env::var_os("RELEASED").expect("run `make test-upgrade`"))
+/// The release that wrote this format.
+fn released(setup: &Setup, format: u8) -> Setup {
+    setup.clone().program(std::env::var_os(format!("RELEASE_{format}")).expect("run `make test-upgrade`"))
 }
 
 async fn rows(setup: &Setup, flag: &str) -> Vec<Value> {
@@ -29,8 +30,18 @@ async fn has(nats: &Nats, subject: &str, event: &Event) -> usize {
 }
 
 #[tokio::test]
-#[ignore = "needs the released binary: run `make test-upgrade`"]
-async fn everything_that_the_release_stored_is_listed_and_carried_on_with() {
+#[ignore = "needs the released binaries: run `make test-upgrade`"]
+async fn everything_in_format_1_is_listed_and_carried_on_with() {
+    carry_on_from(1).await;
+}
+
+#[tokio::test]
+#[ignore = "needs the released binaries: run `make test-upgrade`"]
+async fn everything_in_format_2_is_listed_and_carried_on_with() {
+    carry_on_from(2).await;
+}
+
+async fn carry_on_from(format: u8) {
     let (nats, receiver) = (Nats::start().await, Receiver::answering(|_| Answer::status(500)).await);
     let destination =
         |name: &str, retry: &str| format!("subject: stripe.{name}\nurl: {}\nretry: {retry}", receiver.url("/"));
@@ -39,7 +50,7 @@ async fn everything_that_the_release_stored_is_listed_and_carried_on_with() {
         .env("FOLLOW_WAIT", "4s")
         .destination("shop", destination("shop", "{first: 200ms, max: 500ms}"))
         .destination("dead", destination("dead", "{give_up_after: 0s}"));
-    let old = released(&setup).serve().await;
+    let old = released(&setup, format).serve().await;
     let payout = || about("payout.paid", "payout", &fresh_id("po"), json!({}));
     let (routed, followed) = (session("cs_1", json!({"payment_intent": "pi_1"})).site("shop"), charge("ch_1", "pi_1"));
     let (handed_over, timed) = (payout(), payout());
@@ -96,11 +107,11 @@ async fn everything_that_the_release_stored_is_listed_and_carried_on_with() {
 }
 
 #[tokio::test]
-#[ignore = "needs the released binary: run `make test-upgrade`"]
-async fn what_the_release_left_parked_by_mistake_is_put_right() {
+#[ignore = "needs the released binaries: run `make test-upgrade`"]
+async fn what_format_1_left_parked_by_mistake_is_put_right() {
     let nats = Nats::start().await;
     let setup = Router::with(&nats).routes("stripe.a: {sites: [a], follow: true}");
-    let old = released(&setup).serve().await;
+    let old = released(&setup, 1).serve().await;
     // It forgets all but the last thousand events that wait on an object.
     for n in 0..1010 {
         old.post(invoice(&format!("in_{n}"), "sub_1")).await.filtered();
@@ -109,7 +120,7 @@ async fn what_the_release_left_parked_by_mistake_is_put_right() {
     old.post(&twice).await.filtered();
     old.terminate().await;
     let setup = setup.routes(format!("{ROUTES}stripe.a: {{sites: [a], follow: true}}"));
-    let old = released(&setup).serve().await;
+    let old = released(&setup, 1).serve().await;
     old.post(&twice).await.subjects();
     old.terminate().await;
 
@@ -120,50 +131,32 @@ async fn what_the_release_left_parked_by_mistake_is_put_right() {
 }
 
 #[tokio::test]
-#[ignore = "needs the released binary: run `make test-upgrade`"]
-async fn without_follow_the_two_versions_work_side_by_side() {
-    let (nats, receiver) = (Nats::start().await, Receiver::start().await);
-    let setup = Router::with(&nats).destination("shop", format!("subject: stripe.shop\nurl: {}", receiver.url("/")));
-    let routers = [released(&setup).serve().await, setup.clone().serve().await];
-    let events: Vec<Event> =
-        (0..60).map(|n| Event::for_site(if n % 3 == 0 { "new" } else { "shop.example.com" })).collect();
-    for (n, event) in events.iter().enumerate() {
-        for router in [&routers[n % 2], &routers[(n + 1) % 2]] {
-            assert_eq!(router.post(event).await.status, 200);
-        }
-    }
-    receiver.wait_for(40).await;
-    for router in &routers {
-        assert_eq!(
-            (rows(router.setup(), "--routed").await.len(), rows(router.setup(), "--parked").await.len()),
-            (40, 20)
-        );
-    }
-    let with_new = setup.file("next.yml", "stripe.new: [new]").env("ROUTES_FILE", "next.yml");
-    released(&with_new).run(&["replay", "--parked", "--id", events[0].id()]).await.succeeded();
-    with_new.run(&["replay", "--parked"]).await.succeeded();
-    assert_eq!((nats.count("stripe.new").await, nats.count("stripe.shop").await), (20, 40));
-}
-
-#[tokio::test]
-#[ignore = "needs the released binary: run `make test-upgrade`"]
-async fn with_follow_the_release_refuses_a_purchase_that_this_version_has_seen() {
+#[ignore = "needs the released binaries: run `make test-upgrade`"]
+async fn an_owner_that_only_a_verdict_of_format_1_records_is_kept() {
     let nats = Nats::start().await;
-    let setup = Router::with(&nats).routes(FOLLOWING);
-    let (old, new) = (released(&setup).serve().await, setup.serve().await);
-    new.post(payment("pi_1").site("shop")).await;
-    let event = refund("re_1", json!({"payment_intent": "pi_1"}));
-    old.post(&event).await.refused(500, "publish_failed");
-    old.wait_for_log(&["format 2", "upgrade"]).await;
-    assert_eq!(new.post(&event).await.subjects(), ["stripe.shop"]);
+    let setup = Router::with(&nats).routes("stripe.shop: {sites: [shop], follow: true}");
+    let old = released(&setup, 1).serve().await;
+    old.post(payment("pi_1").site("shop")).await;
+    let events: Vec<Event> = (0..100).map(|n| charge(&format!("ch_{n}"), "pi_1").with("created", 1)).collect();
+    for event in &events {
+        assert_eq!(old.post(event).await.subjects(), ["stripe.shop"]);
+    }
+    old.terminate().await;
+    nats.api("STREAM.PURGE.stripe-router-events", Value::Null).await;
+
+    let new = setup.routes("stripe.moved: {sites: [shop], follow: true}").serve().await;
+    for event in &events {
+        assert_eq!(new.post(event).await.subjects(), ["stripe.shop"]);
+    }
+    assert!(!nats.stream_names().await.contains(&"stripe-router-verdicts".to_owned()));
 }
 
 #[tokio::test]
-#[ignore = "needs the released binary: run `make test-upgrade`"]
+#[ignore = "needs the released binaries: run `make test-upgrade`"]
 async fn a_waiting_event_still_finds_its_owner_after_its_audit_route_is_removed() {
     let nats = Nats::start().await;
     let setup = Router::with(&nats).routes(FOLLOWING);
-    let (old, waiting) = (released(&setup).serve().await, charge("ch_1", "pi_1"));
+    let (old, waiting) = (released(&setup, 1).serve().await, charge("ch_1", "pi_1"));
     assert_eq!(old.post(&waiting).await.subjects(), ["stripe.audit"]);
     old.terminate().await;
     let new = setup.routes("stripe.shop: {sites: [shop], follow: true}").serve().await;

@@ -72,8 +72,8 @@ pub(super) async fn permissions(
     let (delivers, mut tried) = (!destinations.is_empty(), Vec::new());
     // Each store that is in use, what for, and whether events are lost or refused without it.
     let stores = [
-        ("ledger", "the ledger", follows || !settings.remember_for.is_zero(), follows),
-        ("parked", "parking", !settings.park_for.is_zero(), follows || settings.park_required),
+        ("ledger", "the ledger", follows || settings.has_ledger(), true),
+        ("parked", "parking", !settings.park_for.is_zero(), true),
         ("owners", "`follow`", follows, true),
         ("jobs", "`follow`", follows, true),
         ("state", "keeping pauses and positions", delivers, false),

@@ -98,7 +98,7 @@ impl Checker<'_> {
             ensure!(!self.ops.bus.accounts.is_removed(account), "the account has been removed");
             ensure!(!is_new || self.ops.bus.may_store(account), "the account is over its quota");
             let input = Input { sightings, ..Input::new(&signed, origin, Time::now()) };
-            match self.dispatcher.dispatch(input).await.map(|dispatched| dispatched.outcome) {
+            match self.dispatcher.dispatch(input).await {
                 Ok(outcome) => {
                     let is_parked = outcome.reason.is_some() && outcome.earlier_reason.is_none();
                     if !outcome.sent.is_empty() || (is_parked && (is_new || !outcome.dropped)) {

@@ -7,7 +7,7 @@ mod window;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use anyhow::{bail, ensure};
+use anyhow::{Context, ensure};
 
 use super::Ops;
 use crate::bus::reconciled::{ListProgress, Reconciled};
@@ -140,9 +140,7 @@ impl Pass<'_> {
     /// Before this, Stripe lists no event, or we could not tell one that was delivered from one that is missing.
     async fn floor(&self, progress: &ListProgress, now: Time) -> anyhow::Result<Time> {
         let ops = self.checker.ops;
-        let Some(ledger) = (if ops.bus.ledger.is_kept().await { ops.bus.ledger.info().await? } else { None }) else {
-            bail!("it needs the ledger, which NATS will not let the router keep");
-        };
+        let ledger = ops.bus.ledger.info().await?.context("the ledger's stream is missing")?;
         let kept_for = ledger.max_age().unwrap_or(RETENTION).min(RETENTION);
         let (listed, recorded) = (now.minus(RETENTION), now.minus(kept_for - kept_for / 100));
         let wanted = progress.checked.max(listed);

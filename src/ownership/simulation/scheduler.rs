@@ -262,14 +262,7 @@ impl<'a> Run<'a> {
         let Options { ledger, lookups, .. } = self.scenario.options;
         // An operator may replay from a shell that lacks the routers' settings.
         let lookups = lookups && (origin != Origin::Replay || self.rng.bool());
-        let policy = Policy {
-            ledger,
-            has_verdicts: false,
-            parking: true,
-            park_required: true,
-            follow_wait: FOLLOW_WAIT,
-            lookups,
-        };
+        let policy = Policy { ledger, parking: true, follow_wait: FOLLOW_WAIT, lookups };
         let attempt = Attempt::new(input, &router.table, policy);
         Some(Running {
             event,

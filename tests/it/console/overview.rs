@@ -20,16 +20,22 @@ async fn the_chart_counts_what_every_router_has_routed_parked_and_failed() {
 }
 
 #[tokio::test]
-async fn a_full_parked_stream_has_a_banner_and_a_dropped_event_its_true_story() {
+async fn a_full_parked_stream_has_a_banner() {
     let nats = Nats::start().await;
     let router = Router::with(&nats).env("PARK_MAX_BYTES", "16KiB").serve().await;
-    let events: Vec<Event> = (0..8).map(|_| Event::for_site("other.test").padded_to(3000)).collect();
-    for event in &events {
-        router.post(event).await.filtered();
-    }
-    let page = open(&router, "/").await.says(&["Events cannot be parked", "is full", "got 200 and could not be kept"]);
+    while router.post(Event::for_site("other.test").padded_to(3000)).await.status == 200 {}
+    let page = open(&router, "/").await.says(&["Events cannot be parked", "is full", "gets 500"]);
     assert!(!page.has("Healthy"));
-    let id = events[7].id();
+}
+
+#[tokio::test]
+async fn a_dropped_event_has_a_banner_and_its_true_story() {
+    let nats = Nats::start().await;
+    let router = Router::with(&nats).env("PARK_FOR", "0").serve().await;
+    let event = Event::for_site("other.test");
+    router.post(&event).await.filtered();
+    open(&router, "/").await.says(&["got 200 and could not be kept", "PARK_FOR"]);
+    let id = event.id();
     let page = open(&router, &format!("/event?id={id}")).await.says(&["dropped unknown_site", "could not be parked"]);
     let trace = router.run(&["trace", id, "--json"]).await.failed().says(&["it arrived"]);
     assert!(trace.json()["state"] == "dropped" && !page.has("never arrived"));

@@ -107,15 +107,16 @@ async fn settings_that_cannot_work_are_refused_by_name() {
 #[tokio::test]
 async fn health_and_doctor_show_a_missing_permission_that_refuses_or_stalls_events() {
     let cases = [
-        ("stripe-router._internal.>", FOLLOWING, "false"),
-        ("stripe-router._internal.parked.>", ROUTES, "true"),
-        ("$JS.API.CONSUMER.CREATE.stripe-router-jobs.>", FOLLOWING, "false"),
-        ("$JS.API.CONSUMER.MSG.NEXT.stripe-router-jobs.>", FOLLOWING, "false"),
-        ("stripe.shop", ROUTES, "false"),
+        ("stripe-router._internal.>", FOLLOWING),
+        ("stripe-router._internal.parked.>", ROUTES),
+        ("stripe-router._internal.ledger.>", ROUTES),
+        ("$JS.API.CONSUMER.CREATE.stripe-router-jobs.>", FOLLOWING),
+        ("$JS.API.CONSUMER.MSG.NEXT.stripe-router-jobs.>", FOLLOWING),
+        ("stripe.shop", ROUTES),
     ];
-    for (denied, routes, park_required) in cases {
+    for (denied, routes) in cases {
         let nats = Nats::start_with(&user_with(&format!("publish: {{ deny: {denied:?} }}"))).await;
-        let router = as_user(&nats).routes(routes).env("PARK_REQUIRED", park_required).start(&["serve"]).await;
+        let router = as_user(&nats).routes(routes).start(&["serve"]).await;
         let named = denied.trim_end_matches('>');
         if denied == "stripe.shop" {
             router.wait_healthy().await;

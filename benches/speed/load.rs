@@ -93,43 +93,6 @@ pub async fn saturate(target: Target<'_>, source: &Rc<Source>, load: Load) -> Re
     Ok(Run { started, elapsed: started.elapsed(), latencies })
 }
 
-/// Sends a story of one event at a steady rate, and returns each serial with the time it was sent.
-/// The connections take turns, so that a slow answer does not put off the next event.
-pub async fn pace(
-    addr: SocketAddr,
-    source: &Rc<Source>,
-    per_second: u32,
-    duration: Duration,
-) -> Result<Vec<(u64, Instant)>> {
-    const CONNECTIONS: u32 = 32;
-    let gap = Duration::from_secs(1) / per_second;
-    let mut clients = Vec::new();
-    for _ in 0..CONNECTIONS {
-        clients.push(Client::connect(addr).await?);
-    }
-
-    let started = time::Instant::now();
-    let mut tasks = JoinSet::new();
-    for (turn, mut client) in (0..).zip(clients) {
-        let source = source.clone();
-        tasks.spawn_local(async move {
-            let mut template = source.templates().remove(0);
-            let mut sent = Vec::new();
-            let mut due = gap * turn;
-            while due < duration
-                && let Some(ticket) = source.take()
-            {
-                time::sleep_until(started + due).await;
-                sent.push((ticket.serial, Instant::now()));
-                client.send(template.request(&ticket)).await?;
-                due += gap * CONNECTIONS;
-            }
-            Ok(sent)
-        });
-    }
-    gather(tasks, duration).await
-}
-
 async fn gather<T: 'static>(mut tasks: JoinSet<Result<Vec<T>>>, duration: Duration) -> Result<Vec<T>> {
     let all = async {
         let mut all = Vec::new();

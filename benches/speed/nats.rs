@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use async_nats::jetstream::{self, stream};
 use futures_util::TryStreamExt;
+use serde::Deserialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -28,6 +29,14 @@ pub struct Nats {
     pub jetstream: jetstream::Context,
     pub process: Process,
     profiler: SocketAddr,
+    monitor: SocketAddr,
+}
+
+/// The messages that the server has had from its clients, and sent them: requests, acknowledgements and replies too.
+#[derive(Deserialize)]
+pub struct Traffic {
+    pub in_msgs: u64,
+    pub out_msgs: u64,
 }
 
 impl Nats {
@@ -40,25 +49,25 @@ impl Nats {
         let (store, config) = (dir.path().join("store"), dir.path().join("nats.conf"));
         let profiler = process::free_addr()?;
         let port = profiler.port();
+        let monitor = process::free_addr()?;
         fs::write(
             &config,
-            format!("host: 127.0.0.1\nport: -1\nprof_port: {port}\njetstream {{\nstore_dir: {store:?}\n{sync}\n}}\n"),
+            format!(
+                "host: 127.0.0.1\nport: -1\nprof_port: {port}\nhttp: \"{monitor}\"\n\
+                 jetstream {{\nstore_dir: {store:?}\n{sync}\n}}\n"
+            ),
         )?;
         let mut process = Process::spawn(process::command(binary()).arg("-c").arg(config), dir)
             .context("needs nats-server: in NATS_SERVER, as .tools/nats-server or on PATH")?;
         let url = process.wait_for(async |log| client_url(log)).await?;
         let jetstream = jetstream::new(async_nats::connect(&url).await?);
-        let nats = Self { url, jetstream, process, profiler };
+        let nats = Self { url, jetstream, process, profiler, monitor };
         nats.create_stream().await?;
         Ok(nats)
     }
 
     pub fn version(&self) -> String {
         self.jetstream.client().server_info().version
-    }
-
-    pub fn has_sync_interval(&self) -> bool {
-        self.jetstream.client().is_server_compatible(2, 10, 0)
     }
 
     /// How many messages the stream holds.
@@ -74,10 +83,12 @@ impl Nats {
 
     /// The bytes that the server's heap holds after a garbage collection.
     pub async fn live_heap(&self) -> Result<usize> {
-        let (mut connection, mut answer) = (TcpStream::connect(self.profiler).await?, String::new());
-        connection.write_all(b"GET /debug/pprof/heap?debug=1&gc=1 HTTP/1.0\r\n\r\n").await?;
-        connection.read_to_string(&mut answer).await?;
+        let answer = get(self.profiler, "/debug/pprof/heap?debug=1&gc=1").await?;
         Ok(answer.lines().find_map(|line| line.strip_prefix("# HeapAlloc = ")).context("no heap profile")?.parse()?)
+    }
+
+    pub async fn traffic(&self) -> Result<Traffic> {
+        Ok(serde_json::from_str(&get(self.monitor, "/varz").await?)?)
     }
 
     /// Replaces the stream. A purge would keep its de-duplication ids.
@@ -100,6 +111,15 @@ impl Nats {
         self.jetstream.create_stream(config).await?;
         Ok(())
     }
+}
+
+/// The body of the answer.
+async fn get(addr: SocketAddr, path: &str) -> Result<String> {
+    let mut connection = TcpStream::connect(addr).await?;
+    connection.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await?;
+    let mut answer = String::new();
+    connection.read_to_string(&mut answer).await?;
+    Ok(answer.split_once("\r\n\r\n").context("an answer with no body")?.1.into())
 }
 
 fn binary() -> PathBuf {

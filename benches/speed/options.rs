@@ -48,11 +48,15 @@ pub struct Options {
     #[arg(long, default_value_t = 10_000, value_parser = positive())]
     pub accounts: usize,
 
-    /// Routed events in `finding`, which parks a tenth as many more; each takes about 4 KB of disk
+    /// Events in `backlog`, and in `finding`, which parks a tenth as many more; each takes about 4 KB of disk
     #[arg(long, default_value_t = 1_000_000, value_parser = positive())]
     pub stored: usize,
 
-    /// The qhook binary in `peer`
+    /// Chooses the delays in `signups`
+    #[arg(long, default_value_t = 1)]
+    pub seed: u64,
+
+    /// The qhook binary in `peer` and `peer-delivery`
     #[arg(long, value_name = "PATH", default_value = concat!(env!("CARGO_MANIFEST_DIR"), "/.tools/qhook/bin/qhook"))]
     pub qhook: PathBuf,
 
@@ -75,8 +79,12 @@ pub enum Scenario {
     Declines,
     /// What the ledger costs NATS in memory and disk
     Ledger,
-    /// From the POST to a local receiver
+    /// What a naive handler makes of 200 sign-ups, with the router and without it
+    Signups,
+    /// From the POST to a local receiver, in order and with `order: none`
     Delivery,
+    /// A million events that wait for delivery: their order, memory and requests
+    Backlog,
     /// A thousand idle destinations, tenants that stall, and a large resend
     Destinations,
     /// Events of 3, 30 and 900 KB
@@ -87,10 +95,12 @@ pub enum Scenario {
     Tenants,
     /// Finding an event or a purchase among a million, and the console's pages
     Finding,
-    /// The cost of `sync_interval: always`; needs nats-server 2.10 or later
+    /// The cost of `sync_interval: always`
     Fsync,
-    /// The router beside qhook, both syncing every event; needs nats-server 2.10 or later
+    /// The router beside qhook, both syncing every event
     Peer,
+    /// The same, until each event is delivered
+    PeerDelivery,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

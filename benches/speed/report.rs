@@ -58,13 +58,13 @@ pub fn ratios<S>(rows: &[Row<S>], reference: &Row<S>, columns: &[Column<S>]) {
     println!();
 }
 
-fn head<'a>(corner: &str, headings: impl ExactSizeIterator<Item = &'a str>) {
+pub fn head<'a>(corner: &str, headings: impl ExactSizeIterator<Item = &'a str>) {
     let count = headings.len();
     line(corner, headings.map(String::from));
     println!("|---|{}", "---:|".repeat(count));
 }
 
-fn line(label: &str, cells: impl Iterator<Item = String>) {
+pub fn line(label: &str, cells: impl Iterator<Item = String>) {
     println!("| {label} | {} |", cells.collect::<Vec<_>>().join(" | "));
 }
 
@@ -82,7 +82,7 @@ fn summary(values: impl Iterator<Item = f64>, unit: &str) -> String {
 }
 
 /// With the decimals that its size deserves.
-fn number(value: f64) -> String {
+pub fn number(value: f64) -> String {
     match value {
         ..10.0 => format!("{value:.2}"),
         10.0..100.0 => format!("{value:.1}"),

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde::Deserialize;
+use tempfile::TempDir;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
@@ -24,6 +25,7 @@ pub struct Server {
     pub process: Process,
     /// From the start of the process until it listened.
     pub start_up: Duration,
+    _destinations: Option<TempDir>,
 }
 
 impl Server {
@@ -41,6 +43,16 @@ impl Server {
         let addr = server.addr;
         server.process.wait_for(async |_| healthy(addr).await).await?;
         Ok(server)
+    }
+
+    /// The router with one destination, which posts to `handler` and has the default settings except for `keys`.
+    pub async fn delivering(binary: &Path, nats: &Nats, routes: &str, handler: SocketAddr, keys: &str) -> Result<Self> {
+        let dir = process::scratch_dir()?;
+        let file =
+            format!("subject: stripe.shop\nurl: http://{handler}/\nformat: stripe\nsigning_secret: whsec_shop\n");
+        fs::write(dir.path().join("shop.yml"), file + keys)?;
+        let server = Self::router(binary, nats, routes, &[("DESTINATIONS_DIR", dir.path())]).await?;
+        Ok(Self { _destinations: Some(dir), ..server })
     }
 
     pub async fn go(nats: &Nats) -> Result<Self> {
@@ -85,7 +97,7 @@ impl Server {
         let started = Instant::now();
         let mut process = Process::spawn(&mut command, dir)?;
         let addr = process.wait_for(listening).await?;
-        Ok(Self { addr, process, start_up: started.elapsed() })
+        Ok(Self { addr, process, start_up: started.elapsed(), _destinations: None })
     }
 }
 

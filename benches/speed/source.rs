@@ -89,16 +89,21 @@ impl Source {
             false => SECRET.into(),
         };
         for template in templates {
-            let mac = Hmac::<Sha256>::new_from_slice(secret.as_bytes())
-                .expect("HMAC takes a key of any length")
-                .chain_update(format!("{now}."))
-                .chain_update(template.body(&ticket));
-            let header = format!("t={now},v1={}", hex::encode(mac.finalize().into_bytes()));
+            let header = signature(&secret, now, template.body(&ticket));
             let signature = header.as_bytes().try_into().expect("the time has ten digits");
             ticket.signatures.push(signature);
         }
         ticket
     }
+}
+
+/// The value of `Stripe-Signature`.
+pub fn signature(secret: &str, now: u64, body: &[u8]) -> String {
+    let mac = Hmac::<Sha256>::new_from_slice(secret.as_bytes())
+        .expect("HMAC takes a key of any length")
+        .chain_update(format!("{now}."))
+        .chain_update(body);
+    format!("t={now},v1={}", hex::encode(mac.finalize().into_bytes()))
 }
 
 /// A whole HTTP request, and the places in it that differ from ticket to ticket.

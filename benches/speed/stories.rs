@@ -14,7 +14,7 @@ pub const CHECKOUT_ID: &str = "evt_1QZk8mLkdIwH";
 const CHECKOUT: &str = include_str!("../baselines/event.json");
 const CHARGE: &str = include_str!("events/charge.json");
 const PAYMENT_INTENT: &str = include_str!("events/payment_intent.json");
-const LINE_ITEM: &str = include_str!("events/line_item.json");
+pub const LINE_ITEM: &str = include_str!("events/line_item.json");
 
 /// How many objects one event of [`lesson`] names.
 pub const OBJECTS_PER_LESSON: usize = 5;

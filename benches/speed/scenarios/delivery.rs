@@ -1,172 +1,112 @@
-//! From the POST, through JetStream, to a receiver in this process.
+//! From the POST, through JetStream, to a receiver in this process: in order, and with `order: none`.
 
-use std::collections::HashMap;
-use std::fs;
 use std::path::Path;
-use std::rc::Rc;
-use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use memchr::memmem;
-use tokio::net::TcpListener;
-use tokio_util::task::AbortOnDropHandle;
 
-use super::{CONNECTIONS, interleave, load};
-use crate::load::{Load, Run, Target, await_count, pace, saturate};
+use super::interleave;
 use crate::nats::{Fsync, Nats};
 use crate::options::Options;
+use crate::receiver::Receiver;
 use crate::report::{self, Column};
+use crate::sender::{Flood, STEP_GAP, Timetable, WEBHOOK};
 use crate::server::{ROUTES, Server};
-use crate::source::Source;
-use crate::stories::{self, CHECKOUT_ID, SERIAL};
-use crate::{process, sink};
+use crate::signup::{STEPS, Tags};
 
-const STEADY_RATE: u32 = 100;
-
-struct Sample {
-    backlog: Throughput,
-    ingesting: Throughput,
-    /// Events answered a second while delivering.
-    ingest_rate: f64,
-    p50: f64,
-    p99: f64,
-    peak_rss: f64,
-}
+pub const CUSTOMERS: usize = 1000;
+/// For each of `--seconds`.
+const SIGNUPS_PER_SECOND: f64 = 1500.0;
+/// Between sign-ups, for 100 events a second.
+const STEADY_GAP: Duration = Duration::from_millis(70);
 
 struct Throughput {
     rate: f64,
     cpu: f64,
+    nats_cpu: f64,
+    peak_rss: f64,
 }
 
-const BACKLOG: [Column<Sample>; 2] =
-    [("Delivered/s", |sample| Some(sample.backlog.rate)), ("CPU per event, µs", |sample| Some(sample.backlog.cpu))];
-const INGESTING: [Column<Sample>; 4] = [
-    ("Answered/s", |sample| Some(sample.ingest_rate)),
-    ("Delivered/s", |sample| Some(sample.ingesting.rate)),
-    ("CPU per event, µs", |sample| Some(sample.ingesting.cpu)),
+const THROUGHPUT: [Column<Throughput>; 4] = [
+    ("Delivered/s", |sample| Some(sample.rate)),
+    ("CPU per event, µs", |sample| Some(sample.cpu)),
+    ("NATS CPU per event, µs", |sample| Some(sample.nats_cpu)),
     ("Peak RSS, MiB", |sample| Some(sample.peak_rss)),
 ];
-const STEADY: [Column<Sample>; 2] = [("p50, ms", |sample| Some(sample.p50)), ("p99, ms", |sample| Some(sample.p99))];
+const LATENCY: [Column<(f64, f64)>; 2] = [("p50, ms", |sample| Some(sample.0)), ("p99, ms", |sample| Some(sample.1))];
 
 pub async fn run(options: &Options, router: &Path) -> Result<()> {
-    println!("## Delivery\n");
-    let source = Source::new(stories::checkout());
-    let load = load(options, CONNECTIONS);
-    let routers = [("stripe-router".into(), router)];
-    let rows = interleave(options, &routers, async |router| round(router, &source, load).await).await?;
-
-    println!("One destination with the default settings, and a local receiver that answers at once.\n");
-    println!("### Draining a backlog\n");
-    report::figures(&rows, &BACKLOG);
-    println!("### While ingesting\n");
+    let signups = (SIGNUPS_PER_SECOND * options.duration.as_secs_f64()) as usize;
+    let flood = Flood { signups, customers: CUSTOMERS, shuffled: false };
+    let orders = [("`order: none`".into(), "order: none"), ("In order, the default".into(), "")];
     println!(
-        "{CONNECTIONS} connections send at full speed. Deliveries are timed from the first POST to the last receipt.\n"
+        "## Delivery\n\n{} events of {} customers, to a local receiver that answers at once.\n",
+        report::whole(flood.events()),
+        report::whole(CUSTOMERS)
     );
-    report::figures(&rows, &INGESTING);
-    println!("### From POST to receipt at {STEADY_RATE} events/s\n");
-    report::figures(&rows, &STEADY);
+
+    println!("### Draining a backlog\n");
+    let rows = interleave(options, &orders, async |keys| drain(router, keys, flood).await).await?;
+    report::figures(&rows, &THROUGHPUT);
+    report::ratios(&rows, &rows[0], &THROUGHPUT[..3]);
+
+    println!("### While taking webhooks at full speed, from the first POST to the last receipt\n");
+    let rows = interleave(options, &orders, async |keys| pass_through(router, keys, flood).await).await?;
+    report::figures(&rows, &THROUGHPUT);
+    report::ratios(&rows, &rows[0], &THROUGHPUT[..3]);
+
+    println!("### From POST to receipt at 100 events/s, in true order and {STEP_GAP:?} apart for each customer\n");
+    // Longer than the other runs, to give the 99th percentile some events to rest on.
+    let signups = (options.duration * 3).div_duration_f64(STEADY_GAP) as usize;
+    let timetable = Timetable { signups, tags: Tags::Every, gap: STEADY_GAP, lateness: Duration::ZERO, seed: 0 };
+    let rows = interleave(options, &orders, async |keys| latency(router, keys, &timetable).await).await?;
+    report::figures(&rows, &LATENCY);
     Ok(())
 }
 
-async fn round(router: &Path, source: &Rc<Source>, load: Load) -> Result<Sample> {
+/// A server that holds these events, none of them delivered.
+pub async fn store(router: &Path, flood: Flood) -> Result<Nats> {
     let nats = Nats::start(Fsync::Default).await?;
-    let not_delivering = Server::router(router, &nats, ROUTES, &[]).await?;
-    source.stock_up(load.duration);
-    let backlog = ingest(&not_delivering, source, load).await?.latencies.len();
-    drop(not_delivering);
-
-    let receiver = Receiver::start().await?;
-    let destinations = process::scratch_dir()?;
-    let destination = format!("subject: stripe.shop\nurl: {}\nbearer: bench\n", receiver.url);
-    fs::write(destinations.path().join("shop.yml"), destination)?;
-    let dirs = [("DESTINATIONS_DIR", destinations.path())];
-    let server = Server::router(router, &nats, ROUTES, &dirs).await?;
-    measure(&server, &receiver, backlog, source, load).await.with_context(|| server.process.log_tail())
+    let server = Server::router(router, &nats, ROUTES, &[]).await?;
+    flood.send(server.addr, WEBHOOK).await.with_context(|| server.process.log_tail())?;
+    Ok(nats)
 }
 
-async fn measure(
-    server: &Server,
-    receiver: &Receiver,
-    backlog: usize,
-    source: &Rc<Source>,
-    load: Load,
-) -> Result<Sample> {
-    let receipts = receiver.take(backlog).await?;
-    let first = *receipts.values().min().context("the backlog was empty")?;
-    let backlog = throughput(&receipts, first, server.process.cpu_time()?);
+async fn drain(router: &Path, keys: &str, flood: Flood) -> Result<Throughput> {
+    let nats = store(router, flood).await?;
+    let nats_cpu_before = nats.process.cpu_time()?;
+    let receiver = Receiver::start().await?;
+    let server = Server::delivering(router, &nats, ROUTES, receiver.addr, keys).await?;
+    let receipts = receiver.finish(flood.events()).await.with_context(|| server.process.log_tail())?;
+    throughput(receipts.rate(receipts.first()?), flood, &server, nats.process.cpu_time()? - nats_cpu_before)
+}
 
-    source.stock_up(load.duration);
-    let cpu_before = server.process.cpu_time()?;
-    let run = ingest(server, source, load).await?;
-    let receipts = receiver.take(run.latencies.len()).await?;
-    let ingesting = throughput(&receipts, run.started, server.process.cpu_time()? - cpu_before);
+async fn pass_through(router: &Path, keys: &str, flood: Flood) -> Result<Throughput> {
+    let nats = Nats::start(Fsync::Default).await?;
+    let receiver = Receiver::start().await?;
+    let server = Server::delivering(router, &nats, ROUTES, receiver.addr, keys).await?;
+    let nats_cpu_before = nats.process.cpu_time()?;
+    let started = Instant::now();
+    flood.send(server.addr, WEBHOOK).await.with_context(|| server.process.log_tail())?;
+    let receipts = receiver.finish(flood.events()).await.with_context(|| server.process.log_tail())?;
+    throughput(receipts.rate(started), flood, &server, nats.process.cpu_time()? - nats_cpu_before)
+}
 
-    // Longer than the other runs, to give the 99th percentile some events to rest on.
-    source.stock_up(load.duration);
-    let sent = pace(server.addr, source, STEADY_RATE, load.duration * 4).await?;
-    let receipts = receiver.take(sent.len()).await?;
-    let mut latencies = sent
-        .iter()
-        .map(|(serial, at)| Some(*receipts.get(serial)? - *at))
-        .collect::<Option<Vec<_>>>()
-        .context("an earlier event was delivered again")?;
-    let (p50, p99) = report::p50_and_p99(&mut latencies);
-
-    Ok(Sample {
-        backlog,
-        ingesting,
-        ingest_rate: report::per_second(run.latencies.len(), run.elapsed),
-        p50,
-        p99,
+fn throughput(rate: f64, flood: Flood, server: &Server, nats_cpu: Duration) -> Result<Throughput> {
+    Ok(Throughput {
+        rate,
+        cpu: report::micros_each(server.process.cpu_time()?, flood.events()),
+        nats_cpu: report::micros_each(nats_cpu, flood.events()),
         peak_rss: server.process.peak_rss()?,
     })
 }
 
-async fn ingest(server: &Server, source: &Rc<Source>, load: Load) -> Result<Run> {
-    saturate(Target::Http(server.addr), source, load).await
-}
-
-fn throughput(receipts: &Receipts, since: Instant, cpu: Duration) -> Throughput {
-    let last = *receipts.values().max().unwrap_or(&since);
-    Throughput { rate: report::per_second(receipts.len(), last - since), cpu: report::micros_each(cpu, receipts.len()) }
-}
-
-/// When each serial first arrived.
-type Receipts = HashMap<u64, Instant>;
-
-struct Receiver {
-    url: String,
-    receipts: Arc<Mutex<Receipts>>,
-    _serving: AbortOnDropHandle<Result<()>>,
-}
-
-impl Receiver {
-    async fn start() -> Result<Self> {
-        let listener = TcpListener::bind("127.0.0.1:0").await?;
-        let url = format!("http://{}/", listener.local_addr()?);
-        let receipts = Arc::<Mutex<Receipts>>::default();
-        let shared = receipts.clone();
-        let serving = tokio::spawn(sink::serve(listener, move |body| {
-            if let Some(serial) = serial_in(body) {
-                lock(&shared).entry(serial).or_insert_with(Instant::now);
-            }
-        }));
-        Ok(Self { url, receipts, _serving: AbortOnDropHandle::new(serving) })
-    }
-
-    /// Waits for `count` different events, then starts afresh.
-    async fn take(&self, count: usize) -> Result<Receipts> {
-        await_count("delivered", count, async || Ok(lock(&self.receipts).len())).await?;
-        Ok(std::mem::take(&mut lock(&self.receipts)))
-    }
-}
-
-fn lock(receipts: &Mutex<Receipts>) -> MutexGuard<'_, Receipts> {
-    receipts.lock().expect("nothing panics while holding it")
-}
-
-fn serial_in(body: &[u8]) -> Option<u64> {
-    let at = memmem::find(body, CHECKOUT_ID.as_bytes())? + CHECKOUT_ID.len();
-    str::from_utf8(body.get(at..at + SERIAL.len())?).ok()?.parse().ok()
+async fn latency(router: &Path, keys: &str, timetable: &Timetable) -> Result<(f64, f64)> {
+    let nats = Nats::start(Fsync::Default).await?;
+    let receiver = Receiver::start().await?;
+    let server = Server::delivering(router, &nats, ROUTES, receiver.addr, keys).await?;
+    let sent = timetable.play(server.addr).await?;
+    let receipts = receiver.finish(timetable.signups * STEPS).await.with_context(|| server.process.log_tail())?;
+    let mut latencies: Vec<Duration> = receipts.0.iter().map(|(id, received)| *received - sent[id]).collect();
+    Ok(report::p50_and_p99(&mut latencies))
 }

@@ -1,5 +1,6 @@
 //! The scenarios, and the rounds that they all run in.
 
+mod backlog;
 mod compare;
 mod declines;
 mod delivery;
@@ -10,6 +11,7 @@ mod fsync;
 mod ledger;
 mod peer;
 mod scale;
+mod signups;
 mod sizes;
 mod tenants;
 
@@ -28,23 +30,12 @@ use crate::report::Row;
 const CONNECTIONS: usize = 64;
 
 pub async fn run(options: &Options) -> Result<()> {
-    let nats = Nats::start(Fsync::Default).await?;
-    let (version, can_fsync) = (nats.version(), nats.has_sync_interval());
-    drop(nats);
     if !peer::is_isolated() {
-        describe_setting(options, &version)?;
+        describe_setting(options, &Nats::start(Fsync::Default).await?.version())?;
     }
-
-    let all = options.scenarios.is_empty();
-    let chosen = if all { Scenario::value_variants() } else { &options.scenarios };
+    let chosen = if options.scenarios.is_empty() { Scenario::value_variants() } else { &options.scenarios };
     for &scenario in chosen {
-        if matches!(scenario, Scenario::Fsync | Scenario::Peer) && !can_fsync {
-            let reason = format!("`fsync` and `peer` need nats-server 2.10 or later, and this is {version}");
-            anyhow::ensure!(all, "{reason}; NATS_SERVER picks another");
-            println!("Not measured: {reason}.");
-        } else {
-            run_one(scenario, options).await?;
-        }
+        run_one(scenario, options).await?;
     }
     Ok(())
 }
@@ -60,6 +51,8 @@ async fn run_one(scenario: Scenario, options: &Options) -> Result<()> {
             Scenario::Follow => follow::run(options, router).await?,
             Scenario::Declines => declines::run(options, router).await?,
             Scenario::Ledger => ledger::run(router).await?,
+            Scenario::Signups => signups::run(options, router).await?,
+            Scenario::Backlog => backlog::run(options, router).await?,
             Scenario::Delivery => delivery::run(options, router).await?,
             Scenario::Destinations => destinations::run(options, router).await?,
             Scenario::Sizes => sizes::run(options, router).await?,
@@ -67,6 +60,7 @@ async fn run_one(scenario: Scenario, options: &Options) -> Result<()> {
             Scenario::Tenants => tenants::run(options, router).await?,
             Scenario::Finding => finding::run(options, router).await?,
             Scenario::Peer => peer::run(options, router).await?,
+            Scenario::PeerDelivery => peer::run_delivery(options, router).await?,
             Scenario::Fsync => fsync::run(options, router).await?,
         }
     }

@@ -6,11 +6,12 @@ with_releases = RELEASE_1=$$(scripts/get-release 279e73f) && RELEASE_2=$$(script
 export PROFILE ?= debug
 python_bin = .tools/venv/bin
 python_env = .tools/venv/installed
+dj_stripe_env = .tools/dj-stripe/installed
 cloudevents_reader = .tools/cloudevents/cloudevent.mjs
 sources = git ls-files --cached --others --exclude-standard
 
 .PHONY: run test test-all test-oldest-nats test-upgrade test-deploy test-image bench soak lint
-.PHONY: test-api test-sdk test-stripe test-console debug-binary release-binary
+.PHONY: test-api test-sdk test-dj-stripe test-stripe test-console debug-binary release-binary
 
 # A router, its own NATS, and a demo receiver that prints what is delivered to it.
 run:
@@ -80,6 +81,10 @@ test-sdk: $(PROFILE)-binary $(python_env) $(cloudevents_reader)
 	$(with_nats) $(python_bin)/python scripts/sdk/cloud_events.py $(cloudevents_reader)
 	$(if $(EVENTS),$(with_nats) $(python_bin)/python scripts/sdk/real_events.py "$(EVENTS)")
 
+# An unchanged dj-stripe on SQLite, with the router and without it, against a stand-in for Stripe's API.
+test-dj-stripe: $(PROFILE)-binary $(python_env) $(dj_stripe_env)
+	$(with_nats) $(python_bin)/python scripts/sdk/dj_stripe.py .tools/dj-stripe/bin/python
+
 # The router against a real Stripe sandbox, whose secret key is STRIPE_TEST_KEY. It creates test objects there.
 test-stripe: $(PROFILE)-binary $(python_env)
 	$(with_nats) $(python_bin)/python scripts/sdk/sandbox.py
@@ -105,4 +110,10 @@ $(cloudevents_reader): scripts/sdk/cloudevent.mjs
 $(python_env): scripts/requirements.txt
 	python3 -m venv .tools/venv
 	$(python_bin)/pip install --quiet --disable-pip-version-check --requirement $<
+	touch $@
+
+# Apart from the other, since dj-stripe needs an older version of Stripe's SDK.
+$(dj_stripe_env): scripts/requirements-dj-stripe.txt
+	python3 -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check --requirement $<
 	touch $@

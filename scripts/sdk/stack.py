@@ -96,7 +96,7 @@ def running(files: Mapping[str, str], env: Mapping[str, str]) -> Iterator[Stack]
             (folder / path).write_text(text)
         server = os.environ.get("NATS_SERVER") or "nats-server"
         listen = ["-a", "127.0.0.1", "-p", "-1", "--ports_file_dir", name]
-        with _process([server, "-js", "-sd", name, *listen], folder / "nats.log"):
+        with process([server, "-js", "-sd", name, *listen], folder / "nats.log"):
             nats_url = eventually("nats-server listens", lambda: _nats_url(folder))
             settings = {
                 "STRIPE_WEBHOOK_SECRET": SECRET,
@@ -107,7 +107,7 @@ def running(files: Mapping[str, str], env: Mapping[str, str]) -> Iterator[Stack]
                 **env,
             }
             log = folder / "router.log"
-            with _process([str(BINARY), "serve"], log, cwd=folder, env=settings):
+            with process([str(BINARY), "serve"], log, cwd=folder, env=settings):
                 address = eventually("the router listens", lambda: _address(log, "listening"))
                 stack = Stack(address, nats_url, folder, settings)
                 eventually(
@@ -118,7 +118,7 @@ def running(files: Mapping[str, str], env: Mapping[str, str]) -> Iterator[Stack]
 
 
 @contextmanager
-def _process(
+def process(
     command: list[str], log: Path, cwd: Path | None = None, env: Mapping[str, str] | None = None
 ) -> Iterator[None]:
     with log.open("wb") as output:

@@ -35,6 +35,8 @@ spec:
           env:
             - {name: NATS_URL, value: "nats://nats-0.nats:4222,nats://nats-1.nats:4222,nats://nats-2.nats:4222"}
             - {name: NATS_REPLICAS, value: "3"}
+            # Three quarters of max_file_store in nats.conf, which a cluster does not tell. Change both with the volumes.
+            - {name: STREAM_MAX_BYTES, value: 13GiB}
             - {name: ROUTES_FILE, value: /config/routes/routes.yml}
             - {name: DESTINATIONS_DIR, value: /config/destinations}
             - {name: STRIPE_WEBHOOK_SECRET_FILE, value: /secrets/webhook-secret}

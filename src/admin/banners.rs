@@ -86,7 +86,7 @@ pub fn faults(ops: &Ops) -> Markup {
         @if metrics::get().usage_failing.get() == 1 {
             div.banner.warn role="alert" {
                 strong { "What each account holds cannot be counted." }
-                " No quota or share holds meanwhile. The log names the cause."
+                " No quota holds meanwhile. The log names the cause."
             }
         }
         @for files in FILES.iter().filter(|files| metrics::get().last_reload(files).is_some_and(|(ok, _)| !ok)) {

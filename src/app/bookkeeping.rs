@@ -1,4 +1,4 @@
-//! The background work behind the console: the index of ids, the count of parked events and the hourly counts.
+//! Background work on what is stored: making room, the index of ids, the count of parked events and the hourly counts.
 
 use std::time::{Duration, Instant};
 
@@ -13,6 +13,7 @@ use crate::telemetry::metrics;
 use crate::telemetry::throttle::Latest;
 
 const EVERY: Duration = Duration::from_secs(5);
+const MAKE_ROOM_EVERY: Duration = Duration::from_secs(2);
 /// While events are arriving, a task rests this many times as long as it has worked.
 const REST: u32 = 20;
 const LONGEST_REST: Duration = Duration::from_secs(60);
@@ -22,6 +23,7 @@ const QUIET: Duration = Duration::from_millis(250);
 pub fn start(ops: &Ops, background: &mut JoinSet<()>) {
     background.spawn(record_activity(ops.clone()));
     if ops.dispatcher.is_some() {
+        background.spawn(make_room(ops.clone()));
         background.spawn(count_parked(ops.clone()));
         background.spawn(index(ops.clone()));
     }
@@ -41,6 +43,20 @@ async fn record_activity(ops: Ops) {
     loop {
         tokio::time::sleep(EVERY).await;
         report(&mut problem, "the overview's hourly counts cannot be stored", ops.record_activity().await);
+    }
+}
+
+async fn make_room(ops: Ops) {
+    let mut problem = Latest::default();
+    loop {
+        let started = Instant::now();
+        let freed = ops.bus.make_room().await;
+        match freed {
+            Ok(bytes @ 1..) => tracing::info!(bytes, "evicted delivered events to make room"),
+            _ => tokio::time::sleep(started.elapsed()).await,
+        }
+        report(&mut problem, "delivered events cannot be evicted, so they take up room", freed.map(drop));
+        let _ = tokio::time::timeout(MAKE_ROOM_EVERY, ops.bus.streams.eviction.due()).await;
     }
 }
 

@@ -67,7 +67,7 @@ pub async fn watch_usage(bus: Arc<Bus>) {
                 let _ = bus.parked.ensure().await;
             }
             let result = bus.read_usage().await;
-            report(&result, &mut problem, "what each account holds cannot be counted, so no quota or share holds");
+            report(&result, &mut problem, "what each account holds cannot be counted, so no quota holds");
             metrics::get().usage_failing.set(result.as_ref().is_err_and(|error| !error.is_outage()).into());
             is_whole = result.unwrap_or(true);
         }

@@ -17,9 +17,9 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::sync::{Mutex, watch};
 
-use super::broken::Unanswered;
 use super::error::{BusError, code, optional};
 use super::notices::Notices;
+use super::unanswered::Unanswered;
 use super::version;
 use crate::clock::Time;
 

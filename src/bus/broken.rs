@@ -1,7 +1,7 @@
 //! Finding a stream that has failed to write to its disk. Until its server restarts, such a stream describes itself as
 //! usual and leaves every publish unanswered, while the streams beside it work.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::try_join_all;
 use serde::de::IgnoredAny;
@@ -9,40 +9,6 @@ use serde_json::json;
 
 use super::api::Api;
 use super::error::{BusError, code};
-
-/// Counts the publishes that got no answer, and how many of them have been looked into.
-pub(super) struct Unanswered {
-    publishes: AtomicU64,
-    checked: AtomicU64,
-}
-
-/// A publish on its way. Its caller may give up before it times out, so it counts when it is dropped.
-pub(super) struct Pending<'a>(&'a Unanswered);
-
-impl Default for Unanswered {
-    /// A stream may have broken before this process started.
-    fn default() -> Self {
-        Self { publishes: AtomicU64::new(1), checked: AtomicU64::new(0) }
-    }
-}
-
-impl Unanswered {
-    pub fn begin(&self) -> Pending<'_> {
-        Pending(self)
-    }
-}
-
-impl Pending<'_> {
-    pub fn answered(self) {
-        std::mem::forget(self);
-    }
-}
-
-impl Drop for Pending<'_> {
-    fn drop(&mut self) {
-        self.0.publishes.fetch_add(1, Relaxed);
-    }
-}
 
 impl Api {
     /// Fails if one of `streams` is broken. It asks only if a publish has gone unanswered since they were last whole.

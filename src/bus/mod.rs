@@ -4,20 +4,23 @@ pub mod account_record;
 mod account_store;
 mod acked;
 pub mod activity;
+mod amounts;
 mod api;
 pub mod backlog;
 mod broken;
+pub mod bytes_by_account;
 mod capacity;
 mod connect;
 pub mod consumer;
 pub mod controls;
 pub mod erase;
 mod error;
+mod eviction;
+mod floors;
 mod forget;
 pub mod headers;
 mod health;
 pub mod history;
-pub mod holdings;
 mod home;
 pub mod index;
 mod inspect;
@@ -36,6 +39,7 @@ pub mod owners;
 pub mod parked;
 mod permissions;
 pub mod pull;
+pub mod quota;
 pub mod receipts;
 pub mod reconciled;
 mod refused_size;
@@ -48,10 +52,11 @@ pub mod state;
 mod store;
 mod stream_info;
 mod streams;
+mod unanswered;
+mod undelivered;
 pub mod usage;
 pub mod version;
 pub mod versioned;
-pub mod walls;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -75,6 +80,7 @@ pub struct Bus {
     health: ArcSwap<Result<(), String>>,
     /// Why NATS refuses to hand out the jobs of `follow`, while it does.
     jobs_refused: ArcSwap<Option<String>>,
+    server_limit: tokio::sync::Mutex<capacity::ServerLimit>,
     pub settings: NatsSettings,
     pub accounts: registry::Registry,
     pub last_seen: last_seen::LastSeen,
@@ -104,8 +110,9 @@ impl Bus {
             ),
             last_seen: last_seen::LastSeen::new(state.clone()),
             usage: usage::Usage::new(settings.accounts.max_bytes),
-            streams: streams::Streams::new(api.clone(), &settings, role),
+            streams: streams::Streams::new(api.clone(), &settings, role, state.store.clone()),
             consumers: consumer::Consumers(api.clone()),
+            server_limit: tokio::sync::Mutex::default(),
             jobs_refused: ArcSwap::default(),
             health: ArcSwap::from_pointee(Err("starting".into())),
             parked: parked::Parked(store("parked", Spec::Bounded(settings.park_for, settings.park_max_bytes))),

@@ -82,12 +82,16 @@ impl Streams {
             let ack = self.send(place.subject, &message_id, stamp, body, marks).await?;
             let age = claim.map(|claim| claim.time.elapsed()).unwrap_or_default();
             let is_doubtful = marks.recorded && ack.duplicate && !home.may_drop_at(age);
-            if is_doubtful && matches!(Box::pin(self.record(&ack.stream, ack.seq)).await, Ok(None)) {
+            if is_doubtful
+                && matches!(Box::pin(self.record(&ack.stream, ack.seq)).await, Ok(None))
+                && !Box::pin(self.eviction.was_evicted(&ack.stream, place.subject, ack.seq)).await
+            {
                 // De-duplication still knows the id of a message that has been purged.
                 message_id = format!("{} again-{}", place.message_id(), ack.seq);
                 continue;
             }
-            let confirm = claim.is_some() || ack.duplicate || home.may_forget_within(self.settings.ledger_age());
+            let may_leave = home.may_forget_within(self.settings.ledger_age()) || self.eviction.is_likely();
+            let confirm = claim.is_some() || ack.duplicate || may_leave;
             return Ok(Stored { seq: ack.seq, duplicate: ack.duplicate, confirm });
         }
     }
@@ -97,9 +101,12 @@ impl Streams {
         let found = match claim.seq {
             // It was seen in this stream, which may since have let it go as it is set to.
             Some(seq) if home.may_drop_at(claim.time.elapsed()) && !home.is_newer_than(claim.time) => Ok(Some(seq)),
-            Some(seq) => {
-                self.record(&home.stream, seq).await.map(|found| found.filter(|r| place.holds(r)).map(|_| seq))
-            }
+            Some(seq) => match self.record(&home.stream, seq).await {
+                Ok(None) if !home.is_newer_than(claim.time) => {
+                    Ok(self.eviction.was_evicted(&home.stream, place.subject, seq).await.then_some(seq))
+                }
+                found => found.map(|found| found.filter(|record| place.holds(record)).map(|_| seq)),
+            },
             None if home.de_duplicates(claim.time) || home.may_drop_at(Duration::ZERO) => Ok(None),
             None => {
                 let search = async {

@@ -13,6 +13,7 @@ use tokio::sync::Mutex;
 use super::acked::Acked;
 use super::api::{Ack, Api, Record};
 use super::error::{BusError, code};
+use super::eviction::Eviction;
 use super::headers::{Marks, Stamp};
 use super::home::{Home, Retention};
 use super::locate::{covered, homeless};
@@ -21,10 +22,15 @@ use super::refused_size::RefusedSize;
 use super::renaming::Renamings;
 use super::role::Role;
 use super::scan::Scan;
+use super::store::Store;
 use super::stream_info::StreamInfo;
 use crate::config::nats::NatsSettings;
 use crate::telemetry::metrics;
 
+/// About what NATS stores with an event, beside its body.
+const OVERHEAD_BYTES: u64 = 256;
+/// Other events can take the room that was made for one.
+const EVICTION_TRIES: u32 = 8;
 /// How long a failed look-up stands, so that a flood of events does not repeat it.
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 
@@ -45,14 +51,17 @@ pub struct Streams {
     homes: ArcSwap<HashMap<String, Arc<Home>>>,
     memory: Mutex<Memory>,
     renamings: Renamings,
+    pub eviction: Eviction,
     pub(super) refused: RefusedSize,
 }
 
 impl Streams {
-    pub(super) fn new(api: Api, settings: &NatsSettings, role: Role) -> Self {
+    pub(super) fn new(api: Api, settings: &NatsSettings, role: Role, state: Arc<Store>) -> Self {
+        let own = format!("{}-events", settings.namespace);
         Self {
+            eviction: Eviction::new(api.clone(), settings.stream.is_none().then(|| own.clone()), state),
             api,
-            own: format!("{}-events", settings.namespace),
+            own,
             settings: settings.clone(),
             acked: Acked::default(),
             role,
@@ -94,6 +103,7 @@ impl Streams {
                 }
                 Ok(ack) => {
                     self.refused.clear();
+                    self.eviction.note_stored(body.len() as u64 + OVERHEAD_BYTES);
                     self.renamings.check(&self.api, subject, &ack);
                     if marks.recorded && !ack.duplicate {
                         self.acked.add(&ack.stream, ack.seq);
@@ -106,12 +116,17 @@ impl Streams {
                 Err(error) if error.is(&[code::SAME_ID_IN_FLIGHT]) && tries < 100 => {
                     tokio::time::sleep(Duration::from_millis(20)).await
                 }
-                Err(error) => {
-                    if error.is_out_of_room() {
-                        self.refused.set(body.len() as u64 + 256);
+                Err(error) if error.is_out_of_room() => {
+                    let size = body.len() as u64 + OVERHEAD_BYTES;
+                    if tries > EVICTION_TRIES
+                        || !self.eviction.applies_to(&home.stream)
+                        || !Box::pin(self.eviction.evict_for_refused(size)).await
+                    {
+                        self.refused.set(size);
+                        return Err(error);
                     }
-                    return Err(error);
                 }
+                Err(error) => return Err(error),
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Keeping the walls' counts up to date, and admitting named accounts' events by them.
+//! Keeping the quota's counts up to date, and admitting named accounts' events by them.
 //!
 //! Each router counts for itself. A reading adds the messages that have come since the last. Messages that have left
 //! show only in a recount, which runs beside the readings, a stretch at a time.
@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 use tokio::sync::{Notify, watch};
 
 use super::Bus;
-use super::capacity::ServerLimit;
+use super::bytes_by_account::Count;
 use super::error::BusError;
-use super::holdings::Count;
+use super::floors::Floors;
+use super::quota::{Added, Gauge, Quota, Room};
 use super::stream_info::StreamInfo;
-use super::walls::{Added, Gauge, Room, Walls};
 use crate::stripe::accounts::DEFAULT;
 
 /// The most messages that one reading takes from a stream, for its count and again for its recount.
@@ -24,11 +24,13 @@ const STRETCH: u64 = 20_000;
 const REST: u32 = 100;
 /// A process that only delivers reads the streams when it has a dead letter and its last reading is older than this.
 const RECENT: Duration = Duration::from_secs(2);
+/// How long an event waits for the first reading, after a start.
+const FIRST_READING: Duration = Duration::from_secs(2);
 /// A count that a page has asked for is kept up for this long, so that the next page need not wait.
 const KEPT_FOR_PAGES: Duration = Duration::from_secs(300);
 
 pub struct Usage {
-    walls: Mutex<Walls>,
+    quota: Mutex<Quota>,
     /// Held during a reading.
     reader: tokio::sync::Mutex<Reader>,
     has_refused: AtomicBool,
@@ -42,7 +44,8 @@ pub struct Usage {
 struct Reader {
     /// By stream.
     recounts: HashMap<String, Recount>,
-    server_limit: ServerLimit,
+    /// Of our own stream.
+    floors: Floors,
     last_reading: Option<Instant>,
 }
 
@@ -61,9 +64,9 @@ pub struct Ticket<'a> {
 }
 
 impl Usage {
-    pub(super) fn new(quota: Option<u64>) -> Self {
+    pub(super) fn new(cap: Option<u64>) -> Self {
         Self {
-            walls: Mutex::new(Walls { quota, ..Walls::default() }),
+            quota: Mutex::new(Quota { cap, ..Quota::default() }),
             reader: tokio::sync::Mutex::default(),
             has_refused: AtomicBool::new(false),
             wanted_until: Mutex::default(),
@@ -72,8 +75,8 @@ impl Usage {
         }
     }
 
-    fn walls(&self) -> MutexGuard<'_, Walls> {
-        self.walls.lock().unwrap_or_else(PoisonError::into_inner)
+    fn quota(&self) -> MutexGuard<'_, Quota> {
+        self.quota.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn wanted_until(&self) -> MutexGuard<'_, Option<Instant>> {
@@ -90,31 +93,31 @@ impl Usage {
         if !*self.is_ready.borrow() {
             self.due.notify_one();
             let mut is_ready = self.is_ready.subscribe();
-            let _ = Box::pin(tokio::time::timeout(Duration::from_millis(400), is_ready.wait_for(|is| *is))).await;
+            let _ = Box::pin(tokio::time::timeout(FIRST_READING, is_ready.wait_for(|is| *is))).await;
         }
     }
 
     pub fn room(&self, account: &str, bytes: usize) -> Room {
-        let room = self.walls().room(account, bytes as u64);
+        let room = self.quota().room(account, bytes as u64);
         self.has_refused.fetch_or(room != Room::Enough, Relaxed);
         room
     }
 
     /// How many events are on their way: the account's, and those of all named accounts.
     pub fn in_flight(&self, account: &str) -> (u64, u64) {
-        let walls = self.walls();
-        (walls.in_flight.of(account).events, walls.in_flight.all.events)
+        let quota = self.quota();
+        (quota.in_flight.of(account).events, quota.in_flight.all.events)
     }
 
     pub fn admit<'a>(&'a self, account: &'a str, bytes: usize) -> Ticket<'a> {
-        self.walls().in_flight.add(account, Added::event(bytes as u64, true));
+        self.quota().in_flight.add(account, Added::event(bytes as u64, true));
         Ticket { usage: self, account, bytes: bytes as u64 }
     }
 
     /// Each account's bytes, as of the last reading.
     pub fn held(&self) -> HashMap<String, u64> {
-        let (walls, mut all) = (self.walls(), HashMap::new());
-        for (account, bytes) in walls.gauges.values().flat_map(|gauge| &gauge.count.bytes) {
+        let (quota, mut all) = (self.quota(), HashMap::new());
+        for (account, bytes) in quota.gauges.values().flat_map(|gauge| &gauge.count.bytes.by_account) {
             *all.entry(account.clone()).or_default() += bytes;
         }
         all
@@ -124,9 +127,9 @@ impl Usage {
 impl Ticket<'_> {
     /// Counts the event as stored until a reading shows what it took.
     pub fn stored(self, is_parked: bool) {
-        let mut walls = self.usage.walls();
-        walls.recent[0].add(self.account, Added::event(self.bytes, is_parked));
-        if walls.is_reading_due(self.account) {
+        let mut quota = self.usage.quota();
+        quota.recent[0].add(self.account, Added::event(self.bytes, is_parked));
+        if quota.is_reading_due(self.account) {
             self.usage.due.notify_one();
         }
     }
@@ -134,7 +137,7 @@ impl Ticket<'_> {
 
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        self.usage.walls().in_flight.remove(self.account, Added::event(self.bytes, true));
+        self.usage.quota().in_flight.remove(self.account, Added::event(self.bytes, true));
     }
 }
 
@@ -144,7 +147,7 @@ impl Bus {
         account == DEFAULT || self.usage.room(account, 16 << 10) == Room::Enough
     }
 
-    /// Fails if the letter would take the account past its share. Its event then stays where it is.
+    /// Fails if the letter would take the account past its quota. Its event then stays where it is.
     pub async fn admit_dead_letter(&self, account: &str, bytes: usize) -> Result<(), BusError> {
         if account == DEFAULT {
             return Ok(());
@@ -154,12 +157,12 @@ impl Bus {
             // Counts that cannot be read are no reason to hold a letter back.
             let _ = Box::pin(self.read_with(&mut reader)).await;
         }
-        let mut walls = self.usage.walls();
-        if let Room::Full(cause) = walls.room_for_dead_letter(account, bytes as u64) {
+        let mut quota = self.usage.quota();
+        if let Room::Full(cause) = quota.room_for_dead_letter(account, bytes as u64) {
             self.usage.has_refused.store(true, Relaxed);
             return Err(BusError::Other(cause));
         }
-        walls.recent[0].add(account, Added::dead_letter(bytes as u64));
+        quota.recent[0].add(account, Added::dead_letter(bytes as u64));
         Ok(())
     }
 
@@ -182,15 +185,15 @@ impl Bus {
 
     async fn read_with(&self, reader: &mut Reader) -> Result<bool, BusError> {
         {
-            let mut walls = self.usage.walls();
-            let recent = std::mem::take(&mut walls.recent[0]);
-            recent.by_account.iter().for_each(|(account, added)| walls.recent[1].add(account, *added));
+            let mut quota = self.usage.quota();
+            let recent = std::mem::take(&mut quota.recent[0]);
+            recent.by_account.iter().for_each(|(account, added)| quota.recent[1].add(account, *added));
         }
         let result = self.read_streams(reader).await;
         reader.last_reading = Some(Instant::now());
         // A stream that refuses to be read must not leave every account's estimate to grow for good.
         if result.as_ref().map_or_else(|error| !error.is_outage(), |is_whole| *is_whole) {
-            self.usage.walls().recent[1] = Default::default();
+            self.usage.quota().recent[1] = Default::default();
         }
         self.usage.is_ready.send_if_modified(|is_ready| !std::mem::replace(is_ready, true));
         result
@@ -198,53 +201,82 @@ impl Bus {
 
     async fn read_streams(&self, reader: &mut Reader) -> Result<bool, BusError> {
         let is_urgent = self.usage.has_refused.swap(false, Relaxed);
-        let (streams, storage) = tokio::try_join!(self.holdings(), self.storage(&mut reader.server_limit, is_urgent))?;
+        let (streams, storage) = tokio::try_join!(self.account_streams(), self.storage_per_replica(is_urgent))?;
         let is_wanted = self.usage.wanted_until().is_some_and(|until| until > Instant::now());
         let mut counted = Vec::new();
         {
-            let mut walls = self.usage.walls();
-            let mut old = std::mem::take(&mut walls.gauges);
-            walls.storage = storage;
-            for (holding, info) in &streams {
-                let (created, used, limit) = (info.created.clone(), info.state.bytes, info.limit("max_bytes"));
-                let mut gauge = Gauge { holding: *holding, created, used, limit, count: Count::default() };
-                let is_counted = is_wanted || walls.needs_count(&gauge);
+            let mut quota = self.usage.quota();
+            let mut old = std::mem::take(&mut quota.gauges);
+            quota.storage = storage;
+            for (kind, info) in &streams {
+                // A stream that drops its oldest messages at a limit refuses nobody.
+                let limit = |field| info.limit(field).filter(|_| info.config["discard"] == "new");
+                let is_own = self.streams.eviction.applies_to(info.name());
+                let mut gauge = Gauge {
+                    kind: *kind,
+                    created: info.created.clone(),
+                    bytes: info.state.bytes,
+                    messages: info.state.messages,
+                    max_bytes: limit("max_bytes"),
+                    max_messages: limit("max_msgs"),
+                    count: Count::default(),
+                    undelivered: None,
+                };
+                let is_counted = is_wanted || quota.needs_count(&gauge);
                 match old.remove(info.name()).filter(|old| is_counted && old.created == gauge.created) {
-                    Some(old) => gauge.count = old.count,
+                    Some(old) => (gauge.count, gauge.undelivered) = (old.count, old.undelivered),
                     None => drop(reader.recounts.remove(info.name())),
                 }
-                counted.extend(is_counted.then_some((*holding, info, gauge.count.seq)));
-                walls.gauges.insert(info.name().into(), gauge);
+                if is_own && is_counted {
+                    // Until it is counted, a stream full of delivered events must not look full.
+                    gauge.undelivered.get_or_insert_default();
+                }
+                counted.extend(is_counted.then_some((*kind, info, gauge.count.seq)));
+                quota.gauges.insert(info.name().into(), gauge);
             }
         }
         let (mut is_whole, mut failure) = (true, None);
-        for (holding, info, seq) in counted {
+        for (kind, info, seq) in counted {
             let read = async {
-                let later = Count::after(&self.api, info, holding, seq, STRETCH).await?;
+                let later = Count::after(&self.api, info, kind, seq, STRETCH).await?;
                 is_whole &= later.seq == info.state.last_seq;
-                self.usage.walls().gauges.entry(info.name().into()).and_modify(|gauge| gauge.count.add(later));
-                self.recount(info, reader.recounts.entry(info.name().into()).or_default(), is_urgent).await
+                self.usage.quota().gauges.entry(info.name().into()).and_modify(|gauge| gauge.count.add(later));
+                self.recount(info, reader.recounts.entry(info.name().into()).or_default(), is_urgent).await?;
+                self.count_undelivered(info, &mut reader.floors).await
             };
             failure = failure.or(read.await.err());
         }
         failure.map_or(Ok(is_whole), Err)
     }
 
+    async fn count_undelivered(&self, info: &StreamInfo, floors: &mut Floors) -> Result<(), BusError> {
+        if self.usage.quota().gauges.get(info.name()).is_none_or(|gauge| gauge.undelivered.is_none()) {
+            return Ok(());
+        }
+        // If they cannot be read, the last ones serve.
+        let read = Floors::read(&self.api, info.name()).await.map(|read| *floors = read);
+        if let Some(gauge) = self.usage.quota().gauges.get_mut(info.name()) {
+            let undelivered = gauge.count.runs.undelivered(info.state.first_seq, |subject| floors.done(subject));
+            gauge.undelivered = Some(undelivered);
+        }
+        read
+    }
+
     async fn recount(&self, info: &StreamInfo, recount: &mut Recount, is_urgent: bool) -> Result<(), BusError> {
         let seen =
-            |gauge: &Gauge| (gauge.holding, gauge.count.messages > info.state.messages && gauge.count.has_named());
-        let Some((holding, is_stale)) = self.usage.walls().gauges.get(info.name()).map(seen) else { return Ok(()) };
+            |gauge: &Gauge| (gauge.kind, gauge.count.messages.all > info.state.messages && gauge.count.has_named());
+        let Some((kind, is_stale)) = self.usage.quota().gauges.get(info.name()).map(seen) else { return Ok(()) };
         let began = Instant::now();
         if recount.running.is_none() && is_stale && (is_urgent || recount.rest_until.is_none_or(|until| until <= began))
         {
             *recount = Recount { running: Some(Count::default()), ..Recount::default() };
         }
         let Some(count) = &mut recount.running else { return Ok(()) };
-        count.add(Count::after(&self.api, info, holding, count.seq, STRETCH).await?);
+        count.add(Count::after(&self.api, info, kind, count.seq, STRETCH).await?);
         recount.took += began.elapsed();
         if let Some(count) = recount.running.take_if(|count| count.seq == info.state.last_seq) {
             recount.rest_until = Some(Instant::now() + recount.took * REST);
-            self.usage.walls().gauges.entry(info.name().into()).and_modify(|gauge| gauge.count = count);
+            self.usage.quota().gauges.entry(info.name().into()).and_modify(|gauge| gauge.count = count);
         }
         Ok(())
     }

@@ -31,6 +31,11 @@ impl Disk {
         self.size / 4 * 3
     }
 
+    /// How much a server that holds `used` can hold in all, given what other programs have put on the disk.
+    pub fn limit(self, used: u64) -> u64 {
+        self.max_file_store().min((used + self.free) / 4 * 3)
+    }
+
     pub fn is_full(self) -> bool {
         self.free < LEAST_FREE_BYTES
     }

@@ -1,8 +1,8 @@
 //! Whether a named account's event may go on to be stored. `default`'s always may.
 
 use super::answer::Refusal;
+use crate::bus::quota::{Room, leaves_room};
 use crate::bus::usage::Ticket;
-use crate::bus::walls::{Room, ceiling, is_within_share};
 use crate::clock::Time;
 use crate::dispatch::Dispatcher;
 use crate::ownership::{Input, Origin};
@@ -17,8 +17,8 @@ pub async fn admit<'a>(
     let (usage, account) = (&dispatcher.bus.usage, signed.account);
     usage.ready().await;
     let (own, all) = usage.in_flight(account);
-    if !is_within_share(all, own, 1, ceiling(connections as u64)) {
-        return Err((Refusal::Overloaded, "the account's requests fill its share of MAX_CONNECTIONS".into()));
+    if !leaves_room(all, own, 1, connections as u64) {
+        return Err((Refusal::Overloaded, "the account's requests fill its quota of MAX_CONNECTIONS".into()));
     }
     let room = usage.room(account, signed.body.len());
     let ticket = usage.admit(account, signed.body.len());
@@ -33,7 +33,7 @@ pub async fn admit<'a>(
                 None => Ok(ticket),
                 Some(reason) => {
                     let cause =
-                        format!("it would be parked ({}), past the account's share of PARK_MAX_BYTES", reason.name());
+                        format!("it would be parked ({}), past the account's quota of PARK_MAX_BYTES", reason.name());
                     Err((Refusal::OverQuota, cause))
                 }
             }

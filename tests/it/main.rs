@@ -25,6 +25,7 @@ mod parking;
 mod recipes;
 mod reload;
 mod removing;
+mod room;
 mod route_files;
 mod routing;
 mod routing_model;

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use futures_util::future::try_join_all;
 
+use crate::bus::bytes_by_account::StreamKind;
 use crate::bus::erase::Erased;
-use crate::bus::holdings::Holding;
 use crate::bus::{BusError, StreamInfo};
 use crate::ops::item::State;
 use crate::ops::{Ops, Progress};
@@ -25,14 +25,14 @@ impl Ops {
     pub(super) async fn erase_accounts(&self, ids: &[String], progress: Progress<'_>) -> Result<Erasure, BusError> {
         let (bus, mut erasure, mut erased) = (&self.bus, Erasure::default(), Vec::new());
         let mut letters = Erased::default();
-        for (holding, info) in self.streams_to_erase().await? {
-            let is_ours = holding != Holding::Routed || info.name() == bus.streams.own();
+        for (kind, info) in self.streams_to_erase().await? {
+            let is_ours = kind != StreamKind::Routed || info.name() == bus.streams.own();
             let (mut walk, mut batch, mut is_last) = (bus.walk(&info), Vec::new(), false);
             while !is_last {
                 let record = walk.next().await?;
                 is_last = record.is_none();
-                if let Some(record) = record.filter(|one| holding.account_of(one).is_some_and(|id| ids.contains(&id))) {
-                    if matches!(holding, Holding::Routed | Holding::Redo) {
+                if let Some(record) = record.filter(|one| kind.account_of(one).is_some_and(|id| ids.contains(&id))) {
+                    if matches!(kind, StreamKind::Routed | StreamKind::Redo) {
                         erased.push((record.seq, record.time.secs()));
                     }
                     letters.add_letter(&record);
@@ -54,9 +54,9 @@ impl Ops {
         Ok(erasure)
     }
 
-    async fn streams_to_erase(&self) -> Result<Vec<(Holding, StreamInfo)>, BusError> {
-        let stores = self.bus.holdings().await?.into_iter().filter(|(holding, _)| *holding != Holding::Routed);
-        let routed = self.sources(State::Routed).await?.into_iter().map(|source| (Holding::Routed, source.info));
+    async fn streams_to_erase(&self) -> Result<Vec<(StreamKind, StreamInfo)>, BusError> {
+        let stores = self.bus.account_streams().await?.into_iter().filter(|(kind, _)| *kind != StreamKind::Routed);
+        let routed = self.sources(State::Routed).await?.into_iter().map(|source| (StreamKind::Routed, source.info));
         Ok(routed.chain(stores).collect())
     }
 }

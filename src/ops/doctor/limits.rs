@@ -19,7 +19,7 @@ pub(super) async fn limits(bus: &Bus, table: Option<&Table>, delivers: bool) -> 
                 .push((Fault, format!("the account allows {left}, and the router needs {missing}: raise its limit")));
         }
     }
-    if let Some((used, limit)) = bus.measure_storage().await? {
+    if let Some((used, limit)) = bus.storage(true).await? {
         let remedy = "raise the NATS account's limit, or the server's max_file_store";
         let stored = format!("NATS holds {used} of the {limit} bytes that it may");
         // NATS refuses a message that would go past the limit, so a full store stops short of it.

@@ -74,6 +74,9 @@ async fn cutting_the_connection_loses_and_doubles_nothing() {
 async fn a_full_stream_refuses_events_and_takes_their_retries_once_it_has_room() {
     let nats = Nats::start().await;
     let mut rig = Rig::start(Router::with(&nats).env("STREAM_MAX_BYTES", "2MB"), Plan::default()).await;
+    // A consumer that reads nothing keeps delivered events from making room.
+    let idle = json!({"stream_name": EVENTS, "config": {"durable_name": "idle", "ack_policy": "explicit"}});
+    nats.api(&format!("CONSUMER.CREATE.{EVENTS}.idle"), idle).await;
     let resize = async |max_bytes: i64| {
         let mut config = nats.stream_info(EVENTS).await["config"].take();
         config["max_bytes"] = json!(max_bytes);

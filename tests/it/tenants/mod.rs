@@ -4,10 +4,10 @@
 mod api;
 mod commands;
 mod encryption;
+mod quota;
 mod removal;
 mod signing;
 mod tokens;
-mod walls;
 
 use reqwest::{Method, RequestBuilder};
 use serde_json::{Value, json};

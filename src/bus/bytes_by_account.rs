@@ -2,18 +2,18 @@
 //!
 //! NATS counts bytes only for a whole stream, so they are added up here from the messages' headers.
 
-use std::collections::HashMap;
-
 use async_nats::HeaderName;
 use serde_json::Value;
 
 use super::Bus;
+use super::amounts::Amounts;
 use super::api::{Api, Record};
 use super::error::BusError;
 use super::headers::{self, Stamp};
 use super::names::untoken;
 use super::scan::Scan;
 use super::stream_info::StreamInfo;
+use super::undelivered::Runs;
 use crate::stripe::accounts::DEFAULT;
 
 /// Up to this many messages are fetched one by one, which is cheaper than making a consumer.
@@ -23,7 +23,7 @@ const FRAMING_BYTES: usize = 34;
 const BODY_SIZE: HeaderName = HeaderName::from_static("Nats-Msg-Size");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Holding {
+pub enum StreamKind {
     Parked,
     Ledger,
     Owners,
@@ -33,7 +33,7 @@ pub enum Holding {
     Routed,
 }
 
-impl Holding {
+impl StreamKind {
     /// The account's id. None for a message that is no account's.
     pub fn account_of(self, record: &Record) -> Option<String> {
         // A store's subjects are NAMESPACE._internal.KIND.KEY.
@@ -62,8 +62,9 @@ pub struct Walk {
 }
 
 impl Walk {
-    fn new(api: &Api, info: &StreamInfo, first: u64) -> Self {
-        let (next, last) = (first.max(info.state.first_seq), info.state.last_seq);
+    /// From `first` to `last`, both included.
+    pub(super) fn between(api: &Api, info: &StreamInfo, first: u64, last: u64) -> Self {
+        let next = first.max(info.state.first_seq);
         let is_long = last >= next + FEW;
         let scan = is_long.then(|| Scan::new(api, info).between(next, last).headers_only());
         Self { api: api.clone(), stream: info.name().into(), next, last, scan }
@@ -86,42 +87,46 @@ impl Walk {
 #[derive(Default)]
 pub(super) struct Count {
     pub seq: u64,
-    pub messages: u64,
-    /// By account id.
-    pub bytes: HashMap<String, u64>,
+    pub messages: Amounts,
+    pub bytes: Amounts,
+    /// Only of routed events.
+    pub runs: Runs,
 }
 
 impl Count {
     /// Of up to `most` messages after `seq`.
-    pub async fn after(api: &Api, info: &StreamInfo, holding: Holding, seq: u64, most: u64) -> Result<Self, BusError> {
-        let (mut walk, mut count) = (Walk::new(api, info, seq + 1), Self::default());
+    pub async fn after(api: &Api, info: &StreamInfo, kind: StreamKind, seq: u64, most: u64) -> Result<Self, BusError> {
+        let mut walk = Walk::between(api, info, seq + 1, info.state.last_seq);
+        let mut count = Self::default();
         // One at a time is some ten times slower.
         let most = if info.keeps_delivered() { most } else { most / 10 };
-        while count.messages < most {
+        while count.messages.all < most {
             let Some(record) = walk.next().await? else { return Ok(Self { seq: info.state.last_seq, ..count }) };
-            (count.seq, count.messages) = (record.seq, count.messages + 1);
-            if let Some(account) = holding.account_of(&record) {
-                *count.bytes.entry(account).or_default() += size(&record);
+            let account = kind.account_of(&record).unwrap_or_default();
+            let size = stored_size(&record);
+            count.seq = record.seq;
+            count.messages.add(&account, 1);
+            count.bytes.add(&account, size);
+            if kind == StreamKind::Routed {
+                count.runs.add(record.subject, account, record.seq, size);
             }
         }
         Ok(count)
     }
 
     pub fn add(&mut self, later: Self) {
-        (self.seq, self.messages) = (later.seq, self.messages + later.messages);
-        later.bytes.into_iter().for_each(|(account, bytes)| *self.bytes.entry(account).or_default() += bytes);
-    }
-
-    pub fn of(&self, account: &str) -> u64 {
-        self.bytes.get(account).copied().unwrap_or(0)
+        self.seq = later.seq;
+        self.messages.extend(later.messages);
+        self.bytes.extend(later.bytes);
+        self.runs.extend(later.runs);
     }
 
     pub fn has_named(&self) -> bool {
-        self.bytes.keys().any(|account| account != DEFAULT)
+        self.bytes.by_account.keys().any(|account| account != DEFAULT)
     }
 }
 
-fn size(record: &Record) -> u64 {
+pub(super) fn stored_size(record: &Record) -> u64 {
     let body =
         headers::text(&record.headers, BODY_SIZE).and_then(|size| size.parse().ok()).unwrap_or(record.body.len());
     let lines = record.headers.iter().filter(|(name, _)| **name != BODY_SIZE).flat_map(|(name, values)| {
@@ -132,30 +137,30 @@ fn size(record: &Record) -> u64 {
 
 impl Bus {
     /// The streams that hold accounts' data, as far as they exist and may be read.
-    pub async fn holdings(&self) -> Result<Vec<(Holding, StreamInfo)>, BusError> {
+    pub async fn account_streams(&self) -> Result<Vec<(StreamKind, StreamInfo)>, BusError> {
         let stores = [
-            (Holding::Parked, &self.parked.0),
-            (Holding::Ledger, &self.ledger.store),
-            (Holding::Owners, &self.owners.0),
-            (Holding::Jobs, &self.jobs.0),
-            (Holding::Dead, &self.letters.dead),
-            (Holding::Redo, &self.letters.redo),
+            (StreamKind::Parked, &self.parked.0),
+            (StreamKind::Ledger, &self.ledger.store),
+            (StreamKind::Owners, &self.owners.0),
+            (StreamKind::Jobs, &self.jobs.0),
+            (StreamKind::Dead, &self.letters.dead),
+            (StreamKind::Redo, &self.letters.redo),
         ];
         let routed = self.streams.in_use().into_iter().chain(self.settings.stream.clone());
-        let mut names: Vec<(Holding, String)> = stores.map(|(holding, store)| (holding, store.name.clone())).into();
-        names.extend(std::collections::BTreeSet::from_iter(routed).into_iter().map(|name| (Holding::Routed, name)));
+        let mut names: Vec<(StreamKind, String)> = stores.map(|(kind, store)| (kind, store.name.clone())).into();
+        names.extend(std::collections::BTreeSet::from_iter(routed).into_iter().map(|name| (StreamKind::Routed, name)));
         let infos = futures_util::future::join_all(names.iter().map(|(_, name)| self.api.stream(name))).await;
         let mut found = Vec::new();
-        for ((holding, _), info) in names.into_iter().zip(infos) {
+        for ((kind, _), info) in names.into_iter().zip(infos) {
             match info {
                 Err(BusError::Denied(_)) => {}
-                info => found.extend(info?.map(|info| (holding, info))),
+                info => found.extend(info?.map(|info| (kind, info))),
             }
         }
         Ok(found)
     }
 
     pub fn walk(&self, info: &StreamInfo) -> Walk {
-        Walk::new(&self.api, info, 1)
+        Walk::between(&self.api, info, 1, info.state.last_seq)
     }
 }

@@ -81,7 +81,7 @@ async fn a_tenant_that_no_route_names_cannot_fill_the_parked_stream() {
 }
 
 #[tokio::test]
-async fn past_its_share_of_the_parked_stream_a_tenant_is_still_routed_and_a_replay_makes_room() {
+async fn past_its_quota_of_the_parked_stream_a_tenant_is_still_routed_and_a_replay_makes_room() {
     let nats = Nats::start().await;
     let router = with_tenants(platform(&nats).routes(FOLLOWING).env("PARK_MAX_BYTES", "1MiB")).await;
     let stray = || of_3_kb(Event::for_site("b.test"));
@@ -96,7 +96,7 @@ async fn past_its_share_of_the_parked_stream_a_tenant_is_still_routed_and_a_repl
 }
 
 #[tokio::test]
-async fn on_a_small_server_or_nats_account_a_tenant_without_a_quota_leaves_room_for_the_platforms_parked_events() {
+async fn on_a_small_server_or_nats_account_a_tenant_leaves_room_for_the_platforms_parked_events() {
     let account = "accounts {A {jetstream {max_file: 4MB}, users [{user: a, password: a}]}}\nno_auth_user: a";
     for config in ["jetstream {max_file_store: 4MB}", account] {
         let nats = Nats::start_with(config).await;
@@ -113,9 +113,64 @@ async fn on_a_small_server_or_nats_account_a_tenant_without_a_quota_leaves_room_
     }
 }
 
+#[tokio::test]
+async fn with_no_setting_a_tenants_routed_events_stop_that_tenant_alone_at_any_limit() {
+    let account = "accounts {A {jetstream {max_file: 4MB}, users [{user: a, password: a}]}}\nno_auth_user: a";
+    let shared = |limit: &str, most: u64| json!({"name": "S", "subjects": ["stripe.>"], "discard": "new", limit: most});
+    let cases = [
+        ("", "4MB", None),
+        ("jetstream {max_file_store: 4MB}", "", None),
+        (account, "", None),
+        ("", "", Some(shared("max_bytes", 4_000_000))),
+        ("", "", Some(shared("max_msgs", 80))),
+    ];
+    for (config, stream_max_bytes, stream) in cases {
+        let nats = Nats::start_with(config).await;
+        if let Some(stream) = stream {
+            nats.create_stream(stream).await;
+        }
+        let mut router = with_tenants(platform(&nats).env("STREAM_MAX_BYTES", stream_max_bytes)).await;
+        router.restart().await;
+        router.wait_healthy().await;
+        let large = || Event::for_site("shop.example.com").padded_to(50_000);
+
+        flood(&[&router], 120, large).await;
+
+        for _ in 0..3 {
+            assert_eq!(post(&router, "quiet", &large()).await.subjects(), ["stripe.tenants"]);
+            assert_eq!(router.post(large()).await.subjects(), ["stripe.shop"]);
+        }
+        assert_eq!(router.health().await, 200);
+    }
+}
+
+#[tokio::test]
+async fn a_tenant_whose_events_are_delivered_may_use_the_whole_stream_and_go_on() {
+    let (nats, receiver) = tokio::join!(Nats::start(), Receiver::start());
+    let setup = platform(&nats).env("STREAM_MAX_BYTES", "2MB").destination("all", tenants_file(&receiver, ""));
+    let router = with_tenants(setup).await;
+    for _ in 0..60 {
+        let event = Event::untagged().padded_to(50_000);
+        eventually("the event gets 200", async || post(&router, "noisy", &event).await.status == 200).await;
+        receiver.wait_for_event(event.id()).await;
+    }
+    assert!((20..40).contains(&nats.count("stripe.tenants").await));
+    assert_eq!(post(&router, "quiet", &Event::untagged()).await.subjects(), ["stripe.tenants"]);
+}
+
+#[tokio::test]
+async fn a_full_stream_that_drops_its_oldest_messages_refuses_no_tenant() {
+    let nats = Nats::start().await;
+    nats.create_stream(json!({"name": "TENANTS", "subjects": ["stripe.tenants"], "max_bytes": 100_000})).await;
+    let router = with_tenants(platform(&nats)).await;
+    for _ in 0..20 {
+        post(&router, "noisy", &Event::untagged().padded_to(20_000)).await.subjects();
+    }
+}
+
 /// The events are routed into a stream that keeps nothing, so that only our own stores grow.
 #[tokio::test]
-async fn a_tenants_owners_and_ledger_records_stop_at_its_share_of_the_server() {
+async fn a_tenants_owners_and_ledger_records_stop_at_its_quota_of_the_server() {
     let nats = Nats::start_with("jetstream {max_file_store: 2MB}").await;
     nats.create_stream(json!({"name": "TENANTS", "subjects": ["stripe.tenants"], "max_msgs": 1})).await;
     let router = with_tenants(platform(&nats).routes(FOLLOWING)).await;
@@ -153,7 +208,7 @@ async fn a_tenant_cannot_fill_the_owners_the_ledger_or_the_jobs_where_those_have
         flood(&[&router], 400, event).await;
 
         let cause = show(&router, "noisy").await["last_refusal"]["cause"].take();
-        assert_eq!(cause, format!("the account has used its share of the stream {stream}"));
+        assert_eq!(cause, format!("the account has used its quota of the stream {stream}"));
         assert_eq!(post(&router, "quiet", &event()).await.status, 200);
         assert_platform_is_unharmed(&nats, &router).await;
         assert!(bytes_by_stream(&nats).await[stream] < LIMIT / 2, "{stream}");
@@ -161,7 +216,7 @@ async fn a_tenant_cannot_fill_the_owners_the_ledger_or_the_jobs_where_those_have
 }
 
 #[tokio::test]
-async fn a_tenants_dying_backlog_stops_at_its_share_of_the_dead_letters_and_stays_queued() {
+async fn a_tenants_dying_backlog_stops_at_its_quota_of_the_dead_letters_and_stays_queued() {
     let (nats, receiver) = tokio::join!(Nats::start(), Receiver::answering(|_| Answer::status(500)));
     let delivery = platform(&nats).destination("all", tenants_file(&receiver, "retry: {give_up_after: 0s}"));
     let mut router = with_tenants(platform(&nats)).await;
@@ -175,7 +230,7 @@ async fn a_tenants_dying_backlog_stops_at_its_share_of_the_dead_letters_and_stay
     }
 
     let deliverer = delivery.deliver().await;
-    deliverer.wait_for_log(&["ERROR", "its share of the stream stripe-router-dead"]).await;
+    deliverer.wait_for_log(&["ERROR", "its quota of the stream stripe-router-dead"]).await;
 
     let noisy = async || post(&router, "noisy", &Event::untagged().padded_to(8000)).await.status;
     eventually("it gets 429", async || noisy().await == 429).await;
@@ -187,7 +242,7 @@ async fn a_tenants_dying_backlog_stops_at_its_share_of_the_dead_letters_and_stay
 }
 
 #[tokio::test]
-async fn past_its_quota_one_account_alone_gets_429_on_every_router_and_after_a_restart() {
+async fn past_account_max_bytes_one_account_alone_gets_429_on_every_router_and_after_a_restart() {
     const QUOTA: u64 = 400_000;
     let nats = Nats::start().await;
     let setup =
@@ -213,7 +268,7 @@ async fn past_its_quota_one_account_alone_gets_429_on_every_router_and_after_a_r
 }
 
 #[tokio::test]
-async fn the_quota_counts_dead_letters_and_does_not_bind_default() {
+async fn account_max_bytes_counts_dead_letters_and_does_not_bind_default() {
     let (nats, receiver) = tokio::join!(Nats::start(), Receiver::answering(|_| Answer::status(500)));
     let setup = platform(&nats).env("ACCOUNT_MAX_BYTES", "100KB");
     let router = with_tenants(setup.destination("all", tenants_file(&receiver, "retry: {give_up_after: 0s}"))).await;
@@ -247,7 +302,9 @@ async fn unsigned_requests_to_a_tenants_url_use_none_of_its_quota_and_none_of_th
     drop(stalled);
 
     for _ in 0..8 {
-        eventually("it is refused for its signature", async || forger.post(&body).await.status == 400).await;
+        // While the stalled bodies still fill its part, the router may close the connection.
+        let is_refused = async || forger.try_post(&body).await.is_ok_and(|answer| answer.status == 400);
+        eventually("it is refused for its signature", is_refused).await;
     }
     assert_eq!(post(&router, "noisy", &body).await.subjects(), ["stripe.tenants"]);
 }

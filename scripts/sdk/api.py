@@ -22,7 +22,9 @@ from stack import ROOT, eventually, listening, require, running
 
 KEY = "rk_test_recorded"
 HEADERS = ("Authorization", "Stripe-Version", "Stripe-Account", "Stripe-Context")
-ROUTES = "stripe.shop: {sites: [shop], follow: true, thin: true, customers: true}\n"
+ROUTES = """
+stripe.shop: {sites: [shop], follow: true, thin: true, customers: true, connect: [self, "acct_*"]}
+"""
 
 # Untagged objects whose events, between them, lead to every request of a look-up.
 OBJECTS: list[dict[str, Any]] = [

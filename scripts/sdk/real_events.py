@@ -86,7 +86,9 @@ def main() -> None:
         f"{len(bodies)} events of {len(types)} types, {min(sizes)} to {max(sizes)} bytes, "
         f"signed by stripe-python {stripe.VERSION}"
     )
-    routes = "".join(f"{subject}: [{site}]\n" for subject, site in ROUTES.items())
+    # The events are of both modes, and some are connected accounts'.
+    others = 'livemode: any, connect: [self, "*"]'
+    routes = "".join(f"{name}: {{sites: [{site}], {others}}}\n" for name, site in ROUTES.items())
     with running({"routes.yml": routes}, {}) as stack:
         post_unchanged(stack, bodies)
         post_tagged(stack, bodies)

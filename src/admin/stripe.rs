@@ -13,6 +13,8 @@ const MAX_ROWS: usize = 12;
 
 pub struct Asking {
     settings: StripeSettings,
+    looks_up: bool,
+    reconciles: bool,
     failures: Vec<LookupFailure>,
     /// Each with its account and its name, those in trouble first.
     lists: Vec<(String, String, ListProgress)>,
@@ -23,10 +25,13 @@ impl Asking {
     /// None where Stripe is not asked.
     pub async fn read(dispatcher: &Dispatcher) -> Option<Self> {
         let settings = dispatcher.stripe.settings.clone();
-        let failures = match settings.lookups {
+        let looks_up = dispatcher.has_lookups();
+        let reconciles = settings.reconcile_is_given
+            || dispatcher.bus.accounts.all().values().any(|account| account.is_reconciled(&settings));
+        let failures = match looks_up {
             // The overview says so itself if NATS does not answer.
             true => dispatcher.bus.lookup_failures().await.unwrap_or_default().current,
-            false => settings.reconcile_every.map(|_| Vec::new())?,
+            false => reconciles.then(Vec::new)?,
         };
         let records = dispatcher.stripe.reconciled();
         let lists =
@@ -39,7 +44,14 @@ impl Asking {
         let owned = |(account, name, list): &(&String, &String, &ListProgress)| {
             (name_in(account).to_owned(), (*name).clone(), (*list).clone())
         };
-        Some(Self { lists: lists.iter().take(MAX_ROWS).map(owned).collect(), settings, failures, more })
+        Some(Self {
+            lists: lists.iter().take(MAX_ROWS).map(owned).collect(),
+            settings,
+            looks_up,
+            reconciles,
+            failures,
+            more,
+        })
     }
 
     /// For the top of the page.
@@ -64,14 +76,14 @@ impl Asking {
         html! {
             section #stripe {
                 h2 { "Asking Stripe" }
-                @if self.settings.lookups && self.failures.is_empty() { p { "Look-ups are on, and none is failing." } }
+                @if self.looks_up && self.failures.is_empty() { p { "Look-ups are on, and none is failing." } }
                 @for failure in &self.failures {
                     p {
                         (pill("failing")) " The look-up for " (code(&failure.event)) " of " (code(name_in(&failure.account)))
                         " failed " (ago(failure.time)) ": " (text(&failure.cause)) "."
                     }
                 }
-                @if self.settings.reconcile_every.is_some() && self.lists.is_empty() {
+                @if self.reconciles && self.lists.is_empty() {
                     p { "Reconciling is on, but has not begun. It needs an account with an API key." }
                 }
                 @for (account, name, list) in &self.lists { (self.list(account, name, list)) }

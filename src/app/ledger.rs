@@ -1,9 +1,10 @@
-//! Running the ledger's scan in the background.
+//! The background tasks that catch up with what is stored: the ledger's scan, and the marks of live subjects.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::bus::BusError;
+use crate::bus::{Bus, BusError};
+use crate::clock::DAY;
 use crate::dispatch::{Dispatcher, entries};
 use crate::ops::Ops;
 use crate::telemetry::metrics;
@@ -36,6 +37,32 @@ pub async fn scan(ops: Ops, dispatcher: Arc<Dispatcher>) {
             Ok(()) => drop(problem.clear()),
         }
         tokio::time::sleep(if is_outage { RETRY } else { EVERY }).await;
+    }
+}
+
+/// Runs until it is dropped.
+pub async fn keep_live_marks(bus: Arc<Bus>) {
+    let mut problem = Latest::default();
+    while !bus.settings.is_plain() {
+        if bus.healthy().is_err() {
+            tokio::time::sleep(RETRY).await;
+            continue;
+        }
+        let marked = async {
+            for stream in bus.streams.in_use() {
+                bus.mark_earlier(&stream).await?;
+            }
+            bus.renew_marks().await
+        };
+        let result = marked.await;
+        match &result {
+            Err(cause) if !cause.is_outage() && problem.is_new(&cause.to_string()) => {
+                tracing::error!(%cause, "which subjects have had live events cannot be recorded");
+            }
+            Err(_) => {}
+            Ok(()) => drop(problem.clear()),
+        }
+        tokio::time::sleep(if result.is_ok() { DAY } else { EVERY }).await;
     }
 }
 

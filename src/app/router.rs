@@ -34,7 +34,7 @@ impl Router {
         let (settings, limits) = (daemon::Settings::read(source), Limits::read(source));
         let asking = StripeSettings::read(source);
         source.finish()?;
-        let (routes, table) = LiveRoutes::open(settings::routes(source), &settings.nats)?;
+        let (routes, table) = LiveRoutes::open(settings::routes(source), &settings.nats, &asking)?;
         let accounts = LocalAccounts::open(source, default)?;
         let public = Server::bind(addr, "LISTEN_ADDR or PORT")?;
         Ok(Self {
@@ -63,6 +63,7 @@ impl Router {
         daemon.background.spawn(tenants::save_last_seen(ops.bus.clone()));
         daemon.background.spawn(routes.run(ops.clone(), dispatcher.clone()));
         daemon.background.spawn(ledger::scan(ops.clone(), dispatcher.clone()));
+        daemon.background.spawn(ledger::keep_live_marks(ops.bus.clone()));
         daemon.background.spawn(heartbeat::run(dispatcher.clone()));
         stripe::start(&ops, &dispatcher, &mut daemon.background);
         daemon.background.spawn(jobs::run(dispatcher));

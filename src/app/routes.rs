@@ -9,6 +9,7 @@ use crate::config::fault::Faults;
 use crate::config::nats::NatsSettings;
 use crate::config::reload::{Change, Reloader};
 use crate::config::scan::Target;
+use crate::config::stripe::StripeSettings;
 use crate::dispatch::{self, Dispatcher};
 use crate::ops::filter::Filter;
 use crate::ops::{NO_PROGRESS, Ops};
@@ -23,10 +24,10 @@ pub struct LiveRoutes {
 }
 
 impl LiveRoutes {
-    pub fn open(target: Target, nats: &NatsSettings) -> anyhow::Result<(Self, Table)> {
+    pub fn open(target: Target, nats: &NatsSettings, stripe: &StripeSettings) -> anyhow::Result<(Self, Table)> {
         let file = target.path().to_owned();
         let (reloader, changes) = Reloader::open(target)?;
-        let table = read_table(&file, changes, nats)?;
+        let table = read_table(&file, changes, nats, stripe)?;
         tracing::info!(file = %file.display(), routes = table.routes.len(), "routes loaded");
         metrics::get().reloaded("routes", true);
         Ok((Self { file, reloader }, table))
@@ -39,7 +40,7 @@ impl LiveRoutes {
             let (file, target) = (self.file.clone(), dispatcher.clone());
             // A large file takes a second to read, compare and drop, which requests must not wait for.
             let reload = tokio::task::spawn_blocking(move || {
-                let table = Arc::new(read_table(&file, changes?, &target.bus.settings)?);
+                let table = Arc::new(read_table(&file, changes?, &target.bus.settings, &target.stripe.settings)?);
                 let differences = table.changes_from(&target.routes.load_full());
                 drop(target.routes.swap(table.clone()));
                 Ok::<_, Faults>((table.routes.len(), differences))
@@ -60,10 +61,17 @@ impl LiveRoutes {
     }
 }
 
-fn read_table(file: &Path, mut changes: Vec<Change>, nats: &NatsSettings) -> Result<Table, Faults> {
+fn read_table(
+    file: &Path,
+    mut changes: Vec<Change>,
+    nats: &NatsSettings,
+    stripe: &StripeSettings,
+) -> Result<Table, Faults> {
     let content = changes.pop().and_then(|change| change.content).unwrap_or_else(|| Err("the file is missing".into()));
     let table = Table::parse(file, &content)?;
-    dispatch::check_settings(&table, nats).map_err(|cause| Faults::whole_file(file, cause))?;
+    dispatch::check_settings(&table, nats)
+        .and_then(|()| dispatch::check_hand_over(&table, stripe))
+        .map_err(|cause| Faults::whole_file(file, cause))?;
     for (line, advice) in table.advice().into_iter().take(20) {
         tracing::warn!(file = %file.display(), line, "{advice}");
     }

@@ -25,7 +25,7 @@ const COUNT_FAILURES_EVERY: Duration = Duration::from_secs(3);
 /// Accounts whose passes run side by side.
 const AT_ONCE: usize = 8;
 
-/// An account that has a key.
+/// An account that is reconciled.
 struct Schedule {
     /// When this process first saw it.
     noticed: Instant,
@@ -39,18 +39,18 @@ pub fn start(ops: &Ops, dispatcher: &Arc<Dispatcher>, background: &mut JoinSet<(
     for (_, advice) in doctor::settings_advice(settings, &dispatcher.routes.load(), &ops.bus.accounts.all()) {
         tracing::warn!("{advice}");
     }
-    if settings.lookups {
-        background.spawn(count_failures(ops.clone()));
+    if settings.lookups != Some(false) {
+        background.spawn(count_failures(ops.clone(), dispatcher.clone()));
     }
     if let Some(every) = settings.reconcile_every {
-        tracing::info!(every = rough(every), "reconciling is on");
         background.spawn(reconcile(ops.clone(), dispatcher.clone(), every));
     }
 }
 
-async fn count_failures(ops: Ops) {
+async fn count_failures(ops: Ops, dispatcher: Arc<Dispatcher>) {
     loop {
-        if let Ok(failures) = ops.bus.lookup_failures().await {
+        let failures = if dispatcher.has_lookups() { ops.bus.lookup_failures().await } else { Ok(Default::default()) };
+        if let Ok(failures) = failures {
             for is_default in [true, false] {
                 let count =
                     failures.current.iter().filter(|failure| (failure.account == DEFAULT) == is_default).count();
@@ -77,7 +77,7 @@ async fn reconcile(ops: Ops, dispatcher: Arc<Dispatcher>, every: Duration) {
                 set_gauges(&ops, &dispatcher, &schedules);
             }
         }
-        if !dispatcher.is_caught_up() || ops.bus.healthy().is_err() {
+        if schedules.is_empty() || !dispatcher.is_caught_up() || ops.bus.healthy().is_err() {
             continue;
         }
         if running.is_empty() && clock_set.is_none_or(|set| set.elapsed() > SET_CLOCK_EVERY) {
@@ -97,10 +97,14 @@ async fn reconcile(ops: Ops, dispatcher: Arc<Dispatcher>, every: Duration) {
 
 fn keep_accounts(ops: &Ops, dispatcher: &Dispatcher, schedules: &mut HashMap<String, Schedule>) {
     let (accounts, now) = (&ops.bus.accounts, Instant::now());
-    schedules.retain(|id, _| accounts.get(id).is_some_and(|account| !account.api_keys.is_empty()));
+    schedules
+        .retain(|id, _| accounts.get(id).is_some_and(|account| account.is_reconciled(&dispatcher.stripe.settings)));
     dispatcher.stripe.reconciled().retain(|id, _| schedules.contains_key(id));
-    for account in accounts.all().values().filter(|account| !account.api_keys.is_empty()) {
+    for account in accounts.all().values().filter(|account| account.is_reconciled(&dispatcher.stripe.settings)) {
         if !schedules.contains_key(&account.id) {
+            if account.id == DEFAULT {
+                tracing::info!(every = dispatcher.stripe.settings.reconcile_every.map(rough), "reconciling is on");
+            }
             schedules.insert(account.id.clone(), Schedule { noticed: now, due: Some(now) });
         }
     }

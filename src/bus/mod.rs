@@ -32,6 +32,7 @@ pub mod letters;
 mod limits;
 mod locate;
 pub mod lookups;
+mod modes;
 pub mod names;
 mod notices;
 mod own_stream;
@@ -81,6 +82,7 @@ pub struct Bus {
     /// Why NATS refuses to hand out the jobs of `follow`, while it does.
     jobs_refused: ArcSwap<Option<String>>,
     server_limit: tokio::sync::Mutex<capacity::ServerLimit>,
+    modes: modes::Modes,
     pub settings: NatsSettings,
     pub accounts: registry::Registry,
     pub last_seen: last_seen::LastSeen,
@@ -113,6 +115,7 @@ impl Bus {
             streams: streams::Streams::new(api.clone(), &settings, role, state.store.clone()),
             consumers: consumer::Consumers(api.clone()),
             server_limit: tokio::sync::Mutex::default(),
+            modes: modes::Modes::new(role),
             jobs_refused: ArcSwap::default(),
             health: ArcSwap::from_pointee(Err("starting".into())),
             parked: parked::Parked(store("parked", Spec::Bounded(settings.park_for, settings.park_max_bytes))),

@@ -64,6 +64,7 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
     accounts::load(&mut source, &ops.bus).await?;
     let request = Request {
         account: &account(&ops, &args.account)?,
+        has_borrowed_keys: ops.bus.accounts.named(&args.account).is_none_or(|account| account.api_keys.is_empty()),
         connect: args.connect.as_deref(),
         context: args.context.as_deref(),
         payload: if args.thin { Payload::Thin } else { Payload::Snapshot },
@@ -102,23 +103,29 @@ fn account(ops: &Ops, name: &str) -> anyhow::Result<Account> {
     let default = with_keys(DEFAULT).context(NO_KEY)?;
     let mut settings = ops.dispatcher.iter().map(|dispatcher| &dispatcher.stripe.settings);
     ensure!(
-        settings.all(|settings| !settings.lookups && settings.reconcile_every.is_none()),
-        "{name} has no API key of its own, and with STRIPE_LOOKUPS or RECONCILE_EVERY set, STRIPE_API_KEY is the \
-         default account's: give {name} a key, or unset those two and put its key in STRIPE_API_KEY"
+        default.endpoints.is_empty()
+            && settings.all(|settings| settings.lookups != Some(true) && !settings.reconcile_is_given),
+        "{name} has no API key of its own, and with STRIPE_ENDPOINT, STRIPE_LOOKUPS or RECONCILE_EVERY set, \
+         STRIPE_API_KEY is the default account's: give {name} a key, or unset those and put its key in STRIPE_API_KEY"
     );
     let endpoints = ops.bus.accounts.named(name).map(|account| account.endpoints.clone()).unwrap_or_default();
     Ok(Account { name: name.into(), id: ops.bus.accounts.id_of(name), endpoints, ..Account::clone(&default) })
 }
 
 fn summary(report: &Report, learn_only: bool) -> String {
-    let Report { fetched, routed, parked, dropped, skipped, learnt, .. } = report;
+    let Report { fetched, routed, parked, dropped, skipped, unselected, learnt, .. } = report;
     let would = if report.dry_run { "would be " } else { "" };
     if learn_only {
         return format!("{fetched} fetched: {learnt} {would}read for their tags and links, and none routed");
     }
     let dropped = if *dropped > 0 { format!(", {dropped} dropped") } else { String::new() };
+    let unselected = if *unselected > 0 {
+        format!(", {unselected} left out as no named endpoint selects them")
+    } else {
+        String::new()
+    };
     format!(
-        "{fetched} fetched: {routed} {would}routed, {parked} {would}parked{dropped}, {skipped} skipped as already held"
+        "{fetched} fetched: {routed} {would}routed, {parked} {would}parked{dropped}, {skipped} skipped as already held{unselected}"
     )
 }
 

@@ -12,6 +12,7 @@ use crate::config::keyring::Keyring;
 use crate::config::nats::NatsSettings;
 use crate::config::scan::{Files, Target};
 use crate::config::source::Source;
+use crate::config::stripe::StripeSettings;
 use crate::config::{setting, settings};
 use crate::delivery::destination::Destination;
 use crate::delivery::folder::{self, Folder};
@@ -87,8 +88,13 @@ impl Report {
             return None;
         }
         let table = load_routes(&routes).map_err(|faults| self.errors.extend(faults.list)).ok()?;
-        // Only the two durations matter here, so the faults of other NATS settings are not ours to report.
-        if let Err(cause) = dispatch::check_settings(&table, &NatsSettings::read(&mut source.clone())) {
+        // Only how they fit the routes matters here, so the faults of other settings are not ours to report.
+        let mut settings = source.clone();
+        let fits = [
+            dispatch::check_settings(&table, &NatsSettings::read(&mut settings)),
+            dispatch::check_hand_over(&table, &StripeSettings::read(&mut settings)),
+        ];
+        for cause in fits.into_iter().filter_map(Result::err) {
             self.errors.extend(Faults::whole_file(file, cause).list);
         }
         let mut warnings = Faults::of(file);

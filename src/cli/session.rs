@@ -29,7 +29,7 @@ pub fn load_routes(routes: &Target) -> Result<Table, Faults> {
 /// A command that routes events looks up their owners as a router does, and so needs the accounts' keys.
 pub async fn open(mut source: Source, routes: Routes) -> anyhow::Result<Ops> {
     let ops = connect(&mut source, routes).await?;
-    if ops.dispatcher.as_ref().is_some_and(|dispatcher| dispatcher.stripe.settings.lookups) {
+    if ops.dispatcher.as_ref().is_some_and(|dispatcher| dispatcher.routes.load().follows()) {
         accounts::load(&mut source, &ops.bus).await?;
     }
     Ok(ops)

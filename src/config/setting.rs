@@ -114,9 +114,10 @@ declare! {
     STRIPE_ENDPOINT: Setting("IDS", "", Stripe, "The we_… or ed_… ids of the default account's endpoints, comma-separated");
     STRIPE_API_BASE: Setting("URL", "https://api.stripe.com", Stripe, "Stripe's API");
     STRIPE_API_RATE: Setting("N", "5", Stripe, "Requests a second to Stripe's API, for each account");
-    STRIPE_LOOKUPS: Setting("BOOL", "false", Lookups, "Ask Stripe for an owner that events have not shown");
+    STRIPE_LOOKUPS: Setting("BOOL", "", Lookups, "Ask Stripe for an owner that events have not shown (on with a key)");
+    HAND_OVER: Setting("WHEN", "after-lookup", Routes, "after-wait lets `untagged` routes get an event that Stripe cannot be asked about");
     LOOKUP_AFTER: Setting("DURATION", "10s", Lookups, "How long to wait for the linking event before asking");
-    RECONCILE_EVERY: Setting("DURATION", "off", Reconcile, "How often to compare Stripe's event list with the ledger, such as 15m");
+    RECONCILE_EVERY: Setting("DURATION", "15m", Reconcile, "How often to compare Stripe's event list with the ledger, given a key and an endpoint; or `off`");
     RECONCILE_LAG: Setting("DURATION", "5m", Reconcile, "How long reconciling leaves new events to the webhook");
     DATA_DIR: Setting("DIR", ".stripe-router", DataDir, "Where WITH_NATS and dev keep their NATS data");
     NATS_SERVER: Setting("FILE", "nats-server", OwnServer, "The nats-server program that WITH_NATS and dev start");

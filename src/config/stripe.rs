@@ -16,9 +16,16 @@ pub struct StripeSettings {
     pub base: Url,
     /// Requests a second, for each account.
     pub rate: u32,
-    pub lookups: bool,
+    /// None leaves them on for each account that has a key.
+    pub lookups: Option<bool>,
+    /// Whether a key is given for the default account.
+    pub has_key: bool,
+    /// `HAND_OVER=after-wait`.
+    pub may_guess: bool,
     pub lookup_after: Duration,
     pub reconcile_every: Option<Duration>,
+    /// `RECONCILE_EVERY` is given, and so holds even for an account that names no endpoint.
+    pub reconcile_is_given: bool,
     pub reconcile_lag: Duration,
 }
 
@@ -46,16 +53,29 @@ impl StripeSettings {
         };
         let reconcile_every = source.parse(setting::RECONCILE_EVERY, interval).flatten();
         let remembers = source.text(setting::REMEMBER_FOR).and_then(|span| units::duration(&span).ok());
-        if reconcile_every.is_some() && remembers == Some(Duration::ZERO) {
+        let has_ledger = remembers != Some(Duration::ZERO);
+        let reconcile_is_given = reconcile_every.is_some() && source.given(setting::RECONCILE_EVERY).is_some();
+        if reconcile_is_given && !has_ledger {
             source.fault("RECONCILE_EVERY needs the ledger, which REMEMBER_FOR=0 turns off");
         }
         Self {
             base,
             rate: source.parse(setting::STRIPE_API_RATE, |text| units::number(text, 10_000)).unwrap_or(1) as u32,
-            lookups: source.parse(setting::STRIPE_LOOKUPS, units::flag).unwrap_or_default(),
+            lookups: source.parse(setting::STRIPE_LOOKUPS, units::flag),
+            has_key: source.has_secret(setting::STRIPE_API_KEY),
+            may_guess: source.parse(setting::HAND_OVER, may_guess).unwrap_or_default(),
             lookup_after: source.parse(setting::LOOKUP_AFTER, units::duration).unwrap_or_default(),
-            reconcile_every,
+            reconcile_every: reconcile_every.filter(|_| has_ledger),
+            reconcile_is_given,
             reconcile_lag: source.parse(setting::RECONCILE_LAG, units::duration).unwrap_or_default(),
         }
+    }
+}
+
+fn may_guess(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "after-lookup" => Ok(false),
+        "after-wait" => Ok(true),
+        _ => Err("expected after-lookup or after-wait".into()),
     }
 }

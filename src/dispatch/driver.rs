@@ -78,11 +78,12 @@ impl Driver<'_> {
         replies.extend(results.into_iter().map(|result| note(result, failure)));
     }
 
-    /// The two requests that every event makes are kept apart from the rest, whose futures are larger.
+    /// The requests that nearly every event makes are kept apart from the rest, whose futures are larger.
     pub async fn execute(&self, request: Request) -> Result<Reply, BusError> {
         match request {
             Request::WriteEntry { version, entry } => self.write_entry(version, &entry).await,
             Request::Publish(publication) => self.publish(publication).await,
+            Request::ReadMode(subject) => self.read_mode(subject).await,
             request => Box::pin(self.execute_other(request)).await,
         }
     }
@@ -107,7 +108,12 @@ impl Driver<'_> {
             Request::Ask(query) => Reply::Answer(Box::pin(self.stripe.look_up(bus, self.signed, &query)).await),
             Request::WriteEntry { version, entry } => self.write_entry(version, &entry).await?,
             Request::Publish(publication) => self.publish(publication).await?,
+            Request::ReadMode(subject) => self.read_mode(subject).await?,
         })
+    }
+
+    async fn read_mode(&self, subject: String) -> Result<Reply, BusError> {
+        Ok(Reply::Mode { is_live: self.bus.has_had_live(self.signed.account, &subject).await?, subject })
     }
 
     async fn write_entry(&self, version: u64, entry: &Entry) -> Result<Reply, BusError> {
@@ -128,6 +134,9 @@ impl Driver<'_> {
         let Publication { subject, shared, part, inherited, via, recorded, unconditional, claimed, seq, returns } =
             publication;
         let Signed { account, body, event, .. } = self.signed;
+        if event.livemode == Some(true) {
+            self.bus.note_live(account, &subject).await?;
+        }
         let stamp = Stamp { account: (*account).to_owned(), inherited, shared, part, via: via.map(Into::into) };
         let (place, claim) =
             (Place { account, event: &event.id, subject: &subject, returns }, claimed.map(|time| Claim { time, seq }));

@@ -9,6 +9,7 @@ use super::objects::read_uptime;
 use crate::bus::BusError;
 use crate::bus::owners::UPTIME;
 use crate::ownership::Heartbeat;
+use crate::stripe::accounts::DEFAULT;
 use crate::telemetry::throttle::Latest;
 
 const EVERY: Duration = Duration::from_secs(1);
@@ -18,9 +19,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
     dispatcher.until_caught_up().await;
     let mut problem = Latest::default();
     loop {
-        let table = dispatcher.routes.load_full();
-        let is_needed = table.has_timed_waits() || (table.follows() && dispatcher.stripe.settings.lookups);
-        drop(table);
+        let is_needed = dispatcher.routes.load().has_timed_waits() || dispatcher.has_lookups();
         if is_needed && dispatcher.bus.healthy().is_ok() {
             match beat(&dispatcher).await {
                 Err(cause) if problem.is_new(&cause.to_string()) => {
@@ -37,7 +36,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
 async fn beat(dispatcher: &Dispatcher) -> Result<(), BusError> {
     let (version, previous) = read_uptime(&dispatcher.bus).await?.unzip();
     let interrupted = dispatcher.interrupted.swap(false, Relaxed);
-    let heartbeat = Heartbeat::after(previous, interrupted, dispatcher.stripe.settings.lookups);
+    let heartbeat = Heartbeat::after(previous, interrupted, dispatcher.looks_up(DEFAULT));
     let written = dispatcher.bus.owners.swap(UPTIME, version.unwrap_or_default(), &heartbeat).await;
     // Another router's heartbeat serves as well, except to tell of a break here.
     dispatcher.interrupted.fetch_or(interrupted && !matches!(written, Ok(Some(_))), Relaxed);

@@ -90,7 +90,7 @@ async fn perform(dispatcher: &Dispatcher, pulled: &Pulled) -> Result<Option<Dura
 }
 
 async fn review(dispatcher: &Dispatcher, account: &str, event: &str, origin: Origin) -> Result<Outcome, BusError> {
-    dispatcher.review(account, event, origin, Graph::default(), dispatcher.deadline(origin)).await
+    dispatcher.review(account, event, origin, Graph::default(), dispatcher.deadline(account, origin)).await
 }
 
 async fn timer(
@@ -101,7 +101,8 @@ async fn timer(
     pulled: &Pulled,
 ) -> Result<Option<Duration>, BusError> {
     let (stripe, bus, deliveries) = (&dispatcher.stripe, &dispatcher.bus, pulled.deliveries);
-    let first = if stripe.settings.lookups { stripe.settings.lookup_after } else { bus.settings.follow_wait };
+    let looks_up = dispatcher.looks_up(account);
+    let first = if looks_up { stripe.settings.lookup_after } else { bus.settings.follow_wait };
     // Nearly every event is released before this time is over, so there is nothing to read until then.
     if deliveries == 1 && !at_once && !first.is_zero() {
         return Ok(Some(first));
@@ -111,14 +112,14 @@ async fn timer(
         return Ok(bus.parked.get(account, event).await?.map(|_| WHILE_REMOVED));
     }
     // The event that brings its tag may be one of those that an account over its quota is refused.
-    let may_guess_wrong = !stripe.settings.lookups && !bus.may_store(account);
+    let may_guess_wrong = !looks_up && !bus.may_store(account);
     if may_guess_wrong || (deliveries > 3 && stripe.is_busy(account)) {
         // The longer that has lasted, the further the timers are spread.
         let later = PAUSE.mul_f64(1.0 + fastrand::f64() * deliveries.min(40) as f64);
         return Ok(bus.parked.get(account, event).await?.map(|_| later));
     }
     let outcome = review(dispatcher, account, event, Origin::Timer).await?;
-    if stripe.settings.lookups && outcome.reason.is_some() && outcome.retry_in.is_none() {
+    if looks_up && outcome.reason.is_some() && outcome.retry_in.is_none() {
         // Another event's look-up may have brought the answer that this one's did not.
         let _ = bus.note_lookup(account, event, None).await;
     }

@@ -62,6 +62,10 @@ impl Stripe {
 
     pub(super) async fn look_up(&self, bus: &Bus, signed: &Signed<'_>, query: &Query) -> Result<Answer, Setback> {
         static FAILURES: Throttle = Throttle::new();
+        if signed.account != DEFAULT && bus.accounts.get(signed.account).is_none() {
+            // Its secrets are not at hand in this process, which says nothing of its key.
+            return Err(Setback::Unavailable);
+        }
         let _slot = self.slot(signed.account).ok_or(Setback::Busy)?;
         let too_slow = |_| Err(ApiError::Unavailable("no answer in time".into()));
         let result =

@@ -27,6 +27,7 @@ use crate::config::nats::NatsSettings;
 use crate::config::stripe::StripeSettings;
 use crate::ownership::{Attempt, Input, Origin, Outcome, Policy};
 use crate::routing::Table;
+use crate::stripe::accounts::DEFAULT;
 use crate::stripe::signature::Signed;
 use crate::telemetry::metrics;
 use driver::Driver;
@@ -56,9 +57,24 @@ pub struct Dispatcher {
 pub fn check_settings(table: &Table, settings: &NatsSettings) -> Result<(), String> {
     if table.follows() && settings.park_for <= settings.follow_wait {
         let (park_for, wait) = (rough(settings.park_for), rough(settings.follow_wait));
-        return Err(format!("`follow` needs PARK_FOR ({park_for}) to exceed FOLLOW_WAIT ({wait})"));
+        return Err(format!(
+            "`follow`, `thin` and `untagged` need PARK_FOR ({park_for}) to exceed FOLLOW_WAIT ({wait})"
+        ));
     }
     Ok(())
+}
+
+/// An `untagged` route that could never be given an event is a mistake. A named account may get its key later.
+pub fn check_hand_over(table: &Table, stripe: &StripeSettings) -> Result<(), String> {
+    let can_hand_over = stripe.may_guess || (stripe.has_key && stripe.lookups != Some(false));
+    match table.routes_of(DEFAULT).find(|route| route.untagged.is_some()).filter(|_| !can_hand_over) {
+        None => Ok(()),
+        Some(route) => Err(format!(
+            "{} takes untagged events, and only Stripe can tell that nobody else owns one: set STRIPE_API_KEY and \
+             leave STRIPE_LOOKUPS on, or set HAND_OVER=after-wait to guess after FOLLOW_WAIT",
+            route.subject
+        )),
+    }
 }
 
 impl Dispatcher {
@@ -78,7 +94,8 @@ impl Dispatcher {
     /// An error means "unknown": any part may have been stored, and trying again completes the rest.
     pub async fn dispatch(&self, input: Input<'_>) -> Result<Outcome, BusError> {
         let origin = input.origin;
-        let result = self.run(input, self.deadline(origin)).await;
+        let deadline = self.deadline(input.signed.account, origin);
+        let result = self.run(input, deadline).await;
         match &result {
             Ok(outcome) => count(outcome, origin),
             Err(BusError::TooLarge) => {}
@@ -87,8 +104,22 @@ impl Dispatcher {
         result
     }
 
-    fn deadline(&self, origin: Origin) -> Instant {
-        Instant::now() + if self.stripe.settings.lookups && origin.may_ask() { LOOKUP_DEADLINE } else { DEADLINE }
+    fn deadline(&self, account: &str, origin: Origin) -> Instant {
+        Instant::now() + if origin.may_ask() && self.looks_up(account) { LOOKUP_DEADLINE } else { DEADLINE }
+    }
+
+    /// A named account whose secrets are not at hand may have a key, so nothing is guessed for it meanwhile.
+    pub fn looks_up(&self, account: &str) -> bool {
+        let settings = &self.stripe.settings;
+        let unknown = || settings.lookups.unwrap_or(account != DEFAULT);
+        self.bus.accounts.get(account).map_or_else(unknown, |account| account.is_looked_up(settings))
+    }
+
+    /// Whether any account's events are looked up.
+    pub fn has_lookups(&self) -> bool {
+        let settings = &self.stripe.settings;
+        let has_key = || self.bus.accounts.all().values().any(|account| account.is_looked_up(settings));
+        self.routes.load().follows() && settings.lookups.unwrap_or_else(has_key)
     }
 
     async fn run(&self, input: Input<'_>, deadline: Instant) -> Result<Outcome, BusError> {
@@ -97,7 +128,7 @@ impl Dispatcher {
             Box::pin(self.wait_for_ledger(signed, deadline)).await?;
         }
         let table = self.routes.load_full();
-        let mut attempt = Attempt::new(input, &table, self.policy());
+        let mut attempt = Attempt::new(input, &table, self.policy(signed.account));
         let result = self.driver(&table, signed).run(&mut attempt, deadline).await;
         if let Some((parking, entry)) = attempt.waiting().filter(|_| result.is_ok()) {
             self.waiting.put(signed, parking, entry);
@@ -116,13 +147,14 @@ impl Dispatcher {
         Driver { bus: &self.bus, objects: &self.objects, stripe: &self.stripe, table, signed }
     }
 
-    fn policy(&self) -> Policy {
+    fn policy(&self, account: &str) -> Policy {
         let settings = &self.bus.settings;
         Policy {
             ledger: settings.has_ledger(),
             parking: !settings.park_for.is_zero(),
             follow_wait: settings.follow_wait,
-            lookups: self.stripe.settings.lookups,
+            lookups: self.looks_up(account),
+            may_guess: self.stripe.settings.may_guess,
         }
     }
 

@@ -55,7 +55,8 @@ impl Preview<'_> {
     async fn pretend(&mut self, input: Input<'_>) -> Result<(Outcome, Owner), BusError> {
         let (dispatcher, signed) = (self.dispatcher, input.signed);
         let (table, scope) = (dispatcher.routes.load_full(), Scope::of(signed));
-        let mut attempt = Attempt::new(input, &table, Policy { ledger: self.ledger, ..dispatcher.policy() });
+        let mut attempt =
+            Attempt::new(input, &table, Policy { ledger: self.ledger, ..dispatcher.policy(signed.account) });
         let mut replies = Vec::new();
         let outcome = loop {
             let requests = match attempt.step(std::mem::take(&mut replies)) {
@@ -109,7 +110,11 @@ impl Preview<'_> {
 /// None for a read.
 fn pretended(request: &Request) -> Option<Reply> {
     Some(match request {
-        Request::ReadUptime | Request::ReadEntry | Request::ReadParked | Request::ReadObject { .. } => return None,
+        Request::ReadUptime
+        | Request::ReadMode(_)
+        | Request::ReadEntry
+        | Request::ReadParked
+        | Request::ReadObject { .. } => return None,
         Request::WriteEntry { version, .. } => Reply::EntryWritten(version + 1),
         Request::Park(parking) => Reply::ParkWritten(parking.seq + 1),
         Request::Publish(publication) => {

@@ -78,7 +78,8 @@ impl Dispatcher {
         let Ok(signed) = &Verified::vouch(account, &body).parse() else { return Ok(Outcome::default()) };
         let table = self.routes.load_full();
         let input = Input::new(signed, origin, parking.received);
-        let mut attempt = Attempt::new(Input { parked: Some(parking), entry, graph, ..input }, &table, self.policy());
+        let mut attempt =
+            Attempt::new(Input { parked: Some(parking), entry, graph, ..input }, &table, self.policy(account));
         let outcome = self.driver(&table, signed).run(&mut attempt, deadline).await?;
         count(&outcome, origin);
         if !outcome.sent.is_empty() {

@@ -124,7 +124,13 @@ fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Outcome, BusE
                 (duplicate.then_some(true), (outcome.reason.is_some() && !outcome.owned).then_some(true));
             tracing::info!(id, account, "type" = kind, subjects = subjects(), duplicate = again, waiting, "stored");
         }
-        Some(reason @ (Reason::UnknownSite | Reason::ThinEvent | Reason::OwnerConflict)) => {
+        Some(
+            reason @ (Reason::UnknownSite
+            | Reason::ThinEvent
+            | Reason::OwnerConflict
+            | Reason::ConnectedAccount
+            | Reason::WrongMode),
+        ) => {
             let (name, cause) = (reason.name(), reason.meaning());
             tracing::warn!(
                 id,

@@ -20,6 +20,7 @@ pub fn due(parked: &ParkedEvent, event: &Event<'_>) -> Option<Time> {
         }
         // Waiting mends none of these: the tag leads nowhere or is disputed, or Stripe has shown that there is none.
         Reason::UnknownSite | Reason::OwnerConflict | Reason::NoOwner => Some(Time::default()),
+        Reason::ConnectedAccount | Reason::WrongMode => Some(Time::default()),
     }
 }
 
@@ -42,19 +43,28 @@ pub fn remedy(reason: Reason, attention: bool) -> &'static str {
             "Nothing, unless a handler wants them. Then add a route with `follow`, `untagged` or `types`, and replay them."
         }
         (Reason::AwaitingOwner, true) => {
-            "No event has shown their purchase's tag. Let the router ask Stripe (`STRIPE_LOOKUPS`), or add a route with \
-             `untagged: true`. Then replay them."
+            "No event has shown their purchase's tag. Let the router ask Stripe (`STRIPE_API_KEY`), and then replay \
+             them."
         }
         (Reason::AwaitingOwner, false) => "Nothing yet. Each is released as soon as its purchase's tag arrives.",
         (Reason::NoOwner, _) => {
             "Tag the purchase in Stripe. If you tag its payment, then open one of its events and replay that, or run \
              `replay --parked --id`. Or add a route with `untagged: true` and replay them."
         }
+        (Reason::ConnectedAccount, _) => {
+            "A seller can write any tag. If you trust these sellers, list them in the route's `connect`, beside `self`. Or give \
+             them a route of their own. Then replay the events. Otherwise discard them."
+        }
+        (Reason::WrongMode, _) => {
+            "Give test events a route of their own, with `livemode: false`. Or let the route mix both modes with \
+             `livemode: any`. Then replay the events. Otherwise discard them."
+        }
         (Reason::ThinEvent, _) => {
-            "Give their routes `thin: true`, set `STRIPE_LOOKUPS` and replay them. Or choose snapshot payloads in Stripe."
+            "Give their routes `thin: true`, set `STRIPE_API_KEY` and replay them. Or choose snapshot payloads in Stripe."
         }
         (Reason::NoRoute | Reason::SharedObject, _) => {
-            "Nothing, unless a handler wants them. Then add a route for their type and account, and replay them."
+            "Nothing, unless a handler wants them. Then add a route for their type and account, or `follow: true` to \
+             their owner's, and replay them."
         }
     }
 }

@@ -8,14 +8,17 @@ use anyhow::{Context, bail, ensure};
 use serde::Serialize;
 use tempfile::SpooledTempFile;
 
+use super::endpoints::{self, Endpoints};
 use super::item::State;
 use super::sightings::Sightings;
-use super::{CLOCK_SLACK, Ops, Progress, endpoints};
+use super::{CLOCK_SLACK, Ops, Progress};
 use crate::bus::BusError;
 use crate::clock::{Time, rough};
+use crate::dispatch::entries;
 use crate::ownership::{Input, Origin};
-use crate::stripe::accounts::Account;
+use crate::stripe::accounts::{Account, DEFAULT};
 use crate::stripe::api::{Caller, Client, Page, Payload, RETENTION, one_for_each_mode, with_account};
+use crate::stripe::event::Event;
 use crate::stripe::signature::{Signed, Verified};
 
 /// `--since 30d` is a moment older by the time that it is checked.
@@ -24,6 +27,8 @@ const START_UP: Duration = Duration::from_secs(2);
 pub struct Request<'a> {
     /// With the keys to use. The events of each key's mode are fetched.
     pub account: &'a Account,
+    /// They are `STRIPE_API_KEY`, which may be the default account's and not this one's.
+    pub has_borrowed_keys: bool,
     pub connect: Option<&'a str>,
     pub context: Option<&'a str>,
     pub payload: Payload,
@@ -40,6 +45,8 @@ pub struct Report {
     pub fetched: u64,
     /// The bus held these already, routed or parked.
     pub skipped: u64,
+    /// No endpoint of the account selects these, so only their tags and links are kept.
+    pub unselected: u64,
     pub routed: u64,
     pub parked: u64,
     /// Unroutable, with `PARK_FOR=0`.
@@ -50,7 +57,7 @@ pub struct Report {
     pub learnt: u64,
     /// How many of the routed and parked events are in each API version.
     pub api_versions: BTreeMap<String, u64>,
-    /// The versions that the account's endpoints are set to, where those are named and could be read.
+    /// The versions that the account's endpoints are set to, where those are named.
     pub endpoint_api_versions: Vec<String>,
 }
 
@@ -65,7 +72,7 @@ impl Ops {
         if request.learn_only {
             ensure!(
                 dispatcher.routes.load().follows(),
-                "no route has `follow` or `thin`, so there is nothing to learn"
+                "no route has `follow`, `thin` or `untagged`, so there is nothing to learn"
             );
         } else if !request.force {
             self.check_memory(since).await?;
@@ -77,17 +84,20 @@ impl Ops {
             true => None,
             false => Some(self.sightings(since.minus(CLOCK_SLACK), |_| true, progress).await?),
         };
+        let table = dispatcher.routes.load_full();
+        let mut contexts = endpoints::contexts(account, &table);
+        contexts.extend(request.context);
+        let endpoints = Endpoints::new(&dispatcher.stripe.client, account, contexts);
+        if let Some(newest) = pages.first().filter(|_| request.has_borrowed_keys && request.connect.is_none()) {
+            self.check_not_defaults(&read_page(&mut file, *newest)?, &account.name).await?;
+        }
         let mut done = 0;
-        for (offset, size) in pages.into_iter().rev() {
-            let mut page = vec![0; size];
-            file.seek(SeekFrom::Start(offset))
-                .and_then(|_| file.read_exact(&mut page))
-                .context("cannot read a temporary file")?;
-            for item in Page::parse(page.into())?.items.into_iter().rev() {
+        for place in pages.into_iter().rev() {
+            for item in read_page(&mut file, place)?.items.into_iter().rev() {
                 let body = with_account(item, request.connect, request.context);
                 let signed = Verified::vouch(&account.id, &body).parse()?;
                 let result = match &held {
-                    Some(held) => self.fill(&signed, held, &mut report).await,
+                    Some(held) => self.fill(&signed, held, &endpoints, &mut report).await,
                     None => self.learn(&signed, &mut report).await,
                 };
                 result.with_context(|| {
@@ -97,14 +107,23 @@ impl Ops {
                 progress("routing", done);
             }
         }
-        if !report.api_versions.is_empty() {
-            let named = endpoints::named(&dispatcher.stripe.client, account).await;
-            let named = named.inspect_err(|cause| tracing::warn!(%cause, "the endpoints' API versions are not known"));
-            report
-                .endpoint_api_versions
-                .extend(named.into_iter().flatten().filter_map(|endpoint| endpoint.api_version));
-        }
+        report
+            .endpoint_api_versions
+            .extend(endpoints.known().iter().filter_map(|endpoint| endpoint.api_version.clone()));
         Ok(report)
+    }
+
+    /// With the routers' settings, a command would otherwise store the platform's events as a tenant's.
+    async fn check_not_defaults(&self, page: &Page, name: &str) -> anyhow::Result<()> {
+        for item in &page.items {
+            let id = Event::parse(item)?.id;
+            ensure!(
+                entries::stored(&self.bus, DEFAULT, &id).await?.is_none(),
+                "{name} has no API key of its own, and STRIPE_API_KEY lists {id}, which is the default account's: \
+                 give {name} a key"
+            );
+        }
+        Ok(())
     }
 
     async fn learn(&self, signed: &Signed<'_>, report: &mut Report) -> anyhow::Result<()> {
@@ -138,13 +157,27 @@ impl Ops {
         Ok(())
     }
 
-    async fn fill(&self, signed: &Signed<'_>, held: &Sightings, report: &mut Report) -> anyhow::Result<()> {
+    async fn fill(
+        &self,
+        signed: &Signed<'_>,
+        held: &Sightings,
+        endpoints: &Endpoints<'_>,
+        report: &mut Report,
+    ) -> anyhow::Result<()> {
         let (account, id) = (signed.account, signed.event.id.as_ref());
         if signed.event.is_ping() {
             report.skipped += 1;
             return Ok(());
         }
         let sightings = &held.of(account, id);
+        let is_wanted = !sightings.is_empty() || endpoints.select(&signed.event).await?;
+        if !is_wanted && entries::stored(&self.bus, account, id).await?.is_none() {
+            if !report.dry_run && self.dispatcher()?.routes.load().follows() {
+                self.dispatcher()?.dispatch(Input::new(signed, Origin::Learn, Time::now())).await?;
+            }
+            report.unselected += 1;
+            return Ok(());
+        }
         let input = Input { sightings, ..Input::new(signed, Origin::Backfill, Time::now()) };
         let outcome = match held.run(self.dispatcher()?, input, report.dry_run).await {
             Err(cause @ BusError::TooLarge) => {
@@ -166,6 +199,14 @@ impl Ops {
         }
         Ok(())
     }
+}
+
+fn read_page(file: &mut SpooledTempFile, (offset, size): (u64, usize)) -> anyhow::Result<Page> {
+    let mut page = vec![0; size];
+    file.seek(SeekFrom::Start(offset))
+        .and_then(|_| file.read_exact(&mut page))
+        .context("cannot read a temporary file")?;
+    Ok(Page::parse(page.into())?)
 }
 
 /// Stripe lists the newest first and we route the oldest first, so the pages wait in a temporary file.

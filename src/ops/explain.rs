@@ -30,6 +30,17 @@ impl Ops {
                 route.why = "the event has no owner while the objects that it links to disagree".into();
             }
         }
+        let table = dispatcher.routes.load_full();
+        let verdicts = explanation.iter_mut().flat_map(|explanation| &mut explanation.routes);
+        for (verdict, route) in verdicts.filter(|verdict| verdict.takes).filter_map(|verdict| {
+            let route = table.route(&verdict.subject)?;
+            Some((verdict, route))
+        }) {
+            if route.refuses_once_live(&signed.event) && self.bus.has_had_live(signed.account, &route.subject).await? {
+                verdict.takes = false;
+                verdict.why = "livemode: its subject has had live events, and this is a test event".into();
+            }
+        }
         Ok(explanation)
     }
 }

@@ -133,6 +133,10 @@ impl Pass<'_> {
         }
         if let Some(dispatcher) = self.sweeper {
             let parked = ParkedEvent::read(record)?;
+            // It may be being erased, and its record would come back.
+            if self.ops.bus.accounts.is_removed(&parked.account) {
+                return Ok(());
+            }
             let Ok(signed) = &Verified::vouch(&parked.account, &parked.body).parse() else { return Ok(()) };
             let input = Input { parked: Some(parking(&parked)), ..Input::new(signed, Origin::Sweep, parked.received) };
             return dispatcher.sweep(input).await;
@@ -142,6 +146,7 @@ impl Pass<'_> {
         if event.id.is_empty() {
             return Ok(());
         }
+        self.ops.bus.mark_stored(record).await?;
         let sighting = self.classifier.get_or_try_init(|| self.ops.classifier()).await?.sighting(stream, stamp, record);
         entries::import(&self.ops.bus, &stamp.account, &event, &sighting).await
     }

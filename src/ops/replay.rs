@@ -80,7 +80,7 @@ impl Ops {
             && found
                 .items
                 .iter()
-                .any(|item| matches!(item, Item::Parked(parked) if matches!(parked.reason, Reason::UnknownSite | Reason::NoOwner)));
+                .any(|item| matches!(item, Item::Parked(parked) if matches!(parked.reason, Reason::UnknownSite | Reason::NoOwner | Reason::ConnectedAccount | Reason::WrongMode)));
         if copies.is_empty() || lacks_owner {
             return match found.items.iter().any(|item| matches!(item, Item::Parked(_))) {
                 true => self.replay_parked(&filter, dry_run, progress).await,

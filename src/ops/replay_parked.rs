@@ -90,7 +90,7 @@ impl Ops {
         }
         let held = self.sightings_of(State::Parked, filter, progress).await?;
         let (mut tally, mut seen) = (Tally::new(matches!(runner, Runner::Dry(_))), HashSet::new());
-        let asks_stripe = self.dispatcher()?.stripe.settings.lookups;
+        let dispatcher = self.dispatcher()?;
         let mut chosen = self.choose(State::Parked, filter).await?;
         while let Some(Item::Parked(parked)) = chosen.next().await.with_context(|| tally.cut_short())? {
             let signed = Verified::vouch(&parked.account, &parked.body).parse()?;
@@ -104,7 +104,7 @@ impl Ops {
                 ..Input::new(&signed, Origin::Replay, parked.received)
             };
             let outcome = runner.run(input).await.with_context(|| tally.cut_short())?;
-            if asks_stripe && outcome.lookup.is_some() {
+            if outcome.lookup.is_some() && dispatcher.looks_up(account) {
                 tally.add_lookup(account, id);
             }
             let targets = match outcome {

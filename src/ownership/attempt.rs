@@ -1,5 +1,7 @@
 //! One event's way from its arrival to an outcome, as a state machine.
 
+use std::collections::BTreeMap;
+
 use super::asking::{Asked, Asking};
 use super::entry::{Basis, Entry, EntryState};
 use super::graph::{Graph, Owner};
@@ -13,6 +15,7 @@ use super::search::{Findings, Search};
 use super::uptime::Uptime;
 use super::wait::Wait;
 use crate::routing::{Decision, Reason, Table};
+use crate::stripe::accounts::DEFAULT;
 use crate::stripe::kind::Kind;
 use crate::stripe::links::Links;
 
@@ -84,6 +87,8 @@ pub struct Attempt<'a> {
     learner: Option<Learner>,
     asking: Asking<'a>,
     found: Findings,
+    /// By subject: whether it has had a live event of this account.
+    live: BTreeMap<String, bool>,
     /// What the entry should say. None if the event is left alone.
     plan: Option<Entry>,
     /// The parked record that is being written.
@@ -135,6 +140,7 @@ impl<'a> Attempt<'a> {
             must_claim: false,
             uptime: None,
             found: Findings::default(),
+            live: BTreeMap::new(),
             plan: None,
             parking: None,
             published: Vec::new(),
@@ -200,6 +206,7 @@ impl<'a> Attempt<'a> {
         match reply {
             Reply::Object { id, node, cached } => self.input.graph.insert(id, node, cached),
             Reply::Uptime(uptime) => self.uptime = uptime,
+            Reply::Mode { subject, is_live } => drop(self.live.insert(subject, is_live)),
             Reply::Entry(entry) => {
                 self.may_be_parked |= entry.is_some();
                 self.input.entry = entry;
@@ -306,7 +313,8 @@ impl<'a> Attempt<'a> {
 
     /// None unless this process or the running routers ask Stripe.
     fn inquiry(&self) -> Option<Inquiry<'_>> {
-        (self.policy.lookups || self.uptime.is_some_and(|uptime| uptime.lookups)).then(|| Inquiry {
+        let routers_ask = self.input.signed.account == DEFAULT && self.uptime.is_some_and(|uptime| uptime.lookups);
+        (self.policy.lookups || routers_ask).then(|| Inquiry {
             event: &self.input.signed.event,
             links: &self.links,
             follow_wait: self.policy.follow_wait,
@@ -333,6 +341,8 @@ impl<'a> Attempt<'a> {
             parked: self.input.parked.as_ref(),
             found: &self.found,
             wait_is_over: self.timing().is_over(),
+            may_guess: self.policy.may_guess,
+            live: &self.live,
         }
     }
 
@@ -346,7 +356,12 @@ impl<'a> Attempt<'a> {
         let known = sightings.iter().fold(stored, |known, seen| Some(Entry::import(known, &signed.event, seen)));
         let mut known = known.unwrap_or_else(|| Entry::new(&signed.event, *received));
         known.received = parked.as_ref().map_or(known.received, |parked| parked.received.min(known.received));
-        self.plan = self.planner().plan(known);
+        let planner = self.planner();
+        let unread = planner.unread_modes(&known);
+        if !unread.is_empty() {
+            return run(unread.into_iter().map(Request::ReadMode), State::Decide);
+        }
+        self.plan = planner.plan(known);
         if let Some(payment) = self.payment_to_refetch() {
             return run([Lookup::mark_stale(&payment)], State::Resolve);
         }

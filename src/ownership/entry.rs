@@ -84,7 +84,7 @@ pub enum Basis {
     /// The route has no tag condition, so it is not an owner.
     Unconditional,
     Tag,
-    /// An `untagged` route, where no route follows.
+    /// An `untagged` route that took the event without a wait, as in formats 1 and 2.
     Untagged,
     Follow,
     /// As `Follow`, for an event that waited while Stripe was asked about its purchase.

@@ -62,8 +62,10 @@ pub struct Policy {
     pub ledger: bool,
     pub parking: bool,
     pub follow_wait: Duration,
-    /// Whether this process asks Stripe.
+    /// Whether this process asks Stripe about the event's account.
     pub lookups: bool,
+    /// Where Stripe is not asked, the end of `FOLLOW_WAIT` is enough for a hand-over.
+    pub may_guess: bool,
 }
 
 /// An event, and what its caller knows of it already.

@@ -1,5 +1,7 @@
 //! What an event's entry should say, given the routes and all that is known of the event.
 
+use std::collections::BTreeMap;
+
 use super::entry::{Basis, Entry, EntryState, EventCopy};
 use super::graph::Owner;
 use super::input::Origin;
@@ -18,6 +20,9 @@ pub(super) struct Planner<'a> {
     pub parked: Option<&'a Parking>,
     pub found: &'a Findings,
     pub wait_is_over: bool,
+    pub may_guess: bool,
+    /// By subject, as far as it has been read: whether it has had a live event of this account.
+    pub live: &'a BTreeMap<String, bool>,
     /// The event was parked by an attempt that never got as far as its claim.
     pub is_unclaimed: bool,
 }
@@ -40,11 +45,11 @@ impl Planner<'_> {
             self.claim_direct(&mut entry);
         }
         let inherited = self.may_inherit() && self.claim_inherited(&mut entry);
-        let Decision { needs_owner, unlisted, .. } = *self.decision;
+        let Decision { needs_owner, is_stray, .. } = *self.decision;
         let is_final = match entry.has_owner() {
             // An event that has reached the routes of its own tag waits a while for the keys of other routes.
             true => inherited || !needs_owner || self.wait_is_over || !self.waits_for_second_key(&entry),
-            false if needs_owner || unlisted => false,
+            false if needs_owner || is_stray || self.is_owner_live() => false,
             false => entry.due().count() > listed || (listed > 0 && entry.state == EntryState::Imported),
         };
         if is_final {
@@ -53,9 +58,32 @@ impl Planner<'_> {
         } else {
             let has_ended = self.wait_is_over && self.found.evidence == Evidence::Shown;
             entry.timed = !has_ended && (entry.timed || self.sets_timer(&entry));
-            (entry.state, entry.reason) = (EntryState::Open, Some(self.reason()));
+            (entry.state, entry.reason) = (EntryState::Open, Some(self.reason(&entry)));
         }
         Some(entry)
+    }
+
+    /// The subjects that could get this test event, and whose mode must be read first.
+    pub fn unread_modes(&self, entry: &Entry) -> Vec<String> {
+        if self.signed.event.livemode != Some(false) || (entry.state.is_final() && self.origin != Origin::Reroute) {
+            return Vec::new();
+        }
+        let direct = self.decision.routes.iter().copied().filter(|_| self.applies_new_routes());
+        let heirs = self.may_inherit().then(|| self.heirs()).flatten().into_iter().flat_map(|(_, routes, _)| routes);
+        let is_unread =
+            |route: &&Route| route.refuses_once_live(&self.signed.event) && !self.live.contains_key(&route.subject);
+        direct.chain(heirs).filter(is_unread).map(|route| route.subject.clone()).collect()
+    }
+
+    /// Whether the route refuses the event for its mode.
+    fn is_live(&self, route: &Route) -> bool {
+        route.refuses_once_live(&self.signed.event) && self.live.get(&route.subject) == Some(&true)
+    }
+
+    /// Whether a route that would own the event refuses it for its mode.
+    fn is_owner_live(&self) -> bool {
+        let heirs = self.may_inherit().then(|| self.heirs()).flatten().into_iter().flat_map(|(_, routes, _)| routes);
+        self.decision.routes.iter().copied().chain(heirs).any(|route| !route.is_unconditional() && self.is_live(route))
     }
 
     fn waits_for_second_key(&self, entry: &Entry) -> bool {
@@ -80,7 +108,7 @@ impl Planner<'_> {
             Some(parked) if !self.applies_new_routes() => match parked.reason {
                 reason if reason.is_waiting() => true,
                 Reason::UnknownSite if parked.owner.is_empty() => !self.origin.is_listed(),
-                Reason::UnknownSite => {
+                _ if parked.is_disowned() => {
                     let owner = owner();
                     owner.len() > parked.owner.len()
                         && parked.owner.iter().all(|(key, value)| owner.get(key) == Some(value))
@@ -94,7 +122,7 @@ impl Planner<'_> {
     /// Whether a tag that is learnt later could release the parked event.
     pub fn is_waiting(&self, keys: &[&str]) -> bool {
         let Findings { owner, .. } = self.found;
-        let may_release = |parked: &Parking| parked.reason.is_waiting() || parked.reason == Reason::UnknownSite;
+        let may_release = |parked: &Parking| parked.reason.is_waiting() || parked.is_disowned();
         self.decision.needs_owner
             && self.parked.is_some_and(may_release)
             && !owner.conflict
@@ -112,7 +140,7 @@ impl Planner<'_> {
     /// No route takes the tags that the event has so far, and Stripe may show a further one.
     fn may_gain_key(&self) -> bool {
         self.origin != Origin::Sweep
-            && self.parked.is_some_and(|parked| parked.reason == Reason::UnknownSite)
+            && self.parked.is_some_and(Parking::is_disowned)
             && matches!(self.found.evidence, Evidence::Missing(_) | Evidence::Early)
     }
 
@@ -122,7 +150,7 @@ impl Planner<'_> {
         let may_change = || match evidence {
             Evidence::Missing(_) | Evidence::Early => true,
             Evidence::LookupsOff if self.signed.event.thin => false,
-            _ => *customer_after_wait || !self.decision.hand_over(&owner.tags()).is_empty(),
+            _ => *customer_after_wait || !self.hand_over().is_empty(),
         };
         let may_inherit = self.may_inherit() && !owner.conflict && may_change();
         self.decision.needs_owner && (entry.has_owner() || may_inherit || self.may_gain_key())
@@ -146,7 +174,7 @@ impl Planner<'_> {
         };
         let (seq, stored) = self.parked.map_or((0, None), |parked| (parked.seq, parked.stored));
         let received = self.parked.map_or(entry.received, |parked| parked.received);
-        Parking { seq, received, stored, reason: self.reason(), owner, recorded }
+        Parking { seq, received, stored, reason: self.reason(entry), owner, recorded }
     }
 
     /// How one of the entry's copies is to be stored.
@@ -177,12 +205,16 @@ impl Planner<'_> {
         }
     }
 
-    fn reason(&self) -> Reason {
+    fn reason(&self, entry: &Entry) -> Reason {
+        let Decision { routes, needs_owner, is_stray, .. } = self.decision;
+        let is_refused_by_all = || !needs_owner && !is_stray && routes.iter().any(|route| self.is_live(route));
+        let Signed { account, event, .. } = self.signed;
         let has_no_owner = || {
             self.found.evidence == Evidence::Shown || self.parked.is_some_and(|parked| parked.reason == Reason::NoOwner)
         };
-        match (self.parked, self.decision.reason_with(&self.found.owner.tags())) {
+        match (self.parked, self.table.reason_with(account, event, self.decision, &self.found.owner.tags())) {
             (Some(parked), _) if !self.updates_reason() => parked.reason,
+            _ if !entry.has_owner() && (self.is_owner_live() || is_refused_by_all()) => Reason::WrongMode,
             _ if self.found.owner.conflict => Reason::OwnerConflict,
             (_, Reason::AwaitingOwner) if has_no_owner() => Reason::NoOwner,
             (_, reason) => reason,
@@ -190,23 +222,21 @@ impl Planner<'_> {
     }
 
     fn claim_direct(&self, entry: &mut Entry) {
-        let basis = |route: &Route| match () {
-            () if route.is_unconditional() => Basis::Unconditional,
-            () if self.decision.by_tag => Basis::Tag,
-            () => Basis::Untagged,
-        };
+        let basis = |route: &Route| if route.is_unconditional() { Basis::Unconditional } else { Basis::Tag };
         let routes = &self.decision.routes;
         let free = [false, true].map(|owners| is_free(entry, owners, routes));
-        for route in routes.iter().filter(|route| free[usize::from(!route.is_unconditional())]) {
+        for route in routes.iter().filter(|route| free[usize::from(!route.is_unconditional())] && !self.is_live(route))
+        {
             entry.claim(EventCopy::new(route, basis(route)));
         }
     }
 
     /// True if the event has found its owner.
     fn claim_inherited(&self, entry: &mut Entry) -> bool {
-        let Some((basis, routes, owner)) = self.heirs() else { return false };
+        let Some((basis, mut routes, owner)) = self.heirs() else { return false };
+        routes.retain(|route| !self.is_live(route));
         let is_followed = matches!(basis, Basis::Follow | Basis::Lookup);
-        if !(is_free(entry, true, &routes) || (is_followed && self.waits_for_second_key(entry))) {
+        if routes.is_empty() || !(is_free(entry, true, &routes) || (is_followed && self.waits_for_second_key(entry))) {
             return false;
         }
         routes.into_iter().for_each(|route| entry.claim(EventCopy::new(route, basis)));
@@ -224,8 +254,7 @@ impl Planner<'_> {
         };
         let mut customers = followers(customer);
         customers.retain(|route| route.customers && (self.wait_is_over || !customer_after_wait));
-        let fallback =
-            if self.wait_is_over && !owner.conflict { self.decision.hand_over(&owner.tags()) } else { Vec::new() };
+        let fallback = if self.wait_is_over && !owner.conflict { self.hand_over() } else { Vec::new() };
         let followed = if self.found.was_looked_up && self.origin.is_parked() { Basis::Lookup } else { Basis::Follow };
         [
             (followed, followers(owner), owner),
@@ -234,6 +263,13 @@ impl Planner<'_> {
         ]
         .into_iter()
         .find(|(_, routes, _)| !routes.is_empty())
+    }
+
+    /// The `untagged` routes that get the event once its wait is over.
+    fn hand_over(&self) -> Vec<&Route> {
+        let Findings { owner, evidence, .. } = self.found;
+        let is_guess = owner.is_unknown() && *evidence == Evidence::LookupsOff;
+        if is_guess && !self.may_guess { Vec::new() } else { self.decision.hand_over(&owner.tags()) }
     }
 
     /// An event is never taken from its owner, or out of the parked stream, unless it gets another.

@@ -35,6 +35,8 @@ pub enum Request {
         update: Box<NodeUpdate>,
     },
     ReadUptime,
+    /// Whether the subject has had a live event of this account.
+    ReadMode(String),
     ReadEntry,
     /// Compare-and-set on the entry's version, where 0 stands for none.
     WriteEntry {
@@ -70,6 +72,10 @@ pub enum Reply {
         cached: bool,
     },
     Uptime(Option<Uptime>),
+    Mode {
+        subject: String,
+        is_live: bool,
+    },
     Entry(Option<(u64, Entry)>),
     EntryWritten(u64),
     Parked(Option<Parking>),
@@ -102,7 +108,14 @@ pub struct Parking {
     pub recorded: bool,
 }
 
-/// Makes sure that one subject holds the event.
+impl Parking {
+    /// No route took the event for the tags that it had. One might, for a further key.
+    pub(super) fn is_disowned(&self) -> bool {
+        self.reason == Reason::UnknownSite || (self.reason == Reason::NoRoute && !self.owner.is_empty())
+    }
+}
+
+/// Makes sure that one subject holds the event. If that is live, the subject is first noted as having had one.
 #[derive(Clone, Debug)]
 pub struct Publication {
     pub subject: String,

@@ -18,7 +18,7 @@ pub const SESSION_LIFETIME: Duration = Duration::from_secs(25 * 3600);
 pub struct Uptime {
     pub since: Time,
     pub until: Time,
-    /// The routers ask Stripe. A command that is run without their settings must not guess in their place.
+    /// The routers ask Stripe about the default account. A command that is run without their settings must not guess in their place.
     pub lookups: bool,
 }
 

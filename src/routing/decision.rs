@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use super::reason::Reason;
-use super::route::{Route, names_account};
+use super::route::{Miss, Route, names_account};
 use super::table::{ByAbsentKeys, Table};
 use crate::stripe::event::Event;
 use crate::stripe::links::is_purchase;
@@ -12,19 +12,21 @@ use crate::stripe::links::is_purchase;
 /// Metadata keys and their values.
 pub type Tags = BTreeMap<String, String>;
 
+/// Gives the value of a metadata key.
+trait Tag<'t>: Fn(&str) -> Option<Cow<'t, str>> + Copy {}
+impl<'t, F: Fn(&str) -> Option<Cow<'t, str>> + Copy> Tag<'t> for F {}
+
 pub struct Decision<'t> {
     /// The routes that take the event now, in the file's order.
     pub routes: Vec<&'t Route>,
-    /// Whether one of them takes it by its own tag.
-    pub by_tag: bool,
     /// Whether who else gets it depends on its owner.
     pub needs_owner: bool,
     /// The `untagged` routes that get it if it waits in vain for an owner.
     pub fallback: Vec<&'t Route>,
     /// Whether a route with `customers` could take it for its customer's owner.
     pub by_customer: bool,
-    /// It has a tag that its account's routes read, and none of them lists it.
-    pub unlisted: bool,
+    /// It has a tag and no owner, for a reason that a route with no tag condition must not hide.
+    pub is_stray: bool,
     /// Why it has no owner, if no route takes it as one.
     pub reason: Reason,
 }
@@ -45,16 +47,19 @@ impl Table {
         if !by_tag {
             fallback.extend(self.lacking(&self.untagged, account, event));
         }
-        if self.following.is_empty() && !event.thin {
-            routes.append(&mut fallback);
-        }
         let heirs = if event.thin { &self.thin } else { &self.following };
         let needs_owner = !fallback.is_empty() || self.lacking(heirs, account, event).next().is_some();
         let by_customer = needs_owner && self.lacking(&self.with_customers, account, event).next().is_some();
         let groups = || self.groups.iter().filter(|group| names_account(&group.accounts, account));
         let has_any = |keys: &[String]| keys.iter().any(|key| tag(key).is_some());
-        let unlisted = !tag_is_listed && groups().any(|group| has_any(&group.tag_keys));
+        let is_seller = !by_tag && event.seller().is_some();
+        let is_stranger = is_seller && !self.takes_seller(account, event);
+        let lacks_connect = is_seller && self.lacks_connect(account, event, tag);
+        let unlisted = !tag_is_listed && !is_stranger && groups().any(|group| has_any(&group.tag_keys));
         let reason = match () {
+            () if lacks_connect || (is_stranger && groups().any(|group| !group.keys.is_empty())) => {
+                Reason::ConnectedAccount
+            }
             () if event.thin && !needs_owner => Reason::ThinEvent,
             () if unlisted => Reason::UnknownSite,
             () if needs_owner && is_purchase(event) => Reason::AwaitingOwner,
@@ -64,7 +69,36 @@ impl Table {
             () => Reason::MissingSite,
         };
         let (routes, fallback) = (in_file_order(routes), in_file_order(fallback));
-        Decision { routes, by_tag, needs_owner, fallback, by_customer, unlisted, reason }
+        Decision { routes, needs_owner, fallback, by_customer, is_stray: unlisted || lacks_connect, reason }
+    }
+
+    /// Whether some route that goes by tags takes this connected account's events.
+    fn takes_seller(&self, account: &str, event: &Event<'_>) -> bool {
+        let mut routes = self.with_sellers.candidates(account, event, |_| None).map(|position| &self.routes[position]);
+        routes.any(|route| route.takes_account(account) && route.takes_sender(event))
+    }
+
+    /// Whether a route would take the event for these tags, had it listed the connected account.
+    fn lacks_connect<'t>(&self, account: &str, event: &Event<'_>, tag: impl Tag<'t>) -> bool {
+        self.listing(account, event, tag)
+            .any(|route| route.connect.is_none() && matches!(route.miss(account, event), Some(Miss::Connect)))
+    }
+
+    /// The account's routes that list these tags, whatever their other conditions.
+    fn listing<'t>(&self, account: &str, event: &Event<'_>, tag: impl Tag<'t>) -> impl Iterator<Item = &Route> {
+        let routes = self.direct.candidates(account, event, tag).map(|position| &self.routes[position]);
+        routes.filter(move |route| route.tags_match(tag) && route.takes_account(account))
+    }
+
+    /// Why no route has the event, now that its owner's tags are known to be `owner`.
+    pub fn reason_with(&self, account: &str, event: &Event<'_>, decision: &Decision<'_>, owner: &Tags) -> Reason {
+        let inherited = |key: &str| owner.get(key).map(|value| Cow::from(value.as_str()));
+        match () {
+            () if !decision.needs_owner || owner.is_empty() || !decision.hand_over(owner).is_empty() => decision.reason,
+            () if self.lacks_connect(account, event, inherited) => Reason::ConnectedAccount,
+            () if !decision.is_stray && self.listing(account, event, inherited).next().is_some() => Reason::NoRoute,
+            () => Reason::UnknownSite,
+        }
     }
 
     /// The keys that count in finding the event's owner: those that it lacks, of the routes that could take it.
@@ -110,12 +144,6 @@ impl Table {
 }
 
 impl<'t> Decision<'t> {
-    /// Why no route has the event, now that its owner's tags are known to be `owner`.
-    pub fn reason_with(&self, owner: &Tags) -> Reason {
-        let disowned = self.needs_owner && !owner.is_empty() && self.hand_over(owner).is_empty();
-        if disowned { Reason::UnknownSite } else { self.reason }
-    }
-
     /// The `untagged` routes that get the event once its wait is over: all, if it has no owner, and otherwise
     /// only one whose own tags the owner has.
     pub fn hand_over(&self, owner: &Tags) -> Vec<&'t Route> {

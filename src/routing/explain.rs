@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::decision::{Decision, Tags};
-use super::route::{Miss, Route};
+use super::route::{Miss, Mode, Route, SELF};
 use super::table::Table;
 use super::values::{Values, glob, normalise};
 use crate::stripe::event::Event;
@@ -48,7 +48,7 @@ impl Table {
         let routes: Vec<RouteVerdict> = self.routes.iter().map(verdict).collect();
         let subjects: Vec<String> =
             routes.iter().filter(|route| route.takes).map(|route| route.subject.clone()).collect();
-        let reason = subjects.is_empty().then(|| decision.reason_with(owner));
+        let reason = subjects.is_empty().then(|| self.reason_with(account, event, &decision, owner));
         let (reason, meaning) = reason.map(|reason| (reason.name(), reason.meaning())).unzip();
         Explanation { subjects, reason, meaning, tags: self.tags_of(event), routes }
     }
@@ -103,8 +103,7 @@ fn why_not(
     }
     if among(&decision.fallback, route) {
         let why = match among(&decision.hand_over(owner), route) {
-            true if event.thin => "not yet: it gets the event once Stripe has shown that it has no other owner",
-            true => "not yet: it gets the event after FOLLOW_WAIT, unless another owner is found",
+            true => "not yet: it gets the event once that is known to have no other owner",
             false => "the event is known to be someone else's",
         };
         return (why.into(), None);
@@ -134,10 +133,12 @@ fn other_condition(route: &Route, miss: Miss, account: &str, event: &Event<'_>) 
         Miss::Livemode => {
             let mode = |live| if live { "live" } else { "test" };
             let has = event.livemode.map_or("has no livemode".to_owned(), |live| format!("is a {} event", mode(live)));
-            return (
-                format!("livemode: it takes {} events, and this one {has}", mode(route.livemode == Some(true))),
-                None,
-            );
+            return (format!("livemode: it takes {} events, and this one {has}", mode(route.mode == Mode::Live)), None);
+        }
+        Miss::Connect if route.connect.is_none() => {
+            let seller = clip(event.seller().unwrap_or_default(), 200);
+            let hint = format!("a seller can write any tag; to trust this one, add `connect: [self, {seller}]`");
+            return (format!("it takes the account's own events, and this one is of `{seller}`"), Some(hint));
         }
         Miss::Thin => {
             let hint = "give the route `thin: true`, or choose snapshot payloads for this endpoint in Stripe";
@@ -146,12 +147,12 @@ fn other_condition(route: &Route, miss: Miss, account: &str, event: &Event<'_>) 
         Miss::Context => ("context", event.context.as_deref().unwrap_or("none"), route.context.as_ref()),
         Miss::Account => ("account", account, Some(&route.accounts)),
         Miss::Type => ("type", event.kind.as_ref(), route.types.as_ref()),
-        Miss::Connect => ("Connect account", event.connect.as_deref().unwrap_or("none"), route.connect.as_ref()),
+        Miss::Connect => ("Connect account", event.seller().unwrap_or(SELF), route.connect.as_ref()),
     };
     let lower = value.to_ascii_lowercase();
     let hint = values.and_then(|values| values.iter().find(|listed| glob(&listed.to_ascii_lowercase(), &lower))).map(
         |listed| match glob(listed, value) {
-            true => "a pattern never stands for the account `default`: name it".to_owned(),
+            true => format!("a pattern never stands for `{value}`: name it"),
             false => format!("the route has `{listed}`, in another letter case"),
         },
     );

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
-use super::route::Route;
+use super::route::{Route, SELF};
 use super::values::{Values, normalise};
 use crate::stripe::accounts::name_in;
 use crate::stripe::event::Event;
@@ -29,7 +29,7 @@ impl Index {
             let route = &routes[member];
             let tags =
                 route.tags.iter().filter(move |_| use_tags).map(|(key, values)| (Field::Tag(key.clone()), values));
-            tags.chain(route.connect.iter().map(|ids| (Field::Connect, ids)))
+            tags.chain(route.connect.iter().filter(|_| route.context.is_none()).map(|ids| (Field::Connect, ids)))
                 .chain([(Field::Account, &route.accounts)])
                 .filter(|(_, values)| values.patterns.is_empty())
         };
@@ -64,7 +64,7 @@ impl Index {
     ) -> impl Iterator<Item = usize> {
         let filed = self.filed.iter().filter_map(move |(field, by_value)| match field {
             Field::Tag(key) => by_value.get(normalise(&tag(key)?).as_ref()),
-            Field::Connect => by_value.get(event.connect.as_deref()?),
+            Field::Connect => by_value.get(event.seller().unwrap_or(SELF)),
             Field::Account => by_value.get(name_in(account)),
         });
         filed.flatten().chain(&self.always).copied()

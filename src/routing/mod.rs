@@ -17,7 +17,7 @@ mod values;
 pub use decision::{Decision, Tags};
 pub use explain::Explanation;
 pub use reason::Reason;
-pub use route::Route;
+pub use route::{Route, SELF};
 pub use subject::check_subject;
 pub use table::Table;
 pub use values::{glob, normalise};

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::route::{Route, SITE};
+use super::route::{Mode, Route, SITE};
 use super::subject::check_subject;
 use super::values::{Values, normalise};
 use crate::config::fault::{Faults, unknown_key};
@@ -96,7 +96,7 @@ fn long_form(route: &mut Route, conditions: &[Entry], faults: &mut Faults) {
             ("context", _) => route.context = Some(list(names(&entry.node, faults))),
             ("thin", _) => route.thin = entry.flag(faults).unwrap_or_default(),
             ("accounts", _) => route.accounts = list(account_names(&entry.node, faults)),
-            ("livemode", _) => route.livemode = entry.flag(faults),
+            ("livemode", _) => route.mode = mode(entry, faults),
             ("follow", _) => route.follow = entry.flag(faults).unwrap_or_default(),
             ("customers", _) => route.customers = entry.flag(faults).unwrap_or_default(),
             ("untagged", Value::Text { text, .. }) if is_flag(text) => {
@@ -108,7 +108,8 @@ fn long_form(route: &mut Route, conditions: &[Entry], faults: &mut Faults) {
             }
             (key, _) => faults.add(entry.line, unknown_key(key, &KEYS)),
         }
-        has_condition |= !matches!(entry.key.as_str(), "follow" | "customers" | "thin" | "untagged");
+        has_condition |= !matches!(entry.key.as_str(), "follow" | "customers" | "thin" | "untagged")
+            && (entry.key != "livemode" || route.mode != Mode::Any);
         if empty {
             route.inert = Some(format!("`{}` is empty", entry.key));
         }
@@ -135,6 +136,17 @@ fn long_form(route: &mut Route, conditions: &[Entry], faults: &mut Faults) {
     }
     if route.customers && !route.follow {
         faults.add(route.line, "`customers` works through following: add `follow: true`");
+    }
+}
+
+fn mode(entry: &Entry, faults: &mut Faults) -> Mode {
+    match &entry.node.value {
+        Value::Text { text, .. } if text.trim().eq_ignore_ascii_case("any") => Mode::Any,
+        Value::Text { text, .. } if !is_flag(text) => {
+            faults.add(entry.line, format!("`livemode` is `{text}`: expected true, false or any"));
+            Mode::default()
+        }
+        _ => entry.flag(faults).map_or(Mode::default(), |live| if live { Mode::Live } else { Mode::Test }),
     }
 }
 

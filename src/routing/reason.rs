@@ -14,10 +14,12 @@ pub enum Reason {
     OwnerConflict,
     SharedObject,
     NoOwner,
+    ConnectedAccount,
+    WrongMode,
 }
 
 impl Reason {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 10] = [
         Self::MissingSite,
         Self::UnknownSite,
         Self::NoRoute,
@@ -26,6 +28,8 @@ impl Reason {
         Self::OwnerConflict,
         Self::SharedObject,
         Self::NoOwner,
+        Self::ConnectedAccount,
+        Self::WrongMode,
     ];
 
     pub fn name(self) -> &'static str {
@@ -38,6 +42,8 @@ impl Reason {
             Self::OwnerConflict => "owner_conflict",
             Self::SharedObject => "shared_object",
             Self::NoOwner => "no_owner",
+            Self::ConnectedAccount => "connected_account",
+            Self::WrongMode => "wrong_mode",
         }
     }
 
@@ -54,7 +60,7 @@ impl Reason {
         match self {
             Self::MissingSite => "it has none of the metadata keys that the routes read",
             Self::UnknownSite => "no route lists its tag, or its owner's",
-            Self::NoRoute => "its account, type or mode fits no route",
+            Self::NoRoute => "its account, type or mode fits no route, or its owner's route does not follow",
             Self::ThinEvent => {
                 "a thin event has no metadata: give its routes `thin: true`, or choose snapshot payloads in Stripe"
             }
@@ -62,6 +68,10 @@ impl Reason {
             Self::OwnerConflict => "the objects that it links to have different owners",
             Self::SharedObject => "its object belongs to no purchase, so sites may share it",
             Self::NoOwner => "Stripe was asked, and nothing in its purchase is tagged",
+            Self::ConnectedAccount => {
+                "it is a connected account's event, and its route does not list that account in `connect`"
+            }
+            Self::WrongMode => "it is a test event, and its route's subject has had live ones",
         }
     }
 }

@@ -7,6 +7,18 @@ use crate::stripe::accounts::{DEFAULT, name_in};
 use crate::stripe::event::Event;
 
 pub const SITE: &str = "site";
+/// In `connect`, the account's own events.
+pub const SELF: &str = "self";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Mode {
+    /// Test events only until the subject has had a live one of their account.
+    #[default]
+    UntilLive,
+    Live,
+    Test,
+    Any,
+}
 
 #[derive(Debug, Default)]
 pub struct Route {
@@ -16,7 +28,8 @@ pub struct Route {
     /// Sorted by key. All must match.
     pub tags: Vec<(String, Values)>,
     pub types: Option<Values>,
-    pub livemode: Option<bool>,
+    pub mode: Mode,
+    /// Without it, a route that goes by tags takes no connected account's events, since a seller can write any tag.
     pub connect: Option<Values>,
     pub context: Option<Values>,
     pub accounts: Values,
@@ -68,17 +81,46 @@ impl Route {
         self.accounts.exact.len() > 1 || !self.accounts.patterns.is_empty()
     }
 
+    /// Whether it takes the event's sender: the account itself, or that connected account.
+    pub(super) fn takes_sender(&self, event: &Event<'_>) -> bool {
+        // A route that names contexts has said whose thin events it trusts.
+        let is_own = event.seller().is_none() || (event.connect.is_none() && self.context.is_some());
+        match &self.connect {
+            None => is_own || self.is_unconditional(),
+            Some(ids) if is_own && ids.exact.contains(SELF) => true,
+            Some(ids) => event.seller().is_some_and(|seller| seller != SELF && ids.contains(seller)),
+        }
+    }
+
+    /// The connected accounts that it names in full.
+    pub fn sellers(&self) -> impl Iterator<Item = &str> {
+        self.connect.iter().flat_map(|ids| &ids.exact).map(String::as_str).filter(|id| *id != SELF)
+    }
+
+    fn takes_mode(&self, livemode: Option<bool>) -> bool {
+        match self.mode {
+            Mode::Live => livemode == Some(true),
+            Mode::Test => livemode == Some(false),
+            Mode::UntilLive | Mode::Any => true,
+        }
+    }
+
+    /// Whether it takes the event only if its subject has had no live one, which the routes alone cannot tell.
+    pub fn refuses_once_live(&self, event: &Event<'_>) -> bool {
+        self.mode == Mode::UntilLive && event.livemode == Some(false)
+    }
+
     pub(super) fn miss(&self, account: &str, event: &Event<'_>) -> Option<Miss> {
         if !self.takes_account(account) {
             Some(Miss::Account)
         } else if self.types.as_ref().is_some_and(|types| !types.contains(&event.kind)) {
             Some(Miss::Type)
-        } else if self.livemode.is_some() && self.livemode != event.livemode {
+        } else if !self.takes_mode(event.livemode) {
             Some(Miss::Livemode)
-        } else if self.connect.as_ref().is_some_and(|ids| !event.connect.as_ref().is_some_and(|id| ids.contains(id))) {
-            Some(Miss::Connect)
         } else if self.context.as_ref().is_some_and(|ids| !event.context.as_ref().is_some_and(|id| ids.contains(id))) {
             Some(Miss::Context)
+        } else if !self.takes_sender(event) {
+            Some(Miss::Connect)
         } else if event.thin && !self.thin && !self.is_unconditional() {
             Some(Miss::Thin)
         } else {
@@ -104,9 +146,15 @@ impl Route {
         let name = |key: &str| if key == SITE { "sites".to_owned() } else { format!("metadata.{key}") };
         let mut all: Vec<_> = self.tags.iter().map(|(key, values)| (name(key), values.sorted())).collect();
         let only_default = self.accounts.iter().eq([DEFAULT]);
+        let mode = match self.mode {
+            Mode::UntilLive => None,
+            Mode::Live => Some("true"),
+            Mode::Test => Some("false"),
+            Mode::Any => Some("any"),
+        };
         let others = [
             ("types", self.types.as_ref().map(Values::sorted)),
-            ("livemode", self.livemode.map(|live| vec![if live { "true" } else { "false" }])),
+            ("livemode", mode.map(|mode| vec![mode])),
             ("connect", self.connect.as_ref().map(Values::sorted)),
             ("context", self.context.as_ref().map(Values::sorted)),
             ("accounts", (!only_default).then(|| self.accounts.sorted())),

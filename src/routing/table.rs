@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::index::Index;
 use super::parse;
-use super::route::Route;
+use super::route::{Route, names_account};
 use super::values::Values;
 use crate::config::fault::Faults;
 use crate::config::scan::Content;
@@ -32,6 +32,8 @@ pub struct Table {
     pub customer_keys: Vec<String>,
     pub(super) groups: Vec<KeyGroup>,
     pub(super) direct: Index,
+    /// The routes that go by tags, and may take a connected account's events.
+    pub(super) with_sellers: Index,
     pub(super) with_customers: ByAbsentKeys,
     pub(super) following: ByAbsentKeys,
     pub(super) thin: ByAbsentKeys,
@@ -48,7 +50,8 @@ impl Table {
         faults.or(routes).map(Self::new)
     }
 
-    fn new(routes: Vec<Route>) -> Self {
+    fn new(mut routes: Vec<Route>) -> Self {
+        widen_untagged(&mut routes);
         let active = || routes.iter().enumerate().filter(|(_, route)| route.inert.is_none());
         let group = |absent: fn(&Route) -> Option<Vec<String>>| -> ByAbsentKeys {
             let mut groups: BTreeMap<Vec<String>, Vec<usize>> = BTreeMap::new();
@@ -61,12 +64,17 @@ impl Table {
             .filter(|(_, route)| !route.tags.is_empty() || route.untagged.is_none())
             .map(|(position, _)| position)
             .collect();
+        let with_sellers: Vec<usize> = active()
+            .filter(|(_, route)| !route.is_unconditional() && (route.connect.is_some() || route.context.is_some()))
+            .map(|(position, _)| position)
+            .collect();
         let groups = key_groups(&routes);
         let with_customers = group(|route| route.customers.then(|| route.keys().map(Into::into).collect()));
         Self {
             keys: distinct(groups.iter().flat_map(|group| &group.keys)),
             customer_keys: distinct(with_customers.iter().flat_map(|(keys, _)| keys)),
             groups,
+            with_sellers: Index::new(&routes, &with_sellers, false),
             with_customers,
             direct: Index::new(&routes, &direct, true),
             following: group(|route| route.follow.then(|| route.keys().map(Into::into).collect())),
@@ -77,15 +85,15 @@ impl Table {
         }
     }
 
-    /// Whether some route takes events by their owner, so that the tags and links of every event are stored.
+    /// Whether some route takes or leaves events by their owner, so that the tags and links of every event are stored.
     pub fn follows(&self) -> bool {
-        !self.following.is_empty() || self.has_thin
+        !self.following.is_empty() || !self.untagged.is_empty() || self.has_thin
     }
 
     /// Whether the end of `FOLLOW_WAIT` can change what becomes of an event.
     pub fn has_timed_waits(&self) -> bool {
-        !self.following.is_empty()
-            && (self.keys.len() > 1 || !self.untagged.is_empty() || !self.with_customers.is_empty())
+        !self.untagged.is_empty()
+            || (!self.following.is_empty() && (self.keys.len() > 1 || !self.with_customers.is_empty()))
     }
 
     /// The routes that can take some of the account's events.
@@ -99,6 +107,24 @@ impl Table {
 
     pub fn route(&self, subject: &str) -> Option<&Route> {
         self.routes.iter().find(|route| route.subject == subject)
+    }
+}
+
+/// `untagged: true` leaves an event alone if any route for the same accounts reads one of its keys.
+fn widen_untagged(routes: &mut [Route]) {
+    let is_open = |route: &Route| route.untagged.is_some() && !route.names_untagged_keys;
+    if !routes.iter().any(is_open) {
+        return;
+    }
+    let groups = key_groups(routes);
+    let covers = |wide: &Values, narrow: &Values| narrow.iter().any(|account| names_account(wide, account));
+    for route in routes.iter_mut().filter(|route| is_open(route)) {
+        let is_near = |group: &&KeyGroup| {
+            covers(&group.accounts, &route.accounts)
+                || (!route.accounts.patterns.is_empty() && covers(&route.accounts, &group.accounts))
+        };
+        let others = groups.iter().filter(is_near).flat_map(|group| &group.tag_keys);
+        route.untagged = Some(distinct(route.untagged.iter().flatten().chain(others)));
     }
 }
 

@@ -16,6 +16,7 @@ use crate::config::decode::decode;
 use crate::config::fault::Faults;
 use crate::config::keyring::Keyring;
 use crate::config::scan::Content;
+use crate::config::stripe::StripeSettings;
 
 /// The account of `STRIPE_WEBHOOK_SECRET`.
 pub const DEFAULT: &str = "default";
@@ -74,6 +75,16 @@ impl Fingerprints {
 }
 
 impl Account {
+    pub fn is_looked_up(&self, settings: &StripeSettings) -> bool {
+        settings.lookups.unwrap_or(!self.api_keys.is_empty())
+    }
+
+    /// By default it needs an endpoint too, which tells the listed events that should have come from the others.
+    pub fn is_reconciled(&self, settings: &StripeSettings) -> bool {
+        let is_wanted = settings.reconcile_is_given || !self.endpoints.is_empty();
+        settings.reconcile_every.is_some() && is_wanted && !self.api_keys.is_empty()
+    }
+
     pub fn fingerprints(&self) -> Fingerprints {
         Fingerprints(self.keys.iter().map(Key::fingerprint).collect())
     }

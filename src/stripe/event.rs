@@ -94,6 +94,13 @@ impl<'a> Event<'a> {
         json::string(self.api_version?)
     }
 
+    /// The connected account whose event this is. A thin event names it only at the end of its context, where an
+    /// organization's event names one of its own accounts.
+    pub fn seller(&self) -> Option<&str> {
+        let context = || self.context.as_deref().filter(|context| self.thin || context.contains('/'));
+        self.connect.as_deref().or_else(|| context()?.rsplit('/').next())
+    }
+
     /// Stripe's test of an endpoint, which has no owner.
     pub fn is_ping(&self) -> bool {
         self.thin && self.kind == "v2.core.event_destination.ping"

@@ -80,11 +80,13 @@ async fn an_event_on_several_subjects_is_not_sent_to_where_its_site_has_moved_si
     let nats = Nats::start().await;
     let audit = "audit: {types: ['*']}";
     let before = format!("old: [shop.example.com]\nlegacy: {{untagged: true}}\n{audit}");
-    let router = Router::with(&nats).routes(before).serve().await;
+    let router =
+        Router::with(&nats).routes(before).env("HAND_OVER", "after-wait").env("FOLLOW_WAIT", "0").serve().await;
     let payment = Event::for_site("shop.example.com").with("data.object.id", "pi_1");
-    let refund = Event::new("refund.created", json!({"id": "re_1", "object": "refund", "payment_intent": "pi_1"}));
+    let refund = Event::new("refund.created", json!({"id": "re_1", "object": "refund", "payment_intent": "pi_2"}));
     assert_eq!(router.post(&payment).await.subjects(), ["audit", "old"]);
-    assert_eq!(router.post(&refund).await.subjects(), ["audit", "legacy"]);
+    router.post(&refund).await;
+    eventually("it is handed over", async || nats.count("legacy").await == 1).await;
     router.terminate().await;
 
     let missed = Event::for_site("shop.example.com");
@@ -203,4 +205,29 @@ async fn an_event_too_large_for_nats_is_named_and_does_not_stop_the_rest() {
     let output = against(&Router::with(&nats), &api).run(&["backfill", "--since", "1d"]).await;
     output.failed().says(&[events[0].id(), "max_payload"]);
     assert_eq!(nats.ids("stripe.shop").await, [events[1].id()]);
+}
+
+#[tokio::test]
+async fn it_routes_only_the_types_that_the_endpoint_selects_and_learns_from_the_rest() {
+    let nats = Nats::start().await;
+    let wanted = refund("re_1", json!({"payment_intent": "pi_1"}));
+    let api = stripe(&[payment("pi_1").site("shop.example.com"), wanted.clone()]).await;
+    api.platform().endpoint("we_1", &["refund.created"], json!({}));
+    let setup = against(&Router::with(&nats), &api).routes("stripe.shop: {sites: [shop.example.com], follow: true}");
+    let since = ["backfill", "--since", "1d"];
+    setup.clone().env("STRIPE_ENDPOINT", "we_2").run(&since).await.failed().says(&["does not list the endpoint we_2"]);
+    setup.env("STRIPE_ENDPOINT", "we_1").run(&since).await.succeeded().says(&["1 routed", "1 left out"]);
+    assert_eq!(nats.ids("stripe.shop").await, [wanted.id()]);
+}
+
+#[tokio::test]
+async fn the_routers_own_key_is_not_taken_for_a_tenants() {
+    let nats = Nats::start().await;
+    let events = shop_events(2);
+    let api = stripe(&events).await;
+    let router =
+        against(&Router::with(&nats), &api).routes(format!("{ROUTES}tenants: {{accounts: ['*']}}")).serve().await;
+    router.post(&events[0]).await;
+    router.run(&["backfill", "--since", "1d", "--account", "acme"]).await.failed().says(&["the default account's"]);
+    assert_eq!(nats.count("tenants").await, 0);
 }

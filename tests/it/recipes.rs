@@ -14,7 +14,12 @@ fn recipe(title: &str) -> &'static str {
 /// Each case is an account, an event and its subjects.
 async fn assert_routes(title: &str, cases: &[(&str, Event, &[&str])]) {
     let nats = Nats::start().await;
-    let router = Router::with(&nats).routes(recipe(title)).account("acme", "whsec_acme").serve().await;
+    let router = Router::with(&nats)
+        .routes(recipe(title))
+        .env("HAND_OVER", "after-wait")
+        .account("acme", "whsec_acme")
+        .serve()
+        .await;
     assert_eq!(router.run(&["check", "--json"]).await.succeeded().json()["warnings"], json!([]));
     for (account, event, subjects) in cases {
         let answer = match *account {
@@ -65,31 +70,18 @@ async fn each_environment_gets_its_own_tagged_events() {
 #[tokio::test]
 async fn production_gets_untagged_purchases_and_no_part_of_stagings() {
     let nats = Nats::start().await;
-    let router = Router::with(&nats).routes(recipe("Environments")).env("FOLLOW_WAIT", "1s").serve().await;
+    let router = Router::with(&nats)
+        .routes(recipe("Environments"))
+        .env("HAND_OVER", "after-wait")
+        .env("FOLLOW_WAIT", "1s")
+        .serve()
+        .await;
     let staging = session("cs_1", json!({"payment_intent": "pi_1", "metadata": {"environment": "staging"}}));
     assert_eq!(router.post(staging).await.subjects(), ["stripe.staging"]);
     assert_eq!(router.post(charge("ch_1", "pi_1")).await.subjects(), ["stripe.staging"]);
     let old = Event::tagged(json!({"order": "17"}));
     router.post(&old).await;
     eventually("production has it", async || nats.ids("stripe.production").await == [old.id()]).await;
-}
-
-#[tokio::test]
-async fn check_warns_of_untagged_beside_tag_routes_that_do_not_follow() {
-    let cases = [
-        ("stripe.a: [a]\nstripe.old: {untagged: true}", true),
-        ("stripe.a: [a]\nstripe.b: {sites: b, follow: true}\nstripe.old: {untagged: true, types: '*.updated'}", true),
-        ("stripe.a: [a]\nstripe.old: {sites: b, untagged: true, follow: true, types: 'customer.*'}", true),
-        ("stripe.a: {sites: a, follow: true}\nstripe.old: {sites: b, untagged: true}", false),
-        ("stripe.a: [a]\nstripe.old: {untagged: true, types: [payout.*, customer.created]}", false),
-        ("stripe.a: {sites: a, accounts: acme}\nstripe.old: {untagged: true}", false),
-        ("stripe.a: {sites: a, livemode: false}\nstripe.old: {untagged: true, livemode: true}", false),
-    ];
-    for (routes, warns) in cases {
-        let warnings =
-            Setup::new().routes(routes).run(&["check", "--json"]).await.succeeded().json()["warnings"].to_string();
-        assert_eq!(warnings.contains("refunds of stripe.a, which carry no tag"), warns, "{routes}: {warnings}");
-    }
 }
 
 #[tokio::test]
@@ -127,5 +119,5 @@ async fn the_audit_trail_gets_every_event_of_the_default_account() {
         ("default", Event::untagged().with("account", "acct_1"), &["stripe.audit", "stripe.sellers"]),
         ("acme", Event::untagged().with("account", "acct_1"), &[]),
     ];
-    assert_routes("Connected accounts", &cases).await;
+    assert_routes("Connected accounts, and", &cases).await;
 }

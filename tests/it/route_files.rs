@@ -1,7 +1,5 @@
 //! routes.yml as people save it, and what `check` says about it.
 
-use serde_json::json;
-
 use crate::support::*;
 
 const PLAIN: &str = "stripe.shop:\n  - shop.example.com\nstripe.tickets:\n  - tickets.example.com\n";
@@ -125,19 +123,6 @@ async fn check_reports_every_fault_in_every_file_at_once() {
     setup.run(&["check"]).await.failed().says(&places);
     let report = setup.run(&["check", "--json"]).await.failed().json().to_string();
     assert!(report.contains("typs") && report.contains("baerer"), "{report}");
-}
-
-#[tokio::test]
-async fn check_advises_naming_the_keys_of_untagged_where_routes_use_several() {
-    let routes = |untagged| {
-        let production = json!({"metadata": {"environment": "production"}, "untagged": untagged});
-        let developer = json!({"metadata": {"siteOrigin": "https://dev.test"}});
-        Setup::new().routes(json!({"stripe.production": production, "stripe.dev": developer}).to_string())
-    };
-    let advice = "untagged: [environment, siteOrigin]";
-    routes(json!(true)).run(&["check"]).await.succeeded().says(&[advice]);
-    let output = routes(json!(["environment", "siteOrigin"])).run(&["check"]).await;
-    assert!(!output.succeeded().text().contains(advice));
 }
 
 #[tokio::test]

@@ -1,5 +1,7 @@
 //! Which routes take which events. The handler and `explain` must give the same answer.
 
+mod trust;
+
 use serde_json::json;
 
 use crate::support::*;
@@ -7,7 +9,8 @@ use crate::support::*;
 /// Each case is an event and its subjects, in order of name and without the `stripe.` prefix.
 async fn assert_routes(routes: &str, cases: &[(Event, &[&str])]) {
     let nats = Nats::start().await;
-    let router = Router::with(&nats).routes(routes).serve().await;
+    let router =
+        Router::with(&nats).routes(routes).env("HAND_OVER", "after-wait").env("FOLLOW_WAIT", "1h").serve().await;
     let mut stored = 0;
     for (event, names) in cases {
         let expected: Vec<_> = names.iter().map(|name| format!("stripe.{name}")).collect();
@@ -148,8 +151,6 @@ stripe.production:
         (tagged("siteOrigin", "https://dev1.dev.test/"), &["dev1"]),
         (tagged("environment", "staging"), &["staging"]),
         (live(tagged("environment", "production")), &["production"]),
-        (live(Event::untagged()), &["production"]),
-        (live(tagged("order", "17")), &["production"]),
         (live(tagged("siteOrigin", "https://dev2.dev.test")), &[]),
         (live(tagged("environment", "staging")), &[]),
         (tagged("environment", "production"), &[]),
@@ -159,21 +160,31 @@ stripe.production:
 }
 
 #[tokio::test]
-async fn untagged_takes_what_has_none_of_its_keys_and_no_route_by_tag() {
+async fn untagged_takes_what_has_none_of_the_routes_keys_or_of_those_that_it_names() {
     let routes = "
 stripe.production: {metadata: {environment: production}, untagged: true}
 stripe.shop: [shop.test]
-stripe.rest: {untagged: true}
-stripe.audit: {types: '*'}
+stripe.rest: {untagged: [site]}
+stripe.tenants: {metadata: {order: '*'}, accounts: '*'}
 ";
+    let nats = Nats::start().await;
+    let router =
+        Router::with(&nats).routes(routes).env("HAND_OVER", "after-wait").env("FOLLOW_WAIT", "0").serve().await;
     let cases: &[(_, &[_])] = &[
-        (Event::untagged(), &["audit", "production", "rest"]),
-        (site("shop.test"), &["audit", "shop"]),
-        (site("unknown.test"), &["audit", "production"]),
-        (Event::tagged(json!({"environment": "staging"})), &["audit", "rest"]),
-        (Event::tagged(json!({"environment": "production"})), &["audit", "production"]),
+        (Event::untagged(), &["stripe.production", "stripe.rest"]),
+        (Event::tagged(json!({"order": "17"})), &["stripe.production", "stripe.rest"]),
+        (site("shop.test"), &["stripe.shop"]),
+        (site("unknown.test"), &[]),
+        (Event::tagged(json!({"environment": "staging"})), &["stripe.rest"]),
+        (Event::tagged(json!({"environment": "production"})), &["stripe.production"]),
     ];
-    assert_routes(routes, cases).await;
+    for (event, _) in cases {
+        router.post(event).await;
+    }
+    crate::follow::settled(&nats).await;
+    for (event, expected) in cases {
+        assert_eq!(router.post(event).await.subjects(), *expected, "{}", event.json());
+    }
 }
 
 #[tokio::test]

@@ -31,8 +31,7 @@ struct Route {
     accounts: Option<Patterns>,
     #[serde(skip_serializing_if = "Option::is_none")]
     connect: Option<Patterns>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    livemode: Option<bool>,
+    livemode: Value,
     #[serde(skip_serializing_if = "Option::is_none")]
     untagged: Option<Untagged>,
 }
@@ -62,8 +61,8 @@ fn random_route(rng: &mut Rng) -> Route {
         metadata: KEYS.iter().filter_map(|&key| one_in(3, rng, |rng| (key, some_of(rng, VALUE_PATTERNS)))).collect(),
         types: one_in(3, rng, |rng| some_of(rng, TYPE_PATTERNS)),
         accounts: one_in(3, rng, |rng| some_of(rng, &["default", "acme", "*"])),
-        connect: one_in(8, rng, |rng| some_of(rng, CONNECTED)),
-        livemode: one_in(4, rng, Rng::bool),
+        connect: one_in(4, rng, |rng| some_of(rng, &["self", "acct_1", "acct_2", "*"])),
+        livemode: one_in(4, rng, Rng::bool).map_or(json!("any"), Value::from),
         untagged: one_in(3, rng, |rng| match rng.bool() {
             true => Untagged::OwnKeys(true),
             false => Untagged::Keys(some_of(rng, KEYS)),
@@ -117,8 +116,12 @@ impl Route {
         let accounts = self.accounts.as_deref().unwrap_or(&["default"]);
         (accounts.contains(&account) || (accounts.contains(&"*") && account != "default"))
             && allows(&self.types, "type")
-            && allows(&self.connect, "account")
-            && self.livemode.is_none_or(|live| event["livemode"] == live)
+            && match (&self.connect, event.get("account")) {
+                (None, Some(_)) => self.metadata.is_empty() && self.untagged.is_none(),
+                (Some(ids), None) => ids.contains(&"self"),
+                _ => allows(&self.connect, "account"),
+            }
+            && (self.livemode == "any" || self.livemode == event["livemode"])
     }
 
     fn tags_match(&self, event: &Value) -> bool {
@@ -129,22 +132,16 @@ impl Route {
             })
     }
 
-    fn takes(&self, event: &Value, taken_by_tag: bool) -> bool {
-        let keys = match &self.untagged {
-            None if self.metadata.is_empty() => return json!(self) != json!({}),
-            None => return self.tags_match(event),
-            Some(Untagged::Keys(keys)) => keys.clone(),
-            Some(Untagged::OwnKeys(_)) if self.metadata.is_empty() => vec!["site"],
-            Some(Untagged::OwnKeys(_)) => self.metadata.keys().copied().collect(),
-        };
-        self.tags_match(event) || (!taken_by_tag && keys.iter().all(|key| tag(event, key).is_none()))
+    /// An event with no tag reaches an `untagged` route only later.
+    fn takes(&self, event: &Value) -> bool {
+        let is_unconditional = self.metadata.is_empty() && self.untagged.is_none();
+        self.tags_match(event) || (is_unconditional && json!(self) != json!({"livemode": "any"}))
     }
 }
 
 fn naive_subjects(routes: &BTreeMap<String, Route>, account: &str, event: &Value) -> Vec<String> {
     let candidates = || routes.iter().filter(|(_, route)| route.other_conditions_hold(account, event));
-    let taken_by_tag = candidates().any(|(_, route)| route.tags_match(event));
-    candidates().filter(|(_, route)| route.takes(event, taken_by_tag)).map(|(subject, _)| subject.clone()).collect()
+    candidates().filter(|(_, route)| route.takes(event)).map(|(subject, _)| subject.clone()).collect()
 }
 
 #[tokio::test]
@@ -155,7 +152,11 @@ async fn the_router_and_explain_agree_with_a_naive_matcher() {
         let rng = &mut Rng::with_seed(seed);
         let routes: BTreeMap<_, _> = (0..rng.u8(2..9)).map(|n| (format!("stripe.r{n}"), random_route(rng))).collect();
         let file = serde_json::to_string_pretty(&routes).unwrap();
-        let setup = Router::with(&nats).routes(&file).account("acme", SECRET);
+        let setup = Router::with(&nats)
+            .routes(&file)
+            .env("HAND_OVER", "after-wait")
+            .env("FOLLOW_WAIT", "1h")
+            .account("acme", SECRET);
         let router = setup.account("Acme2", SECRET).serve().await;
 
         for n in 0..EVENTS_PER_FILE {

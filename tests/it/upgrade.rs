@@ -47,6 +47,7 @@ async fn carry_on_from(format: u8) {
         |name: &str, retry: &str| format!("subject: stripe.{name}\nurl: {}\nretry: {retry}", receiver.url("/"));
     let setup = Router::with(&nats)
         .routes(FOLLOWING)
+        .env("HAND_OVER", "after-wait")
         .env("FOLLOW_WAIT", "4s")
         .destination("shop", destination("shop", "{first: 200ms, max: 500ms}"))
         .destination("dead", destination("dead", "{give_up_after: 0s}"));
@@ -162,4 +163,23 @@ async fn a_waiting_event_still_finds_its_owner_after_its_audit_route_is_removed(
     let new = setup.routes("stripe.shop: {sites: [shop], follow: true}").serve().await;
     new.post(payment("pi_1").site("shop").with("created", 1)).await;
     eventually("it is released", async || has(&nats, "stripe.shop", &waiting).await == 1).await;
+}
+
+#[tokio::test]
+#[ignore = "needs the released binaries: run `make test-upgrade`"]
+async fn a_live_event_that_a_release_stored_keeps_test_events_off_its_subject() {
+    for format in [1, 2] {
+        let nats = Nats::start().await;
+        let setup = Router::with(&nats).routes("stripe.shop: [shop]\nstripe.staging: [staging]");
+        let old = released(&setup, format).serve().await;
+        for event in
+            [Event::for_site("shop").with("livemode", true), Event::for_site("shop"), Event::for_site("staging")]
+        {
+            old.post(event).await.subjects();
+        }
+        old.terminate().await;
+        let new = setup.serve().await;
+        assert_eq!(new.post(Event::for_site("shop")).await.filtered(), "wrong_mode", "format {format}");
+        assert_eq!(new.post(Event::for_site("staging")).await.subjects(), ["stripe.staging"]);
+    }
 }

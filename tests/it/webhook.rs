@@ -82,7 +82,7 @@ async fn an_event_with_no_route_gets_200_and_a_reason() {
 async fn fields_that_routing_does_not_need_may_have_any_shape() {
     let nats = Nats::start().await;
     let router = Router::with(&nats).serve().await;
-    let paths = ["api_version", "created", "request", "livemode", "account", "data.object.id"];
+    let paths = ["api_version", "created", "request", "livemode", "data.object.id"];
     let links = ["data.object.customer", "data.object.parent", "data.object.metadata.other"];
     for path in paths.into_iter().chain(links) {
         for value in [json!(null), json!("x"), json!(-1.5), json!([{}]), json!({"id": 1})] {
@@ -90,6 +90,12 @@ async fn fields_that_routing_does_not_need_may_have_any_shape() {
             let response = router.post(event).await;
             assert_eq!(response.json()["subjects"][0], "stripe.shop", "{path}: {value}");
         }
+    }
+    for value in [json!(null), json!(""), json!(-1.5), json!([{}])] {
+        assert_eq!(
+            router.post(Event::for_site("shop.example.com").with("account", value)).await.subjects(),
+            ["stripe.shop"]
+        );
     }
 }
 

@@ -84,8 +84,8 @@ impl Setup<'_> {
         let has_snapshots = endpoints.iter().any(|endpoint| endpoint.payload == Payload::Snapshot);
         let state = if has_snapshots { Warning } else { Fault };
         let by_tag = || self.routes.iter().filter(|route| !route.is_unconditional());
-        if by_tag().any(|route| route.thin) && !self.settings.lookups {
-            return Some((state, format!("{thin} sends thin events, which show no tag: set STRIPE_LOOKUPS=true")));
+        if by_tag().any(|route| route.thin) && !self.account.is_looked_up(self.settings) {
+            return Some((state, format!("{thin} sends thin events, which show no tag: leave STRIPE_LOOKUPS on")));
         }
         // Beside a snapshot endpoint, it is enough that some route takes the thin events.
         let unserved =
@@ -107,17 +107,23 @@ impl Setup<'_> {
         if missing.is_empty() || snapshots().next().is_none() || !self.routes.iter().any(|route| route.follow) {
             return None;
         }
-        let state =
-            if missing.iter().any(|(_, is_needed)| *is_needed) && !self.settings.lookups { Fault } else { Warning };
-        let cost = if self.settings.lookups { "look-ups must make up for" } else { "`follow` needs" };
+        let state = if missing.iter().any(|(_, is_needed)| *is_needed) && !self.account.is_looked_up(self.settings) {
+            Fault
+        } else {
+            Warning
+        };
+        let cost =
+            if self.account.is_looked_up(self.settings) { "look-ups must make up for" } else { "`follow` needs" };
         let (mode, types) = (mode_name(livemode), missing.iter().map(|(kind, _)| *kind).collect::<Vec<_>>().join(", "));
         Some((state, format!("{cost} types that no {mode} endpoint of ours selects: add {types}")))
     }
 
     fn version(&self, endpoint: &Endpoint) -> Option<(State, String)> {
         let (_, listed) = self.listed_versions.iter().find(|(mode, _)| mode.is_none() || *mode == endpoint.livemode)?;
-        let sent =
-            endpoint.api_version.as_ref().filter(|sent| *sent != listed && self.settings.reconcile_every.is_some())?;
+        let sent = endpoint
+            .api_version
+            .as_ref()
+            .filter(|sent| *sent != listed && self.account.is_reconciled(self.settings))?;
         let remedy = "make sure that the handlers accept both, or give the account and the endpoint one version";
         Some((
             Warning,

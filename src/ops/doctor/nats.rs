@@ -111,14 +111,14 @@ pub async fn check_progress(
     accounts: &[&Account],
 ) -> Result<Vec<Check>, BusError> {
     let mut checks = Vec::new();
-    if settings.lookups {
+    if settings.lookups.unwrap_or(!accounts.is_empty()) {
         let failures = bus.lookup_failures().await?.current.into_iter();
         let failures = failures.map(|failure| {
             (Fault, format!("{} of {} stays parked: {}", failure.event, failure.account, failure.cause))
         });
         checks.extend(Check::all("lookups", failures, "none is failing"));
     }
-    for account in accounts.iter().filter(|_| settings.reconcile_every.is_some()) {
+    for account in accounts.iter().filter(|account| account.is_reconciled(settings)) {
         let (name, record) = (format!("reconciling {}", account.name), bus.state.reconciled(&account.id).await?);
         checks.extend(record.active().next().is_none().then(|| State::Skipped.of(&name, "no router has begun yet")));
         for (list, progress) in record.active() {

@@ -88,13 +88,14 @@ impl Examiner<'_> {
                 self.listed_versions.extend(version.map(|version| (mode_of(caller.key), version)));
             }
             Err(cause) => {
-                let state = if settings.reconcile_every.is_some() { Fault } else { Warning };
+                let state = if self.account.is_reconciled(settings) { Fault } else { Warning };
                 findings.insert((state, format!("reconciling and `backfill` need event_read: {cause}")));
             }
         }
         let mut routes = self.table.iter().flat_map(|table| table.routes_of(&self.account.id));
+        let looks_up = self.account.is_looked_up(settings) && self.table.is_none_or(Table::follows);
         let needs_customers = routes.any(|route| route.customers);
-        for (list, permission, is_usual) in FOR_LOOKUPS.into_iter().filter(|_| settings.lookups) {
+        for (list, permission, is_usual) in FOR_LOOKUPS.into_iter().filter(|_| looks_up) {
             if let Err(ApiError::Forbidden(_)) = read(list).await? {
                 findings.insert(match is_usual || (needs_customers && permission == "customer_read") {
                     true => (Fault, format!("look-ups need {permission}: give the key that permission")),

@@ -2,20 +2,20 @@
 
 use std::collections::HashSet;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use bytes::Bytes;
-use tokio::sync::OnceCell;
 
 use super::lists::EventList;
 use super::window::Window;
 use crate::bus::BusError;
 use crate::clock::Time;
 use crate::dispatch::{Dispatcher, entries};
+use crate::ops::endpoints::Endpoints;
 use crate::ops::sightings::EventKey;
-use crate::ops::{CLOCK_SLACK, NO_PROGRESS, Ops, endpoints};
+use crate::ops::{CLOCK_SLACK, NO_PROGRESS, Ops};
 use crate::ownership::{Input, Origin};
 use crate::stripe::accounts::{Account, DEFAULT};
-use crate::stripe::api::{Endpoint, with_account};
+use crate::stripe::api::with_account;
 use crate::stripe::event::Event;
 use crate::stripe::signature::{Signed, Verified};
 use crate::telemetry::metrics;
@@ -28,8 +28,7 @@ pub(super) struct Checker<'a> {
     pub ops: &'a Ops,
     pub dispatcher: &'a Dispatcher,
     pub account: &'a Account,
-    /// Read once an event is found missing.
-    pub endpoints: OnceCell<Vec<Endpoint>>,
+    pub endpoints: Endpoints<'a>,
 }
 
 /// What a window has come to so far, which holds even if it then fails.
@@ -91,7 +90,7 @@ impl Checker<'_> {
             let sightings = &held.of(account, &signed.event.id);
             let is_new = !is_recorded && sightings.is_empty();
             let origin =
-                if is_new && !self.is_selected(&signed.event).await? { Origin::Learn } else { Origin::Reconcile };
+                if is_new && !self.endpoints.select(&signed.event).await? { Origin::Learn } else { Origin::Reconcile };
             if origin == Origin::Learn && !self.dispatcher.routes.load().follows() {
                 continue;
             }
@@ -115,28 +114,9 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// Whether a webhook should have brought the event. With no endpoint named, every event should have come.
-    async fn is_selected(&self, event: &Event<'_>) -> anyhow::Result<bool> {
-        if self.account.endpoints.is_empty() {
-            return Ok(true);
-        }
-        let read = || endpoints::named(&self.dispatcher.stripe.client, self.account);
-        let ours = self.endpoints.get_or_try_init(read).await.context("cannot read what the endpoints select")?;
-        if ours.iter().any(|endpoint| endpoint.selects(event)) {
-            return Ok(true);
-        }
-        // It may be the one that selects this event.
-        match self.account.endpoints.iter().find(|id| ours.iter().all(|endpoint| endpoint.id != **id)) {
-            Some(id) => {
-                bail!("Stripe does not list the endpoint {id}: correct STRIPE_ENDPOINT, or the account's endpoints")
-            }
-            None => Ok(false),
-        }
-    }
-
     fn note_recovered(&self, signed: &Signed<'_>, found: &mut Found) {
         let (event, account) = (&signed.event, signed.account);
-        let endpoint = self.endpoints.get().into_iter().flatten().find(|endpoint| endpoint.selects(event));
+        let endpoint = self.endpoints.known().iter().find(|endpoint| endpoint.selects(event));
         let (listed, expected) = (event.api_version(), endpoint.and_then(|endpoint| endpoint.api_version.as_deref()));
         let differing = listed.as_deref().zip(expected).filter(|(listed, expected)| listed != expected);
         found.versions = differing.map(|(listed, expected)| (listed.into(), expected.into()));

@@ -37,7 +37,7 @@ pub(super) fn of<'a>(account: &'a Account, table: &'a Table) -> Vec<EventList<'a
     let routes: Vec<&Route> = table.routes_of(&account.id).collect();
     let mut named: BTreeSet<(Option<&str>, Option<&str>)> = BTreeSet::new();
     for route in &routes {
-        named.extend(route.connect.iter().flat_map(|ids| &ids.exact).map(|id| (Some(id.as_str()), None)));
+        named.extend(route.sellers().map(|id| (Some(id), None)));
         named.extend(route.context.iter().flat_map(|ids| &ids.exact).map(|id| (None, Some(id.as_str()))));
     }
     if named.len() > MAX_NAMED {

@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 
 use super::Ops;
+use super::endpoints::{self, Endpoints};
 use crate::bus::reconciled::{ListProgress, Reconciled};
 use crate::clock::Time;
 use crate::stripe::accounts::Account;
@@ -57,7 +58,8 @@ impl Ops {
         if !is_ours {
             return Ok(record);
         }
-        let checker = Checker { ops: self, dispatcher, account, endpoints: Default::default() };
+        let endpoints = Endpoints::new(&dispatcher.stripe.client, account, endpoints::contexts(account, &table));
+        let checker = Checker { ops: self, dispatcher, account, endpoints };
         let pass = Pass { checker, id, every };
         tokio::select! {
             result = pass.run(&lists, &record, now) => result?,

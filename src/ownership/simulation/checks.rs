@@ -50,12 +50,24 @@ impl Checks<'_> {
         self.subjects(event).filter(|subject| *subject != "audit").collect()
     }
 
+    /// When the subject got its first live event.
+    fn first_live(&self, subject: &str) -> Option<Time> {
+        let live =
+            self.store.messages.iter().filter(|((event, on), _)| on == subject && self.scenario.events[*event].is_live);
+        live.map(|(_, (_, time))| *time).min()
+    }
+
     /// After each write for `event`.
     pub fn is_safe(&self, event: usize) -> Result<(), String> {
         let (owners, site) = (self.owners(event), self.scenario.events[event].site);
         require!(owners.len() <= 1, "evt_{event} has the owners {owners:?}");
         let is_right = |subject: &&str| subject.starts_with("legacy") || subject.split('.').next() == site;
         require!(owners.iter().all(is_right), "evt_{event} of {site:?} went to {owners:?}");
+        let truth = &self.scenario.events[event];
+        require!(owners.is_empty() || !truth.is_strangers, "evt_{event} of a seller went to {owners:?}");
+        let was_live =
+            |subject: &&str| self.first_live(subject).is_some_and(|time| time < self.history.arrived[&event]);
+        require!(truth.is_live || !owners.iter().any(was_live), "the test event evt_{event} went to live {owners:?}");
         Ok(())
     }
 
@@ -69,6 +81,7 @@ impl Checks<'_> {
             require!(site.is_none(), "evt_{event} was handed over though Stripe shows it to be {site:?}");
             return Ok(());
         }
+        require!(self.scenario.options.guess, "evt_{event} was handed over on a guess");
         let mut known = self.known_keys(event, began);
         known.retain(|key| !self.scenario.events[event].keys.contains(key));
         require!(known.is_empty(), "evt_{event} was handed over though {known:?} was known");
@@ -137,6 +150,16 @@ impl Checks<'_> {
         let options = self.scenario.options;
         for (event, truth) in self.scenario.events.iter().enumerate() {
             let (parked, has_owner) = (self.store.parked.get(&event), !self.owners(event).is_empty());
+            if truth.is_strangers {
+                let is_tagged = truth.keys.len() == self.keys_needed() && truth.site != Some("unlisted");
+                let is_audited = self.subjects(event).next().is_some() && !is_tagged;
+                let reason = parked.map(|parked| parked.reason);
+                require!(
+                    reason.map_or(is_audited, |reason| reason == Reason::ConnectedAccount),
+                    "a seller's evt_{event} is {reason:?}"
+                );
+                continue;
+            }
             require!(has_owner || parked.is_some(), "evt_{event} got 200 and is lost");
             require!(
                 !options.audit || self.subjects(event).any(|subject| subject == "audit"),
@@ -149,7 +172,18 @@ impl Checks<'_> {
             }
             // Without a ledger there is no scan, which is what takes out a record that was parked late.
             require!(!(has_owner && parked.is_some() && options.ledger), "evt_{event} is both parked and owned");
+            if parked.is_some_and(|parked| parked.reason == Reason::WrongMode) {
+                let is_its_own =
+                    |subject: &String| subject.starts_with("legacy") || subject.split('.').next() == truth.site;
+                require!(!truth.is_live && self.store.live.iter().any(is_its_own), "evt_{event} has the right mode");
+                continue;
+            }
             let Some(parked) = parked.filter(|_| !has_owner && truth.keys.is_empty()) else { continue };
+            if parked.reason == Reason::NoRoute {
+                let is_listed = truth.site.is_some_and(|site| site != "unlisted");
+                require!(is_listed && !options.follow && !truth.is_thin, "evt_{event} has a route");
+                continue;
+            }
             if options.lookups {
                 let site = self.site_at_stripe(event);
                 require!(site.is_none_or(|site| site == "unlisted"), "evt_{event} of {site:?} is still parked");
@@ -164,7 +198,8 @@ impl Checks<'_> {
                 known.is_empty() || !parked.reason.is_waiting(),
                 "evt_{event} is said to wait though {known:?} is known"
             );
-            require!(!options.untagged || !parked.reason.is_waiting(), "evt_{event} was never handed over");
+            let hands_over = options.untagged && (options.lookups || options.guess);
+            require!(!hands_over || !parked.reason.is_waiting(), "evt_{event} was never handed over");
         }
         Ok(())
     }

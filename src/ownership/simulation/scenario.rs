@@ -30,6 +30,10 @@ pub struct Options {
     pub lookups: bool,
     /// Half of the events are thin.
     pub thin: bool,
+    /// The routes of the sites have `follow`.
+    pub follow: bool,
+    /// `HAND_OVER=after-wait`.
+    pub guess: bool,
 }
 
 pub struct Router {
@@ -51,6 +55,9 @@ pub struct Event {
     /// The session that its `order_reference` names.
     pub session: Option<String>,
     pub is_thin: bool,
+    pub is_live: bool,
+    /// It is a connected account's, which no route lists.
+    pub is_strangers: bool,
 }
 
 pub struct Scenario {
@@ -69,6 +76,8 @@ struct Purchase<'a> {
     options: Options,
     number: usize,
     site: Option<&'static str>,
+    is_live: bool,
+    is_strangers: bool,
 }
 
 /// A subject is a site and a version, so a router with another version has moved every site.
@@ -76,12 +85,15 @@ fn routes(options: Options, version: usize) -> String {
     let env = if options.two_keys { ", env: live" } else { "" };
     let route = |site| {
         format!(
-            "{site}.{version}: {{metadata: {{site: {site}{env}}}, follow: true, customers: {}, thin: {}}}\n",
-            options.customers, options.thin
+            "{site}.{version}: {{metadata: {{site: {site}{env}}}, follow: {}, customers: {}, thin: {}}}\n",
+            options.follow, options.customers, options.thin
         )
     };
     let legacy = format!("legacy.{version}: {{untagged: [site], thin: {}}}\n", options.thin);
-    let others = [options.untagged.then_some(legacy), options.audit.then(|| "audit: {types: ['*']}\n".to_owned())];
+    let others = [
+        options.untagged.then_some(legacy),
+        options.audit.then(|| "audit: {types: ['*'], livemode: any}\n".to_owned()),
+    ];
     SITES[..2].iter().map(route).chain(others.into_iter().flatten()).collect()
 }
 
@@ -89,8 +101,19 @@ impl Scenario {
     pub fn new(rng: &mut Rng, tables: &mut Tables) -> Self {
         let [audit, untagged, customers, two_keys, no_ledger, lookups, thin] =
             [3, 2, 3, 4, 8, 2, 3].map(|odds| rng.u8(..odds) == 0);
-        let options =
-            Options { audit, untagged, customers, two_keys, ledger: !no_ledger, lookups, thin: lookups && thin };
+        let follow = !untagged || customers || two_keys || rng.u8(..3) > 0;
+        let guess = rng.u8(..4) > 0;
+        let options = Options {
+            audit,
+            untagged,
+            customers,
+            two_keys,
+            ledger: !no_ledger,
+            lookups,
+            thin: lookups && thin,
+            follow,
+            guess,
+        };
         let router = |_| {
             // Without a ledger nothing is promised of a site that moves.
             let text = routes(options, usize::from(options.ledger && rng.u8(..3) == 0));
@@ -104,7 +127,18 @@ impl Scenario {
         let (mut events, mut stripe) = (Vec::new(), Stripe::default());
         for number in 0..rng.usize(1..=2) {
             let site = [Some(SITES[0]), Some(SITES[0]), Some(SITES[1]), Some(SITES[2]), None][rng.usize(..5)];
-            let mut purchase = Purchase { events: &mut events, rng, stripe: &mut stripe, options, number, site };
+            let is_live = rng.bool();
+            let is_strangers = rng.u8(..10) == 0;
+            let mut purchase = Purchase {
+                events: &mut events,
+                rng,
+                stripe: &mut stripe,
+                options,
+                number,
+                site,
+                is_live,
+                is_strangers,
+            };
             match purchase.rng.u8(..100) {
                 0 => purchase.payment(20),
                 1..55 => purchase.payment(1),
@@ -132,7 +166,7 @@ impl Purchase<'_> {
     /// Stripe never sends one event in eight, as when its type is not selected. `links` are paths and names.
     fn event(&mut self, kind: &str, name: &str, links: &[(&str, &str)], keys: &[&'static str]) {
         // A site's customers buy from no other.
-        let customer = format!("cus_{}", self.site.unwrap_or("none"));
+        let customer = format!("cus_{}_{}_{}", self.site.unwrap_or("none"), self.is_live, self.is_strangers);
         let own = if kind == "customer" { customer.clone() } else { self.id(name) };
         let mut object = json!({"id": own, "object": kind, "customer": customer, "metadata": {}});
         for (path, name) in links {
@@ -148,7 +182,8 @@ impl Purchase<'_> {
         }
         let id = format!("evt_{}", self.events.len());
         self.stripe.add(&object);
-        let mut body = json!({"id": id, "type": format!("{kind}.updated"), "created": self.rng.u8(..3)});
+        let mut body =
+            json!({"id": id, "type": format!("{kind}.updated"), "created": self.rng.u8(..3), "livemode": self.is_live});
         let session = links.iter().find(|(path, name)| path.ends_with("order_reference") && *name == "cs");
         let mut event = Event {
             body: Bytes::new(),
@@ -159,7 +194,12 @@ impl Purchase<'_> {
             is_customers: matches!(kind, "customer" | "payment_method"),
             session: session.map(|(_, name)| self.id(name)),
             is_thin: self.options.thin && self.rng.bool(),
+            is_live: self.is_live,
+            is_strangers: self.is_strangers,
         };
+        if self.is_strangers {
+            body[if event.is_thin { "context" } else { "account" }] = "acct_stranger".into();
+        }
         if event.is_thin {
             (body["object"], body["related_object"]) = ("v2.core.event".into(), json!({"id": own, "type": kind}));
             (event.objects, event.keys) = (vec![own], Vec::new());

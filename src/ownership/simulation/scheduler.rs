@@ -10,7 +10,6 @@ use super::scenario::{Options, Scenario};
 use super::store::Store;
 use crate::clock::Time;
 use crate::ownership::{Attempt, Graph, Input, Job, Origin, Outcome, Policy, Reply, Request, Setback, Step, Wake};
-use crate::routing::Reason;
 use crate::stripe::query::Query;
 use crate::stripe::signature::Signed;
 
@@ -127,9 +126,8 @@ impl<'a> Run<'a> {
         if self.fault_rate == 0 && !self.seen.contains_key("replay") {
             self.checks().is_frugal()?;
         }
-        let has_no_owner = self.store.parked.values().any(|parked| parked.reason == Reason::NoOwner);
-        let remarks = [("no_owner", has_no_owner), ("thin", self.scenario.options.thin)];
-        remarks.into_iter().filter(|(_, holds)| *holds).for_each(|(what, _)| self.note(what));
+        let reasons: BTreeSet<&str> = self.store.parked.values().map(|parked| parked.reason.name()).collect();
+        reasons.into_iter().chain(self.scenario.options.thin.then_some("thin")).for_each(|what| self.note(what));
         let vias: Vec<&str> = self.store.messages.values().map(|(via, _)| via.unwrap_or("direct")).collect();
         vias.into_iter().chain((self.store.pages > 0).then_some("page")).for_each(|what| self.note(what));
         Ok(self.seen)
@@ -259,10 +257,10 @@ impl<'a> Run<'a> {
             input.graph = task.graph.clone();
             input.may_be_retagged = origin == Origin::Replay && self.rng.bool();
         }
-        let Options { ledger, lookups, .. } = self.scenario.options;
+        let Options { ledger, lookups, guess, .. } = self.scenario.options;
         // An operator may replay from a shell that lacks the routers' settings.
         let lookups = lookups && (origin != Origin::Replay || self.rng.bool());
-        let policy = Policy { ledger, parking: true, follow_wait: FOLLOW_WAIT, lookups };
+        let policy = Policy { ledger, parking: true, follow_wait: FOLLOW_WAIT, lookups, may_guess: guess };
         let attempt = Attempt::new(input, &router.table, policy);
         Some(Running {
             event,
@@ -336,6 +334,11 @@ impl<'a> Run<'a> {
         }
         let claim = if let Request::WriteEntry { entry, .. } = &request { Some(entry.clone()) } else { None };
         let had_owner = self.store.entries.get(&event).is_some_and(|(_, entry)| entry.has_owner());
+        if let Request::Publish(publication) = &request
+            && self.scenario.events[event].is_live
+        {
+            self.store.live.insert(publication.subject.clone());
+        }
         let reply = self.store.apply(event, request, &mut self.rng);
         match (&reply, claim) {
             (Reply::EntryWritten(_), Some(entry)) if !had_owner => self.checks().may_claim(event, &entry, began)?,

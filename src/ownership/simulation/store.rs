@@ -1,6 +1,6 @@
 //! The simulated bus: maps, with each request applied at one moment.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -25,6 +25,8 @@ pub struct Store {
     pub parked: BTreeMap<usize, Parking>,
     /// By event and subject: how it came there, and when.
     pub messages: BTreeMap<(usize, String), (Option<&'static str>, Time)>,
+    /// The subjects that are marked as having had a live event.
+    pub live: BTreeSet<String>,
     pub jobs: BTreeMap<u64, Queued>,
     uptime: Option<Uptime>,
     pub pages: u64,
@@ -71,6 +73,7 @@ impl Store {
                 Reply::Object { node: self.node(&id).into(), id, cached: false }
             }
             Request::ReadUptime => Reply::Uptime(self.uptime),
+            Request::ReadMode(subject) => Reply::Mode { is_live: self.live.contains(&subject), subject },
             Request::ReadEntry => Reply::Entry(self.entries.get(&event).cloned()),
             Request::WriteEntry { version, .. } if version != self.entries.get(&event).map_or(0, |old| old.0) => {
                 Reply::Conflict

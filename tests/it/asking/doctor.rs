@@ -24,6 +24,11 @@ async fn finds(setup: &Setup, state: &str, words: &[&str]) {
     );
 }
 
+/// No look-up makes up for a type that the endpoint lacks.
+fn unasked(rig: &Rig) -> Setup {
+    rig.setup().env("STRIPE_LOOKUPS", "false").env("HAND_OVER", "after-wait")
+}
+
 #[tokio::test]
 async fn a_sound_set_up_passes_and_nothing_is_created_or_sent() {
     let (rig, handler) = (Rig::start().await, Receiver::start().await);
@@ -47,7 +52,7 @@ async fn without_a_key_stripe_is_skipped() {
     finds(router.setup(), "skipped", &["stripe", "STRIPE_API_KEY"]).await;
     assert_eq!(found(router.setup(), "fault").await, [""; 0]);
     finds(
-        &router.setup().clone().routes(ROUTES).env("STRIPE_LOOKUPS", "true"),
+        &router.setup().clone().routes(ROUTES).env("STRIPE_LOOKUPS", "true").env("HAND_OVER", "after-wait"),
         "fault",
         &["STRIPE_API_KEY is not set"],
     )
@@ -97,8 +102,8 @@ async fn an_endpoint_that_does_not_suit_the_routes_is_a_fault() {
         let rig = Rig::start().await;
         rig.business.account.endpoint(id, types, changes);
         rig.business.account.endpoint("we_theirs", &["*"], json!({"url": "https://other.example.com/hook"}));
-        finds(&rig.setup(), "fault", &["endpoints default", words]).await;
-        finds(&rig.setup().env("STRIPE_ENDPOINT", id), "fault", &[words]).await;
+        finds(&unasked(&rig), "fault", &["endpoints default", words]).await;
+        finds(&unasked(&rig).env("STRIPE_ENDPOINT", id), "fault", &[words]).await;
         finds(&rig.setup().env("STRIPE_ENDPOINT", "we_gone"), "fault", &["does not list we_gone"]).await;
     }
 }
@@ -119,8 +124,8 @@ async fn neither_a_disabled_endpoint_nor_an_unreadable_list_hides_a_fault() {
     let rig = Rig::start().await;
     rig.business.account.endpoint("we_old", &["*"], json!({"status": "disabled"}));
     rig.business.account.endpoint("we_new", &["charge.succeeded"], json!({}));
-    finds(&rig.setup(), "fault", &["add checkout.session.completed"]).await;
+    finds(&unasked(&rig), "fault", &["add checkout.session.completed"]).await;
     rig.api.trouble(|request| request.path.starts_with("/v2/").then(|| Answer::status(400)));
-    finds(&rig.setup(), "fault", &["add checkout.session.completed"]).await;
+    finds(&unasked(&rig), "fault", &["add checkout.session.completed"]).await;
     finds(&rig.setup(), "warning", &["not all of them can be read"]).await;
 }

@@ -185,7 +185,7 @@ async fn correcting_a_payments_tag_and_replaying_ends_a_conflict_or_an_unknown_s
         assert_eq!(router.post(&refund).await.filtered(), reason);
 
         rig.business.change(&old.payment, json!({"metadata": {"site": "a.example"}}), &[]);
-        let keyless = router.setup().clone().without("STRIPE_API_KEY");
+        let keyless = router.setup().clone().without("STRIPE_API_KEY").env("STRIPE_LOOKUPS", "true");
         keyless.run(&["replay", "--parked", "--id", refund.id()]).await.failed().says(&["look-up failed"]);
         assert_eq!(parked_for(&router, &refund).await.as_deref(), Some(reason));
         router.run(&["replay", "--parked", "--id", refund.id()]).await.succeeded().says(&["1 event to stripe.a"]);
@@ -211,13 +211,14 @@ async fn a_list_that_lags_behind_a_young_session_hands_nothing_over() {
 async fn replay_asks_for_events_that_were_parked_before_look_ups_were_on() {
     let mut rig = Rig::start().await;
     let old = rig.business.before(YEARS, |past| past.subscribe("a.example"));
-    let router = rig.setup().routes("stripe.a: {sites: [a.example], follow: true}").serve().await;
+    let router =
+        rig.setup().routes("stripe.a: {sites: [a.example], follow: true}").env("STRIPE_LOOKUPS", "false").serve().await;
     rig.business.dispute(&old);
     let events = rig.post(&router).await;
     settled(&rig.nats).await;
     assert_eq!(rig.lookup_paths(), [""; 0]);
 
-    let asking = router.setup().clone().env("STRIPE_LOOKUPS", "true");
+    let asking = router.setup().clone().without("STRIPE_LOOKUPS");
     asking.run(&["replay", "--parked"]).await.succeeded();
     rig.holds("stripe.a", &events).await;
 }
@@ -228,7 +229,8 @@ async fn each_event_is_looked_up_with_the_key_of_its_own_account_and_mode() {
     let (live_key, tenant_key) = ("rk_live_platform", "rk_test_tenant");
     rig.api.key(live_key, "acct_platform", &[]);
     rig.api.key(tenant_key, "acct_tenant", &[]);
-    let routes = "all: {accounts: ['*', default], sites: [a.example], follow: true}";
+    let routes =
+        "all: {accounts: ['*', default], sites: [a.example], follow: true, connect: [self, '*'], livemode: any}";
     let setup = rig.looking_up().routes(routes).env("STRIPE_API_KEY", format!("{live_key}, {API_KEY}"));
     let router = setup.account("acme", format!("whsec_acme\n{tenant_key}\n")).serve().await;
     let refund = |account: &str, livemode: bool| {

@@ -40,14 +40,14 @@ impl Rig {
         Self { nats: Nats::start().await, business: Business::new(api.platform()), api }
     }
 
-    /// With a key, and nothing turned on.
+    /// With a key, and no other setting.
     fn setup(&self) -> Setup {
         self.api.serving(Router::with(&self.nats)).routes(ROUTES)
     }
 
     /// It asks at once, and no timer ends a wait within the test.
     fn looking_up(&self) -> Setup {
-        self.setup().env("STRIPE_LOOKUPS", "true").env("LOOKUP_AFTER", "50ms").env("FOLLOW_WAIT", "1h")
+        self.setup().env("LOOKUP_AFTER", "50ms").env("FOLLOW_WAIT", "1h")
     }
 
     /// Posts the business's new events, and gives them.

@@ -27,7 +27,7 @@ fn old_refund(rig: &Rig) -> Event {
 async fn its_key_serves_look_ups_and_its_removal_ends_their_alert() {
     let rig = Rig::start().await;
     rig.api.key("rk_test_tenant", "acct_tenant", &[]);
-    let router = platform(rig.looking_up()).serve().await;
+    let router = platform(rig.looking_up()).env("STRIPE_LOOKUPS", "true").serve().await;
     put(&router, &["rk_test_tenant"]).await;
     let refund = old_refund(&rig);
     router.post_as("acme", "whsec_acme", &refund).await;

@@ -69,7 +69,7 @@ impl Rig {
         println!("FAULT_SEED={}", traffic.seed);
         let journal = Journal::new(traffic);
         let receiver = Receiver::answering(destinations(&journal, |_| Answer::ok())).await;
-        let mut setup = setup.routes(traffic.routes()).env("FOLLOW_WAIT", "8s");
+        let mut setup = setup.routes(traffic.routes()).env("HAND_OVER", "after-wait").env("FOLLOW_WAIT", "8s");
         for place in PLACES {
             setup = setup.destination(place, destination_file(&receiver, place, plan.give_up_after));
         }

@@ -26,7 +26,7 @@ stripe.legacy: {untagged: true}
 ";
 
 async fn waiting(nats: &Nats, routes: &str, wait: &str) -> Router {
-    Router::with(nats).routes(routes).env("FOLLOW_WAIT", wait).serve().await
+    Router::with(nats).routes(routes).env("HAND_OVER", "after-wait").env("FOLLOW_WAIT", wait).serve().await
 }
 
 async fn following(nats: &Nats) -> Router {

@@ -145,7 +145,8 @@ async fn a_tagged_customer_owns_its_payment_methods_and_nothing_else() {
 #[tokio::test]
 async fn owners_never_cross_an_account_a_connect_account_or_a_mode() {
     let nats = Nats::start().await;
-    let routes = format!("{ROUTES}tenant: {{accounts: [acme], sites: ['*'], follow: true}}");
+    let routes = ROUTES.replace("follow", "connect: [self, acct_1], follow")
+        + "tenant: {accounts: [acme], sites: ['*'], follow: true}";
     let router = Router::with(&nats).routes(routes).account("acme", "whsec_acme").serve().await;
     let waiting = charge("ch_1", "pi_1");
     router.post(&waiting).await;

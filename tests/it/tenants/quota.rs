@@ -198,9 +198,12 @@ async fn limit(nats: &Nats, router: &mut Router, stream: &str) {
 async fn a_tenant_cannot_fill_the_owners_the_ledger_or_the_jobs_where_those_have_a_size() {
     for stream in ["stripe-router-owners", "stripe-router-ledger", "stripe-router-jobs"] {
         let nats = Nats::start().await;
-        let mut router =
-            with_tenants(platform(&nats).routes(format!("{FOLLOWING}stripe.rest: {{accounts: '*', untagged: true}}")))
-                .await;
+        let mut router = with_tenants(
+            platform(&nats)
+                .routes(format!("{FOLLOWING}stripe.rest: {{accounts: '*', untagged: true}}"))
+                .env("HAND_OVER", "after-wait"),
+        )
+        .await;
         limit(&nats, &mut router, stream).await;
         // An untagged event waits, with a job for its timer.
         let event = || if stream.ends_with("jobs") { Event::untagged() } else { Event::for_site("a.test") };

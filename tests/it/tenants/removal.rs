@@ -197,6 +197,7 @@ async fn erasing_deletes_all_that_the_account_stored_and_nothing_of_anothers() {
     let router = (platform(&nats).routes(
         "stripe.tenants: {accounts: '*', sites: [a.test], follow: true}\nstripe.rest: {accounts: '*', untagged: true}",
     ))
+    .env("HAND_OVER", "after-wait")
     .destination("dying", tenants_file(&receiver, "retry: {give_up_after: 0s}"))
     .destination("retrying", tenants_file(&receiver, "retry: {first: 1h, max: 1h}"))
     .serve()

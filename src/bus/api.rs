@@ -22,6 +22,7 @@ use super::notices::Notices;
 use super::unanswered::Unanswered;
 use super::version;
 use crate::clock::Time;
+use crate::config::data_dir::{DataDir, Disk};
 
 const TIMEOUT: Duration = Duration::from_secs(4);
 
@@ -34,6 +35,8 @@ pub struct Api {
     /// The streams that we have known to exist.
     pub(super) seen_streams: Arc<Mutex<HashSet<String>>>,
     pub(super) unanswered: Arc<Unanswered>,
+    /// Where the server stores, if it is our own.
+    pub(super) data_dir: Option<Arc<DataDir>>,
     /// For each request.
     pub(super) timeout: Duration,
     /// The number of the last connection whose server was found new enough.
@@ -84,6 +87,7 @@ impl Api {
         Self {
             seen_streams: Arc::default(),
             unanswered: Arc::default(),
+            data_dir: None,
             timeout: TIMEOUT,
             version_checked: Arc::default(),
             client,
@@ -116,6 +120,12 @@ impl Api {
             self.version_checked.store(connection, Relaxed);
         }
         Ok(())
+    }
+
+    /// Fails if our own server's disk should take no more events.
+    pub(super) fn check_disk(&self) -> Result<(), BusError> {
+        let disk = self.data_dir.as_deref().and_then(DataDir::disk);
+        if disk.is_some_and(Disk::is_nearly_full) { Err(BusError::DiskFull) } else { Ok(()) }
     }
 
     /// Returns once there is no connection.

@@ -93,7 +93,9 @@ async fn open(settings: &NatsSettings, ping_interval: Duration) -> anyhow::Resul
         tokio::spawn(listener.clone().hear(event)).map(drop)
     });
     let client = options.connect(servers).await.context("cannot set up the NATS connection")?;
-    Ok(Api::new(client, notices, settings.domain.as_deref()))
+    let mut api = Api::new(client, notices, settings.domain.as_deref());
+    api.data_dir = settings.with_nats.clone().map(Arc::new);
+    Ok(api)
 }
 
 /// Turns the client's events into notices.

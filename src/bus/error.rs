@@ -18,6 +18,8 @@ pub enum BusError {
     Api { code: u32, description: String },
     #[error("the stream {stream} has failed to write ({cause}), and stores nothing until nats-server is restarted")]
     Broken { stream: String, cause: String },
+    #[error("the disk of DATA_DIR is nearly full")]
+    DiskFull,
     #[error("the stored record has format {0}, which a newer stripe-router wrote: upgrade this one")]
     NewerFormat(String),
     #[error("{0}")]

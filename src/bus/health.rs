@@ -71,6 +71,7 @@ impl Bus {
     }
 
     async fn probe(&self, subjects: &[&str], follows: bool) -> Result<(), BusError> {
+        self.api.check_disk()?;
         let size = self.streams.refused.room_needed();
         let streams = self.streams.cover(subjects).await?;
         if let Some(obstacle) = streams.iter().find_map(|info| info.obstacle(size.max(512))) {

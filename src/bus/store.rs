@@ -202,6 +202,9 @@ impl Store {
     }
 
     pub async fn put(&self, key: &str, headers: HeaderMap, body: Bytes) -> Result<u64, BusError> {
+        if matches!(self.spec, Spec::Bounded(..)) {
+            self.api.check_disk()?;
+        }
         let subject = self.subject(key);
         let mut tries = 0;
         loop {

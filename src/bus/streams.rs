@@ -85,6 +85,7 @@ impl Streams {
         body: &Bytes,
         marks: Marks,
     ) -> Result<Ack, BusError> {
+        self.api.check_disk()?;
         let started = Instant::now();
         let mut tries = 0;
         loop {

@@ -11,6 +11,8 @@ use super::source::Source;
 
 /// With less than this free, a server that started would fail again at its first writes.
 const LEAST_FREE_BYTES: u64 = 1 << 20;
+/// Several of the blocks in which NATS stores a stream.
+const MOST_RESERVED_BYTES: u64 = 64 << 20;
 
 #[derive(Clone)]
 pub struct DataDir {
@@ -34,6 +36,12 @@ impl Disk {
     /// How much a server that holds `used` can hold in all, given what other programs have put on the disk.
     pub fn limit(self, used: u64) -> u64 {
         self.max_file_store().min((used + self.free) / 4 * 3)
+    }
+
+    /// Whether events must be refused. NATS gives back the space of deleted messages only every two minutes, and
+    /// needs some to do so. If it filled the disk meanwhile, it could never free it.
+    pub fn is_nearly_full(self) -> bool {
+        self.free < (self.size / 16).clamp(LEAST_FREE_BYTES, MOST_RESERVED_BYTES)
     }
 
     pub fn is_full(self) -> bool {

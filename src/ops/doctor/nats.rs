@@ -8,7 +8,7 @@ use super::limits::{delivery, limits, permissions};
 use super::webhooks::webhooks;
 use crate::bus::{Bus, BusError, StreamInfo};
 use crate::clock::rough;
-use crate::config::data_dir::DataDir;
+use crate::config::data_dir::{DataDir, Disk};
 use crate::config::stripe::StripeSettings;
 use crate::delivery::destination::Destination;
 use crate::routing::Table;
@@ -27,6 +27,9 @@ pub async fn check_nats(bus: &Bus, table: Option<&Table>, destinations: &[Arc<De
     }
     let version = bus.server_version().iter().map(ToString::to_string).collect::<Vec<_>>().join(".");
     let mut checks = vec![State::Ok.of("nats", format!("connected to nats-server {version} at {servers}"))];
+    if bus.settings.with_nats.as_ref().and_then(DataDir::disk).is_some_and(Disk::is_nearly_full) {
+        checks.push(Fault.of("disk", "the disk of DATA_DIR is nearly full, so events get 500: free some of it"));
+    }
     let results = [
         ("streams", streams(bus, table).await),
         ("stores", stores(bus).await),

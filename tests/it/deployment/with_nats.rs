@@ -114,6 +114,26 @@ async fn after_a_write_has_failed_the_server_stores_again_with_no_operator() {
 }
 
 #[tokio::test]
+#[ignore = "needs user namespaces, to mount a small disk: run `make test-all`"]
+async fn on_a_disk_that_fills_and_is_freed_events_are_refused_and_then_stored_again() {
+    let mount = "mkdir data && mount -t tmpfs -o size=32m none data && exec \"$0\" serve";
+    let args = ["-Urm", "sh", "-c", mount, env!("CARGO_BIN_EXE_stripe-router")];
+    let router = with_nats().program("unshare").env("PATH", std::env::var_os("PATH").unwrap()).start(&args).await;
+    router.wait_healthy().await;
+    let filler = format!("/proc/{}/cwd/data/filler", router.process().pid());
+    for (size, fits) in [(30 << 20, true), (32 << 20, false)] {
+        assert_eq!(fs::write(&filler, vec![1; size]).is_ok(), fits);
+        let refused = event().padded_to(100_000);
+        router.post(&refused).await.refused(500, "publish_failed");
+        router.post(Event::untagged()).await.refused(500, "publish_failed");
+        router.wait_unhealthy().await;
+        fs::remove_file(&filler).unwrap();
+        eventually("its retry gets 200", async || router.post(&refused).await.status == 200).await;
+        router.wait_healthy().await;
+    }
+}
+
+#[tokio::test]
 async fn a_stream_may_have_over_a_thousand_consumers() {
     let router = with_nats().serve().await;
     let password = fs::read_to_string(router.setup().path("data/nats-password")).unwrap();

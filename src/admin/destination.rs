@@ -44,11 +44,12 @@ pub async fn show(State(console): Shared, params: Query<Params>) -> Shown {
             (action(&console.keys, &link(name, path), html! { button.primary[status.paused.is_some()] { (label) } }))
         }
         @if let Some(cause) = &status.off { div.banner.bad role="alert" { strong { "It is off: " } (text(cause)) } }
+        @for cause in status.conflict.iter().chain(&status.unrecorded) { div.banner.bad role="alert" { (text(cause)) } }
         @if let Some(since) = status.paused {
             div.banner.warn role="alert" { strong { "Paused " (ago(since)) "." } " Events queue until it is resumed." }
         }
         dl.facts {
-            div { dt { "Subject" } dd { (code(&status.subject)) } }
+            div { dt { "Subject" } dd { @for subject in status.subjects() { (code(subject)) " " } } }
             div { dt { "Backlog" } dd { (number(backlog.events)) } }
             @if let Some(oldest) = backlog.oldest { div { dt { "Oldest" } dd { (age(oldest)) } } }
             @if let Some(time) = status.last_success { div { dt { "Last success" } dd { (ago(time)) } } }

@@ -155,7 +155,7 @@ fn destination(status: &Status) -> Markup {
             td.wide {
                 @if state == "stale" {
                     "No process has reported on it for " (age(status.updated)) "."
-                } @else if let Some(cause) = &status.off {
+                } @else if let Some(cause) = status.off.as_ref().or(status.conflict.as_ref()).or(status.unrecorded.as_ref()) {
                     (text(cause))
                 } @else if let Some(since) = status.paused {
                     "Paused " (ago(since)) "."

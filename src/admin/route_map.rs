@@ -56,7 +56,7 @@ fn conditions(route: &Route) -> Markup {
 }
 
 fn readers(route: &Route, all: &[Status]) -> Markup {
-    let readers: Vec<&Status> = all.iter().filter(|status| status.subject == route.subject).collect();
+    let readers: Vec<&Status> = all.iter().filter(|status| status.reads(&route.subject)).collect();
     html! {
         @if readers.is_empty() { span.note { "no destination" } }
         @for status in readers.iter().take(MAX_VALUES) {

@@ -107,7 +107,12 @@ impl Daemon {
         self.background.spawn(watch_stores(ops.clone()));
         bookkeeping::start(ops, &mut self.background);
         if let Some(delivery) = self.delivery.take() {
-            self.tasks.spawn(delivery.run(ops.bus.clone(), self.stop.clone()));
+            let (announced, is_announced) = tokio::sync::oneshot::channel();
+            self.tasks.spawn(delivery.run(ops.bus.clone(), self.stop.clone(), announced));
+            // So that the first Checkout's answer waits for this process's destinations too.
+            if ops.bus.connected().is_ok() {
+                let _ = tokio::time::timeout(Duration::from_secs(1), is_announced).await;
+            }
         }
         if let Some((server, tokens)) = self.admin.take() {
             tracing::info!(addr = %server.addr, "admin listening");

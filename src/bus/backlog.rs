@@ -22,9 +22,11 @@ impl Backlog {
 impl Bus {
     /// Routed events and replayed letters together. It needs no worker.
     pub async fn backlog(&self, status: &Status) -> Result<Backlog, BusError> {
-        let (routed, replayed) =
-            tokio::try_join!(self.routed_backlog(status), self.replayed_backlog(&status.destination))?;
-        Ok(routed.plus(replayed))
+        let mut backlog = self.replayed_backlog(&status.destination).await?;
+        for subject in status.subjects() {
+            backlog = backlog.plus(self.routed_backlog(&status.destination, subject).await?);
+        }
+        Ok(backlog)
     }
 
     /// Counts as one event until a worker has made its consumer.
@@ -48,21 +50,17 @@ impl Bus {
         Ok(Backlog { events, oldest: Some(oldest.time) })
     }
 
-    async fn routed_backlog(&self, status: &Status) -> Result<Backlog, BusError> {
-        let name = names::consumer(&self.settings.namespace, &status.destination, &status.subject);
+    async fn routed_backlog(&self, destination: &str, subject: &str) -> Result<Backlog, BusError> {
+        let name = names::consumer(&self.settings.namespace, destination, subject);
         let Some(position) = self.state.position(&name).await? else { return Ok(Backlog::default()) };
         let Some(consumer) = self.consumers.get(&position.stream, &name).await? else {
-            return self.backlog_after(&position, &status.subject).await;
+            return self.backlog_after(&position, subject).await;
         };
         if consumer.backlog() == 0 {
             return Ok(Backlog::default());
         }
         let first = consumer.first_seq().max(consumer.done() + 1);
-        let oldest = self.streams.next_record(&position.stream, &status.subject, first).await?;
-        // nats-server 2.9 can count a message twice if it is stored just as its consumer starts.
-        let unread =
-            self.streams.next_record(&position.stream, &status.subject, consumer.delivered.stream_seq + 1).await?;
-        let events = if unread.is_some() { consumer.backlog() } else { consumer.num_ack_pending };
-        Ok(Backlog { events, oldest: oldest.map(|record| record.time) })
+        let oldest = self.streams.next_record(&position.stream, subject, first).await?;
+        Ok(Backlog { events: consumer.backlog(), oldest: oldest.map(|record| record.time) })
     }
 }

@@ -28,10 +28,13 @@ pub struct ConsumerInfo {
     pub ack_floor: Sequence,
     pub num_ack_pending: u64,
     pub num_pending: u64,
+    /// Open pull requests.
+    pub num_waiting: u64,
 }
 
 #[derive(Deserialize)]
 pub struct Sequence {
+    pub consumer_seq: u64,
     pub stream_seq: u64,
 }
 
@@ -52,6 +55,11 @@ impl ConsumerInfo {
     /// For a consumer of ours, its destination's name.
     pub fn description(&self) -> &str {
         self.config["description"].as_str().unwrap_or_default()
+    }
+
+    /// For a consumer of ours, its subject.
+    pub fn filter(&self) -> &str {
+        self.config["filter_subject"].as_str().unwrap_or_default()
     }
 
     pub fn first_seq(&self) -> u64 {
@@ -91,6 +99,14 @@ impl Consumers {
         all.into_iter().map(|info| Ok(serde_json::from_value(info)?)).collect()
     }
 
+    /// A short one makes JetStream hand out again, in order and before any new one, all that is not acknowledged.
+    pub async fn set_ack_wait(&self, stream: &str, consumer: &ConsumerInfo, wait: Duration) -> Result<(), BusError> {
+        let mut config = consumer.config.clone();
+        config["ack_wait"] = nanos(wait);
+        let request = json!({"stream_name": stream, "config": config, "action": "update"});
+        self.0.call::<Value>(&format!("CONSUMER.CREATE.{stream}.{}", consumer.name), &request).await.map(drop)
+    }
+
     /// Creates the consumer at `start`, or at the oldest message. One that exists keeps its position.
     pub async fn ensure(&self, durable: &Durable<'_>, start: Option<u64>) -> Result<ConsumerInfo, BusError> {
         let Durable { stream, name, description, filter, ack_wait } = *durable;
@@ -103,7 +119,6 @@ impl Consumers {
             None => json!({
                 "durable_name": name,
                 "description": description,
-                // 2.9 drops `filter_subjects`, and would hand us every subject.
                 "filter_subject": filter,
                 "deliver_policy": if start.is_some() { "by_start_sequence" } else { "all" },
                 "opt_start_seq": start,

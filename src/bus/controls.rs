@@ -24,8 +24,6 @@ pub struct Control {
     pub paused: Option<Time>,
     /// The start and end of each earlier pause, oldest first.
     past_pauses: Vec<(Time, Time)>,
-    /// When this changes, each of the destination's workers stores its status, and so shows that it exists.
-    pub roll_call: u64,
 }
 
 impl Control {

@@ -1,6 +1,6 @@
 //! Deleting what holds customers' data: messages, letters, large bodies and handlers' replies.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use async_nats::HeaderName;
@@ -8,38 +8,33 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::api::Record;
+use super::deliveries::{DeliveryRecord, MessageId};
 use super::error::{BusError, code, optional};
 use super::letters::BODY;
-use super::names::{digest, event_key};
+use super::names::{digest, token};
 use super::scan::Scan;
-use super::state::{Attempts, message_key};
 use super::store::Store;
 use super::{Bus, headers};
 
 /// A large body is stored just before its letter.
 const BODY_AHEAD: Duration = Duration::from_secs(60);
 
-/// What has been erased, and so may have left something in the state stream.
+/// What has been erased, and so may have left a reply or a large body.
 #[derive(Default)]
 pub struct Erased {
-    /// The ends of their attempts' keys.
-    messages: HashSet<String>,
-    events: HashSet<String>,
+    /// By account, the events' ids as tokens of a subject.
+    events: HashMap<String, HashSet<String>>,
     bodies: HashSet<String>,
 }
 
 impl Erased {
-    pub fn add_message(&mut self, record: &Record) {
-        self.messages.insert(message_key(record));
-    }
-
     /// Of a dead or queued letter, whose body may be stored apart.
     pub fn add_letter(&mut self, record: &Record) {
         self.bodies.extend(header(record, BODY));
     }
 
     pub fn add_event(&mut self, account: &str, id: &str, body: &[u8]) {
-        self.events.insert(event_key(account, id));
+        self.events.entry(account.to_owned()).or_default().insert(token(id).into_owned());
         self.bodies.insert(digest(body));
     }
 }
@@ -72,55 +67,30 @@ impl Bus {
 
     /// Clears the erased events' replies. It also clears those of messages and letters that have left their stream,
     /// since nothing tells any more whose they were.
-    pub async fn erase_replies(&self, erased: &Erased) -> Result<u64, BusError> {
-        let (store, mut cleared) = (&*self.state.store, 0);
-        for kind in ["attempts", "redelivery"] {
-            let Some(mut scan) = scan(store, &format!("{kind}.>")).await? else { continue };
-            while let Some(record) = scan.next().await? {
-                if serde_json::from_slice::<Attempts>(&record.body)?.last_reply.is_none() {
-                    continue;
-                }
-                let key = &record.subject[store.subject("").len()..];
-                // `attempts.CONSUMER.SEQUENCE-TIME` or `redelivery.DESTINATION.ACCOUNT.EVENT`.
-                let is_gone = match key.split('.').collect::<Vec<_>>()[..] {
-                    [_, consumer, message] => {
-                        erased.messages.contains(message) || !self.has_message(consumer, message).await?
-                    }
-                    [_, _, account, id] => {
-                        erased.events.contains(&[account, id].join(".")) || !self.has_record(account, id).await?
-                    }
-                    _ => false,
-                };
-                if is_gone {
-                    self.clear_reply(key).await?;
-                    cleared += 1;
-                }
+    pub async fn erase_replies(&self, account: &str, erased: &Erased) -> Result<u64, BusError> {
+        self.clear_old_replies().await?;
+        let Some(mut scan) = self.deliveries.scan(account).await? else { return Ok(0) };
+        let mut cleared = 0;
+        while let Some(stored) = scan.next().await? {
+            let key = &stored.subject[self.deliveries.0.subject("").len()..];
+            let record: DeliveryRecord = serde_json::from_slice(&stored.body)?;
+            let event = key.split('.').nth(2).unwrap_or_default();
+            let is_erased = erased.events.get(account).is_some_and(|events| events.contains(event));
+            let mut gone = Vec::new();
+            for run in record.runs.into_iter().filter(|run| run.reply().is_some()) {
+                gone.extend((is_erased || !self.has_message(&run.message).await?).then_some(run.message));
             }
+            let clear = |record: &mut DeliveryRecord| {
+                let runs = record.runs.iter_mut().filter(|run| gone.contains(&run.message));
+                runs.fold(false, |any, run| run.clear_reply() || any)
+            };
+            cleared += u64::from(!gone.is_empty() && self.deliveries.change_at(key, clear).await?);
         }
         Ok(cleared)
     }
 
-    /// Whether the consumer's stream still holds the message that an attempt's key ends in.
-    async fn has_message(&self, consumer: &str, message: &str) -> Result<bool, BusError> {
-        let position = if consumer.ends_with("__redo") { None } else { self.state.position(consumer).await? };
-        let stream = position.as_ref().map_or(self.letters.redo_stream(), |position| &position.stream);
-        let Some(seq) = message.split('-').next().and_then(|seq| seq.parse().ok()) else { return Ok(false) };
-        Ok(self.streams.record(stream, seq).await?.is_some_and(|record| message_key(&record) == message))
-    }
-
-    /// Both are tokens of a subject.
-    async fn has_record(&self, account: &str, id: &str) -> Result<bool, BusError> {
-        Ok(self.ledger.store.get(&format!("{id}.{account}")).await?.is_some())
-    }
-
-    async fn clear_reply(&self, key: &str) -> Result<(), BusError> {
-        let store = &self.state.store;
-        while let Some((version, attempts)) = store.get_json::<Attempts>(key).await? {
-            if store.swap_json(key, version, &Attempts { last_reply: None, ..attempts }).await?.is_some() {
-                break;
-            }
-        }
-        Ok(())
+    async fn has_message(&self, message: &MessageId) -> Result<bool, BusError> {
+        Ok(self.streams.record(&message.stream, message.seq).await?.is_some_and(|record| record.time == message.stored))
     }
 
     /// Erases every large body that no letter refers to. They outlive their letters, and only a letter tells whose one is.

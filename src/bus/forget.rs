@@ -1,8 +1,12 @@
-//! Deleting what the state stream holds of a removed account.
+//! Deleting our own records of a removed account.
+
+use serde::de::IgnoredAny;
+use serde_json::json;
 
 use super::Bus;
+use super::deliveries::DeliveryRecord;
 use super::error::BusError;
-use super::names::{token, untoken};
+use super::names::token;
 
 impl Bus {
     /// Stores the accounts' activity, except a removed account's, which another process has already deleted.
@@ -18,27 +22,21 @@ impl Bus {
         self.last_seen.forget(id).await
     }
 
-    /// The attempts, replies and histories of the accounts' events. `messages` has the sequence and the second of each
-    /// of their messages. Returns how many records it deleted.
-    pub async fn erase_delivery_state(&self, ids: &[String], mut messages: Vec<(u64, i64)>) -> Result<u64, BusError> {
-        let Some(info) = self.state.store.info().await? else { return Ok(0) };
-        messages.sort_unstable();
-        let is_message = |end: &str| {
-            let message = end.split_once('-').and_then(|(seq, secs)| seq.parse().ok().zip(secs.parse().ok()));
-            message.is_some_and(|message| messages.binary_search(&message).is_ok())
-        };
-        let (mut walk, mut deleted) = (self.walk(&info), 0);
-        while let Some(record) = walk.next().await? {
-            let is_theirs = match record.subject.split('.').skip(3).collect::<Vec<_>>()[..] {
-                ["attempts", _, end] => is_message(end),
-                ["history", account, _] | ["redelivery", _, account, _] => ids.contains(&untoken(account)),
-                _ => false,
-            };
-            if is_theirs {
-                self.erase_message(info.name(), record.seq).await?;
-                deleted += 1;
+    /// The delivery records of the account's events. Returns how many it deleted.
+    pub async fn erase_deliveries(&self, id: &str) -> Result<u64, BusError> {
+        self.clear_old_replies().await?;
+        let Some(mut scan) = self.deliveries.scan(id).await? else { return Ok(0) };
+        let store = &self.deliveries.0;
+        let mut deleted = 0;
+        while let Some(record) = scan.next().await? {
+            // Overwriting a message on the disk is slow, and only a reply can hold a customer's data.
+            if serde_json::from_slice::<DeliveryRecord>(&record.body)?.runs.iter().any(|run| run.reply().is_some()) {
+                self.erase_message(&store.name, record.seq).await?;
             }
+            deleted += 1;
         }
+        let request = json!({"filter": store.subject(&format!("{}.>", token(id)))});
+        self.api.call::<IgnoredAny>(&format!("STREAM.PURGE.{}", store.name), &request).await?;
         Ok(deleted)
     }
 }

@@ -23,6 +23,7 @@ const SHARED: HeaderName = HeaderName::from_static("Stripe-Router-Shared");
 const LEDGER: HeaderName = HeaderName::from_static("Stripe-Router-Ledger");
 const UNCONDITIONAL: HeaderName = HeaderName::from_static("Stripe-Router-Unconditional");
 const PART: HeaderName = HeaderName::from_static("Stripe-Router-Part");
+const RELEASES: HeaderName = HeaderName::from_static("Stripe-Router-Releases");
 const VIA: HeaderName = HeaderName::from_static("Stripe-Router-Via");
 
 impl Format {
@@ -110,6 +111,8 @@ pub struct Stamp {
     pub part: bool,
     /// How it came here, if not straight from Stripe's request.
     pub via: Option<String>,
+    /// About how many events had been waiting for its tag, and are stored next.
+    pub releases: u32,
 }
 
 impl Stamp {
@@ -125,6 +128,7 @@ impl Stamp {
             shared: text(headers, SHARED).is_some(),
             part: text(headers, PART).is_some(),
             via: text(headers, VIA).map(Into::into),
+            releases: text(headers, RELEASES).and_then(|count| count.parse().ok()).unwrap_or(0),
         }
     }
 
@@ -140,6 +144,9 @@ impl Stamp {
             if set {
                 headers.insert(name, "true");
             }
+        }
+        if self.releases > 0 {
+            headers.insert(RELEASES, self.releases.to_string());
         }
         if let Some(via) = &self.via {
             headers.insert(VIA, via.as_str());

@@ -42,7 +42,7 @@ impl Bus {
     /// Our stores that exist so far. The stream of routed events is not among them.
     pub async fn stores(&self) -> Result<Vec<StreamInfo>, BusError> {
         let mut stores = Vec::new();
-        for kind in ["ledger", "parked", "state", "dead", "redo", "owners", "jobs", "accounts"] {
+        for kind in ["ledger", "parked", "state", "deliveries", "dead", "redo", "owners", "jobs", "accounts"] {
             stores.extend(self.api.stream(&format!("{}-{kind}", self.settings.namespace)).await?);
         }
         Ok(stores)

@@ -9,10 +9,11 @@ use bytes::Bytes;
 use serde_json::{Value, json};
 
 use super::api::Record;
+use super::deliveries::{Run, RunKind};
 use super::error::BusError;
 use super::headers::{self, RECEIVED, Stamp};
 use super::names::{event_key, token};
-use super::state::{Attempts, State};
+use super::state::State;
 use super::store::Store;
 use super::stream_info::StreamInfo;
 use crate::clock::Time;
@@ -57,21 +58,21 @@ impl Letter {
     pub fn routed(record: Record) -> Self {
         Self { stamp: Stamp::read(&record.headers), subject: record.subject, received: record.time, body: record.body }
     }
+
+    /// For one in the queue of replayed letters.
+    pub fn replay_kind(&self) -> RunKind {
+        if self.stamp.via.as_deref() == Some("resend") { RunKind::Resend } else { RunKind::Replay }
+    }
 }
 
 impl Letters {
     /// `id` is the event's, or anything unique for a message that has none.
-    pub async fn bury(
-        &self,
-        destination: &str,
-        id: &str,
-        letter: &Letter,
-        attempts: &Attempts,
-    ) -> Result<(), BusError> {
+    pub async fn put_dead(&self, destination: &str, id: &str, letter: &Letter, run: &Run) -> Result<(), BusError> {
         let mut map = letter_headers(destination, letter);
-        map.insert(ATTEMPTS, attempts.count.to_string());
-        map.insert(ERROR, printable(&clip(&attempts.last_error, 500)).as_ref());
-        if let Some(reply) = &attempts.last_reply {
+        let error = run.failure.as_ref().map_or("", |failure| &failure.error);
+        map.insert(ATTEMPTS, run.attempts.to_string());
+        map.insert(ERROR, printable(&clip(error, 500)).as_ref());
+        if let Some(reply) = run.reply() {
             map.insert(REPLY, BASE64_STANDARD.encode(reply));
         }
         self.put(&self.dead, destination, id, letter, map).await?;

@@ -13,6 +13,7 @@ mod capacity;
 mod connect;
 pub mod consumer;
 pub mod controls;
+pub mod deliveries;
 pub mod erase;
 mod error;
 mod eviction;
@@ -20,18 +21,19 @@ mod floors;
 mod forget;
 pub mod headers;
 mod health;
-pub mod history;
 mod home;
 pub mod index;
 mod inspect;
 pub mod jobs;
 mod known_accounts;
 pub mod last_seen;
+pub mod leases;
 pub mod ledger;
 pub mod letters;
 mod limits;
 mod locate;
 pub mod lookups;
+pub mod migrate_deliveries;
 mod modes;
 pub mod names;
 mod notices;
@@ -41,7 +43,6 @@ pub mod parked;
 mod permissions;
 pub mod pull;
 pub mod quota;
-pub mod receipts;
 pub mod reconciled;
 mod refused_size;
 pub mod registry;
@@ -91,6 +92,7 @@ pub struct Bus {
     pub consumers: consumer::Consumers,
     pub parked: parked::Parked,
     pub letters: letters::Letters,
+    pub deliveries: deliveries::Deliveries,
     pub state: state::State,
     pub jobs: jobs::Jobs,
     pub owners: owners::Owners,
@@ -124,6 +126,8 @@ impl Bus {
                 redo: store("redo", Spec::Queue),
                 state: state.clone(),
             },
+            // Longer than a month, so that a renewal finds its subscription's last event.
+            deliveries: deliveries::Deliveries(store("deliveries", Spec::Latest(35 * DAY))),
             jobs: jobs::Jobs(store("jobs", Spec::Queue).in_format(Format::Two)),
             // 18 months, and the week by which a refresh may lag.
             owners: owners::Owners(store("owners", Spec::Latest(560 * DAY)).in_format(Format::Two)),

@@ -51,11 +51,14 @@ pub enum Next {
     Partial,
 }
 
+async fn subscribe(api: &Api, inbox: &str) -> Result<Subscriber, BusError> {
+    api.client.subscribe(format!("{inbox}.*")).await.map_err(|error| BusError::Other(error.to_string()))
+}
+
 impl Puller {
     pub(super) async fn new(api: &Api, stream: &str, consumer: &str) -> Result<Self, BusError> {
         let inbox = api.client.new_inbox();
-        let messages =
-            api.client.subscribe(format!("{inbox}.*")).await.map_err(|error| BusError::Other(error.to_string()))?;
+        let messages = subscribe(api, &inbox).await?;
         let subject = api.subject(&format!("CONSUMER.MSG.NEXT.{stream}.{consumer}")).into();
         let (max_batch, max_expires) = (usize::MAX, Duration::MAX);
         Ok(Self {
@@ -73,12 +76,15 @@ impl Puller {
 
     /// Waits for a message, asking for up to `room` of them unless a request is still open.
     pub async fn next(&mut self, room: usize) -> Result<Next, BusError> {
-        self.next_within(room, EXPIRES).await
+        self.receive(room, EXPIRES, |batch, expires| json!({"batch": batch, "expires": nanos(expires)})).await
     }
 
-    /// The same, for a caller that itself notices a reconnect, and so can leave a request open for longer.
+    /// The same, a few megabytes at a time, for a caller that itself notices a reconnect and so can leave a request open
+    /// for longer. With no time, it takes only what is there.
     pub async fn next_within(&mut self, room: usize, expires: Duration) -> Result<Next, BusError> {
-        self.receive(room, expires, |batch, expires| json!({"batch": batch, "expires": nanos(expires)})).await
+        let max_bytes = 2 * self.api.client.max_payload().max(2 << 20);
+        let request = |batch: usize, expires: Duration| json!({"batch": batch, "max_bytes": max_bytes, "expires": nanos(expires), "no_wait": expires.is_zero()});
+        self.receive(room, expires, request).await
     }
 
     /// Whether a request is open, so that the next call asks for nothing more.
@@ -86,25 +92,28 @@ impl Puller {
         self.open.is_some()
     }
 
-    /// Like [`Self::next`], for messages that are stored already, a few megabytes at a time.
+    /// For a scan, which acknowledges nothing.
     pub(super) async fn next_stored(&mut self, room: usize) -> Result<Next, BusError> {
         self.acknowledges = false;
         let max_bytes = 2 * self.api.client.max_payload().max(2 << 20);
         self.receive(room, EXPIRES, |batch, _| json!({"batch": batch, "max_bytes": max_bytes, "no_wait": true})).await
     }
 
+    /// It may be cancelled while a request is open, which then stays open.
     async fn receive(
         &mut self,
         room: usize,
         expires: Duration,
         request: impl Fn(usize, Duration) -> Value,
     ) -> Result<Next, BusError> {
-        let (mut due, mut deadline) = match self.open.take() {
-            Some(open) => open,
-            None => self.ask(room, expires, &request).await?,
-        };
         loop {
-            let message = self.message_by(deadline.max(Instant::now() + GRACE)).await?;
+            let (due, deadline) = match self.open {
+                Some(open) => open,
+                None => self.ask(room, expires, &request).await?,
+            };
+            self.open = Some((due, deadline));
+            let message =
+                self.message_by(deadline.max(Instant::now() + GRACE)).await.inspect_err(|_| self.open = None)?;
             let description = message.description.clone().unwrap_or_default();
             // A stored message may carry a status header of its own; only it comes with a reply subject.
             if message.reply.is_some() {
@@ -114,8 +123,8 @@ impl Puller {
             if message.subject.rsplit('.').next().and_then(|round| round.parse().ok()) != Some(self.round) {
                 continue;
             }
+            self.open = None;
             if self.learn_limit(&description) {
-                (due, deadline) = self.ask(room, expires, &request).await?;
                 continue;
             }
             return match message.status {
@@ -183,24 +192,18 @@ impl Puller {
         known != (self.max_batch, self.max_expires)
     }
 
-    /// Stops pulling, and gives back what had arrived unread, so that another process gets it at once.
-    pub async fn close(mut self) {
-        let give_back = async {
-            let _ = self.messages.drain().await;
-            while let Some(message) = self.messages.next().await {
-                if let Ok(pulled) = self.read(message) {
-                    pulled.receipt.retry_in(Duration::ZERO).await;
-                }
-            }
-        };
-        let _ = tokio::time::timeout(Duration::from_millis(500), give_back).await;
+    /// Abandons the open request. What it has brought and nobody has read stays pending.
+    pub async fn restart(&mut self) -> Result<(), BusError> {
+        self.inbox = self.api.client.new_inbox();
+        self.messages = subscribe(&self.api, &self.inbox).await?;
+        self.open = None;
+        Ok(())
     }
 
     fn read(&self, message: Message) -> Result<Pulled, BusError> {
-        // $JS.ACK.[domain.account.]stream.consumer.deliveries.seq.consumer_seq.time.pending[.token]
         let reply = message.reply.unwrap_or_else(|| "".into());
-        let skip = if reply.split('.').count() == 9 { 4 } else { 6 };
-        let numbers: Vec<u64> = reply.split('.').skip(skip).map_while(|token| token.parse().ok()).collect();
+        let numbers: Vec<u64> =
+            reply.split('.').skip(first_number(&reply)).map_while(|token| token.parse().ok()).collect();
         let [deliveries, seq, consumer_seq, time, pending, ..] = numbers[..] else {
             return Err(BusError::Other("a pulled message has no JetStream reply subject".into()));
         };
@@ -215,6 +218,11 @@ impl Puller {
     }
 }
 
+/// In `$JS.ACK.[domain.account.]stream.consumer.deliveries.seq.consumer_seq.time.pending[.token]`.
+fn first_number(reply: &str) -> usize {
+    if reply.split('.').count() == 9 { 4 } else { 6 }
+}
+
 /// Tells JetStream what became of a message. If the word is lost the message comes again, which is safe.
 #[derive(Clone)]
 pub struct Receipt {
@@ -223,6 +231,15 @@ pub struct Receipt {
 }
 
 impl Receipt {
+    /// That of another message of the same consumer. So a reader that holds very many needs to keep only their numbers.
+    pub fn of(&self, seq: u64, consumer_seq: u64) -> Self {
+        let numbers = [seq.to_string(), consumer_seq.to_string()];
+        let mut tokens: Vec<&str> = self.reply.split('.').collect();
+        let at = first_number(&self.reply) + 1;
+        tokens.splice(at..at + 2, numbers.iter().map(String::as_str));
+        Self { api: self.api.clone(), reply: tokens.join(".").into() }
+    }
+
     pub async fn done(&self) {
         self.send(Bytes::from_static(b"+ACK")).await;
     }

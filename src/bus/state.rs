@@ -1,4 +1,4 @@
-//! What delivery remembers beside JetStream's own consumer state.
+//! The state stream: the server's clock, each destination's positions and status, and unfinished resends.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,10 +8,9 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::api::Record;
 use super::error::BusError;
 use super::headers;
-use super::names::{digest, event_key, token};
+use super::names::{digest, token};
 use super::store::Store;
 use crate::clock::Time;
 
@@ -25,36 +24,6 @@ pub struct State {
     clock: Arc<ArcSwap<(Time, Instant)>>,
 }
 
-/// The history of one message for one destination. A success at the first attempt leaves none.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Attempts {
-    pub count: u32,
-    pub first: Time,
-    pub last: Time,
-    pub last_error: String,
-    pub next: Option<Time>,
-    pub outcome: Outcome,
-    /// The start of the handler's answer to the last attempt that failed.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub last_reply: Option<String>,
-}
-
-impl Attempts {
-    /// Of a message whose first attempt starts at `now`.
-    pub fn none(now: Time) -> Self {
-        let outcome = Outcome::Pending;
-        Self { count: 0, first: now, last: now, last_error: String::new(), next: None, outcome, last_reply: None }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Outcome {
-    Pending,
-    Delivered,
-    Dead,
-}
-
 /// How far a consumer has come. It outlives the consumer, and the messages.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Position {
@@ -64,6 +33,9 @@ pub struct Position {
     pub start: u64,
     /// Nothing up to this sequence is left to deliver.
     pub done: u64,
+    /// False until what an earlier format stored of its deliveries is being migrated.
+    #[serde(default)]
+    pub has_records: bool,
 }
 
 /// A destination as its worker last saw it, for processes that do not deliver to it.
@@ -71,6 +43,7 @@ pub struct Position {
 #[serde(default)]
 pub struct Status {
     pub destination: String,
+    /// Several are joined by spaces.
     pub subject: String,
     /// The URL's scheme, host and port.
     pub origin: String,
@@ -81,6 +54,12 @@ pub struct Status {
     pub last_error: Option<String>,
     /// Why it is not delivering at all.
     pub off: Option<String>,
+    /// How another process differs on what the name means, while one does.
+    pub conflict: Option<String>,
+    /// Why the outcomes of attempts cannot be stored, while they cannot.
+    pub unrecorded: Option<String>,
+    /// The types that it has been getting, of those that a later event waits for.
+    pub expected: Vec<String>,
     pub removed: bool,
     pub updated: Time,
     /// The accounts whose latest attempt failed.
@@ -95,6 +74,19 @@ pub struct AccountFailure {
     pub time: Time,
     pub event: String,
     pub error: String,
+    /// Its handler is down, rather than refusing that event.
+    #[serde(default)]
+    pub down: bool,
+}
+
+impl Status {
+    pub fn subjects(&self) -> impl Iterator<Item = &str> {
+        self.subject.split_whitespace()
+    }
+
+    pub fn reads(&self, subject: &str) -> bool {
+        self.subjects().any(|own| own == subject)
+    }
 }
 
 /// How far a resend has come. It is deleted at the resend's end.
@@ -112,19 +104,6 @@ pub struct Resend {
     pub queued: u64,
 }
 
-/// The time tells apart messages that have one sequence in a stream that was deleted and made again.
-pub(super) fn message_key(record: &Record) -> String {
-    format!("{}-{}", record.seq, record.time.secs())
-}
-
-fn attempts_key(consumer: &str, record: &Record) -> String {
-    format!("attempts.{consumer}.{}", message_key(record))
-}
-
-fn redelivery_key(destination: &str, account: &str, id: &str) -> String {
-    format!("redelivery.{}.{}", token(destination), event_key(account, id))
-}
-
 impl State {
     pub(super) fn new(store: Store) -> Self {
         Self { store: Arc::new(store), clock: Arc::new(ArcSwap::from_pointee((Time::now(), Instant::now()))) }
@@ -137,7 +116,7 @@ impl State {
         time.plus(at.elapsed())
     }
 
-    /// NATS 2.9 tells its time only by stamping a message.
+    /// NATS tells its time by stamping a message.
     pub async fn set_clock(&self) -> Result<(), BusError> {
         let seq = self.store.put("clock", headers::versioned(), Bytes::new()).await?;
         let written = Instant::now();
@@ -159,29 +138,6 @@ impl State {
     pub async fn delete_resend(&self, key: &str) -> Result<(), BusError> {
         let Some(record) = self.store.get(&format!("resend.{key}")).await? else { return Ok(()) };
         self.store.delete(record.seq).await.map(drop)
-    }
-
-    pub async fn attempts(&self, consumer: &str, record: &Record) -> Result<Option<Attempts>, BusError> {
-        Ok(self.store.get_json(&attempts_key(consumer, record)).await?.map(|(_, attempts)| attempts))
-    }
-
-    pub async fn put_attempts(&self, consumer: &str, record: &Record, attempts: &Attempts) -> Result<(), BusError> {
-        self.store.put_json(&attempts_key(consumer, record), attempts).await
-    }
-
-    /// How a replayed letter was delivered. Its queue forgets it at that moment.
-    pub async fn redelivery(&self, destination: &str, account: &str, id: &str) -> Result<Option<Attempts>, BusError> {
-        Ok(self.store.get_json(&redelivery_key(destination, account, id)).await?.map(|(_, attempts)| attempts))
-    }
-
-    pub async fn put_redelivery(
-        &self,
-        destination: &str,
-        account: &str,
-        id: &str,
-        attempts: &Attempts,
-    ) -> Result<(), BusError> {
-        self.store.put_json(&redelivery_key(destination, account, id), attempts).await
     }
 
     pub async fn position(&self, consumer: &str) -> Result<Option<Position>, BusError> {

@@ -196,7 +196,7 @@ impl Store {
     fn share(&self) -> u64 {
         match self.kind.as_str() {
             "ledger" | "parked" | "owners" | "dead" => 10,
-            "state" | "redo" => 5,
+            "state" | "deliveries" | "redo" => 5,
             _ => 2,
         }
     }

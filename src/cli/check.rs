@@ -125,28 +125,33 @@ impl Report {
     }
 
     fn check_destination(&mut self, destination: &Destination, table: Option<&Table>) {
-        let Destination { file, subject, .. } = destination;
+        let Destination { file, subjects, .. } = destination;
         self.warnings.extend(destination.warnings.clone());
         let mut warnings = Faults::of(file);
         if !destination.is_authenticated() {
             warnings.add(None, "it has no `bearer`, so its handler cannot tell the router from anyone else");
         }
-        match table.map(|table| table.route(subject).filter(|route| route.inert.is_none())) {
-            Some(None) => warnings.add(destination.subject_line, format!("no route feeds the subject {subject}")),
-            Some(Some(route)) if route.takes_several_accounts() && destination.confuses_accounts() => {
-                let mut errors = Faults::of(file);
-                let cause = "one signature for all would let a tenant pass as another";
-                errors.add(
-                    destination.subject_line,
-                    format!(
-                        "several accounts feed {subject}, so with `format: stripe` the URL needs {{account}}, or the file \
-                         `sign_as_account: true`: {cause}"
-                    ),
-                );
-                self.errors.extend(errors.list);
+        let mut errors = Faults::of(file);
+        for subject in subjects {
+            match table.map(|table| table.route(subject).filter(|route| route.inert.is_none())) {
+                Some(None) => warnings.add(destination.subject_line, format!("no route feeds the subject {subject}")),
+                Some(Some(route))
+                    if destination
+                        .confuses_accounts(route.takes_several_accounts(), !route.takes_account(accounts::DEFAULT)) =>
+                {
+                    let cause = "one signature for all would let a tenant pass as another";
+                    errors.add(
+                        destination.subject_line,
+                        format!(
+                            "several accounts can feed it through {subject}, so with `format: stripe` the URL needs {{account}}, or the \
+                             file `sign_as_account: true`: {cause}"
+                        ),
+                    );
+                }
+                _ => {}
             }
-            _ => {}
         }
+        self.errors.extend(errors.list);
         self.warnings.extend(warnings.list);
     }
 

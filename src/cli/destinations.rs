@@ -25,10 +25,10 @@ pub async fn run(args: &Args, source: Source) -> anyhow::Result<()> {
     }
     let width = |text: fn(&Row) -> &str| rows.iter().map(|row| text(row).chars().count()).fold(7, usize::max);
     let (names, subjects) = (width(|row| &row.name), width(|row| &row.subject));
-    line(format!("{:names$}  {:subjects$}  {:7}  {:>7}", "NAME", "SUBJECT", "STATE", "BACKLOG"))?;
+    line(format!("{:names$}  {:subjects$}  {:8} {:>7}", "NAME", "SUBJECT", "STATE", "BACKLOG"))?;
     for row in &rows {
         let Row { name, subject, state, backlog, .. } = row;
-        line(format!("{name:names$}  {subject:subjects$}  {state:7}  {backlog:7}  {}", detail(row)).trim_end())?;
+        line(format!("{name:names$}  {subject:subjects$}  {state:8} {backlog:7}  {}", detail(row)).trim_end())?;
     }
     Ok(())
 }
@@ -38,6 +38,7 @@ fn detail(row: &Row) -> String {
     match (row.state, row.paused_since) {
         ("stale", _) => "no process reports on it".into(),
         ("off", _) => row.off.clone().unwrap_or_default(),
+        ("conflict", _) => row.conflict.clone().unwrap_or_default(),
         ("paused", Some(since)) => format!("since {since}"),
         ("failing", _) if row.failing_accounts.is_empty() => error,
         ("failing", _) => format!("accounts: {}; last error: {error}", some_of(&row.failing_accounts, 5)),

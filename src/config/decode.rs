@@ -22,6 +22,12 @@ pub fn decode(bytes: &[u8]) -> String {
         .collect()
 }
 
+/// A secret without the spaces and the pair of quotes around it. Docker's `--env-file` keeps the quotes that a shell drops.
+pub fn unquoted(secret: &str) -> &str {
+    let secret = secret.trim();
+    ['"', '\''].iter().find_map(|quote| secret.strip_prefix(*quote)?.strip_suffix(*quote)).unwrap_or(secret)
+}
+
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
     let (pairs, odd) = bytes.as_chunks::<2>();
     let units: Vec<u16> = pairs.iter().copied().map(unit).collect();

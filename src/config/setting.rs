@@ -106,6 +106,7 @@ declare! {
     MAX_BUFFERED_BYTES: Setting("SIZE", "", Limits, "All request bodies in memory together (64MiB)");
     MAX_CONNECTIONS: Setting("N", "1024", Limits, "Open connections to the public listener");
     HEADER_TIMEOUT: Setting("DURATION", "10s", Limits, "Time to send a request's headers, and to stay idle");
+    CHECKOUT_WAIT: Setting("DURATION", "8s", Listen, "Longest wait for the handlers before checkout.session.completed is answered; 0 is off");
     BODY_TIMEOUT: Setting("DURATION", "10s", Limits, "Time to send a request's body");
     SHUTDOWN_TIMEOUT: Setting("DURATION", "10s", Daemon, "Time to finish work in flight after SIGTERM");
     LOG_FORMAT: Setting("FORMAT", "", Daemon, "text or json (text on a terminal)");

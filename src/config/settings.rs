@@ -16,6 +16,7 @@ pub struct Limits {
     pub connections: usize,
     pub header_timeout: Duration,
     pub body_timeout: Duration,
+    pub checkout_wait: Duration,
 }
 
 impl Limits {
@@ -36,6 +37,7 @@ impl Limits {
                 .parse(setting::MAX_CONNECTIONS, |text| units::number(text, 1_000_000))
                 .unwrap_or_default(),
             header_timeout: source.parse(setting::HEADER_TIMEOUT, units::positive_duration).unwrap_or_default(),
+            checkout_wait: source.parse(setting::CHECKOUT_WAIT, units::duration).unwrap_or_default(),
             body_timeout: source.parse(setting::BODY_TIMEOUT, units::positive_duration).unwrap_or_default(),
         }
     }

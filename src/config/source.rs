@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::decode::decode;
+use super::decode::{decode, unquoted};
 use super::keyring::Keyring;
 use super::scan::{self, Target};
 use super::setting::{DESTINATIONS_DIR, DESTINATIONS_YAML, ROUTES_FILE, ROUTES_YAML, SECRETS_KEY, Secret, Setting};
@@ -96,12 +96,12 @@ impl Source {
     pub fn secret_text(&mut self, secret: Secret) -> Option<SecretString> {
         let (name, file_form) = (secret.name, secret.file.name);
         match (self.find(name), self.given(secret.file)) {
-            (value, None) => return value.map(Into::into),
+            (value, None) => return value.as_deref().map(unquoted).filter(|value| !value.is_empty()).map(Into::into),
             (Some(_), Some(_)) => self.fault(format!("{name} and {file_form} are both set: keep one")),
             // The path is not shown, since a secret pasted here by mistake would be.
             (None, Some(path)) => match scan::read(Path::new(&path)).map(|bytes| decode(&bytes)) {
-                Ok(text) if text.trim().is_empty() => self.fault(format!("{file_form}: the file is empty")),
-                Ok(text) => return Some(text.trim().into()),
+                Ok(text) if unquoted(&text).is_empty() => self.fault(format!("{file_form}: the file is empty")),
+                Ok(text) => return Some(unquoted(&text).into()),
                 Err(cause) => self.fault(format!("{file_form}: {cause}")),
             },
         }

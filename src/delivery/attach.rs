@@ -7,8 +7,10 @@ use arc_swap::ArcSwap;
 use tokio::sync::{Mutex, Semaphore};
 use tokio::time::Instant;
 
-use super::context::{Context, Feed};
+use super::context::Context;
 use super::destination::Start;
+use super::feed::Feed;
+use super::policy::Source;
 use crate::bus::consumer::ConsumerInfo;
 use crate::bus::state::Position;
 use crate::bus::{Bus, BusError, StreamInfo, names};
@@ -18,6 +20,15 @@ const AT_ONCE: usize = 16;
 
 /// A stream's consumers, and when they were asked for.
 type Listing = (Instant, Arc<[ConsumerInfo]>);
+
+pub struct Attached {
+    pub feed: Arc<Feed>,
+    pub position: Position,
+    /// Nothing was ever delivered from this subject.
+    pub is_new: bool,
+    /// A consumer that had to be made again hands out the messages up to this sequence as though they were new.
+    pub tried_until: u64,
+}
 
 /// Shared by all workers of a process.
 pub struct Attacher {
@@ -34,14 +45,15 @@ impl Attacher {
     }
 
     /// `loaded` is when the destination's file was.
-    pub async fn attach(&self, context: &Context, loaded: Instant) -> Result<(Feed, Position), BusError> {
-        let (Context { bus, destination, survey, .. }, began) = (context, Instant::now());
+    pub async fn attach(&self, context: &Context, subject: &str, loaded: Instant) -> Result<Attached, BusError> {
+        let Context { bus, survey, .. } = context;
+        let destination = context.destination.load_full();
+        let began = Instant::now();
         bus.connected()?;
         if let Err(cause) = &survey.borrow().controls {
             return Err(BusError::Other(format!("cannot tell whether it is paused: {cause}")));
         }
         let _turn = self.turns.acquire().await;
-        let subject = destination.subject.as_str();
         let uncovered = || {
             BusError::Other(format!("no stream holds {subject} yet: it needs a route, and a router that has loaded it"))
         };
@@ -81,9 +93,17 @@ impl Attacher {
         let position = stored.unwrap_or_else(|| {
             let start = info.first_seq().max(if exists { 1 } else { stream.state.first_seq });
             let done = info.ack_floor.stream_seq.max(start.max(stream.state.first_seq).saturating_sub(1));
-            Position { stream: stream.name().into(), stream_created: stream.created.clone(), start, done }
+            Position {
+                stream: stream.name().into(),
+                stream_created: stream.created.clone(),
+                start,
+                done,
+                has_records: true,
+            }
         });
-        Ok((Feed { stream: stream.name().into(), stream_created: Some(stream.created), consumer }, position))
+        let feed = Feed::new(Source::Routed, stream.name(), &stream.created, &consumer);
+        let tried_until = if exists || is_new { 0 } else { stream.state.last_seq };
+        Ok(Attached { feed, position, is_new, tried_until })
     }
 
     /// Workers that `began` to attach before one listing was asked for all use that listing.

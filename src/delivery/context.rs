@@ -1,48 +1,38 @@
 //! What the parts of one destination's worker share.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
 use super::destination::Destination;
-use super::receipts::Receipts;
+use super::leaseholder::Term;
 use super::report::Reporter;
 use super::survey::Survey;
 use crate::bus::consumer::Durable;
-use crate::bus::{Bus, StreamInfo};
+use crate::bus::{Bus, BusError, StreamInfo};
 use crate::telemetry::throttle::Throttle;
 
 /// A message becomes a dead letter this long before its stream's age limit, or a quarter of that limit if less.
 const AGE_MARGIN: Duration = Duration::from_secs(3600);
+/// A worker holds messages for as long as it needs, and the next one recalls them. This is only the last resort.
+pub const ACK_WAIT: Duration = Duration::from_hours(1);
+const DURING_OUTAGE: Duration = Duration::from_millis(500);
 
 pub struct Context {
     pub bus: Arc<Bus>,
-    pub destination: Arc<Destination>,
+    /// An edit that leaves its subjects and `order` as they were takes effect here.
+    pub destination: ArcSwap<Destination>,
     pub survey: watch::Receiver<Survey>,
     pub reporter: Arc<Reporter>,
-    pub receipts: Receipts,
+    pub term: Term,
+    pub stop: CancellationToken,
     pub failure_log: Throttle,
-    /// Set while attempts cannot be recorded, so that JetStream's own count stands in for them.
-    pub attempt_store_failing: AtomicBool,
-    /// The creation time and the age limit of the stream that holds the subject, as last seen.
-    stream: ArcSwap<(String, Option<Duration>)>,
-}
-
-/// A consumer that the worker reads.
-pub struct Feed {
-    pub stream: String,
-    pub consumer: String,
-    /// None for the queue of replayed letters.
-    pub stream_created: Option<String>,
-}
-
-impl Feed {
-    pub fn is_replayed(&self) -> bool {
-        self.stream_created.is_none()
-    }
+    /// Of the streams that hold its subjects, as last seen.
+    age_limits: Mutex<BTreeMap<String, Option<Duration>>>,
 }
 
 impl Context {
@@ -51,34 +41,62 @@ impl Context {
         destination: Arc<Destination>,
         survey: watch::Receiver<Survey>,
         reporter: Arc<Reporter>,
+        term: Term,
+        stop: CancellationToken,
     ) -> Self {
-        let (failure_log, attempt_store_failing) = (Throttle::new(), AtomicBool::new(false));
-        let (receipts, stream) = (Receipts::default(), ArcSwap::default());
-        Self { bus, destination, survey, reporter, receipts, failure_log, attempt_store_failing, stream }
+        let destination = ArcSwap::new(destination);
+        Self {
+            bus,
+            destination,
+            survey,
+            reporter,
+            term,
+            stop,
+            failure_log: Throttle::new(),
+            age_limits: Mutex::default(),
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.reporter.name
     }
 
     pub fn is_paused(&self) -> bool {
-        self.survey.borrow().is_paused(&self.destination.name)
+        self.survey.borrow().is_paused(self.name())
     }
 
-    /// Takes note of the stream that holds the subject.
+    pub fn may_send(&self) -> bool {
+        self.term.is_valid() && !self.is_paused() && !self.stop.is_cancelled()
+    }
+
+    fn age_limits(&self) -> MutexGuard<'_, BTreeMap<String, Option<Duration>>> {
+        self.age_limits.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Takes note of a stream that holds one of its subjects.
     pub fn saw(&self, stream: &StreamInfo) {
-        self.stream.store(Arc::new((stream.created.clone(), stream.max_age())));
+        self.age_limits().insert(stream.name().into(), stream.max_age());
     }
 
     /// The age at which a routed event becomes a dead letter.
     pub fn max_age(&self) -> Option<Duration> {
-        self.stream.load().1.map(|limit| limit - (limit / 4).min(AGE_MARGIN))
-    }
-
-    /// Whether the feed's stream was deleted and made again, so that its sequences now mean other messages.
-    pub fn is_replaced(&self, feed: &Feed) -> bool {
-        feed.stream_created.as_ref().is_some_and(|created| *created != self.stream.load().0)
+        self.age_limits().values().flatten().min().map(|limit| *limit - (*limit / 4).min(AGE_MARGIN))
     }
 
     pub fn durable<'a>(&'a self, stream: &'a str, name: &'a str, filter: &'a str) -> Durable<'a> {
-        // A killed process's messages come back after this long.
-        let ack_wait = self.destination.timeout + Duration::from_secs(10);
-        Durable { stream, name, description: &self.destination.name, filter, ack_wait }
+        Durable { stream, name, description: self.name(), filter, ack_wait: ACK_WAIT }
+    }
+
+    /// Tries again for as long as NATS cannot answer, unless the worker stops.
+    pub async fn patiently<T, F: Future<Output = Result<T, BusError>>>(
+        &self,
+        request: impl Fn() -> F,
+    ) -> Result<T, BusError> {
+        loop {
+            match request().await {
+                Err(error) if error.is_outage() && !self.stop.is_cancelled() => tokio::time::sleep(DURING_OUTAGE).await,
+                result => return result,
+            }
+        }
     }
 }

@@ -12,6 +12,8 @@ use super::expand::References;
 use super::fields::Fields;
 use super::policy::retry::Retry;
 use super::redact::Redactor;
+use crate::bus::leases::Meaning;
+use crate::bus::names::digest;
 use crate::config::fault::{Fault, Faults};
 use crate::config::scan::Content;
 use crate::config::units;
@@ -20,7 +22,7 @@ use crate::http_client;
 use crate::routing::check_subject;
 use crate::stripe::signature::Key;
 
-const KEYS: [&str; 14] = [
+const KEYS: [&str; 17] = [
     "subject",
     "url",
     "bearer",
@@ -29,6 +31,9 @@ const KEYS: [&str; 14] = [
     "sign_as_account",
     "headers",
     "ca_file",
+    "order",
+    "hold",
+    "stale",
     "timeout",
     "concurrency",
     "rate",
@@ -40,6 +45,9 @@ const RETRY_KEYS: [&str; 3] = ["first", "max", "give_up_after"];
 const OUR_HEADERS: [&str; 5] =
     ["connection", "content-length", "content-type", "stripe-signature", "transfer-encoding"];
 const MAX_SECRETS: usize = 16;
+const MAX_SUBJECTS: usize = 16;
+/// Events that wait are held in memory.
+const MAX_HOLD: Duration = Duration::from_hours(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Start {
@@ -57,7 +65,7 @@ pub enum Format {
 pub struct Destination {
     pub name: String,
     pub file: PathBuf,
-    pub subject: String,
+    pub subjects: Vec<String>,
     pub subject_line: Option<u64>,
     url: SecretString,
     /// The URL's scheme, host and port: all of it that is safe to show.
@@ -69,9 +77,14 @@ pub struct Destination {
     pub sign_as_account: bool,
     /// What is valid, but hardly what its writer meant.
     pub warnings: Vec<Fault>,
+    /// What other processes must agree with. Secrets are no part of it, since they roll one process at a time.
+    pub(super) meaning: Meaning,
     pub(super) signing_keys: Vec<Key>,
     pub(super) headers: HeaderMap,
     pub(super) client: reqwest::Client,
+    /// None with `order: none`.
+    pub(super) hold: Option<Duration>,
+    pub(super) skips_stale: bool,
     pub(super) timeout: Duration,
     pub(super) concurrency: usize,
     /// The least time between two attempts, from `rate`.
@@ -117,10 +130,10 @@ impl Destination {
     }
 
     fn read(name: &str, file: &Path, bytes: &[u8], mut fields: Fields<'_, '_>) -> Option<Self> {
-        let subject = fields.required("subject", |text| check_subject(text).map(|()| text.to_owned()));
-        let url = fields.required("url", |text| Ok((SecretString::from(text), url_for(text, "account")?)));
+        let subjects = read_subjects(&mut fields);
+        let url = fields.require("url").get("url", |text| Ok((SecretString::from(text), url_for(text, "account")?)));
         let (format, sign_as_account) = read_format(&mut fields);
-        let secrets = fields.texts("signing_secret", MAX_SECRETS);
+        let secrets = fields.list("signing_secret", MAX_SECRETS, |text| Ok(text.to_owned()));
         let mut warnings = Faults::of(file);
         if let Some(advice) = secrets.iter().find_map(|secret| misread_secret(secret)) {
             warnings.add(fields.line("signing_secret"), advice);
@@ -136,7 +149,8 @@ impl Destination {
             }
         }
         let ca = fields.get("ca_file", |path| Ok(path.to_owned())).map(|path| fields.references.read(&path));
-        let timeout = fields.get("timeout", units::positive_duration).unwrap_or(Duration::from_secs(15));
+        let (hold, skips_stale) = read_order(&mut fields);
+        let timeout = fields.get("timeout", units::positive_duration).unwrap_or(Duration::from_secs(30));
         let concurrency = fields.get("concurrency", |text| units::number(text, 1024)).unwrap_or(16);
         let spacing = fields.get("rate", spacing).unwrap_or_default();
         let keep_reply = fields.get("keep_reply", boolean).unwrap_or(true);
@@ -148,13 +162,16 @@ impl Destination {
         let (url, sample) = url?;
         let client = http_client::build(&sample, timeout, ca.as_deref()).map_err(bad_ca).ok()?;
         let named = fields.references.used.values().flatten().map(Sha256::digest);
+        let origin = sample.origin().ascii_serialization();
+        let path = digest(sample.path().as_bytes())[..8].to_owned();
         Some(Self {
+            meaning: Meaning { subjects: subjects.clone(), origin: origin.clone(), path },
             name: name.to_owned(),
             file: file.to_owned(),
-            subject: subject?,
+            subjects,
             subject_line: fields.line("subject"),
             url_per_account: url_for(url.expose_secret(), "other").is_ok_and(|other| other != sample),
-            origin: sample.origin().ascii_serialization(),
+            origin,
             url,
             format,
             sign_as_account,
@@ -163,6 +180,8 @@ impl Destination {
             redactor: keep_reply.then(|| Redactor::new(&secrets, &headers)),
             headers,
             client,
+            hold,
+            skips_stale,
             timeout,
             concurrency,
             spacing,
@@ -182,9 +201,11 @@ impl Destination {
         origin("a") != origin("b")
     }
 
-    /// Whether a handler that gets several accounts' events could take one account's for another's.
-    pub fn confuses_accounts(&self) -> bool {
-        self.format == Format::Stripe && !self.url_per_account && !self.sign_as_account
+    /// Whether the handler could take one account's events for another's. One of its subjects `is_shared` by several
+    /// accounts, or `is_named` for one that its other subjects may not be.
+    pub fn confuses_accounts(&self, is_shared: bool, is_named: bool) -> bool {
+        let may_mix = is_shared || is_named && self.subjects.len() > 1;
+        may_mix && self.format == Format::Stripe && !self.url_per_account && !self.sign_as_account
     }
 
     /// Whether the receiver can tell our requests from anyone else's.
@@ -251,6 +272,32 @@ fn secret_header(text: &str) -> Result<HeaderValue, String> {
         HeaderValue::from_str(text).map_err(|_| "a header cannot hold a line break or a control character")?;
     value.set_sensitive(true);
     Ok(value)
+}
+
+/// Sorted, so that their order in the file means nothing.
+fn read_subjects(fields: &mut Fields<'_, '_>) -> Vec<String> {
+    fields.require("subject");
+    let mut subjects = fields.list("subject", MAX_SUBJECTS, |text| check_subject(text).map(|()| text.to_owned()));
+    subjects.sort();
+    subjects.dedup();
+    subjects
+}
+
+/// The hold, and whether stale events are skipped.
+fn read_order(fields: &mut Fields<'_, '_>) -> (Option<Duration>, bool) {
+    let is_ordered = fields.get("order", |text| one_of(text, &[("customer", true), ("none", false)])).unwrap_or(true);
+    let bounded = |text: &str| match units::duration(text)? {
+        hold if hold > MAX_HOLD => Err("the most is 1h".to_owned()),
+        hold => Ok(hold),
+    };
+    let hold = fields.get("hold", bounded).unwrap_or(Duration::from_secs(3));
+    let skips_stale = fields.get("stale", |text| one_of(text, &[("send", false), ("skip", true)])).unwrap_or(false);
+    for key in ["hold", "stale"].into_iter().filter(|_| !is_ordered) {
+        if let Some(line) = fields.line(key) {
+            fields.faults.add(line, format!("`{key}` is used only with `order: customer`"));
+        }
+    }
+    (is_ordered.then_some(hold), skips_stale)
 }
 
 /// With `sign_as_account`.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use crate::config::decode::decode;
+use crate::config::decode::{decode, unquoted};
 use crate::config::keyring::Keyring;
 use crate::config::scan::{self, Content};
 
@@ -49,7 +49,7 @@ impl<'a> References<'a> {
                 Some(path) => self.file(path.trim()).map_err(|cause| format!("${{file:…}}: {cause}"))?,
                 None => variable(name)?,
             };
-            expanded.push_str(&self.keyring.reveal_within(value.trim())?);
+            expanded.push_str(&self.keyring.reveal_within(unquoted(&value))?);
             rest = after;
         }
         Ok(expanded + &self.keyring.reveal_within(rest)?)
@@ -60,7 +60,7 @@ impl<'a> References<'a> {
         if bytes.len() > MAX_VALUE_BYTES {
             return Err(format!("the file is over the limit of {} KiB for one value", MAX_VALUE_BYTES >> 10));
         }
-        Some(decode(&bytes)).filter(|text| !text.trim().is_empty()).ok_or_else(|| "the file is empty".into())
+        Some(decode(&bytes)).filter(|text| !unquoted(text).is_empty()).ok_or_else(|| "the file is empty".into())
     }
 }
 
@@ -68,6 +68,6 @@ fn variable(name: &str) -> Result<String, String> {
     if name.is_empty() || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
         return Err("write ${NAME}, with letters, digits and _ and no default, or ${file:PATH}".into());
     }
-    let value = std::env::var(name).ok().filter(|value| !value.trim().is_empty());
+    let value = std::env::var(name).ok().filter(|value| !unquoted(value).is_empty());
     value.ok_or_else(|| format!("the variable {name} is not set, or is empty"))
 }

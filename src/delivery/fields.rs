@@ -57,15 +57,15 @@ impl<'a, 'r> Fields<'a, 'r> {
         self.value(entry, &entry.node, parse)
     }
 
-    pub fn required<T>(&mut self, key: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+    pub fn require(&mut self, key: &str) -> &mut Self {
         if self.entry(key).is_none() {
             self.faults.add(None, format!("`{key}` is missing"));
         }
-        self.get(key, parse)
+        self
     }
 
     /// One value, or a list of up to `max`.
-    pub fn texts(&mut self, key: &str, max: usize) -> Vec<String> {
+    pub fn list<T>(&mut self, key: &str, max: usize, parse: impl Fn(&str) -> Result<T, String>) -> Vec<T> {
         let Some(entry) = self.entry(key) else { return Vec::new() };
         let nodes = match &entry.node.value {
             Value::List(nodes) if (1..=max).contains(&nodes.len()) => nodes.as_slice(),
@@ -75,6 +75,6 @@ impl<'a, 'r> Fields<'a, 'r> {
             }
             _ => std::slice::from_ref(&entry.node),
         };
-        nodes.iter().filter_map(|node| self.value(entry, node, |text| Ok(text.to_owned()))).collect()
+        nodes.iter().filter_map(|node| self.value(entry, node, &parse)).collect()
     }
 }

@@ -1,20 +1,27 @@
 //! From the bus to each destination, with retries and dead letters.
 //!
-//! `policy` decides, and has no I/O. For each destination a `worker` reads messages into the `scheduler`, which runs
-//! that policy, and each `attempt` ends in a word to JetStream.
+//! One process at a time holds a destination's lease, and runs its `worker`. That reads messages into the `scheduler`,
+//! which runs the `policy`: the part that decides, and has no I/O. Each `attempt` ends in a delivery record.
 
+mod assign;
 mod attach;
 mod attempt;
+pub mod checkout;
 mod context;
+mod dead_letter;
 pub mod destination;
 mod expand;
+mod feed;
 mod fields;
 pub mod folder;
+mod intake;
+mod leaseholder;
 mod monitor;
+mod parcel;
 mod policy;
 #[cfg(test)]
 mod properties;
-mod receipts;
+mod reader;
 mod redact;
 mod report;
 mod request;
@@ -23,17 +30,24 @@ mod supervisor;
 mod survey;
 mod worker;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
+use tokio::sync::{Notify, oneshot, watch};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::bus::Bus;
+use crate::bus::leases::BEAT;
+use crate::bus::migrate_deliveries::Migration;
 use crate::config::keyring::Keyring;
 use crate::config::reload::{Change, Reloader};
 use crate::config::scan::Target;
 use crate::telemetry::metrics;
 use folder::Folder;
+use leaseholder::{Grant, Leaseholder};
 use supervisor::Supervisor;
 use survey::Surveyor;
 
@@ -65,23 +79,125 @@ impl Delivery {
         metrics::get().reloaded("destinations", self.folder.is_valid());
     }
 
-    /// Returns once `stop` is cancelled and the attempts in flight have ended.
-    pub async fn run(mut self, bus: Arc<Bus>, stop: CancellationToken) {
-        let (mut surveyor, mut loaded) = (Surveyor::new(bus.clone()), tokio::time::Instant::now());
+    /// Returns once `stop` is cancelled and the attempts in flight have ended. `announced` is dropped once other
+    /// processes can know of this one's destinations.
+    pub async fn run(mut self, bus: Arc<Bus>, stop: CancellationToken, announced: oneshot::Sender<()>) {
+        let loaded = Instant::now();
+        let mut surveyor = Surveyor::new(bus.clone());
+        let shared = Shared {
+            supervisor: Mutex::new(Supervisor::new(bus.clone(), surveyor.latest.subscribe())),
+            reloaded: Notify::new(),
+            changed: Notify::new(),
+        };
+        shared.supervisor().load(&self.folder, loaded);
+        let Some(migrations) = stop.run_until_cancelled(begin_migrations(&bus)).await else { return };
+        let _migrating = AbortOnDropHandle::new(tokio::spawn(finish_migrations(bus.clone(), migrations)));
         stop.run_until_cancelled(surveyor.poll()).await;
-        let mut supervisor = Supervisor::new(bus, surveyor.latest.subscribe(), stop.clone());
         let _surveying = AbortOnDropHandle::new(tokio::spawn(surveyor.run()));
-        loop {
-            supervisor.reconcile(&self.folder, loaded);
-            match stop.run_until_cancelled(self.reloader.changed()).await {
-                Some(Ok(changes)) => self.load(changes),
-                Some(Err(faults)) => {
+        let mut leaseholder = Leaseholder::new(bus.clone());
+        let grant = leaseholder.grant.subscribe();
+        tokio::select! {
+            _ = async { tokio::join!(self.reload(&shared, &stop), supervise(&shared, grant, &stop)) } => {}
+            () = hold_leases(&bus, &mut leaseholder, &shared, &stop, announced) => {}
+        }
+        let _ = timeout(BEAT, leaseholder.leave()).await;
+    }
+
+    async fn reload(&mut self, shared: &Shared, stop: &CancellationToken) {
+        while let Some(reloaded) = stop.run_until_cancelled(self.reloader.changed()).await {
+            match reloaded {
+                Ok(changes) => {
+                    self.load(changes);
+                    shared.supervisor().load(&self.folder, Instant::now());
+                    shared.reloaded.notify_one();
+                    shared.changed.notify_one();
+                }
+                Err(faults) => {
                     faults.log("destinations not reloaded: keeping the last good ones");
                     metrics::get().reloaded("destinations", false);
                 }
-                None => return supervisor.finish().await,
             }
-            loaded = tokio::time::Instant::now();
+        }
+    }
+}
+
+/// Returns once `stop` is cancelled and every task has ended.
+async fn supervise(shared: &Shared, mut grant: watch::Receiver<Grant>, stop: &CancellationToken) {
+    let mut tasks = JoinSet::new();
+    let mut is_stopping = false;
+    while !(is_stopping && tasks.is_empty()) {
+        shared.supervisor().reconcile(&grant.borrow_and_update().clone(), &mut tasks);
+        tokio::select! {
+            biased;
+            () = stop.cancelled(), if !is_stopping => {
+                is_stopping = true;
+                shared.supervisor().unload();
+            }
+            () = shared.reloaded.notified() => {}
+            Ok(()) = grant.changed() => {}
+            Some(first) = tasks.join_next() => {
+                for name in std::iter::once(first).chain(std::iter::from_fn(|| tasks.try_join_next())).flatten() {
+                    if shared.supervisor().on_end(&name) {
+                        shared.changed.notify_one();
+                    }
+                }
+            }
+        }
+    }
+}
+
+struct Shared {
+    supervisor: Mutex<Supervisor>,
+    reloaded: Notify,
+    /// What the process has or runs has changed, so the leases should.
+    changed: Notify,
+}
+
+impl Shared {
+    fn supervisor(&self) -> MutexGuard<'_, Supervisor> {
+        self.supervisor.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+async fn hold_leases(
+    bus: &Arc<Bus>,
+    leaseholder: &mut Leaseholder,
+    shared: &Shared,
+    stop: &CancellationToken,
+    announced: oneshot::Sender<()>,
+) {
+    let mut announced = Some(announced);
+    loop {
+        let removed = leaseholder.renew(|| shared.supervisor().local()).await;
+        announced.take();
+        for name in removed.into_iter().filter(|_| !stop.is_cancelled()) {
+            tokio::spawn(report::mark_removed(bus.clone(), name));
+        }
+        sleep(BEAT / 20).await;
+        let _ = timeout(if bus.connected().is_ok() { BEAT - BEAT / 20 } else { BEAT / 20 }, shared.changed.notified())
+            .await;
+    }
+}
+
+/// Where NATS refuses to store the records, delivery goes on without them.
+async fn begin_migrations(bus: &Bus) -> Vec<Migration> {
+    loop {
+        match bus.begin_migrations().await {
+            Ok(migrations) => return migrations,
+            Err(cause) if cause.is_outage() => sleep(Duration::from_millis(100)).await,
+            Err(cause) => {
+                tracing::error!(%cause, "cannot look for earlier deliveries that need records: the next start tries again");
+                return Vec::new();
+            }
+        }
+    }
+}
+
+async fn finish_migrations(bus: Arc<Bus>, migrations: Vec<Migration>) {
+    for mut migration in migrations {
+        while let Err(cause) = bus.finish_migration(&mut migration).await {
+            tracing::warn!(%cause, "cannot make the records of earlier deliveries just now");
+            sleep(Duration::from_secs(30)).await;
         }
     }
 }

@@ -7,13 +7,16 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::attach::refuse_if_renamed;
-use super::context::{Context, Feed};
-use super::report::Reporter;
+use super::context::Context;
+use super::feed::Feed;
+use super::report::{Reporter, show};
+use super::scheduler::Scheduler;
 use super::survey::Survey;
 use crate::bus::backlog::Backlog;
 use crate::bus::state::Position;
 use crate::bus::{Bus, BusError};
 use crate::clock::Time;
+use crate::telemetry::metrics;
 
 const WHILE_BUSY: Duration = Duration::from_secs(1);
 /// While there is a backlog that this process is not working on, or may be one. An idle destination is measured only
@@ -21,9 +24,13 @@ const WHILE_BUSY: Duration = Duration::from_secs(1);
 const WHILE_WAITING: Duration = Duration::from_secs(5);
 /// Keeps an unchanged position from expiring.
 const REWRITE_POSITION: Duration = Duration::from_hours(1);
+/// In the place of a subject: the queue of replayed letters, or a destination whose subjects are unknown.
+const NO_SUBJECT: &str = "";
 
 pub struct Monitor<'a> {
+    scheduler: &'a Scheduler,
     context: &'a Context,
+    subject: &'a str,
     feed: &'a Feed,
     position: Position,
     stored: Option<(Position, Instant)>,
@@ -34,26 +41,35 @@ pub struct Monitor<'a> {
 }
 
 impl<'a> Monitor<'a> {
-    pub fn new(context: &'a Context, feed: &'a Feed, position: Position) -> Self {
-        Self { context, feed, position, stored: None, may_be_behind: true, oldest: None }
+    pub fn new(scheduler: &'a Scheduler, subject: &'a str, feed: &'a Feed, position: Position) -> Self {
+        Self {
+            scheduler,
+            context: &scheduler.context,
+            subject,
+            feed,
+            position,
+            stored: None,
+            may_be_behind: true,
+            oldest: None,
+        }
     }
 
     /// Sets `expiring` while the oldest event is near the stream's age limit. Ends when the consumer or its stream is gone.
-    pub async fn run(
-        mut self,
-        was_busy: impl Fn() -> bool,
-        expiring: &watch::Sender<bool>,
-    ) -> Result<Infallible, BusError> {
-        let Context { bus, destination, reporter, .. } = self.context;
+    pub async fn run(mut self, expiring: &watch::Sender<bool>) -> Result<Infallible, BusError> {
+        let Context { bus, reporter, term, .. } = self.context;
+        let mut activity = 0;
         let mut due = Some(Instant::now());
         loop {
+            while !term.is_valid() {
+                tokio::time::sleep(WHILE_BUSY).await;
+            }
             // Nothing is read during a pause, so only measuring shows what arrives.
             if self.context.is_paused() {
                 self.may_be_behind = true;
                 due.get_or_insert_with(Instant::now);
             }
-            let is_renamed = bus.streams.renamed_to(&destination.subject).is_some();
-            let is_busy = was_busy() || *expiring.borrow();
+            let is_renamed = bus.streams.renamed_to(self.subject).is_some();
+            let is_busy = self.scheduler.was_busy(&mut activity) || *expiring.borrow();
             if is_busy || is_renamed || reporter.is_due() || due.is_some_and(|at| at <= Instant::now()) {
                 due = match self.measure().await {
                     Ok(false) => {
@@ -63,10 +79,13 @@ impl<'a> Monitor<'a> {
                     Ok(true) if is_busy => Some(Instant::now()),
                     Ok(true) => self.may_be_behind.then(|| Instant::now() + WHILE_WAITING),
                     Err(cause) => {
-                        tracing::debug!(destination = destination.name, %cause, "cannot measure the backlog");
+                        tracing::debug!(destination = reporter.name, %cause, "cannot measure the backlog");
                         Some(Instant::now())
                     }
                 };
+            }
+            if is_busy {
+                reporter.set_expected(self.scheduler.with_policy(|policy| policy.expected().map(Into::into).collect()));
             }
             reporter.store().await;
             let age = self.oldest.map(|time| bus.state.now().after(time));
@@ -78,12 +97,13 @@ impl<'a> Monitor<'a> {
 
     /// Returns whether the consumer is still there, and still gets the subject's events.
     async fn measure(&mut self) -> Result<bool, BusError> {
-        let (Context { bus, destination, reporter, survey, .. }, position) = (self.context, &mut self.position);
+        let Context { bus, reporter, survey, .. } = self.context;
+        let position = &mut self.position;
         let stream = bus.streams.info(&self.feed.stream).await?.inspect(|stream| self.context.saw(stream));
         let Some(stream) = stream.filter(|stream| stream.created == position.stream_created) else {
             return Ok(false);
         };
-        if refuse_if_renamed(bus, &stream, &destination.subject).is_err() {
+        if refuse_if_renamed(bus, &stream, self.subject).is_err() {
             return Ok(false);
         }
         let Some(consumer) = bus.consumers.get(&self.feed.stream, &self.feed.consumer).await? else {
@@ -92,24 +112,22 @@ impl<'a> Monitor<'a> {
         let gone = stream.state.first_seq.saturating_sub(position.done + 1);
         if gone > 0 && stream.keeps_delivered() && self.may_be_behind {
             tracing::warn!(
-                destination = destination.name,
+                destination = reporter.name,
                 stream = self.feed.stream,
                 up_to = gone,
                 "events aged out of the stream, or were removed, before delivery reached them: those on {} are not delivered",
-                destination.subject
+                self.subject
             );
         }
         position.done = (position.done + gone).max(consumer.done());
-        let oldest = bus.streams.next_record(&self.feed.stream, &destination.subject, position.done + 1).await?;
+        let oldest = bus.streams.next_record(&self.feed.stream, self.subject, position.done + 1).await?;
         position.done = position.done.max(oldest.as_ref().map_or(stream.state.last_seq, |record| record.seq - 1));
-        self.context.receipts.store_ahead_of(position.done, &bus.state).await;
         self.oldest = oldest.map(|record| record.time).filter(|_| consumer.backlog() > 0);
-        let mut backlog = Backlog { events: consumer.backlog(), oldest: self.oldest };
-        if survey.borrow().queued.is_some() {
-            backlog = backlog.plus(bus.replayed_backlog(&destination.name).await?);
-        }
-        reporter.set_backlog(backlog);
-        self.may_be_behind = backlog.events > 0 || self.context.is_paused();
+        let has_queued = survey.borrow().queued.is_some();
+        let replayed = if has_queued { bus.replayed_backlog(&reporter.name).await? } else { Backlog::default() };
+        reporter.set_backlog(NO_SUBJECT, replayed);
+        reporter.set_backlog(self.subject, Backlog { events: consumer.backlog(), oldest: self.oldest });
+        self.may_be_behind = consumer.backlog() + replayed.events > 0 || self.context.is_paused();
 
         if self.stored.as_ref().is_none_or(|(old, when)| old != position || when.elapsed() > REWRITE_POSITION) {
             let written = bus.state.put_position(&self.feed.consumer, position).await;
@@ -121,14 +139,25 @@ impl<'a> Monitor<'a> {
 
 /// Reports a destination whose file is broken as off, with the backlog of the subject that it last had.
 pub async fn watch_broken(bus: &Bus, reporter: &Reporter, mut survey: watch::Receiver<Survey>, fault: &str) {
-    reporter.set_off(Some(format!("its file is invalid: {fault}")));
+    reporter.set_off(NO_SUBJECT, Some(format!("its file is invalid: {fault}")));
     loop {
         let measure = async { bus.backlog(&bus.state.status(&reporter.name).await?.unwrap_or_default()).await };
         match measure.await {
-            Ok(backlog) => reporter.set_backlog(backlog),
+            Ok(backlog) => reporter.set_backlog(NO_SUBJECT, backlog),
             Err(cause) => tracing::debug!(destination = reporter.name, %cause, "cannot measure the backlog"),
         }
         reporter.store().await;
+        let _ = tokio::time::timeout(WHILE_WAITING, survey.changed()).await;
+    }
+}
+
+/// Keeps the gauges of a destination that another process delivers to, so that every process shows the same.
+pub async fn watch_elsewhere(bus: &Bus, name: &str, mut survey: watch::Receiver<Survey>) {
+    let metrics = metrics::get().destination(name);
+    loop {
+        if let Ok(Some(status)) = bus.state.status(name).await {
+            show(&metrics, &status, &survey.borrow(), bus.state.now());
+        }
         let _ = tokio::time::timeout(WHILE_WAITING, survey.changed()).await;
     }
 }

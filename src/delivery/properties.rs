@@ -86,14 +86,14 @@ proptest! {
         (model, bytes) in file().prop_flat_map(|(model, text)| (Just(model), saved(text)))
     ) {
         let read = parse(bytes)?;
-        prop_assert_eq!(&read.subject, &model.subject);
+        prop_assert_eq!(&read.subjects, &[model.subject]);
         prop_assert_eq!(read.url("acme").map(String::from), Ok(model.url.replace("{account}", "acme")));
         prop_assert_eq!(read.url_per_account, model.url.contains("{account}"));
         let authorization = read.headers.get("authorization").map(|value| value.as_bytes().to_vec());
         prop_assert_eq!(authorization, model.bearer.map(|token| format!("Bearer {token}").into_bytes()));
         let signature = |key: Key| key.sign(0, b"{}");
         prop_assert_eq!(read.signing_keys.first().cloned().map(signature), model.signing_secret.as_deref().map(Key::new).map(signature));
-        prop_assert_eq!(read.timeout, model.timeout.map_or(Duration::from_secs(15), |(_, span)| span));
+        prop_assert_eq!(read.timeout, model.timeout.map_or(Duration::from_secs(30), |(_, span)| span));
         prop_assert_eq!(read.retry.give_up_after, model.give_up_after.map_or(Duration::from_hours(72), |(_, span)| span));
         prop_assert_eq!(read.concurrency, model.concurrency.unwrap_or(16));
         prop_assert_eq!(read.start.map(|start| start == Start::New), model.starts_new);

@@ -1,6 +1,6 @@
-//! A destination's status and metrics, for the console and the commands in any process.
+//! A destination's status and metrics, for the console and the commands in any process. Only its owner writes them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 use super::survey::Survey;
 use crate::bus::backlog::Backlog;
+use crate::bus::leases::Meaning;
 use crate::bus::state::{AccountFailure, Status};
 use crate::bus::{Bus, BusError};
 use crate::clock::Time;
@@ -28,22 +29,26 @@ pub struct Reporter {
 }
 
 struct Local {
-    /// Its `failing` holds only what has not been stored yet.
     status: Status,
-    /// Each account's latest success that has not been stored yet.
-    successes: HashMap<String, Time>,
+    /// By subject.
+    off: BTreeMap<String, String>,
+    backlogs: BTreeMap<String, Backlog>,
+    /// The accounts that have had a success, until what the last owner stored has been read.
+    unmerged: Option<BTreeSet<String>>,
     changed: bool,
     rewrite_at: Instant,
-    roll_call: u64,
 }
 
 impl Reporter {
-    /// With an empty `subject` and `origin`, those that were stored before are kept.
-    pub fn new(bus: Arc<Bus>, survey: watch::Receiver<Survey>, name: &str, subject: &str, origin: &str) -> Self {
-        let status =
-            Status { destination: name.into(), subject: subject.into(), origin: origin.into(), ..Status::default() };
-        let local =
-            Local { status, successes: HashMap::new(), changed: true, rewrite_at: Instant::now(), roll_call: 0 };
+    pub fn new(bus: Arc<Bus>, survey: watch::Receiver<Survey>, name: &str) -> Self {
+        let local = Local {
+            status: Status { destination: name.into(), ..Status::default() },
+            off: BTreeMap::new(),
+            backlogs: BTreeMap::new(),
+            unmerged: Some(BTreeSet::new()),
+            changed: true,
+            rewrite_at: Instant::now(),
+        };
         Self { name: name.into(), metrics: metrics::get().destination(name), bus, survey, local: Mutex::new(local) }
     }
 
@@ -51,97 +56,155 @@ impl Reporter {
         self.local.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Returns whether that changed it.
+    fn set<T: PartialEq>(&self, field: impl FnOnce(&mut Status) -> &mut T, value: T) -> bool {
+        let mut local = self.local();
+        let field = field(&mut local.status);
+        let is_new = *field != value;
+        *field = value;
+        local.changed |= is_new;
+        is_new
+    }
+
+    /// Without this, the subjects and origin that were stored before are kept.
+    pub fn describe(&self, meaning: &Meaning) {
+        self.set(|status| &mut status.subject, meaning.subjects.join(" "));
+        self.set(|status| &mut status.origin, meaning.origin.clone());
+    }
+
     pub fn delivered(&self, account: &str) {
         self.metrics.delivered.inc();
-        let (mut local, now) = (self.local(), self.bus.state.now());
-        (local.status.last_success, local.changed) = (Some(now), true);
+        self.set(|status| &mut status.last_success, Some(self.bus.state.now()));
+        let mut local = self.local();
         local.status.failing.remove(account);
-        local.successes.insert(account.to_owned(), now);
+        if let Some(accounts) = &mut local.unmerged {
+            accounts.insert(account.to_owned());
+        }
     }
 
-    pub fn failed(&self, account: &str, event: &str, cause: &str) {
+    pub fn failed(&self, account: &str, event: &str, cause: &str, down: bool) {
         self.metrics.failed.inc();
-        let (mut local, time) = (self.local(), self.bus.state.now());
-        (local.status.last_failure, local.status.last_error, local.changed) = (Some(time), Some(cause.into()), true);
-        local.successes.remove(account);
-        local.status.failing.insert(account.into(), AccountFailure { time, event: event.into(), error: cause.into() });
+        let time = self.bus.state.now();
+        self.set(|status| &mut status.last_failure, Some(time));
+        self.set(|status| &mut status.last_error, Some(cause.into()));
+        let failure = AccountFailure { time, event: event.into(), error: cause.into(), down };
+        self.local().status.failing.insert(account.into(), failure);
     }
 
-    pub fn set_off(&self, cause: Option<String>) {
-        self.metrics.up.set(cause.is_none().into());
-        let mut local = self.local();
-        // Losing the consumer may have cut a write short, so attaching always counts as a change.
-        local.changed |= cause.is_none() || local.status.off != cause;
-        local.status.off = cause;
+    pub fn set_off(&self, subject: &str, cause: Option<String>) {
+        let first = {
+            let mut local = self.local();
+            // Losing the consumer may have cut a write short, so attaching always counts as a change.
+            local.changed |= cause.is_none();
+            local.off.remove(subject);
+            local.off.extend(cause.map(|cause| (subject.to_owned(), cause)));
+            local.off.values().next().cloned()
+        };
+        self.set(|status| &mut status.off, first);
     }
 
-    pub fn set_backlog(&self, Backlog { events, oldest }: Backlog) {
-        self.metrics.backlog.set(events.cast_signed());
-        let age = oldest.map(|time| self.bus.state.now().after(time)).unwrap_or_default();
-        self.metrics.backlog_age.set(age.as_secs().cast_signed());
-        let mut local = self.local();
-        local.changed |= (local.status.backlog, local.status.oldest) != (events, oldest);
-        (local.status.backlog, local.status.oldest) = (events, oldest);
+    pub fn set_conflict(&self, conflict: Option<&String>) {
+        self.set(|status| &mut status.conflict, conflict.cloned());
+    }
+
+    /// `cause` is why the last outcome could not be stored.
+    pub fn set_unrecorded(&self, cause: Option<&BusError>) {
+        let cause = cause.map(|cause| format!("the outcomes of its attempts cannot be stored: {cause}"));
+        if self.set(|status| &mut status.unrecorded, cause.clone()) && cause.is_some() {
+            tracing::error!(destination = self.name, cause, "`trace` will not know what became of its events");
+        }
+    }
+
+    pub fn set_expected(&self, types: Vec<String>) {
+        self.set(|status| &mut status.expected, types);
+    }
+
+    pub fn set_backlog(&self, subject: &str, backlog: Backlog) {
+        let Backlog { events, oldest } = {
+            let mut local = self.local();
+            local.backlogs.insert(subject.to_owned(), backlog);
+            local.backlogs.values().fold(Backlog::default(), |sum, one| sum.plus(*one))
+        };
+        self.set(|status| &mut status.backlog, events);
+        self.set(|status| &mut status.oldest, oldest);
     }
 
     /// Whether [`Self::store`] has anything to write.
     pub fn is_due(&self) -> bool {
         let local = self.local();
-        local.changed || Instant::now() >= local.rewrite_at || local.roll_call != self.roll_call()
-    }
-
-    fn roll_call(&self) -> u64 {
-        self.survey.borrow().control(&self.name).map_or(0, |control| control.roll_call)
+        local.changed || Instant::now() >= local.rewrite_at
     }
 
     pub async fn store(&self) {
-        let is_paused = self.survey.borrow().control(&self.name).is_some_and(|control| control.paused.is_some());
-        self.metrics.paused.set(is_paused.into());
+        show(&self.metrics, &self.local().status, &self.survey.borrow(), self.bus.state.now());
         if self.is_due()
-            && let Err(cause) = self.merge_and_store().await
+            && let Err(cause) = self.try_store().await
         {
             self.local().changed = true;
             tracing::debug!(destination = self.name, %cause, "cannot store the status");
         }
     }
 
-    pub async fn mark_removed(&self) {
-        {
-            let mut local = self.local();
-            (local.status.removed, local.changed) = (true, true);
+    async fn try_store(&self) -> Result<(), BusError> {
+        if self.local().unmerged.is_some() {
+            let stored = self.bus.state.status(&self.name).await?.unwrap_or_default();
+            self.local().merge(stored);
         }
-        self.store().await;
-    }
-
-    /// Keeps what an earlier or another worker saw, where that is later.
-    async fn merge_and_store(&self) -> Result<(), BusError> {
-        let stored = self.bus.state.status(&self.name).await?.unwrap_or_default();
-        let (mut status, successes) = {
+        let mut status = {
             let mut local = self.local();
             local.rewrite_at = Instant::now() + Duration::from_secs(fastrand::u64(REWRITE_SECS));
-            (local.changed, local.roll_call) = (false, self.roll_call());
-            let failing = std::mem::take(&mut local.status.failing);
-            (Status { failing, ..local.status.clone() }, std::mem::take(&mut local.successes))
+            local.changed = false;
+            let Status { failing, backlog, last_success, .. } = &mut local.status;
+            // With no backlog an account has nothing left to fail, and may never have a success to show it.
+            failing.retain(|account, failure| {
+                (*backlog > 0 || Some(failure.time) > *last_success) && !self.bus.accounts.is_removed(account)
+            });
+            local.status.clone()
         };
-        if status.subject.is_empty() {
-            (status.subject, status.origin) = (stored.subject, stored.origin);
-        }
-        status.last_success = status.last_success.max(stored.last_success);
-        if stored.last_failure > status.last_failure {
-            (status.last_failure, status.last_error) = (stored.last_failure, stored.last_error);
-        }
-        // With no backlog an account has nothing left to fail, and may never have a success to show it.
-        let is_current = |failure: &AccountFailure| status.backlog > 0 || Some(failure.time) > status.last_success;
-        for (account, failure) in stored.failing {
-            if is_current(&failure) && successes.get(&account).is_none_or(|success| *success < failure.time) {
-                status.failing.entry(account).or_insert(failure);
-            }
-        }
-        status.failing.retain(|account, _| !self.bus.accounts.is_removed(account));
-        while status.failing.len() > MAX_FAILING_ACCOUNTS {
-            status.failing.pop_last();
-        }
+        status.failing = status.failing.into_iter().take(MAX_FAILING_ACCOUNTS).collect();
         status.updated = self.bus.state.now();
         self.bus.state.put_status(&status).await
+    }
+}
+
+impl Local {
+    /// Keeps what the last owner saw, where this one has seen nothing since.
+    fn merge(&mut self, stored: Status) {
+        let Some(succeeded) = self.unmerged.take() else { return };
+        let status = &mut self.status;
+        if status.subject.is_empty() {
+            status.subject = stored.subject;
+            status.origin = stored.origin;
+        }
+        if status.expected.is_empty() {
+            status.expected = stored.expected;
+        }
+        if status.last_failure.is_none() {
+            status.last_failure = stored.last_failure;
+            status.last_error = stored.last_error;
+        }
+        status.last_success = status.last_success.or(stored.last_success);
+        for (account, failure) in stored.failing.into_iter().filter(|(account, _)| !succeeded.contains(account)) {
+            status.failing.entry(account).or_insert(failure);
+        }
+    }
+}
+
+/// Sets the gauges.
+pub fn show(metrics: &DestinationMetrics, status: &Status, survey: &Survey, now: Time) {
+    metrics.up.set((status.off.is_none() && status.conflict.is_none()).into());
+    metrics.paused.set(survey.control(&status.destination).is_some_and(|control| control.paused.is_some()).into());
+    metrics.backlog.set(status.backlog.cast_signed());
+    metrics.backlog_age.set(status.oldest.map_or(0, |time| now.after(time).as_secs()).cast_signed());
+}
+
+/// For a destination that no process has any more.
+pub async fn mark_removed(bus: Arc<Bus>, name: String) {
+    let marked = async {
+        let Some(status) = bus.state.status(&name).await? else { return Ok(()) };
+        bus.state.put_status(&Status { removed: true, updated: bus.state.now(), ..status }).await
+    };
+    if let Err(cause) = marked.await {
+        tracing::debug!(destination = name, %cause, "cannot store the status");
     }
 }

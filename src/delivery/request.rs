@@ -3,28 +3,26 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use humantime::format_duration;
 use reqwest::header::{CONTENT_TYPE, HeaderValue};
 use reqwest::{Response, StatusCode};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::destination::{Destination, Format};
+use super::parcel::Parcel;
 use super::policy::Signal;
+use crate::bus::deliveries::Run;
 use crate::bus::headers::encode_tags;
-use crate::bus::letters::Letter;
 use crate::clock::Time;
 use crate::http_client;
-use crate::stripe::accounts::{Account, name_in};
-use crate::stripe::event::Event;
+use crate::stripe::accounts::{Account, DEFAULT, name_in};
 use crate::stripe::signature;
 
 /// An answer's body is read this far, so that its connection can be used again.
 const MAX_READ_BYTES: usize = 64 << 10;
 const MAX_READ_TIME: Duration = Duration::from_millis(250);
 const MAX_KEPT_BYTES: usize = 2 << 10;
-/// What a proxy answers when the handler behind it does not.
-const GATEWAY_ERRORS: [StatusCode; 3] =
-    [StatusCode::BAD_GATEWAY, StatusCode::SERVICE_UNAVAILABLE, StatusCode::GATEWAY_TIMEOUT];
 
 pub struct Failure {
     pub signal: Signal,
@@ -60,18 +58,21 @@ struct Envelope<'a> {
 pub async fn send(
     destination: &Destination,
     signer: Option<&Account>,
-    letter: &Letter,
-    event: &Event<'_>,
-    attempt: u32,
+    parcel: &Parcel,
+    run: &Run,
 ) -> Result<u16, Failure> {
+    let letter = &parcel.letter;
     let (stamp, format) = (&letter.stamp, destination.format);
     let account = name_in(&stamp.account);
-    let url = destination.url(account).map_err(|cause| Failure::new(Signal::NotSent, format!("url: {cause}")))?;
+    let url = destination.url(account).map_err(|cause| Failure::new(Signal::Unreachable, format!("url: {cause}")))?;
     let content_type = if format == Format::CloudEvents { "application/cloudevents+json" } else { "application/json" };
     let mut request = (destination.client.post(url.clone()).headers(destination.headers.clone()))
         .header(CONTENT_TYPE, content_type)
         .header("Stripe-Router-Account", account)
-        .header("Stripe-Router-Attempt", attempt);
+        .header("Stripe-Router-Attempt", run.attempts);
+    if run.stale {
+        request = request.header("Stripe-Router-Stale", "true");
+    }
     if !stamp.inherited.is_empty() {
         request = request.header("Stripe-Router-Inherited", encode_tags(&stamp.inherited));
     }
@@ -80,25 +81,28 @@ pub async fn send(
     }
     let mut signature = String::new();
     request = match format {
-        Format::Stripe if stamp.shared && destination.confuses_accounts() => {
-            let cause = "several accounts feed this subject, so with `format: stripe` the URL needs {account}, or the file `sign_as_account`";
-            return Err(Failure::new(Signal::NotSent, cause));
+        Format::Stripe if destination.confuses_accounts(stamp.shared, account != DEFAULT) => {
+            let cause = "several accounts can feed this destination, so with `format: stripe` the URL needs {account}, or the file `sign_as_account`";
+            return Err(Failure::new(Signal::Unreachable, cause));
         }
         Format::Stripe if destination.sign_as_account && signer.is_none() => {
             let cause = "`sign_as_account`: this process lacks the account's secrets; give it SECRETS_KEY, ACCOUNTS_DIR \
                          or STRIPE_WEBHOOK_SECRET, and see that `accounts list` shows no fault";
-            return Err(Failure::new(Signal::NotSent, cause));
+            return Err(Failure::new(Signal::Unreachable, cause));
         }
         Format::Stripe => {
             let keys = signer.map_or(&destination.signing_keys, |signer| &signer.keys);
             signature = signature::sign(keys, Time::now().secs(), &letter.body);
             request.header("Stripe-Signature", &signature).body(letter.body.clone())
         }
-        Format::Envelope | Format::CloudEvents => request.body(envelope(letter, event, format)),
+        Format::Envelope | Format::CloudEvents => request.body(envelope(parcel, format)),
     };
     let response = request.send().await.map_err(|error| {
         let signal = if error.is_connect() { Signal::Unreachable } else { Signal::Unanswered };
-        Failure::new(signal, http_client::describe(error))
+        match error.is_timeout() {
+            true => Failure::new(signal, format!("timeout: no answer within {}", format_duration(destination.timeout))),
+            false => Failure::new(signal, http_client::describe(error)),
+        }
     })?;
     let (status, retry_after) = (response.status(), http_client::retry_after(&response));
     let redactor = destination.redactor.as_ref().filter(|_| !status.is_success());
@@ -115,11 +119,16 @@ pub async fn send(
     });
     let note = if status.is_redirection() { " (redirects are not followed)" } else { "" };
     Err(Failure {
-        signal: if GATEWAY_ERRORS.contains(&status) { Signal::Unanswered } else { Signal::Answered },
+        signal: if is_from_a_proxy(status) { Signal::Unanswered } else { Signal::Refused },
         cause: format!("HTTP {status}{note}"),
         retry_after,
         reply: reply.filter(|reply| !reply.trim().is_empty()),
     })
+}
+
+/// What a proxy answers when the handler behind it does not. Those from 520 on are Cloudflare's.
+fn is_from_a_proxy(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 502..=504 | 520..=527 | 530)
 }
 
 /// Returns the first `keep` bytes.
@@ -137,17 +146,18 @@ async fn read_body(mut response: Response, keep: usize) -> Vec<u8> {
     start
 }
 
-fn envelope(letter: &Letter, event: &Event<'_>, format: Format) -> Bytes {
+fn envelope(parcel: &Parcel, format: Format) -> Bytes {
+    let letter = &parcel.letter;
     let (account, tags) = (name_in(&letter.stamp.account), &letter.stamp.inherited);
     // CloudEvents allows an attribute no structure.
     let inherited = || if format == Format::CloudEvents { encode_tags(tags).into() } else { json!(tags) };
     let envelope = Envelope {
         specversion: "1.0",
-        id: &event.id,
-        kind: if event.kind.is_empty() { "unknown" } else { &event.kind },
+        id: &parcel.id,
+        kind: if parcel.kind.is_empty() { "unknown" } else { &parcel.kind },
         source: format!("/stripe/{account}"),
         subject: &letter.subject,
-        time: event.created.map_or(letter.received, Time::from_secs),
+        time: parcel.created.map_or(letter.received, Time::from_secs),
         datacontenttype: "application/json",
         account,
         inherited: (!tags.is_empty()).then(inherited),

@@ -3,25 +3,36 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use futures_util::{StreamExt, stream};
 use tokio::sync::Notify;
 use tokio::time::Instant;
-use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::attempt::{ACCOUNT_REMOVED, Fate, Message};
+use super::attempt::{self, Prepared, Turn};
 use super::context::Context;
-use super::policy::{Action, Kind, Limits, Policy, Signal, Slot, Waiting};
-use crate::bus::headers::Stamp;
+use super::dead_letter::{Cause, DeadLetters};
+use super::feed::Message;
+use super::intake::{self, ACCOUNT_REMOVED, Intake};
+use super::parcel::{Cache, Parcel};
+use super::policy::{
+    Action, Arrival, Attempt, Failed, Limits, Mode, Outcome, Policy, Refill, Signal, Source, Verdict, WINDOW,
+};
+use crate::bus::BusError;
+use crate::bus::deliveries::Outcome as RunOutcome;
 
-/// A waiting message then has more than `timeout` of its consumer's `ack_wait` left when its attempt starts.
-const HEARTBEAT: Duration = Duration::from_secs(3);
-/// Reading stops while this many messages, besides those being sent, wait for NATS to record their fate.
-const MAX_UNSETTLED: usize = 64;
+/// Nothing is sent while this many outcomes wait for NATS to record them.
+const MAX_UNRECORDED: usize = 256;
+/// Reading stops while this many messages wait to become dead letters.
+const MAX_GIVEN_UP: usize = 16 * WINDOW;
+const LOADS_AT_ONCE: usize = 32;
+/// How often a lease that has lapsed, or a pause, is looked at again by what waits for its end.
+pub const RECHECK: Duration = Duration::from_millis(200);
+const AFTER_BUS_ERROR: Duration = Duration::from_secs(5);
 
 pub struct Scheduler {
-    context: Arc<Context>,
-    stop: CancellationToken,
+    pub context: Arc<Context>,
     tasks: TaskTracker,
+    dead_letters: DeadLetters,
     state: Mutex<State>,
     changed: Notify,
     reset_timer: Notify,
@@ -29,120 +40,170 @@ pub struct Scheduler {
 
 struct State {
     policy: Policy<Message>,
-    running: usize,
+    cache: Cache,
+    unrecorded: usize,
+    /// How many readers have yet to see what lies ahead.
+    looking_ahead: usize,
     timer: Option<Instant>,
-    has_worked: bool,
+    /// Grows whenever a message comes or goes.
+    activity: u64,
+}
+
+/// Nothing is sent while one of these exists, since an older event may be among those that are about to be read.
+pub struct LookAhead(Arc<Scheduler>);
+
+impl Drop for LookAhead {
+    fn drop(&mut self) {
+        self.0.state().looking_ahead -= 1;
+        self.0.step();
+    }
+}
+
+fn limits(context: &Context) -> Limits {
+    let destination = context.destination.load();
+    Limits {
+        concurrency: destination.concurrency,
+        spacing: destination.spacing,
+        hold: destination.hold,
+        retry: destination.retry,
+        max_age: context.max_age(),
+    }
 }
 
 impl Scheduler {
-    pub fn new(context: Arc<Context>, stop: CancellationToken) -> Arc<Self> {
-        let destination = &context.destination;
-        let limits = Limits {
-            concurrency: destination.concurrency,
-            spacing: destination.spacing,
-            give_up_after: destination.retry.give_up_after,
-            max_age: None,
-        };
-        let state = State { policy: Policy::new(limits, Instant::now()), running: 0, timer: None, has_worked: false };
-        let (changed, reset_timer) = (Notify::new(), Notify::new());
-        Arc::new(Self { context, stop, tasks: TaskTracker::new(), state: Mutex::new(state), changed, reset_timer })
+    pub fn new(context: Context) -> Arc<Self> {
+        let policy = Policy::new(limits(&context), Instant::now());
+        let state =
+            State { policy, cache: Cache::default(), unrecorded: 0, looking_ahead: 0, timer: None, activity: 0 };
+        Arc::new(Self {
+            context: Arc::new(context),
+            tasks: TaskTracker::new(),
+            dead_letters: DeadLetters::default(),
+            state: Mutex::new(state),
+            changed: Notify::new(),
+            reset_timer: Notify::new(),
+        })
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn push(self: &Arc<Self>, message: Message) {
-        let (record, expires) = (&message.pulled.record, !message.feed.is_replayed());
-        let (stamp, seq, age) =
-            (Stamp::read(&record.headers), record.seq, self.context.bus.state.now().after(record.time));
-        if self.is_removed(&stamp.account) {
-            return self.start(&mut self.state(), Action::GiveUp(message, ACCOUNT_REMOVED.into()));
+    pub fn with_policy<R>(&self, use_it: impl FnOnce(&mut Policy<Message>) -> R) -> R {
+        use_it(&mut self.state().policy)
+    }
+
+    pub fn look_ahead(self: &Arc<Self>) -> LookAhead {
+        self.state().looking_ahead += 1;
+        LookAhead(self.clone())
+    }
+
+    pub async fn examine(&self, message: Message, parcel: Parcel) -> Result<Intake, BusError> {
+        let needs_latest = |account: &str, facts: &_| self.state().policy.needs_latest(account, facts);
+        intake::examine(&self.context, message, parcel, needs_latest).await
+    }
+
+    /// The messages are held, and in the order of their feed.
+    pub fn push(self: &Arc<Self>, intakes: Vec<Intake>) {
+        let now = Instant::now();
+        for intake in intakes {
+            if let Some(arrival) = self.take_in(intake, now) {
+                self.state().policy.push(arrival, now);
+            }
         }
-        let kind = match message.pulled.deliveries {
-            1 if expires => Kind::New,
-            1 => Kind::Replayed,
-            _ => Kind::Returned,
-        };
-        let event = Waiting { item: message, seq, arrived: Instant::now(), age, expires };
-        self.state().policy.push(&stamp.account, stamp.shared, kind, event);
         self.step();
     }
 
-    /// Waits until more messages of this kind are wanted.
-    pub async fn room(&self, kind: Kind) {
+    fn take_in(&self, intake: Intake, now: Instant) -> Option<Arrival<Message>> {
+        self.state().activity += 1;
+        match intake {
+            Intake::Done(message) => drop(self.tasks.spawn(async move { message.acknowledge().await })),
+            Intake::Undeliverable(message, cause) => self.dead_letters.add(message, Cause::Other(cause)),
+            Intake::Due(due) => {
+                let (arrival, parcel) = *due;
+                self.state().cache.put(&arrival.item, parcel, now);
+                return Some(arrival);
+            }
+        }
+        None
+    }
+
+    pub fn wants(&self, source: Source) -> bool {
+        self.dead_letters.len() < MAX_GIVEN_UP && self.state().policy.wants(source, Instant::now())
+    }
+
+    /// Waits until `is_true`, which is tried after each step of the policy.
+    pub async fn until(&self, is_true: impl Fn() -> bool) {
         loop {
             let changed = self.changed.notified();
-            let has_room = {
-                let state = self.state();
-                state.running < state.policy.limits.concurrency + MAX_UNSETTLED
-                    && state.policy.has_room(kind, Instant::now())
-            };
-            if has_room {
+            if is_true() {
                 return;
             }
             changed.await;
         }
     }
 
-    /// Whether it has held any message since the last call.
-    pub fn was_busy(&self) -> bool {
-        let mut state = self.state();
-        std::mem::take(&mut state.has_worked) || state.running > 0 || state.policy.waiting().next().is_some()
+    /// Whether it holds any message, or has since `seen` was last given.
+    pub fn was_busy(&self, seen: &mut u64) -> bool {
+        let state = self.state();
+        std::mem::replace(seen, state.activity) != state.activity || state.policy.held() + self.dead_letters.len() > 0
     }
 
-    /// Wakes the policy at the times that it asks for, and tells JetStream that the waiting messages are still ours.
-    pub async fn keep_time(self: &Arc<Self>) {
-        let (mut survey, mut heartbeat_at) = (self.context.survey.clone(), Instant::now());
-        let mut accounts = self.context.bus.accounts.subscribe();
+    /// Returns once the worker is to stop and the attempts under way have ended.
+    pub async fn run(self: &Arc<Self>) {
+        let context = &*self.context;
+        let dead_letters = self.dead_letters.run(context, || self.changed.notify_waiters());
+        tokio::join!(context.stop.run_until_cancelled(self.keep_time()), dead_letters);
+        self.tasks.close();
+        self.tasks.wait().await;
+        self.dead_letters.store_some(context).await;
+    }
+
+    /// Wakes the policy at the times that it asks for, and at a pause or the removal of an account.
+    async fn keep_time(self: &Arc<Self>) {
+        let accounts = &self.context.bus.accounts;
+        let mut survey = self.context.survey.clone();
+        let mut accounts_changed = accounts.subscribe();
         loop {
             let timer = self.state().timer;
             tokio::select! {
                 () = tokio::time::sleep_until(timer.unwrap_or_else(Instant::now)), if timer.is_some() => {}
                 Ok(()) = survey.changed() => {}
-                Ok(()) = accounts.changed() => self.give_up_removed(),
+                // A removed account's handler is often gone too, and its events would wait behind an open breaker.
+                Ok(()) = accounts_changed.changed() => {
+                    self.state().policy.abandon(|account| accounts.is_removed(account), ACCOUNT_REMOVED, Instant::now());
+                }
                 () = self.reset_timer.notified() => continue,
             }
             self.state().timer = None;
+            self.state().cache.expire(Instant::now());
             self.step();
-            if Instant::now() >= heartbeat_at {
-                heartbeat_at = Instant::now() + HEARTBEAT;
-                self.send_heartbeats();
-            }
         }
     }
 
-    /// Gives back the waiting messages, so that another process gets them at once, and waits for the rest.
-    pub async fn shut_down(&self) {
-        let waiting = self.state().policy.take(|_| true);
-        for message in waiting {
-            message.settle(&self.context, Ok(Fate::Again(Duration::ZERO))).await;
-        }
-        self.tasks.close();
-        self.tasks.wait().await;
-    }
-
-    fn send_heartbeats(&self) {
-        let state = self.state();
-        let messages = state.policy.waiting().map(|event| &event.item);
-        let ours = messages.filter(|message| !self.context.is_replaced(&message.feed));
-        let receipts: Vec<_> = ours.map(|message| message.pulled.receipt.clone()).collect();
-        self.tasks.spawn(async move {
-            for receipt in receipts {
-                receipt.still_working().await;
-            }
-        });
-    }
-
-    fn step(self: &Arc<Self>) {
-        if self.stop.is_cancelled() {
+    pub fn step(self: &Arc<Self>) {
+        let context = &*self.context;
+        if context.stop.is_cancelled() {
             return;
         }
-        let (mut state, now) = (self.state(), Instant::now());
-        state.policy.limits.max_age = self.context.max_age();
-        state.policy.set_paused(self.context.is_paused());
+        let now = Instant::now();
+        let mut state = self.state();
+        let mode = match () {
+            () if context.is_paused() || !context.term.is_valid() => Mode::Paused,
+            () if state.looking_ahead > 0 || state.unrecorded >= MAX_UNRECORDED => Mode::Waiting,
+            () => Mode::Sending,
+        };
+        state.policy.set_limits(limits(context));
+        state.policy.set_mode(mode, now);
         for action in state.policy.step(now) {
-            self.start(&mut state, action);
+            match action {
+                Action::Send(message, attempt) => {
+                    let cached = state.cache.take(&message, now);
+                    self.tasks.spawn(self.clone().send(message, attempt, cached));
+                }
+                Action::GiveUp(message, cause) => self.dead_letters.add(message, Cause::Other(cause)),
+                Action::Load(messages, refill) => drop(self.tasks.spawn(self.clone().load(messages, refill))),
+            }
         }
         if let Some(at) = state.policy.wake_at(now).filter(|at| state.timer.is_none_or(|timer| *at < timer)) {
             state.timer = Some(at);
@@ -151,46 +212,116 @@ impl Scheduler {
         self.changed.notify_waiters();
     }
 
-    fn start(self: &Arc<Self>, state: &mut State, action: Action<Message>) {
-        state.running += 1;
-        self.tasks.spawn(self.clone().carry_out(action));
+    async fn load(self: Arc<Self>, messages: Vec<Message>, refill: Refill) {
+        let mut intakes = stream::iter(messages).map(|message| self.load_one(message)).buffered(LOADS_AT_ONCE);
+        let mut arrivals = Vec::new();
+        while let Some(Some(intake)) = self.context.stop.run_until_cancelled(intakes.next()).await {
+            arrivals.extend(self.take_in(intake, Instant::now()));
+        }
+        self.state().policy.loaded(refill, arrivals, Instant::now());
+        self.step();
     }
 
-    fn is_removed(&self, account: &str) -> bool {
-        self.context.bus.accounts.is_removed(account)
-    }
-
-    /// A removed account's handler is often gone too, and its events would wait behind an open breaker.
-    fn give_up_removed(self: &Arc<Self>) {
-        let mut state = self.state();
-        for message in state.policy.take(|account| self.is_removed(account)) {
-            self.start(&mut state, Action::GiveUp(message, ACCOUNT_REMOVED.into()));
+    async fn load_one(&self, message: Message) -> Intake {
+        loop {
+            let destination = self.context.destination.load_full();
+            let loaded = match Parcel::fetch(&self.context.bus, &destination, &message).await {
+                Ok(Some(parcel)) => self.examine(message.clone(), parcel).await,
+                Ok(None) => return Intake::Done(message),
+                Err(error) => Err(error),
+            };
+            match loaded {
+                Ok(intake) => return intake,
+                Err(error) => self.log_unread(&message, &error),
+            }
+            tokio::time::sleep(5 * RECHECK).await;
         }
     }
 
-    async fn carry_out(self: Arc<Self>, action: Action<Message>) {
-        let context = &*self.context;
-        let (fate, message) = match action {
-            Action::Send(message, slot) => {
-                let mut slot = Some(slot);
-                let fate = message.attempt(context, |signal, cause| self.finish(slot.take(), signal, cause)).await;
-                self.finish(slot, Signal::NotSent, "");
-                (fate, message)
-            }
-            Action::Postpone(message, delay) => (Ok(Fate::Again(delay)), message),
-            Action::GiveUp(message, cause) => (Box::pin(message.give_up(context, cause)).await, message),
-        };
-        message.settle(context, fate).await;
-        let mut state = self.state();
-        (state.running, state.has_worked) = (state.running - 1, true);
-        self.changed.notify_waiters();
+    pub fn log_unread(&self, message: &Message, cause: &BusError) {
+        let destination = self.context.name();
+        let seq = message.seq;
+        if !cause.is_outage() {
+            self.context.failure_log.run(|suppressed| {
+                tracing::error!(destination, seq, %cause, suppressed, "the message stays in its stream for now");
+            });
+        }
     }
 
-    /// Gives the slot back, unless that has been done. Returns whether the destination seems down.
-    fn finish(self: &Arc<Self>, slot: Option<Slot>, signal: Signal, cause: &str) -> bool {
-        let Some(slot) = slot else { return false };
-        let down = self.state().policy.finish(slot, signal, cause, Instant::now());
+    async fn send(self: Arc<Self>, message: Message, attempt: Attempt, mut cached: Option<Box<Parcel>>) {
+        let context = &*self.context;
+        let prepared = loop {
+            let prepared = attempt::prepare(context, &message, cached.take()).await;
+            // Preparing takes time, and no attempt may start once the lease has lapsed.
+            if context.may_send() && !prepared.as_ref().is_err_and(BusError::is_outage) {
+                break prepared;
+            }
+            if context.stop.run_until_cancelled(tokio::time::sleep(RECHECK)).await.is_none() {
+                return;
+            }
+        };
+        match prepared {
+            Ok(Prepared::Ready(turn)) => self.take_turn(turn, &message, attempt).await,
+            Ok(Prepared::Gone) => {
+                self.finish(attempt, Outcome::Gone);
+                message.acknowledge().await;
+            }
+            Ok(Prepared::Undeliverable(cause)) => {
+                self.finish(attempt, Outcome::Gone);
+                self.dead_letters.add(message.clone(), Cause::Other(cause));
+            }
+            Err(error) => {
+                self.log_unread(&message, &error);
+                let failed = Failed {
+                    item: message.clone(),
+                    signal: Signal::NotSent,
+                    cause: error.to_string(),
+                    attempts: 1,
+                    asked: Some(AFTER_BUS_ERROR),
+                    left: Duration::MAX,
+                };
+                self.finish(attempt, Outcome::Failed(failed));
+            }
+        }
+    }
+
+    /// The next attempt does not wait for this one's record, unless it may need to read that.
+    async fn take_turn(self: &Arc<Self>, mut turn: Box<Turn<'_>>, message: &Message, attempt: Attempt) {
+        let result = turn.send(attempt.is_stale).await;
+        let is_delivered = turn.run.outcome == RunOutcome::Delivered;
+        let latest = if is_delivered { attempt.latest_after } else { attempt.latest };
+        let is_early = turn.may_have_twin() && Box::pin(turn.record(latest)).await.is_ok();
+        self.state().unrecorded += 1;
+        match result {
+            Ok(()) => {
+                self.finish(attempt, if is_delivered { Outcome::Delivered } else { Outcome::Gone });
+                if is_early || turn.record(latest).await.is_ok() {
+                    turn.close().await;
+                }
+            }
+            Err(failure) => {
+                let verdict = self.finish(attempt, Outcome::Failed(turn.failed(&failure)));
+                verdict.iter().zip([failure]).for_each(|(verdict, failure)| turn.note(failure, verdict));
+                match turn.run.next {
+                    Some(_) => drop(Box::pin(turn.record(latest)).await),
+                    None => self.dead_letters.add(message.clone(), Cause::LastAttempt(Box::new(turn.run))),
+                }
+            }
+        }
+        let was_full = {
+            let mut state = self.state();
+            state.activity += 1;
+            state.unrecorded -= 1;
+            state.unrecorded + 1 == MAX_UNRECORDED
+        };
+        if was_full {
+            self.step();
+        }
+    }
+
+    fn finish(self: &Arc<Self>, attempt: Attempt, outcome: Outcome<Message>) -> Option<Verdict> {
+        let verdict = self.state().policy.finish(attempt, outcome, Instant::now());
         self.step();
-        down
+        verdict
     }
 }

@@ -1,214 +1,227 @@
-//! One destination's worker: it reads the routed events and the replayed letters into the scheduler.
+//! One destination's worker: it keeps a reader on each of its subjects, and on its replayed letters.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use tokio::sync::watch;
-use tokio::time::Instant;
-use tokio_util::sync::CancellationToken;
+use tokio::time::{Instant, sleep, timeout};
 
-use super::attach::Attacher;
-use super::attempt::Message;
-use super::context::{Context, Feed};
+use super::attach::{Attached, Attacher};
+use super::context::Context;
+use super::feed::Feed;
 use super::monitor::Monitor;
-use super::policy::Kind;
+use super::policy::Source;
 use super::policy::retry::jitter;
-use super::scheduler::Scheduler;
-use crate::bus::pull::{Next, Puller};
-use crate::bus::state::Position;
+use super::reader::{Progress, Reader};
+use super::scheduler::{LookAhead, RECHECK, Scheduler};
 use crate::bus::{BusError, names};
 use crate::telemetry::throttle::Latest;
 
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const SLOWEST_RETRY: Duration = Duration::from_secs(8);
-/// How long a pull request stays open. One can be lost unnoticed, so it is short while events flow.
-const BUSY_PULL: Duration = Duration::from_secs(2);
-const IDLE_PULL_MILLIS: std::ops::Range<u64> = 10_000..20_000;
+/// For a consumer that NATS refuses, as at its limit, where hundreds of workers may be trying.
+const SLOWEST_AFTER_REFUSAL: Duration = Duration::from_secs(60);
 /// A consumer that can be found but not read turns its destination off after this many tries in a row.
 const MAX_FAILED_READS: u32 = 3;
+/// How far Stripe's clock may be ahead of NATS's.
+const CLOCK_SLACK: Duration = Duration::from_secs(60);
 
 pub struct Worker {
+    pub scheduler: Arc<Scheduler>,
     context: Arc<Context>,
-    scheduler: Arc<Scheduler>,
-    stop: CancellationToken,
+    progress: Progress,
+}
+
+/// The reading of one subject.
+struct Subject<'a> {
+    name: &'a str,
     /// Events near the stream's age limit are read even during a pause, to be kept as dead letters.
     expiring: watch::Sender<bool>,
     failed_reads: AtomicU32,
-    /// The logged cause of its being off.
-    problem: Mutex<Latest>,
 }
 
 impl Worker {
-    pub fn new(context: Context, stop: CancellationToken) -> Self {
-        let context = Arc::new(context);
-        Self {
-            scheduler: Scheduler::new(context.clone(), stop.clone()),
-            context,
-            stop,
-            expiring: watch::Sender::new(false),
-            failed_reads: AtomicU32::new(0),
-            problem: Mutex::default(),
-        }
+    pub fn new(context: Context) -> Self {
+        let scheduler = Scheduler::new(context);
+        Self { context: scheduler.context.clone(), scheduler, progress: Progress::default() }
     }
 
-    /// Returns once `stop` is cancelled and the attempts in flight have ended. `loaded` is when the file was.
+    /// Returns once it is to stop and the attempts in flight have ended. `loaded` is when the file was.
     pub async fn run(self, attacher: Arc<Attacher>, loaded: Instant) {
-        let keep_time = self.stop.run_until_cancelled(self.scheduler.keep_time());
-        tokio::join!(self.read_routed(&attacher, loaded), self.read_replayed(), keep_time);
-        self.scheduler.shut_down().await;
-        let _ = tokio::time::timeout(FIRST_RETRY, self.context.receipts.store_all(&self.context.bus.state)).await;
+        let destination = self.context.destination.load_full();
+        let subjects =
+            join_all(destination.subjects.iter().map(|subject| self.keep_reading(subject, &attacher, loaded)));
+        let readers = self.context.stop.run_until_cancelled(async { tokio::join!(subjects, self.read_replayed()) });
+        tokio::join!(readers, self.scheduler.run());
     }
 
-    async fn read_routed(&self, attacher: &Attacher, loaded: Instant) {
-        let (mut survey, mut wait) = (self.context.survey.clone(), FIRST_RETRY);
-        survey.mark_unchanged();
-        while let Some(attached) = self.stop.run_until_cancelled(Box::pin(attacher.attach(&self.context, loaded))).await
-        {
-            let result = match attached {
-                Ok((feed, position)) => self.read_attached(Arc::new(feed), position).await,
+    async fn keep_reading(&self, name: &str, attacher: &Attacher, loaded: Instant) {
+        let context = &*self.context;
+        let subject = Subject { name, expiring: watch::Sender::new(false), failed_reads: AtomicU32::new(0) };
+        let mut survey = context.survey.clone();
+        let mut feed: Option<Arc<Feed>> = None;
+        let mut logged = Latest::default();
+        let mut wait = FIRST_RETRY;
+        // Another of its subjects may be quicker to attach, and have newer events.
+        let mut look_ahead = Some(self.scheduler.look_ahead());
+        loop {
+            let connections = context.bus.consumers.connections();
+            let result = match Box::pin(self.attach(name, attacher, loaded, feed.is_none())).await {
+                Ok(attached) => {
+                    let feed =
+                        feed.insert(feed.clone().map_or(attached.feed.clone(), |old| old.or(attached.feed.clone())));
+                    if subject.failed_reads.load(Relaxed) < MAX_FAILED_READS && logged.clear() {
+                        tracing::info!(destination = context.name(), "destination is on");
+                    }
+                    self.read_attached(&subject, feed, attached, look_ahead.take()).await
+                }
                 Err(error) => Err(error),
             };
-            wait = match result {
+            look_ahead = None;
+            wait = match &result {
                 Ok(()) => FIRST_RETRY,
-                Err(error) => {
-                    self.turn_off(&error);
-                    self.stop.run_until_cancelled(self.context.reporter.store()).await;
-                    (wait * 5 / 4).min(SLOWEST_RETRY)
-                }
+                Err(error @ BusError::Api { .. }) if !error.is_outage() => (2 * wait).min(SLOWEST_AFTER_REFUSAL),
+                Err(_) => (wait * 5 / 4).min(SLOWEST_RETRY),
             };
-            self.stop.run_until_cancelled(tokio::time::timeout(jitter(wait), survey.changed())).await;
+            if let Err(error) = result {
+                let cause = error.to_string();
+                // The health check reports a lost connection, once for all destinations.
+                if !matches!(error, BusError::Disconnected(_)) && logged.is_new(&cause) {
+                    tracing::error!(destination = context.name(), cause, "destination is off");
+                }
+                context.reporter.set_off(name, Some(cause));
+                context.reporter.store().await;
+            }
+            let _ = timeout(jitter(wait), survey.wait_for(|survey| survey.connections > connections)).await.map(drop);
         }
+    }
+
+    async fn attach(
+        &self,
+        subject: &str,
+        attacher: &Attacher,
+        loaded: Instant,
+        is_first: bool,
+    ) -> Result<Attached, BusError> {
+        let context = &*self.context;
+        while !context.term.is_valid() {
+            sleep(RECHECK).await;
+        }
+        let attached = attacher.attach(context, subject, loaded).await?;
+        if is_first && !attached.is_new {
+            let status = super::intake::unless_refused(context.bus.state.status(context.name()).await)?;
+            let until = context.bus.state.now().plus(CLOCK_SLACK).secs() * 1000;
+            self.scheduler.with_policy(|policy| policy.resume(until, status.unwrap_or_default().expected));
+        }
+        Ok(attached)
     }
 
     /// Ends when the consumer is lost. It fails only if reading keeps failing.
-    async fn read_attached(&self, feed: Arc<Feed>, position: Position) -> Result<(), BusError> {
-        if self.failed_reads.load(Relaxed) < MAX_FAILED_READS {
-            self.turn_on();
+    async fn read_attached(
+        &self,
+        subject: &Subject<'_>,
+        feed: &Arc<Feed>,
+        attached: Attached,
+        look_ahead: Option<LookAhead>,
+    ) -> Result<(), BusError> {
+        let reporter = &self.context.reporter;
+        if subject.failed_reads.load(Relaxed) < MAX_FAILED_READS {
+            reporter.set_off(subject.name, None);
         }
-        let monitor = Monitor::new(&self.context, &feed, position);
-        let (cause, was_reading) = tokio::select! {
-            ended = self.read(&feed) => match ended {
-                Ok(()) => return Ok(()),
-                Err(error) => (error, true),
-            },
-            Err(error) = monitor.run(|| self.scheduler.was_busy(), &self.expiring) => (error, false),
+        let on_read = || {
+            if subject.failed_reads.swap(0, Relaxed) >= MAX_FAILED_READS {
+                reporter.set_off(subject.name, None);
+            }
         };
-        tracing::debug!(destination = self.context.destination.name, %cause, "lost the consumer");
+        let monitor = Monitor::new(&self.scheduler, subject.name, feed, attached.position);
+        let reading = self.read(feed, attached.tried_until, Some(&subject.expiring), look_ahead, on_read);
+        let (cause, was_reading) = tokio::select! {
+            Err(error) = reading => (error, true),
+            Err(error) = monitor.run(&subject.expiring) => (error, false),
+        };
+        tracing::debug!(destination = self.context.name(), %cause, "lost the consumer");
         let counts = was_reading && !matches!(cause, BusError::Disconnected(_));
-        match counts && self.failed_reads.fetch_add(1, Relaxed) + 1 >= MAX_FAILED_READS {
+        match counts && subject.failed_reads.fetch_add(1, Relaxed) + 1 >= MAX_FAILED_READS {
             true => Err(BusError::Other(format!("its consumer cannot be read: {cause}"))),
             false => Ok(()),
         }
     }
 
-    fn problem(&self) -> MutexGuard<'_, Latest> {
-        self.problem.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn turn_on(&self) {
-        if self.problem().clear() {
-            tracing::info!(destination = self.context.destination.name, "destination is on");
-        }
-        self.context.reporter.set_off(None);
-    }
-
-    fn turn_off(&self, error: &BusError) {
-        let cause = error.to_string();
-        // The health check reports a lost connection, once for all destinations.
-        if !matches!(error, BusError::Disconnected(_)) && self.problem().is_new(&cause) {
-            tracing::error!(destination = self.context.destination.name, cause, "destination is off");
-        }
-        self.context.reporter.set_off(Some(cause));
-    }
-
     /// The consumer for replayed letters is made, and read, only when there is one.
     async fn read_replayed(&self) {
-        let (mut survey, mut checked) = (self.context.survey.clone(), None);
-        let mut problem = Latest::default();
+        let mut survey = self.context.survey.clone();
+        let mut checked = None;
+        let mut feed = None;
+        let mut logged = Latest::default();
         loop {
-            let news = survey.wait_for(|survey| survey.queued.is_some() && survey.queued != checked);
-            let Some(Ok(queued)) =
-                self.stop.run_until_cancelled(news).await.map(|news| news.map(|survey| survey.queued.clone()))
-            else {
-                return;
-            };
-            match Box::pin(self.read_queue()).await {
-                Ok(()) => checked = queued,
+            let news = survey.wait_for(|survey| survey.queued.is_some() && survey.queued != checked).await;
+            let Ok(Some(queued)) = news.map(|survey| survey.queued.clone()) else { return };
+            match Box::pin(self.read_queue(&queued.0, &mut feed)).await {
+                Ok(()) => checked = Some(queued),
                 Err(cause) => {
-                    if !cause.is_outage() && problem.is_new(&cause.to_string()) {
-                        tracing::error!(destination = self.context.destination.name, %cause, "cannot read replayed letters");
+                    if !cause.is_outage() && logged.is_new(&cause.to_string()) {
+                        tracing::error!(destination = self.context.name(), %cause, "cannot read replayed letters");
                     }
-                    self.stop.run_until_cancelled(tokio::time::sleep(2 * FIRST_RETRY)).await;
+                    sleep(2 * FIRST_RETRY).await;
                 }
             }
         }
     }
 
-    async fn read_queue(&self) -> Result<(), BusError> {
-        let (bus, name) = (&self.context.bus, &self.context.destination.name);
+    async fn read_queue(&self, created: &str, feed: &mut Option<Arc<Feed>>) -> Result<(), BusError> {
+        let bus = &self.context.bus;
+        let name = self.context.name();
         if bus.letters.oldest_queued(name).await?.is_none() {
             return Ok(());
         }
-        let (stream, filter) = (bus.letters.redo_stream(), bus.letters.redo_filter(name));
+        let stream = bus.letters.redo_stream();
         let consumer = names::redo_consumer(&bus.settings.namespace, name);
-        bus.consumers.ensure(&self.context.durable(stream, &consumer, &filter), None).await?;
-        self.read(&Arc::new(Feed { stream: stream.into(), consumer, stream_created: None })).await
+        bus.consumers.ensure(&self.context.durable(stream, &consumer, &bus.letters.redo_filter(name)), None).await?;
+        let new = Feed::new(Source::Replayed, stream, created, &consumer);
+        let feed = feed.insert(feed.clone().map_or(new.clone(), |old| old.or(new)));
+        self.read(feed, 0, None, None, || {}).await
     }
 
-    /// Ends at `stop`, or when no replayed letter is left. No request stays open during a pause.
-    async fn read(&self, feed: &Arc<Feed>) -> Result<(), BusError> {
-        let (consumers, mut survey) = (&self.context.bus.consumers, self.context.survey.clone());
-        while self.stop.run_until_cancelled(self.until_reading_is(true, feed)).await.is_some() {
-            let connections = consumers.connections();
-            let mut puller = consumers.puller(&feed.stream, &feed.consumer).await?;
-            let ended = tokio::select! {
-                ended = self.pull(&mut puller, feed) => Some(ended),
-                () = self.stop.cancelled() => None,
-                () = self.until_reading_is(false, feed) => None,
+    /// Ends with an error, or when no replayed letter is left. No request stays open during a pause, or without the lease.
+    async fn read(
+        &self,
+        feed: &Arc<Feed>,
+        tried_until: u64,
+        expiring: Option<&watch::Sender<bool>>,
+        mut look_ahead: Option<LookAhead>,
+        on_read: impl Fn(),
+    ) -> Result<(), BusError> {
+        let context = &*self.context;
+        let mut survey = context.survey.clone();
+        let may_read = || context.term.is_valid() && (!context.is_paused() || expiring.is_some_and(|is| *is.borrow()));
+        loop {
+            // What came meanwhile is read before what is held is sent.
+            look_ahead.get_or_insert_with(|| self.scheduler.look_ahead());
+            self.until_it_is(true, may_read).await;
+            let connections = context.bus.consumers.connections();
+            let mut reader = Reader::new(&self.scheduler, feed, &self.progress, tried_until).await?;
+            look_ahead = None;
+            tokio::select! {
+                ended = reader.run(&on_read) => return ended,
+                () = self.until_it_is(false, may_read) => {}
                 Ok(_) = survey.wait_for(|survey| survey.connections > connections) => {
-                    Some(Err(BusError::Disconnected("the connection was made again".into())))
+                    return Err(BusError::Disconnected("the connection was made again".into()));
                 }
-            };
-            puller.close().await;
-            if let Some(ended) = ended {
-                return ended;
             }
         }
-        Ok(())
     }
 
-    async fn until_reading_is(&self, wanted: bool, feed: &Feed) {
-        let (mut survey, mut expiring) = (self.context.survey.clone(), self.expiring.subscribe());
-        while wanted != (!self.context.is_paused() || !feed.is_replayed() && *expiring.borrow()) {
+    /// Only a state that keeps it from reading is polled, so an idle worker sleeps until its lease would lapse.
+    async fn until_it_is(&self, wanted: bool, may_read: impl Fn() -> bool) {
+        let mut survey = self.context.survey.clone();
+        while may_read() != wanted {
+            let is_calm = !wanted && !self.context.is_paused();
+            let wake_at = if is_calm { self.context.term.valid_until() } else { Instant::now() + RECHECK };
             tokio::select! {
                 Ok(()) = survey.changed() => {}
-                _ = expiring.changed() => {}
-            }
-        }
-    }
-
-    async fn pull(&self, puller: &mut Puller, feed: &Arc<Feed>) -> Result<(), BusError> {
-        let Context { bus, destination, .. } = &*self.context;
-        let kind = if feed.is_replayed() { Kind::Replayed } else { Kind::New };
-        let (batch, mut expires) = (destination.concurrency + 1, BUSY_PULL);
-        loop {
-            if !puller.is_waiting() {
-                self.scheduler.room(kind).await;
-            }
-            let next = puller.next_within(batch, expires).await?;
-            if !feed.is_replayed() && self.failed_reads.swap(0, Relaxed) >= MAX_FAILED_READS {
-                self.turn_on();
-            }
-            match next {
-                Next::Message(pulled) => {
-                    self.scheduler.push(Message { feed: feed.clone(), pulled });
-                    expires = BUSY_PULL;
-                }
-                _ if feed.is_replayed() && bus.letters.oldest_queued(&destination.name).await?.is_none() => {
-                    return Ok(());
-                }
-                _ => expires = Duration::from_millis(fastrand::u64(IDLE_PULL_MILLIS)),
+                () = tokio::time::sleep_until(wake_at) => {}
             }
         }
     }

@@ -12,11 +12,14 @@ use crate::bus::headers::{Marks, Stamp};
 use crate::bus::parked::ParkedEvent;
 use crate::bus::repeat::{Claim, Place, Stored};
 use crate::bus::{Bus, BusError};
-use crate::ownership::{Attempt, Entry, Outcome, Parking, Publication, Reply, Request, Scope, Step};
+use crate::ownership::{Attempt, Entry, Outcome, Parking, Publication, Reply, Request, Scope, Step, Wake};
 use crate::routing::Table;
 use crate::stripe::signature::Signed;
 use crate::telemetry::metrics;
 use crate::text::clip;
+
+/// Stands for a number of waiting events that only a job will find out.
+const MANY: u32 = 1000;
 
 pub(super) struct Driver<'a> {
     pub bus: &'a Bus,
@@ -50,10 +53,11 @@ impl Driver<'_> {
                 Step::Done(outcome) => return Ok(outcome),
                 Step::Failed => return Err(failure.unwrap_or(BusError::Timeout)),
             };
+            let releases = self.releases(attempt);
             let is_in_time = tokio::select! {
                 biased;
                 () = &mut expired => false,
-                () = self.execute_all(requests, &mut replies, &mut failure) => true,
+                () = self.execute_all(requests, releases, &mut replies, &mut failure) => true,
             };
             if !is_in_time {
                 replies.push(note(Err(BusError::Timeout), &mut failure));
@@ -64,25 +68,40 @@ impl Driver<'_> {
         }
     }
 
+    /// How many waiting events will be stored after this one. Its destinations wait for them, as they are older.
+    fn releases(&self, attempt: &Attempt<'_>) -> u32 {
+        if attempt.woken().is_empty() {
+            return 0;
+        }
+        Wake::at_once(attempt.woken(), &self.signed.event.id, attempt.graph())
+            .map_or(MANY, |events| events.len() as u32)
+    }
+
     /// Each is tried even if another fails, so that a broken stream holds up only its own routes.
-    async fn execute_all(&self, mut requests: Vec<Request>, replies: &mut Vec<Reply>, failure: &mut Option<BusError>) {
+    async fn execute_all(
+        &self,
+        mut requests: Vec<Request>,
+        releases: u32,
+        replies: &mut Vec<Reply>,
+        failure: &mut Option<BusError>,
+    ) {
         // Most steps have one request, which needs none of the allocations of a join.
         if requests.len() == 1
             && let Some(request) = requests.pop()
         {
             drop(requests);
-            let result = self.execute(request).await;
+            let result = self.execute(request, releases).await;
             return replies.push(note(result, failure));
         }
-        let results = join_all(requests.into_iter().map(|request| self.execute(request))).await;
+        let results = join_all(requests.into_iter().map(|request| self.execute(request, releases))).await;
         replies.extend(results.into_iter().map(|result| note(result, failure)));
     }
 
     /// The requests that nearly every event makes are kept apart from the rest, whose futures are larger.
-    pub async fn execute(&self, request: Request) -> Result<Reply, BusError> {
+    pub async fn execute(&self, request: Request, releases: u32) -> Result<Reply, BusError> {
         match request {
             Request::WriteEntry { version, entry } => self.write_entry(version, &entry).await,
-            Request::Publish(publication) => self.publish(publication).await,
+            Request::Publish(publication) => self.publish(publication, releases).await,
             Request::ReadMode(subject) => self.read_mode(subject).await,
             request => Box::pin(self.execute_other(request)).await,
         }
@@ -107,7 +126,7 @@ impl Driver<'_> {
             Request::AddJob(job) => bus.jobs.add(&job).await.map(|()| Reply::Done)?,
             Request::Ask(query) => Reply::Answer(Box::pin(self.stripe.look_up(bus, self.signed, &query)).await),
             Request::WriteEntry { version, entry } => self.write_entry(version, &entry).await?,
-            Request::Publish(publication) => self.publish(publication).await?,
+            Request::Publish(publication) => self.publish(publication, 0).await?,
             Request::ReadMode(subject) => self.read_mode(subject).await?,
         })
     }
@@ -130,14 +149,15 @@ impl Driver<'_> {
         Ok(())
     }
 
-    async fn publish(&self, publication: Publication) -> Result<Reply, BusError> {
+    async fn publish(&self, publication: Publication, releases: u32) -> Result<Reply, BusError> {
         let Publication { subject, shared, part, inherited, via, recorded, unconditional, claimed, seq, returns } =
             publication;
         let Signed { account, body, event, .. } = self.signed;
         if event.livemode == Some(true) {
             self.bus.note_live(account, &subject).await?;
         }
-        let stamp = Stamp { account: (*account).to_owned(), inherited, shared, part, via: via.map(Into::into) };
+        let stamp =
+            Stamp { account: (*account).to_owned(), inherited, shared, part, via: via.map(Into::into), releases };
         let (place, claim) =
             (Place { account, event: &event.id, subject: &subject, returns }, claimed.map(|time| Claim { time, seq }));
         let Stored { seq, duplicate, confirm } =

@@ -74,7 +74,7 @@ impl Preview<'_> {
                         }
                         replies.push(match pretended(&request) {
                             Some(reply) => reply,
-                            None => dispatcher.driver(&table, signed).execute(request).await?,
+                            None => dispatcher.driver(&table, signed).execute(request, 0).await?,
                         });
                         continue;
                     }

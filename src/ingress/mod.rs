@@ -18,6 +18,7 @@ pub use answer::Refusal;
 pub use connections::Connection;
 
 use crate::config::settings::Limits;
+use crate::delivery::checkout::CheckoutWait;
 use crate::dispatch::Dispatcher;
 
 pub const WEBHOOK_PATH: &str = "/webhook/stripe";
@@ -26,13 +27,19 @@ struct Ingress {
     dispatcher: Arc<Dispatcher>,
     bodies: body::Bodies,
     max_connections: usize,
+    checkout: CheckoutWait,
 }
 
 pub fn app(dispatcher: Arc<Dispatcher>, limits: Limits) -> Router {
     answer::register_metrics();
     let probes = probes::routes(dispatcher.bus.clone());
-    let ingress =
-        Arc::new(Ingress { dispatcher, bodies: body::Bodies::new(limits), max_connections: limits.connections });
+    let checkout = CheckoutWait::new(dispatcher.bus.clone(), limits.checkout_wait);
+    let ingress = Arc::new(Ingress {
+        dispatcher,
+        bodies: body::Bodies::new(limits),
+        max_connections: limits.connections,
+        checkout,
+    });
     ["", "/", "/{account}", "/{account}/"]
         .into_iter()
         .fold(Router::new(), |router, end| router.route(&format!("{WEBHOOK_PATH}{end}"), post(webhook::handle)))

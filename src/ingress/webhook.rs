@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::{Request, State};
+use tokio::time::Instant;
 
 use super::answer::{Answer, Refusal, Refused};
 use super::connections::Connection;
@@ -12,6 +13,7 @@ use super::{Ingress, WEBHOOK_PATH, admission};
 use crate::bus::headers::encode_tags;
 use crate::bus::{Bus, BusError};
 use crate::clock::Time;
+use crate::delivery::checkout::Session;
 use crate::ownership::{Input, Origin, Outcome};
 use crate::routing::Reason;
 use crate::stripe::accounts::DEFAULT;
@@ -31,7 +33,17 @@ pub async fn handle(State(ingress): State<Arc<Ingress>>, request: Request) -> An
     };
     let connection = head.extensions.get::<Arc<Connection>>().map(Arc::as_ref);
     let header = head.headers.get("stripe-signature").map_or(&[][..], |value| value.as_bytes());
-    receive(&ingress, name, header, body, connection).await.unwrap_or_else(|refused| refuse(&ingress, name, refused))
+    let received = Instant::now();
+    let (answer, session) = match receive(&ingress, name, header, body, connection).await {
+        Ok(accepted) => accepted,
+        Err(refused) => return refuse(&ingress, name, refused),
+    };
+    // By now the body and the account's turn are free for other requests.
+    if let (Answer::Stored { subjects, .. }, Some(session)) = (&answer, session) {
+        let _working = connection.map(Connection::work);
+        Box::pin(ingress.checkout.wait(&session, subjects, received)).await;
+    }
+    answer
 }
 
 async fn receive(
@@ -40,7 +52,7 @@ async fn receive(
     signature: &[u8],
     body: Body,
     connection: Option<&Connection>,
-) -> Result<Answer, Refused> {
+) -> Result<(Answer, Option<Session>), Refused> {
     let (dispatcher, bus) = (&*ingress.dispatcher, &*ingress.dispatcher.bus);
     let is_named = name != DEFAULT;
     let sender = is_named.then(|| bus.accounts.named(name).map_or("", |_| name));
@@ -65,7 +77,7 @@ async fn receive(
     loaded?;
     if signed.event.is_ping() && dispatcher.routes.load().decide(&account.id, &signed.event).routes.is_empty() {
         tracing::info!(id = signed.event.id.as_ref(), account = signed.account, "ping");
-        return Ok(Answer::Filtered(Reason::ThinEvent));
+        return Ok((Answer::Filtered(Reason::ThinEvent), None));
     }
     let _working = connection.map(Connection::work);
     let ticket = match is_named {
@@ -79,7 +91,7 @@ async fn receive(
     if result.is_ok() {
         bus.last_seen.note_event(&account, &signed.event.id, now);
     }
-    Ok(conclude(ingress, &signed, result))
+    Ok((conclude(ingress, &signed, result), Session::of(signed.account, &signed.event)))
 }
 
 async fn load_accounts(bus: &Bus) -> Result<(), Refused> {

@@ -1,6 +1,8 @@
-//! What became of a routed message at each destination that reads it.
+//! What became of an event at each destination, as its delivery records say.
+//!
+//! A consumer's position only tells why a message has no record: it is still to come, or its outcome was not stored.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -8,12 +10,12 @@ use serde::Serialize;
 use super::Ops;
 use super::item::Item;
 use crate::bus::consumer::ConsumerInfo;
-use crate::bus::history::{Action, Episode};
+use crate::bus::deliveries::{DeliveryKey, DeliveryRecord, MessageId, Outcome, Run, RunKind};
 use crate::bus::letters::DeadLetter;
-use crate::bus::receipts::Receipts;
-use crate::bus::state::{Attempts, Outcome, Position, Status};
-use crate::bus::{BusError, Record, names};
+use crate::bus::state::{Position, Status};
+use crate::bus::{BusError, Record};
 use crate::clock::Time;
+use crate::stripe::order::Key;
 
 #[derive(Clone, Default, Serialize)]
 pub struct Delivery {
@@ -21,7 +23,7 @@ pub struct Delivery {
     pub subject: String,
     /// `delivered`, `pending`, `dead`, `discarded`, `skipped` or `unknown`.
     pub state: &'static str,
-    /// Absent where no attempt has failed.
+    /// Absent where there has been none.
     pub attempts: Option<u32>,
     pub last_attempt: Option<Time>,
     pub last_error: Option<String>,
@@ -30,17 +32,32 @@ pub struct Delivery {
     pub next_attempt: Option<Time>,
     /// When it was last delivered by a replay to this destination alone.
     pub resent: Option<Time>,
+    /// A newer event of its object had been delivered before it.
+    pub stale: bool,
     pub note: Option<String>,
+}
+
+/// A replay, resend or discard for one destination that has ended.
+#[derive(Clone, Serialize)]
+pub struct Redelivery {
+    pub time: Time,
+    pub destination: String,
+    /// `replay`, `resend` or `discard`.
+    pub action: &'static str,
+    pub delivered: bool,
+    pub attempts: u32,
+    /// It was left out as stale.
+    pub skipped: bool,
 }
 
 /// All that is known of one event's deliveries.
 #[derive(Default)]
-pub struct Fates {
+pub struct DeliveryHistory {
     /// Of each routed message, with its stream and sequence.
     pub first: Vec<(String, u64, Delivery)>,
-    /// The replays, resends and discards that have ended.
-    pub episodes: Vec<Episode>,
-    /// Of the letters that are dead or queued now, and of a replay that has no episode.
+    /// Oldest first.
+    pub redeliveries: Vec<Redelivery>,
+    /// Of the letters that are dead or queued now.
     pub letters: Vec<Delivery>,
     /// Each destination's state now.
     pub latest: Vec<Delivery>,
@@ -51,8 +68,6 @@ pub(super) struct Deliveries<'a> {
     ops: &'a Ops,
     /// By stream.
     readers: HashMap<String, Arc<[Reader]>>,
-    /// By consumer, those that were read last.
-    receipts: HashMap<String, Receipts>,
     /// The subjects of the queued letters.
     queued: Option<HashSet<String>>,
     has_queued: Option<bool>,
@@ -66,6 +81,10 @@ struct Reader {
 }
 
 impl Reader {
+    fn name(&self) -> &str {
+        self.consumer.description()
+    }
+
     fn start(&self) -> u64 {
         self.position.as_ref().map_or(self.consumer.first_seq(), |position| position.start)
     }
@@ -78,29 +97,73 @@ impl Reader {
         self.has_handed_out(seq) && seq <= self.consumer.done()
     }
 
-    /// Why nothing is being delivered, if that is so.
-    fn standstill(&self) -> Option<String> {
+    /// Why nothing is being delivered from the subject, if that is so.
+    fn standstill(&self, subject: &str) -> Option<String> {
         match &self.status {
             Status { removed: true, .. } => Some("the destination is off: its file was removed".into()),
             Status { off: Some(cause), .. } => Some(format!("the destination is off: {cause}")),
+            status if !status.subject.is_empty() && !status.reads(subject) => {
+                Some("the destination reads other subjects now".into())
+            }
             Status { paused, .. } => paused.map(|_| "the destination is paused".into()),
         }
     }
+
+    /// The message's own delivery, whatever became of its letters. None if another subject brought the event.
+    fn delivery(&self, stream: &str, message: &Record, record: Option<&DeliveryRecord>) -> Option<Delivery> {
+        let run = record.and_then(|record| record.run(&message_id(stream, message)));
+        let mut runs = record.iter().flat_map(|record| &record.runs);
+        let is_twin = run.is_none() && runs.any(|run| run.kind == RunKind::Routed && run.subject != message.subject);
+        let known = run.map_or_else(
+            || Delivery::new(self.name(), &message.subject, "pending"),
+            |run| Delivery::of(self.name(), run),
+        );
+        Some(match known.state {
+            _ if is_twin => return None,
+            "pending" if message.seq < self.start() => {
+                known.is("skipped").noting("it was stored before the destination's start")
+            }
+            "pending" if self.has_passed(message.seq) => {
+                known.is("unknown").noting("the destination is done with it, but no outcome is on record")
+            }
+            "pending" => {
+                let waits = if self.has_handed_out(message.seq) {
+                    "being sent, or waiting for its turn"
+                } else {
+                    "not tried yet"
+                };
+                Delivery { note: self.standstill(&message.subject).or(run.is_none().then(|| waits.into())), ..known }
+            }
+            _ => known,
+        })
+    }
+}
+
+fn message_id(stream: &str, message: &Record) -> MessageId {
+    MessageId { stream: stream.into(), seq: message.seq, stored: message.time }
 }
 
 impl Delivery {
-    fn new(destination: &str, subject: &str, state: &'static str, attempts: Option<Attempts>) -> Self {
+    fn new(destination: &str, subject: &str, state: &'static str) -> Self {
+        Self { destination: destination.to_owned(), subject: subject.to_owned(), state, ..Self::default() }
+    }
+
+    fn of(destination: &str, run: &Run) -> Self {
+        let (state, note) = match run.outcome {
+            Outcome::Pending => ("pending", None),
+            Outcome::Delivered => ("delivered", run.stale.then_some("marked as stale")),
+            Outcome::Skipped => ("skipped", Some("it is stale: a newer event of its object had been delivered")),
+            Outcome::Dead | Outcome::Discarded(_) => ("dead", None),
+        };
         Self {
-            destination: destination.to_owned(),
-            subject: subject.to_owned(),
-            state,
-            attempts: attempts.as_ref().map(|attempts| attempts.count),
-            last_attempt: attempts.as_ref().map(|attempts| attempts.last),
-            next_attempt: attempts.as_ref().and_then(|attempts| attempts.next).filter(|_| state == "pending"),
-            last_reply: attempts.as_ref().and_then(|attempts| attempts.last_reply.clone()),
-            resent: None,
-            last_error: attempts.map(|attempts| attempts.last_error).filter(|error| !error.is_empty()),
-            note: None,
+            attempts: Some(run.attempts).filter(|attempts| *attempts > 0),
+            last_attempt: Some(run.last),
+            last_error: run.failure.as_ref().map(|failure| failure.error.clone()),
+            last_reply: run.reply().cloned(),
+            next_attempt: run.next,
+            stale: run.stale,
+            note: note.map(Into::into),
+            ..Self::new(destination, &run.subject, state)
         }
     }
 
@@ -110,16 +173,37 @@ impl Delivery {
             last_attempt: Some(dead.died),
             last_error: Some(dead.error.clone()),
             last_reply: dead.reply.clone(),
-            ..Self::new(&dead.destination, &dead.letter.subject, "dead", None)
+            ..Self::new(&dead.destination, &dead.letter.subject, "dead")
         }
+    }
+
+    fn is(self, state: &'static str) -> Self {
+        Self { state, next_attempt: None, ..self }
     }
 
     fn noting(self, note: &str) -> Self {
         Self { note: Some(note.into()), ..self }
     }
+
+    /// Brings a message's delivery up to date with the letters that have ended. One that is dead now replaces it.
+    fn after_letters(self, record: &DeliveryRecord) -> Self {
+        let is_delivered_letter = |run: &&Run| run.kind != RunKind::Routed && run.outcome == Outcome::Delivered;
+        let resent = record.runs.iter().rfind(is_delivered_letter).map(|run| run.last);
+        let last = record.runs.iter().filter(|run| run.outcome != Outcome::Pending).max_by_key(|run| run.last);
+        let latest = match (self.state, last.map(|run| (run, run.outcome))) {
+            ("pending" | "delivered", _) | (_, None) => self,
+            ("dead", Some((run, Outcome::Delivered))) if run.kind == RunKind::Replay => {
+                Self::of(&self.destination, run).noting("after its dead letter was replayed")
+            }
+            (_, Some((run, Outcome::Delivered | Outcome::Skipped))) => Self::of(&self.destination, run),
+            (_, Some((run, Outcome::Discarded(_)))) => Self::of(&self.destination, run).is("discarded"),
+            _ => self.is("unknown").noting("it became a dead letter, which has since been rerouted or has expired"),
+        };
+        Self { resent, ..latest }
+    }
 }
 
-impl Fates {
+impl DeliveryHistory {
     /// A destination's latest news replaces its earlier.
     fn set(&mut self, new: Delivery) {
         let old =
@@ -127,22 +211,45 @@ impl Fates {
         let resent = old.and_then(|old| self.latest.remove(old).resent);
         self.latest.push(Delivery { resent: new.resent.or(resent), ..new });
     }
+
+    fn add_redeliveries(&mut self, record: &DeliveryRecord) {
+        for run in record.runs.iter().filter(|run| run.outcome != Outcome::Pending) {
+            let ended = |action, time| Redelivery {
+                time,
+                destination: record.destination.clone(),
+                action,
+                delivered: run.outcome == Outcome::Delivered,
+                attempts: run.attempts,
+                skipped: run.outcome == Outcome::Skipped,
+            };
+            match run.kind {
+                RunKind::Routed => {}
+                RunKind::Replay => self.redeliveries.push(ended("replay", run.last)),
+                RunKind::Resend => self.redeliveries.push(ended("resend", run.last)),
+            }
+            if let Outcome::Discarded(time) = run.outcome {
+                self.redeliveries.push(ended("discard", time));
+            }
+        }
+        self.redeliveries.sort_by_key(|redelivery| redelivery.time);
+    }
 }
 
 impl<'a> Deliveries<'a> {
     pub fn new(ops: &'a Ops) -> Self {
-        Self { ops, readers: HashMap::new(), receipts: HashMap::new(), queued: None, has_queued: None }
+        Self { ops, readers: HashMap::new(), queued: None, has_queued: None }
     }
 
     async fn readers(&mut self, stream: &str) -> Result<Arc<[Reader]>, BusError> {
         if let Some(readers) = self.readers.get(stream) {
             return Ok(readers.clone());
         }
-        let (bus, mut readers) = (&self.ops.bus, Vec::new());
+        let bus = &self.ops.bus;
         let ours = format!("{}__", bus.settings.namespace);
         let mut consumers = bus.consumers.list(stream).await?;
         consumers.retain(|consumer| consumer.name.starts_with(&ours));
         let controls = if consumers.is_empty() { None } else { Some(bus.state.controls().await?) };
+        let mut readers = Vec::new();
         for consumer in consumers {
             let name = consumer.description();
             let (position, status) = tokio::try_join!(bus.state.position(&consumer.name), bus.state.status(name))?;
@@ -172,16 +279,17 @@ impl<'a> Deliveries<'a> {
 
     /// Whether `destination`, or else any, has yet to get the routed event or a replayed letter of it.
     pub async fn is_pending(&mut self, item: &Item, destination: Option<&str>) -> Result<bool, BusError> {
-        let Item::Routed { stream, stamp, record } = item else { return Ok(false) };
+        let Item::Routed { stream, record: message, .. } = item else { return Ok(false) };
         let readers = self.readers(stream).await?;
-        for reader in readers.iter().filter(|reader| is_asked(reader, destination)) {
-            let (name, seq) = (reader.consumer.description(), record.seq);
-            if !reader.consumer.reads(&record.subject) {
-                continue;
-            }
-            let is_open = seq >= reader.start() && !reader.has_passed(seq) && !self.has_receipt(reader, seq).await?;
-            if (is_open && (!reader.has_handed_out(seq) || self.of(reader, record).await?.state == "pending"))
-                || (self.has_queued().await? && self.is_queued(name, &stamp.account, &item.event().id).await?)
+        for reader in
+            readers.iter().filter(|reader| is_asked(reader, destination) && reader.consumer.reads(&message.subject))
+        {
+            let record = match reader.has_handed_out(message.seq) && !reader.has_passed(message.seq) {
+                true => self.record(item, reader.name()).await?,
+                false => None,
+            };
+            if reader.delivery(stream, message, record.as_ref()).is_some_and(|delivery| delivery.state == "pending")
+                || self.has_queued().await? && self.is_queued(reader.name(), item).await?
             {
                 return Ok(true);
             }
@@ -189,110 +297,94 @@ impl<'a> Deliveries<'a> {
         Ok(false)
     }
 
-    async fn is_queued(&mut self, destination: &str, account: &str, id: &str) -> Result<bool, BusError> {
+    async fn record(&self, item: &Item, destination: &str) -> Result<Option<DeliveryRecord>, BusError> {
+        let event = item.event();
+        let account = item.account();
+        let key = DeliveryKey { account, object: Key::of_object(account, &event), event: &event.id, destination };
+        self.ops.bus.deliveries.get(key).await
+    }
+
+    async fn is_queued(&mut self, destination: &str, item: &Item) -> Result<bool, BusError> {
         let letters = &self.ops.bus.letters;
         let queued = match &mut self.queued {
             Some(queued) => queued,
             None => self.queued.insert(letters.queued_subjects().await?),
         };
-        Ok(queued.contains(&letters.queued_subject(destination, account, id)))
+        Ok(queued.contains(&letters.queued_subject(destination, item.account(), &item.event().id)))
     }
 
-    async fn has_receipt(&mut self, reader: &Reader, seq: u64) -> Result<bool, BusError> {
-        let Some(position) = reader.position.as_ref().filter(|_| reader.has_handed_out(seq)) else { return Ok(false) };
-        let name = &reader.consumer.name;
-        if !self.receipts.get(name).is_some_and(|receipts| receipts.covers(seq)) {
-            self.receipts.insert(name.clone(), self.ops.bus.state.receipts(name, &position.stream_created, seq).await?);
-        }
-        Ok(self.receipts[name].has(seq))
-    }
-
-    /// The message's own delivery, whatever became of its letters.
-    async fn of(&mut self, reader: &Reader, record: &Record) -> Result<Delivery, BusError> {
-        let attempts = self.ops.bus.state.attempts(&reader.consumer.name, record).await?;
-        let (state, note) = match attempts.as_ref().map(|attempts| attempts.outcome) {
-            Some(Outcome::Delivered) => ("delivered", None),
-            Some(Outcome::Dead) => ("dead", None),
-            _ if record.seq < reader.start() => ("skipped", Some("it was stored before the destination's start")),
-            _ if reader.has_passed(record.seq) || self.has_receipt(reader, record.seq).await? => ("delivered", None),
-            Some(Outcome::Pending) => ("pending", None),
-            None if reader.has_handed_out(record.seq) => ("pending", Some("being sent, or waiting for its turn")),
-            None => ("pending", Some("not tried yet")),
-        };
-        let note = reader.standstill().filter(|_| state == "pending").or(note.map(Into::into));
-        Ok(Delivery { note, ..Delivery::new(reader.consumer.description(), &record.subject, state, attempts) })
-    }
-
-    /// `items` are some or all of one event's, oldest first. Their bodies are not needed.
-    pub async fn fates(&mut self, account: &str, id: &str, items: &[Item]) -> Result<Fates, BusError> {
-        let (bus, mut fates) = (&self.ops.bus, Fates::default());
-        for item in items {
-            let Item::Routed { stream, record, .. } = item else { continue };
-            for reader in self.readers(stream).await?.iter().filter(|reader| reader.consumer.reads(&record.subject)) {
-                let delivery = self.of(reader, record).await?;
-                fates.first.push((stream.clone(), record.seq, delivery.clone()));
-                fates.set(delivery);
-            }
-        }
-        fates.episodes = bus.state.history(account, id).await?;
-        let given = items.iter().filter_map(|item| if let Item::Dead(dead) = item { Some(dead) } else { None });
-        fates.letters.extend(given.map(Delivery::dead));
-        for delivery in fates.latest.clone() {
-            let delivery = self.after_letters(account, id, delivery, &mut fates).await?;
-            fates.set(delivery);
-        }
-        if self.has_queued().await? {
-            for record in bus.letters.find_queued(account, id).await? {
-                let queued = bus.letters.open(record.clone()).await?;
-                let consumer = names::redo_consumer(&bus.settings.namespace, &queued.destination);
-                let attempts = bus.state.attempts(&consumer, &record).await?;
-                let note = if queued.letter.stamp.via.as_deref() == Some("resend") { "sent again" } else { "replayed" };
-                let delivery = Delivery::new(&queued.destination, &queued.letter.subject, "pending", attempts);
-                fates.letters.push(delivery.noting(note));
-            }
-        }
-        fates.letters.clone().into_iter().for_each(|letter| fates.set(letter));
-        Ok(fates)
-    }
-
-    /// Brings a message's delivery up to date with the letters that have ended, and finds its dead letter.
-    async fn after_letters(
-        &self,
+    /// `items` are some or all of one event's, oldest first. Their bodies are not needed. With none, `object` is unknown.
+    pub async fn history(
+        &mut self,
         account: &str,
         id: &str,
-        delivery: Delivery,
-        fates: &mut Fates,
-    ) -> Result<Delivery, BusError> {
-        let (bus, name) = (&self.ops.bus, &delivery.destination);
-        let episode = fates.episodes.iter().rfind(|episode| episode.destination == *name);
-        let has_died = delivery.state == "dead" || episode.is_some_and(|episode| !episode.delivered);
-        if has_died && !fates.letters.iter().any(|letter| letter.destination == *name) {
-            fates.letters.extend(bus.letters.dead(name, account, id).await?.as_ref().map(Delivery::dead));
+        object: Option<Key>,
+        items: &[Item],
+    ) -> Result<DeliveryHistory, BusError> {
+        let bus = &self.ops.bus;
+        let mut messages = Vec::new();
+        let mut dead = Vec::new();
+        for item in items {
+            match item {
+                Item::Routed { stream, record, .. } => messages.push((stream, record, self.readers(stream).await?)),
+                Item::Dead(letter) => dead.push(Delivery::dead(letter)),
+                Item::Parked(_) => {}
+            }
         }
-        let redelivery = bus.state.redelivery(name, account, id).await?;
-        let resent = redelivery.as_ref().map(|attempts| attempts.last);
-        let delivery = match (delivery.state, redelivery) {
-            ("dead", Some(attempts)) if Some(attempts.last) >= delivery.last_attempt => {
-                let replayed = Delivery::new(name, &delivery.subject, "delivered", Some(attempts));
-                let replayed = replayed.noting("after its dead letter was replayed");
-                if episode.is_none() {
-                    fates.letters.insert(0, replayed.clone());
+        let mut queued = Vec::new();
+        if self.has_queued().await? {
+            for record in bus.letters.find_queued(account, id).await? {
+                queued.push((message_id(bus.letters.redo_stream(), &record), bus.letters.open(record).await?));
+            }
+        }
+        let mut reads = Vec::new();
+        for (stream, message, readers) in &messages {
+            let of_subject = readers.iter().filter(|reader| reader.consumer.reads(&message.subject));
+            reads.extend(of_subject.map(|reader| (stream.as_str(), *message, reader)));
+        }
+        let mut names: BTreeSet<&str> = reads.iter().map(|(.., reader)| reader.name()).collect();
+        names.extend(dead.iter().map(|letter| letter.destination.as_str()));
+        names.extend(queued.iter().map(|(_, letter)| letter.destination.as_str()));
+        let mut records = Vec::new();
+        match object {
+            None => records = bus.deliveries.find(account, id).await?,
+            Some(object) => {
+                for destination in names {
+                    records.extend(bus.deliveries.get(DeliveryKey { account, object, event: id, destination }).await?);
                 }
-                replayed
             }
-            ("skipped", Some(attempts)) => Delivery::new(name, &delivery.subject, "delivered", Some(attempts)),
-            ("dead", _) if episode.is_some_and(|episode| episode.action == Action::Discard) => {
-                Delivery { state: "discarded", ..delivery }
+        }
+        let record = |destination: &str| records.iter().find(|record| record.destination == destination);
+
+        let mut history = DeliveryHistory { letters: dead, ..DeliveryHistory::default() };
+        records.iter().for_each(|record| history.add_redeliveries(record));
+        for (stream, message, reader) in reads {
+            let record = record(reader.name());
+            let Some(first) = reader.delivery(stream, message, record) else { continue };
+            history.first.push((stream.to_owned(), message.seq, first.clone()));
+            let has_died = record.iter().flat_map(|record| &record.runs).any(|run| run.outcome == Outcome::Dead);
+            let is_listed = history.letters.iter().any(|letter| letter.destination == reader.name());
+            if !is_listed && (has_died || first.state == "unknown") {
+                history
+                    .letters
+                    .extend(bus.letters.dead(reader.name(), account, id).await?.as_ref().map(Delivery::dead));
             }
-            // Its dead letter, if that is still there, replaces this.
-            ("dead", _) => Delivery { state: "unknown", ..delivery }
-                .noting("it became a dead letter, which has since been rerouted or has expired"),
-            _ => delivery,
-        };
-        Ok(Delivery { resent, ..delivery })
+            history.set(record.iter().fold(first, |first, record| first.after_letters(record)));
+        }
+        for (message, DeadLetter { destination, letter, .. }) in &queued {
+            let run = record(destination).and_then(|record| record.run(message));
+            let delivery = run.map_or_else(
+                || Delivery::new(destination, &letter.subject, "pending"),
+                |run| Delivery::of(destination, run),
+            );
+            let note = if letter.replay_kind() == RunKind::Resend { "sent again" } else { "replayed" };
+            history.letters.extend((delivery.state == "pending").then(|| delivery.noting(note)));
+        }
+        history.letters.clone().into_iter().for_each(|letter| history.set(letter));
+        Ok(history)
     }
 }
 
 fn is_asked(reader: &Reader, destination: Option<&str>) -> bool {
-    !reader.status.removed && destination.is_none_or(|name| name == reader.consumer.description())
+    !reader.status.removed && destination.is_none_or(|name| name == reader.name())
 }

@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::Ops;
 use crate::bus::BusError;
 use crate::bus::controls::POLL;
+use crate::bus::leases::BEAT;
 use crate::bus::state::Status;
 use crate::clock::Time;
 use crate::delivery::folder;
@@ -16,13 +17,14 @@ use crate::text::some_of;
 /// A worker stores its status at least every two minutes.
 const STALE: Duration = Duration::from_secs(150);
 const BEHIND: Duration = Duration::from_secs(60);
-/// A worker sees a roll call within two polls.
-const ROLL_CALL: Duration = POLL.saturating_mul(4);
+/// A running process's heartbeat changes within this time.
+const HEARD_WITHIN: Duration = BEAT.saturating_mul(4);
 
 /// A destination as `destinations` lists it.
 #[derive(Serialize)]
 pub struct Row {
     pub name: String,
+    /// Several are joined by spaces.
     pub subject: String,
     pub state: &'static str,
     pub backlog: u64,
@@ -33,6 +35,8 @@ pub struct Row {
     pub last_error: Option<String>,
     /// Why it is off.
     pub off: Option<String>,
+    /// How processes disagree on what its name means.
+    pub conflict: Option<String>,
     pub failing_accounts: Vec<String>,
 }
 
@@ -41,8 +45,10 @@ pub fn state(status: &Status) -> &'static str {
     match () {
         () if status.updated.elapsed() > STALE => "stale",
         () if status.off.is_some() => "off",
+        () if status.conflict.is_some() => "conflict",
         () if status.paused.is_some() => "paused",
         () if status.last_failure > status.last_success || !status.failing.is_empty() => "failing",
+        () if status.unrecorded.is_some() => "failing",
         () if status.oldest.is_some_and(|oldest| oldest.elapsed() > BEHIND) => "behind",
         () if status.last_success.is_none() => "untried",
         () => "ok",
@@ -78,8 +84,9 @@ impl Ops {
                 oldest: backlog.oldest,
                 paused_since: status.paused,
                 last_success: status.last_success,
-                last_error: status.last_error,
+                last_error: status.unrecorded.or(status.last_error),
                 off: status.off,
+                conflict: status.conflict,
                 failing_accounts: status.failing.into_keys().collect(),
             });
         }
@@ -124,14 +131,15 @@ impl Ops {
         if self.has_file(name) {
             return Ok(true);
         }
-        let is_current = |status: &Status| !status.removed && status.updated.elapsed() <= STALE;
-        let Some(before) = state.status(name).await?.filter(is_current) else { return Ok(false) };
-        state.change_control(name, |control| control.roll_call += 1).await?;
-        let deadline = tokio::time::Instant::now() + ROLL_CALL;
-        while tokio::time::Instant::now() < deadline {
-            tokio::time::sleep(POLL / 10).await;
-            if let Some(status) = state.status(name).await?.filter(|status| status.updated != before.updated) {
-                return Ok(!status.removed);
+        let (_, leases) = state.leases().await?;
+        let Some(lease) = leases.get(name) else { return Ok(false) };
+        let (_, before) = state.members().await?;
+        let deadline = tokio::time::Instant::now() + HEARD_WITHIN;
+        while lease.processes().any(|id| before.contains_key(id)) && tokio::time::Instant::now() < deadline {
+            tokio::time::sleep(BEAT / 10).await;
+            let (_, members) = state.members().await?;
+            if lease.processes().any(|id| members.get(id) > before.get(id)) {
+                return Ok(true);
             }
         }
         Ok(false)

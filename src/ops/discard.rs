@@ -7,12 +7,13 @@ use super::item::{Item, State};
 use super::tally::Tally;
 use super::{Ops, Progress, attention};
 use crate::bus::BusError;
-use crate::bus::history::{Action, Episode};
+use crate::bus::deliveries::{DeliveryKey, DeliveryRecord, MessageId, Outcome, Run, RunKind};
 use crate::bus::letters::DeadLetter;
 use crate::bus::parked::ParkedEvent;
 use crate::clock::Time;
 use crate::dispatch::entries;
 use crate::stripe::event::Event;
+use crate::stripe::order::Key;
 
 impl Ops {
     /// Whether the ledger will stop a repeat of an event that is removed.
@@ -42,7 +43,9 @@ impl Ops {
                 Item::Parked(parked) if dry_run => (parked.reason.name(), Ok(true)),
                 Item::Dead(dead) if dry_run => (dead.destination.as_str(), Ok(true)),
                 Item::Parked(parked) => (parked.reason.name(), self.discard_parked(parked, &event, has_records).await),
-                Item::Dead(dead) => (dead.destination.as_str(), self.discard_dead(dead, &id).await.map(|()| true)),
+                Item::Dead(dead) => {
+                    (dead.destination.as_str(), self.discard_dead(dead, &event, &id).await.map(|()| true))
+                }
                 Item::Routed { .. } => continue,
             };
             let is_discarded = is_discarded.with_context(|| tally.cut_short())?;
@@ -70,10 +73,27 @@ impl Ops {
     }
 
     /// The event's record says that it is routed, so no repeat delivers it again.
-    async fn discard_dead(&self, dead: &DeadLetter, id: &str) -> Result<(), BusError> {
-        let (destination, attempts) = (dead.destination.clone(), dead.attempts);
-        let episode = Episode { time: Time::now(), destination, action: Action::Discard, delivered: false, attempts };
+    async fn discard_dead(&self, dead: &DeadLetter, event: &Event<'_>, id: &str) -> Result<(), BusError> {
+        let account = &dead.letter.stamp.account;
+        let key =
+            DeliveryKey { account, object: Key::of_object(account, event), event: id, destination: &dead.destination };
+        let outcome = Outcome::Discarded(Time::now());
+        let discard = |record: &mut DeliveryRecord| {
+            match record.runs.iter_mut().rfind(|run| run.outcome == Outcome::Dead) {
+                Some(run) => run.outcome = outcome,
+                // Its death could not be recorded.
+                None => {
+                    let message =
+                        MessageId { stream: self.bus.letters.dead_stream().into(), seq: dead.seq, stored: dead.died };
+                    let run = Run::new(message, &dead.letter.subject, RunKind::Routed, dead.died);
+                    record.set(Run { outcome, attempts: dead.attempts, ..run });
+                }
+            }
+            true
+        };
+        // A full NATS is one reason to discard, so the letter goes first, and may go unrecorded.
         self.bus.letters.delete_dead(dead.seq).await?;
-        self.bus.state.add_episode(&dead.letter.stamp.account, id, episode).await
+        let recorded = self.bus.deliveries.change(key, discard).await;
+        recorded.map(drop).or_else(|error| if error.is_outage() { Err(error) } else { Ok(()) })
     }
 }

@@ -124,15 +124,16 @@ impl Ops {
                 entries::change(&self.bus, item.account(), &event, item.time(), erase).await.context(cut_short)?;
             }
         }
+        let account = report.account.as_deref().unwrap_or(DEFAULT);
         let mut erased = Erased::default();
-        items.iter().for_each(|(_, item)| note(item, &mut erased));
+        items.iter().for_each(|(_, item)| erased.add_event(item.account(), &item.id(&item.event()), item.body()));
         // Before the messages too, since afterwards nothing would lead another run to the replies.
-        let mut replies = self.erase_traces(&erased).await.context(cut_short)?;
+        let mut replies = self.erase_traces(account, &erased).await.context(cut_short)?;
         for (done, (stream, item)) in (1..).zip(&items) {
             self.erase_item(stream, item).await.context(cut_short)?;
             progress("erasing", done);
         }
-        replies += self.erase_traces(&erased).await.context(cut_short)?;
+        replies += self.erase_traces(account, &erased).await.context(cut_short)?;
         Ok(Report { dry_run: false, replies, ..report })
     }
 
@@ -148,10 +149,10 @@ impl Ops {
         Ok(())
     }
 
-    /// Erases what the state stream holds of these events. Gives the number of replies.
-    async fn erase_traces(&self, erased: &Erased) -> Result<u64, BusError> {
+    /// Erases the large bodies and the replies of these events. Gives the number of replies.
+    async fn erase_traces(&self, account: &str, erased: &Erased) -> Result<u64, BusError> {
         self.bus.erase_bodies(erased).await?;
-        self.bus.erase_replies(erased).await
+        self.bus.erase_replies(account, erased).await
     }
 
     fn stream_of<'a>(&'a self, item: &'a Item) -> &'a str {
@@ -164,12 +165,5 @@ impl Ops {
 
     fn is_ours(&self, item: &Item) -> bool {
         !matches!(item, Item::Routed { stream, .. } if stream != self.bus.streams.own())
-    }
-}
-
-fn note(item: &Item, erased: &mut Erased) {
-    erased.add_event(item.account(), &item.id(&item.event()), item.body());
-    if let Item::Routed { record, .. } = item {
-        erased.add_message(record);
     }
 }

@@ -10,6 +10,7 @@ use crate::bus::parked::ParkedEvent;
 use crate::clock::Time;
 use crate::routing::{Tags, normalise};
 use crate::stripe::event::Event;
+use crate::stripe::order::Key;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -132,6 +133,11 @@ impl Item {
     /// Empty for a message that is no event.
     pub fn event(&self) -> Event<'_> {
         Event::parse(self.body()).unwrap_or_default()
+    }
+
+    /// Names its delivery records.
+    pub fn object_key(&self) -> Key {
+        Key::of_object(self.account(), &self.event())
     }
 
     /// The event's id, or the name that a dead letter has in place of one.

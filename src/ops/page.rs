@@ -81,7 +81,12 @@ impl Ops {
             let row = item.row();
             let deliveries = match item {
                 Item::Routed { .. } => {
-                    selector.deliveries.fates(item.account(), &row.id, std::slice::from_ref(&item)).await?.latest
+                    let object = Some(item.object_key());
+                    selector
+                        .deliveries
+                        .history(item.account(), &row.id, object, std::slice::from_ref(&item))
+                        .await?
+                        .latest
                 }
                 Item::Parked(_) | Item::Dead(_) => Vec::new(),
             };

@@ -14,6 +14,7 @@ use crate::ownership::Scope;
 use crate::routing::{Tags, normalise};
 use crate::stripe::event::Event;
 use crate::stripe::links::Links;
+use crate::stripe::order::Key;
 
 pub const EVENTS_A_PAGE: usize = 50;
 /// This many tagged objects are drawn beside those of the page's events.
@@ -66,6 +67,7 @@ pub struct Moment {
 
 /// An event's messages without their bodies, which a long subscription has too many of to keep.
 struct Member {
+    object_key: Key,
     created: Option<i64>,
     amount: Option<String>,
     rows: Vec<Row>,
@@ -90,6 +92,7 @@ impl Ops {
             let (account, connect) = (item.account().to_owned(), event.connect.as_deref().map(Into::into));
             scope.get_or_insert(Scope { account, connect, livemode: event.livemode });
             let new = || Member {
+                object_key: Key::of_object(item.account(), &event),
                 created: event.created,
                 amount: amount::of(item.body()),
                 rows: Vec::new(),
@@ -160,7 +163,7 @@ impl Ops {
         let received = trace::received(&member.items, entry.as_ref());
         let until = entry.as_ref().and_then(trace::past_parking).and_then(|PastParking { until, .. }| until);
         let moment = Moment {
-            deliveries: deliveries.fates(account, &id, &member.items).await?.latest,
+            deliveries: deliveries.history(account, &id, Some(member.object_key), &member.items).await?.latest,
             kind: member.rows.first().map(|row| row.kind.clone()).unwrap_or_default(),
             object: member.object().map(Into::into),
             time: member.time(),

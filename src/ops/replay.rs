@@ -88,14 +88,13 @@ impl Ops {
             };
         }
         let suffix = format!("replay-{:016x}", fastrand::u64(..));
-        let again = |stamp: &Stamp| Stamp { via: Some("resend".into()), ..stamp.clone() };
+        let again = |stamp: &Stamp| Stamp { via: Some("resend".into()), releases: 0, ..stamp.clone() };
         let mut tally = Tally::new(dry_run);
         if let Some(destination) = &filter.destination {
-            let subject = self.destination(destination).await?.subject;
+            let status = self.destination(destination).await?;
             self.ensure_served(destination).await?;
-            let (stamp, record) = copies
-                .get(subject.as_str())
-                .with_context(|| format!("{destination} reads {subject}, which does not hold {id}"))?;
+            let (stamp, record) = (status.subjects().find_map(|subject| copies.get(subject)))
+                .with_context(|| format!("{destination} reads {}, which does not hold {id}", status.subject))?;
             if !dry_run {
                 let letter = Letter { stamp: again(stamp), ..Letter::routed((*record).clone()) };
                 self.bus.letters.requeue(destination, id, &letter, &suffix).await?;

@@ -30,17 +30,37 @@ const RESUME_WITHIN: Duration = DAY;
 const SAME_SPAN: Duration = Duration::from_secs(60);
 
 impl Ops {
-    /// Queues the events on the subject of `filter.destination` that the filter chooses, for that destination alone.
+    /// Queues the events on the subjects of `filter.destination` that the filter chooses, for that destination alone.
     pub(super) async fn resend(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
         let name = filter.destination.as_deref().context("name the destination to send to, with --destination")?;
         let since = filter.since.context("say how far back to go, with --since")?;
-        let subject = self.destination(name).await?.subject;
-        ensure!(!subject.is_empty(), "the file of {name} has never been valid, so its subject is unknown");
-        ensure!(filter.subject.as_ref().is_none_or(|given| *given == subject), "{name} reads only {subject}");
+        let status = self.destination(name).await?;
+        let reads = &status.subject;
+        ensure!(!reads.is_empty(), "the file of {name} has never been valid, so its subject is unknown");
+        ensure!(filter.subject.as_ref().is_none_or(|given| status.reads(given)), "{name} reads only {reads}");
         self.ensure_served(name).await?;
-        let stream = self.bus.streams.locate(&subject).await?.with_context(|| format!("no stream holds {subject}"))?;
+        let subjects: Vec<&str> =
+            filter.subject.as_deref().map_or_else(|| status.subjects().collect(), |one| vec![one]);
+        let streams = self.bus.streams.holding(&subjects).await?.into_iter();
+        let streams: Vec<_> = streams.filter(|stream| subjects.iter().any(|subject| stream.covers(subject))).collect();
+        ensure!(!streams.is_empty(), "no stream holds {reads}");
+        let mut done = Done { tally: Tally::new(dry_run), chosen: HashSet::new() };
+        for stream in streams {
+            self.resend_from(stream, name, filter, since, &mut done, progress).await?;
+        }
+        Ok(done.tally)
+    }
 
-        let at_any_time = Filter { since: None, until: None, subject: Some(subject), ..filter.clone() };
+    async fn resend_from(
+        &self,
+        stream: StreamInfo,
+        name: &str,
+        filter: &Filter,
+        since: Time,
+        done: &mut Done,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<()> {
+        let at_any_time = Filter { since: None, until: None, ..filter.clone() };
         let key = names::digest(&serde_json::to_vec(&(&stream.created, &at_any_time))?);
         let (state, now) = (&self.bus.state, Time::now());
         let mut run =
@@ -54,14 +74,14 @@ impl Ops {
                 queued: 0,
             });
         let filter = Filter { since: Some(run.since), until: run.until, ..at_any_time };
-        let (selector, tally) =
-            (Selector::new(self, &filter).await?, Tally { earlier: run.queued, ..Tally::new(dry_run) });
-        let mut job = Job { ops: self, destination: name, key: &key, stream, selector, tally, chosen: HashSet::new() };
+        let selector = Selector::new(self, &filter).await?;
+        let Done { tally, chosen } = done;
+        tally.earlier += run.queued;
+        let mut job = Job { ops: self, destination: name, key: &key, stream, selector, tally, chosen };
         let result = job.run(&mut run, progress).await;
         result.with_context(|| {
             format!("the resend stopped after {} events; the same command goes on from there", run.queued)
-        })?;
-        Ok(job.tally)
+        })
     }
 }
 
@@ -74,15 +94,21 @@ fn is_continued(run: &Resend, since: Time, until: Option<Time>, now: Time) -> bo
         && is_same(run.until.unwrap_or(run.started), until.unwrap_or(now))
 }
 
+/// Over all the streams that hold the destination's subjects.
+struct Done {
+    tally: Tally,
+    /// An event can be on several subjects, or on one twice after `replay --id`, and is still one event.
+    chosen: HashSet<EventKey>,
+}
+
 struct Job<'a> {
     ops: &'a Ops,
     destination: &'a str,
     key: &'a str,
     stream: StreamInfo,
     selector: Selector<'a>,
-    tally: Tally,
-    /// `replay --id` stores an event on its subject a second time, and it is still one event.
-    chosen: HashSet<EventKey>,
+    tally: &'a mut Tally,
+    chosen: &'a mut HashSet<EventKey>,
 }
 
 impl Job<'_> {

@@ -9,13 +9,14 @@ use super::item::{Item, State};
 use super::members::Members;
 use super::source::Source;
 use crate::bus::BusError;
+use crate::bus::state::Status;
 
 pub(super) struct Selector<'a> {
     ops: &'a Ops,
     pub filter: &'a Filter,
     purchase: Option<Members>,
-    /// The subject that `filter.destination` reads.
-    subject: Option<String>,
+    /// Of `filter.destination`.
+    status: Option<Status>,
     pub deliveries: Deliveries<'a>,
 }
 
@@ -25,11 +26,11 @@ impl<'a> Selector<'a> {
             Some(id) => Some(Box::pin(ops.purchase_members(id, filter.account.as_deref())).await?),
             None => None,
         };
-        let subject = match &filter.destination {
-            Some(name) => ops.bus.state.status(name).await?.map(|status| status.subject),
+        let status = match &filter.destination {
+            Some(name) => ops.bus.state.status(name).await?,
             None => None,
         };
-        Ok(Self { ops, filter, purchase, subject, deliveries: Deliveries::new(ops) })
+        Ok(Self { ops, filter, purchase, status, deliveries: Deliveries::new(ops) })
     }
 
     /// The sequences that are worth reading, in order.
@@ -37,7 +38,7 @@ impl<'a> Selector<'a> {
         let Filter { id, search, destination, pending, reason, attention, .. } = self.filter;
         let is_ruled_out = match source.state {
             State::Routed => {
-                reason.is_some() || attention.is_some() || (destination.is_some() && self.subject.is_none())
+                reason.is_some() || attention.is_some() || (destination.is_some() && self.status.is_none())
             }
             State::Parked => *pending || destination.is_some(),
             State::Dead => *pending,
@@ -68,7 +69,7 @@ impl<'a> Selector<'a> {
     pub async fn matches(&mut self, item: &Item) -> Result<bool, BusError> {
         let destination = self.filter.destination.as_deref();
         let is_for_destination = |name: &str| match item {
-            Item::Routed { record, .. } => self.subject.as_ref() == Some(&record.subject),
+            Item::Routed { record, .. } => self.status.as_ref().is_some_and(|status| status.reads(&record.subject)),
             Item::Parked(_) => false,
             Item::Dead(dead) => dead.destination == name,
         };

@@ -22,7 +22,7 @@ impl Ops {
             State::Routed => {
                 let table = self.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
                 let statuses = self.bus.state.statuses().await.unwrap_or_default();
-                let delivered = statuses.iter().map(|status| status.subject.as_str());
+                let delivered = statuses.iter().flat_map(|status| status.subjects());
                 let subjects: BTreeSet<&str> =
                     table.iter().flat_map(|table| table.subjects()).chain(delivered).collect();
                 self.bus.streams.holding(&Vec::from_iter(subjects)).await?

@@ -1,8 +1,7 @@
 //! An event's trace told as steps, in the same words for the command and the console.
 
-use super::deliveries::Delivery;
+use super::deliveries::{Delivery, Redelivery};
 use super::trace::{Copy, PastParking, Trace};
-use crate::bus::history::{Action, Episode};
 use crate::clock::{Time, rough};
 use crate::ownership::{Basis, EntryState};
 use crate::routing::{Reason, Tags};
@@ -79,7 +78,7 @@ impl Trace {
         for copy in &self.stored {
             steps.push(self.routing(copy));
             let deliveries =
-                self.fates.first.iter().filter(|(stream, seq, _)| (stream, *seq) == (&copy.stream, copy.seq));
+                self.history.first.iter().filter(|(stream, seq, _)| (stream, *seq) == (&copy.stream, copy.seq));
             steps.extend(deliveries.filter_map(|(.., delivery)| self.first_delivery(delivery)));
         }
         steps.extend(self.erased_copies());
@@ -95,8 +94,9 @@ impl Trace {
                 .push(Step::new("unknown", None).words("no destination of this router reads it; another consumer may"));
         }
         steps.extend(self.parking());
-        let mut letters: Vec<Step> = self.fates.episodes.iter().filter_map(|episode| self.episode(episode)).collect();
-        letters.extend(self.fates.letters.iter().map(delivery));
+        let mut letters: Vec<Step> =
+            self.history.redeliveries.iter().filter_map(|redelivery| self.redelivery(redelivery)).collect();
+        letters.extend(self.history.letters.iter().map(delivery));
         steps.extend(letters);
         steps.extend(self.removal());
         steps
@@ -171,11 +171,11 @@ impl Trace {
     /// None where its dead letter, which is told later, says the same.
     fn first_delivery(&self, first: &Delivery) -> Option<Step> {
         let name = &first.destination;
-        let letter = self.fates.letters.iter().find(|letter| letter.destination == *name);
-        let has_episode = self.fates.episodes.iter().any(|episode| episode.destination == *name);
+        let letter = self.history.letters.iter().find(|letter| letter.destination == *name);
+        let has_redelivery = self.history.redeliveries.iter().any(|redelivery| redelivery.destination == *name);
         match (first.state, letter) {
-            ("dead", Some(letter)) if letter.state == "dead" && !has_episode => None,
-            ("dead", None) if !has_episode => {
+            ("dead", Some(letter)) if letter.state == "dead" && !has_redelivery => None,
+            ("dead", None) if !has_redelivery => {
                 Some(delivery(first).words("; its dead letter has been rerouted or has expired"))
             }
             (state, _) => Some(delivery(first).past(state == "dead")),
@@ -183,18 +183,20 @@ impl Trace {
     }
 
     /// None where its dead letter, which is told later, says the same.
-    fn episode(&self, episode: &Episode) -> Option<Step> {
-        let Episode { time, destination, action, delivered, attempts } = episode;
-        let is_last = !self.fates.episodes.iter().any(|other| other.destination == *destination && other.time > *time);
+    fn redelivery(&self, redelivery: &Redelivery) -> Option<Step> {
+        let Redelivery { time, destination, action, delivered, attempts, skipped } = redelivery;
+        let is_last =
+            !self.history.redeliveries.iter().any(|other| other.destination == *destination && other.time > *time);
         let is_dead =
-            self.fates.letters.iter().any(|letter| letter.destination == *destination && letter.state == "dead");
+            self.history.letters.iter().any(|letter| letter.destination == *destination && letter.state == "dead");
         let step = |state, what: &str| {
             let attempts = count(*attempts, "attempt");
             Step::new(state, Some(*time)).words(format!("{destination}; {what}; {attempts}"))
         };
-        let what = if *action == Action::Resend { "sent again" } else { "its dead letter was replayed" };
-        match (action, delivered) {
-            (Action::Discard, _) => Some(step("discarded", "its dead letter was deleted")),
+        let what = if *action == "resend" { "sent again" } else { "its dead letter was replayed" };
+        match (*action, delivered) {
+            ("discard", _) => Some(step("discarded", "its dead letter was deleted")),
+            _ if *skipped => Some(step("skipped", &format!("{what}, but it is stale"))),
             (_, true) => Some(step("delivered", what)),
             (_, false) if is_last && is_dead => None,
             (_, false) => Some(step("dead", what).past(true)),

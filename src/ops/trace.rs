@@ -5,13 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use serde::Serialize;
 
-use super::deliveries::{Deliveries, Delivery, Fates};
+use super::deliveries::{Deliveries, Delivery, DeliveryHistory, Redelivery};
 use super::filter::{Filter, is_account};
 use super::find::Found;
 use super::item::Item;
 use super::{Ops, Progress};
 use crate::bus::BusError;
-use crate::bus::history::Episode;
 use crate::clock::Time;
 use crate::ownership::{Basis, Entry, EntryState, Owner};
 use crate::routing::{Reason, Tags};
@@ -48,7 +47,7 @@ pub struct Trace {
     /// Each destination's state now.
     pub deliveries: Vec<Delivery>,
     /// The replays, resends and discards for one destination that have ended.
-    pub replays: Vec<Episode>,
+    pub replays: Vec<Redelivery>,
     /// Accounts that have another event with this id.
     pub other_accounts: BTreeSet<String>,
     pub searched_since: Option<Time>,
@@ -58,7 +57,7 @@ pub struct Trace {
     #[serde(skip)]
     pub(super) entry: Option<Entry>,
     #[serde(skip)]
-    pub(super) fates: Fates,
+    pub(super) history: DeliveryHistory,
     /// What a parked event would inherit now. None where there are no routes to tell.
     #[serde(skip)]
     pub(super) owner: Option<Owner>,
@@ -124,8 +123,10 @@ impl Ops {
             trace.missing.clear();
         }
         if let Some(account) = &trace.account {
-            trace.fates = Deliveries::new(self).fates(account, id, &items).await?;
-            (trace.deliveries, trace.replays) = (trace.fates.latest.clone(), trace.fates.episodes.clone());
+            let object = items.first().map(Item::object_key);
+            trace.history = Deliveries::new(self).history(account, id, object, &items).await?;
+            trace.deliveries = trace.history.latest.clone();
+            trace.replays = trace.history.redeliveries.clone();
         }
         trace.owner = self.owner_of_parked(&trace).await?;
         if trace.parked.as_ref().is_some_and(|parked| parked.reason == Reason::OwnerConflict) {
@@ -233,7 +234,7 @@ impl Trace {
             other_accounts: BTreeSet::new(),
             searched_since: None,
             body: items.first().map(|item| item.body().clone()),
-            fates: Fates::default(),
+            history: DeliveryHistory::default(),
             owner: None,
             parked,
             account,

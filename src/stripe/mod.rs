@@ -8,6 +8,7 @@ pub mod hints;
 mod json;
 pub mod kind;
 pub mod links;
+pub mod order;
 #[cfg(test)]
 mod properties;
 pub mod query;

@@ -121,10 +121,14 @@ async fn erase_leaves_nothing_of_a_customer_in_any_store_and_all_of_another() {
     let is_in = async |store: &str, count: usize| {
         holding(&nats, PRIVATE).await.iter().filter(|subject| subject.contains(store)).count() >= count
     };
-    eventually("the deliveries have failed", async || nats.count(DEAD).await == 2 && is_in(".attempts.", 2).await)
+    eventually("the deliveries have failed", async || nats.count(DEAD).await == 2 && is_in(".deliveries.", 2).await)
         .await;
     router.run(&["replay", "--id", events[3].id(), "--destination", "waiting"]).await.succeeded();
-    eventually("the copy has failed too", async || is_in("__redo.", 1).await).await;
+    eventually("the copy has failed too", async || {
+        let records = nats.messages("stripe-router._internal.deliveries.>").await;
+        records.iter().any(|record| record.json()["runs"][1]["failure"]["reply"] == PRIVATE)
+    })
+    .await;
     for store in ["stripe.shop", ".parked.", ".dead.", ".body."] {
         assert!(is_in(store, 1).await, "{store}");
     }

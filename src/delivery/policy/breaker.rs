@@ -14,55 +14,50 @@ pub enum Breaker {
     /// Attempts go through. The last `failures` of them got no answer.
     Closed { failures: usize },
     /// Nothing goes through until the next probe.
-    Open { since: Instant, interval: Duration, probe_at: Instant },
+    Open { interval: Duration, probe_at: Instant },
     /// One probe is under way.
-    HalfOpen { since: Instant, interval: Duration },
-    /// Only the operator ends this state.
-    Paused,
+    HalfOpen { interval: Duration },
+}
+
+impl Default for Breaker {
+    fn default() -> Self {
+        Self::Closed { failures: 0 }
+    }
 }
 
 impl Breaker {
-    pub fn new(paused: bool) -> Self {
-        if paused { Self::Paused } else { Self::Closed { failures: 0 } }
+    pub fn is_closed(self) -> bool {
+        matches!(self, Self::Closed { .. })
     }
 
     pub fn allows(self, now: Instant) -> bool {
-        matches!(self, Self::Closed { .. }) || self.probe_at().is_some_and(|at| at <= now)
+        self.is_closed() || self.probe_at().is_some_and(|at| at <= now)
     }
 
     pub fn probe_at(self) -> Option<Instant> {
         if let Self::Open { probe_at, .. } = self { Some(probe_at) } else { None }
     }
 
-    /// When it opened, if it is open or half-open.
-    pub fn down_since(self) -> Option<Instant> {
-        if let Self::Open { since, .. } | Self::HalfOpen { since, .. } = self { Some(since) } else { None }
-    }
-
     pub fn on_start(&mut self) {
-        if let Self::Open { since, interval, .. } = *self {
-            *self = Self::HalfOpen { since, interval };
+        if let Self::Open { interval, .. } = *self {
+            *self = Self::HalfOpen { interval };
         }
     }
 
-    pub fn on_answer(&mut self) {
-        *self = Self::new(*self == Self::Paused);
-    }
-
-    /// The attempt was not made after all, so another may probe at once.
+    /// The attempt showed nothing, so another may probe at once.
     pub fn on_cancel(&mut self, now: Instant) {
-        if let Self::HalfOpen { since, interval } = *self {
-            *self = Self::Open { since, interval, probe_at: now };
+        if let Self::HalfOpen { interval } = *self {
+            *self = Self::Open { interval, probe_at: now };
         }
     }
 
     /// Opens at `threshold` failures in a row.
     pub fn on_failure(&mut self, threshold: usize, now: Instant) {
-        let open = |since, interval| Self::Open { since, interval, probe_at: now + jitter(interval) };
+        let open = |interval| Self::Open { interval, probe_at: now + jitter(interval) };
         *self = match *self {
             Self::Closed { failures } if failures + 1 < threshold => Self::Closed { failures: failures + 1 },
-            Self::Closed { .. } => open(now, FIRST_PROBE),
-            Self::HalfOpen { since, interval } => open(since, (2 * interval).min(SLOWEST_PROBE)),
+            Self::Closed { .. } => open(FIRST_PROBE),
+            Self::HalfOpen { interval } => open((2 * interval).min(SLOWEST_PROBE)),
             unchanged => unchanged,
         };
     }

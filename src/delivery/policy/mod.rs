@@ -1,280 +1,320 @@
-//! Which event a destination gets next, and which go back to JetStream for now. No I/O and no clock.
+//! Which event a destination gets next, and how far ahead to read. No I/O and no clock.
 //!
-//! All accounts' events come from one consumer, in one order. To reach the events behind a stalled queue, that
-//! queue's overflow is postponed. Where nothing useful can lie behind it, reading stops instead.
+//! Accounts take turns, within each its customers take turns, and a customer gets one event at a time. `object` keeps
+//! Stripe's order. Events are read a window ahead. To reach those behind a queue that hardly moves, the policy reads on,
+//! and keeps only a reference to each event beyond that queue's share. So no event is read more than twice for its place.
 
 mod account;
 mod breaker;
+mod customer;
+mod handler;
+mod history;
+mod object;
 mod queue;
 pub mod retry;
+mod slots;
+mod terms;
 #[cfg(test)]
 mod tests;
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use account::Account;
-pub use account::{Kind, Signal};
-use breaker::Breaker;
-pub use queue::Waiting;
+use crate::stripe::order::{Facts, Key};
+use account::{Account, Common};
+pub use customer::Company;
+pub use handler::Signal;
+use history::History;
+pub use queue::{BATCH, Source, WINDOW};
+use queue::{MAX_FAILING, MIN_SHARE, Queue};
+use slots::{Pace, SLOW, Slots};
+pub use terms::{Action, Arrival, Attempt, Failed, Limits, Outcome, Refill, Verdict};
 
-/// Waiting for a queue that moves this fast costs less than reading past it. Between accounts, it must be twice as fast.
-const FAST: Duration = Duration::from_millis(1);
+/// Reading stops when so many events of a source are in overflows.
+const MAX_OVERFLOW: usize = 500_000;
+/// Waiting for a backlog that starts so many attempts in this time costs less than reading past it.
+const FAST: (u32, Duration) = (128, Duration::from_millis(128));
 const SWEEP_EVERY: Duration = Duration::from_millis(200);
+/// Sweeps take at most about a thousandth of the time.
+const SWEEP_PER_EVENT: Duration = Duration::from_micros(50);
 /// Lets a late timer catch up, so that a `rate` above the timer's resolution is reached.
 const RATE_SLACK: Duration = Duration::from_millis(2);
-const WHILE_PAUSED: Duration = Duration::from_secs(1);
-const MIN_THRESHOLD: usize = 8;
 
-#[derive(Clone, Copy)]
-pub struct Limits {
-    pub concurrency: usize,
-    /// The least time between two attempts.
-    pub spacing: Duration,
-    pub give_up_after: Duration,
-    /// The age at which an event must leave its stream.
-    pub max_age: Option<Duration>,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Sending,
+    /// Nothing is sent for a moment, and time runs on.
+    Waiting,
+    /// Nothing is sent, and `give_up_after` stands still.
+    Paused,
 }
 
-pub enum Action<T> {
-    /// The slot goes back through [`Policy::finish`].
-    Send(T, Slot),
-    Postpone(T, Duration),
-    /// With the cause.
-    GiveUp(T, String),
+/// The events of one source, over all accounts.
+#[derive(Clone, Copy, Default)]
+struct Totals {
+    untried: usize,
+    failing: usize,
+    overflow: usize,
 }
 
-pub struct Slot {
-    account: String,
-    kind: Kind,
-    started: Instant,
+impl Totals {
+    fn of<T>(account: &Account<T>, source: usize) -> Self {
+        let backlog = &account.backlogs[source];
+        let overflow = backlog.overflow.len() + backlog.loading + account.customer_overflows[source];
+        Self { untried: backlog.untried, failing: backlog.failing, overflow }
+    }
+
+    fn in_window(self) -> usize {
+        self.untried + self.failing.saturating_sub(MAX_FAILING)
+    }
+
+    fn has_room(self) -> bool {
+        self.in_window() + self.overflow + BATCH <= WINDOW
+    }
 }
 
 pub struct Policy<T> {
-    pub limits: Limits,
-    /// In the order of their turns.
-    accounts: VecDeque<Account<T>>,
-    /// Several accounts feed the destination.
-    shared: bool,
-    paused: bool,
-    in_flight: usize,
+    common: Common<T>,
+    accounts: BTreeMap<Key, Account<T>>,
+    /// The accounts that have an event ready.
+    turns: Queue<u64>,
+    timers: Queue<Instant>,
+    slots: Slots,
+    totals: [Totals; 2],
+    mode: Mode,
     next_start: Instant,
-    swept: Instant,
-    /// Attempts started since the last sweep, and in the period before it.
-    starts: [u32; 2],
+    next_sweep: Instant,
+    /// When a backlog last moved by [`FAST`], and the attempts from backlogs since.
+    progress: (Instant, u32),
 }
 
-impl<T> Policy<T> {
+impl<T: Clone> Policy<T> {
     pub fn new(limits: Limits, now: Instant) -> Self {
-        let accounts = VecDeque::new();
+        let history = History::default();
         Self {
-            limits,
-            accounts,
-            shared: false,
-            paused: false,
-            in_flight: 0,
+            common: Common { now, limits, history, shared: false, actions: Vec::new(), last_number: 0 },
+            accounts: BTreeMap::new(),
+            turns: Queue::default(),
+            timers: Queue::default(),
+            slots: Slots::default(),
+            totals: Default::default(),
+            mode: Mode::Sending,
             next_start: now,
-            swept: now,
-            starts: [0; 2],
+            next_sweep: now,
+            progress: (now, 0),
         }
     }
 
-    pub fn set_paused(&mut self, paused: bool) {
-        if std::mem::replace(&mut self.paused, paused) != paused {
-            let queues = self.accounts.iter_mut().flat_map(|account| &mut account.queues);
-            queues.for_each(|queue| queue.breaker = Breaker::new(paused));
+    pub fn set_limits(&mut self, limits: Limits) {
+        self.common.limits = limits;
+    }
+
+    pub fn set_mode(&mut self, mode: Mode, now: Instant) {
+        self.common.now = now;
+        if std::mem::replace(&mut self.mode, mode) == Mode::Paused && mode != Mode::Paused {
+            self.change_all(|account, common| account.on_resume(common.now));
         }
     }
 
-    /// `shared` says that the event's route takes several accounts.
-    pub fn push(&mut self, account: &str, shared: bool, kind: Kind, event: Waiting<T>) {
-        let index = self.position(account).unwrap_or_else(|| {
-            self.accounts.push_front(Account::new(account, self.paused, event.arrived));
-            0
+    /// Takes over from an earlier worker, which delivered no event made after `until`, and was getting these types.
+    pub fn resume(&mut self, until: i64, types: impl IntoIterator<Item = String>) {
+        self.common.history.resume(until, types);
+    }
+
+    /// The types that events wait for.
+    pub fn expected(&self) -> impl Iterator<Item = &str> {
+        self.common.history.expected()
+    }
+
+    /// Whether the event should come with the newest delivered one of its object.
+    pub fn needs_latest(&self, account: &str, facts: &Facts) -> bool {
+        let is_held = || self.accounts.get(&Key::of(&[account])).is_some_and(|one| one.has_object(facts.object));
+        self.common.limits.hold.is_some() && self.common.history.has_forgotten(facts) && !is_held()
+    }
+
+    pub fn held(&self) -> usize {
+        self.totals.iter().map(|totals| totals.untried + totals.failing + totals.overflow).sum()
+    }
+
+    /// Whether an attempt has been under way for long.
+    pub fn is_slow(&self) -> bool {
+        self.accounts.values().any(|account| account.handler.pace != Pace::Quick && account.in_flight() > 0)
+    }
+
+    pub fn push(&mut self, arrival: Arrival<T>, now: Instant) {
+        let key = Key::of(&[&arrival.account]);
+        let source = arrival.source as usize;
+        self.accounts.entry(key).or_insert_with(|| Account::new(&arrival.account, key));
+        self.common.now = now;
+        self.common.shared |= arrival.shared || self.accounts.len() > 1;
+        self.common.history.on_arrival(&arrival.facts.kind);
+        if self.totals[source].has_room() {
+            self.progress.0 = now;
+        }
+        let is_full = self.totals[source].in_window() >= WINDOW;
+        let queues = self.accounts.len();
+        self.change(key, |account, common| {
+            let backlog = &mut account.backlogs[source];
+            if backlog.overflows() || common.shared && is_full && backlog.room(queues) == 0 {
+                backlog.overflow.push_back(arrival.item);
+            } else {
+                account.push(arrival, is_full && !common.shared, common);
+            }
         });
-        self.accounts[index].queues[kind as usize].push(event);
-        self.shared |= shared || self.accounts.len() > 1;
     }
 
-    /// Returns whether the destination seems down for this account, rather than the event faulty.
-    pub fn finish(&mut self, slot: Slot, signal: Signal, cause: &str, now: Instant) -> bool {
-        self.in_flight -= 1;
-        let threshold = if self.shared { MIN_THRESHOLD } else { self.limits.concurrency.max(MIN_THRESHOLD) };
-        let Some(index) = self.position(&slot.account) else { return false };
-        let account = &mut self.accounts[index];
-        account.queues[slot.kind as usize].finish(now - slot.started);
-        account.record(slot.kind, signal, cause, threshold, now - slot.started, now);
-        let down = signal == Signal::Unreachable || account.queue(slot.kind).breaker.down_since().is_some();
-        if account.is_idle(now) {
-            self.accounts.remove(index);
-        }
-        down
+    /// `arrivals` lack the events that turned out to be gone.
+    pub fn loaded(&mut self, refill: Refill, arrivals: Vec<Arrival<T>>, now: Instant) {
+        self.common.now = now;
+        self.change(refill.account, |account, common| account.loaded(refill, arrivals, common));
+    }
+
+    /// Gives a verdict for a failure.
+    pub fn finish(&mut self, attempt: Attempt, outcome: Outcome<T>, now: Instant) -> Option<Verdict> {
+        self.common.now = now;
+        self.slots.on_finish(attempt.event, attempt.started);
+        self.change(attempt.account, |account, common| {
+            account.handler.pace = match &outcome {
+                _ if now - attempt.started < SLOW => Pace::Quick,
+                Outcome::Failed(failed) if failed.signal != Signal::Refused => Pace::Hanging,
+                _ => Pace::Slow,
+            };
+            account.finish(&attempt, outcome, common)
+        })?
+    }
+
+    /// Gives up on the events of the chosen accounts, whatever their breakers say.
+    pub fn abandon(&mut self, is_chosen: impl Fn(&str) -> bool, cause: &str, now: Instant) {
+        self.common.now = now;
+        self.change_all(|account, common| {
+            if is_chosen(&account.name) {
+                account.abandon(cause, common);
+            }
+        });
     }
 
     /// All that is to be done now. Call it after every change, and at [`Self::wake_at`].
     pub fn step(&mut self, now: Instant) -> Vec<Action<T>> {
-        let mut actions: Vec<_> = std::iter::from_fn(|| self.start(now)).collect();
-        if now - self.swept >= SWEEP_EVERY {
-            self.starts = [0, if now - self.swept < 2 * SWEEP_EVERY { self.starts[0] } else { 0 }];
-            self.swept = now;
-            self.sweep(now, &mut actions);
+        self.common.now = now;
+        while let Some((_, key)) = self.timers.first().filter(|(at, _)| *at <= now) {
+            self.change(key, Account::on_timer);
         }
-        self.shed(now, &mut actions);
-        actions
+        while let Some(key) = self.slots.next_slow(now) {
+            self.change(key, |account, _| account.handler.pace = Pace::Hanging);
+        }
+        while let Some((key, is_repeat)) = self.next_turn() {
+            self.start(key, is_repeat);
+        }
+        if now >= self.next_sweep {
+            let is_paused = self.mode == Mode::Paused;
+            self.change_all(|account, common| account.sweep(is_paused, common));
+            self.accounts.retain(|_, account| !account.is_empty() || account.handler.is_worth_remembering(now));
+            let loaded: usize = self.totals.iter().map(|totals| totals.untried + totals.failing).sum();
+            self.next_sweep = now + SWEEP_EVERY.max(SWEEP_PER_EVENT * (loaded + self.accounts.len()) as u32);
+        }
+        std::mem::take(&mut self.common.actions)
     }
 
-    /// Whether to read more from the consumer that hands out events of this kind.
-    pub fn has_room(&self, kind: Kind, now: Instant) -> bool {
-        let queues = self.accounts.iter().flat_map(|account| [(account, kind), (account, Kind::Returned)]);
-        let kept = queues.filter(|(account, kind)| !self.is_worth_passing(account, *kind, now));
-        kept.map(|(account, kind)| account.queue(kind).waiting.len()).sum::<usize>() < self.limits.concurrency
+    /// Whether to read another batch from this source.
+    pub fn wants(&self, source: Source, now: Instant) -> bool {
+        let totals = self.totals[source as usize];
+        let is_slow = self.mode == Mode::Sending && now >= self.progress.0 + FAST.1;
+        let has_idle_slot = || {
+            let is_idle = |account: &Account<T>| {
+                let lane = &account.lanes[usize::from(source == Source::Replayed)];
+                lane.breaker.is_closed() && !lane.is_ready(now) && !account.handler.is_down()
+            };
+            let is_free = self.slots.in_flight < self.common.limits.concurrency && now >= self.next_start;
+            is_free && self.accounts.values().all(is_idle)
+        };
+        let is_worth_it = || self.common.shared || totals.failing <= MAX_FAILING && has_idle_slot();
+        totals.has_room() || is_slow && totals.overflow < MAX_OVERFLOW && is_worth_it()
     }
 
     pub fn wake_at(&self, now: Instant) -> Option<Instant> {
-        self.waiting().next()?;
-        let probes = self.accounts.iter().flat_map(|account| &account.queues).map(|queue| queue.breaker.probe_at());
-        // A queue that is waited for may turn out to be slow.
-        let is_waiting = self.shared && !(self.has_room(Kind::New, now) && self.has_room(Kind::Replayed, now));
-        let others = [is_waiting.then(|| now + FAST), Some(self.next_start), Some(self.swept + SWEEP_EVERY)];
-        probes.chain(others).flatten().filter(|at| *at > now).min()
+        let is_full = self.totals.iter().any(|totals| !totals.has_room());
+        let times = [
+            self.timers.first().map(|(at, _)| at),
+            self.slots.wake_at(),
+            Some(self.next_start),
+            Some(self.next_sweep),
+            is_full.then(|| self.progress.0 + FAST.1),
+        ];
+        times.into_iter().flatten().filter(|at| *at > now && self.held() > 0).min()
     }
 
-    pub fn waiting(&self) -> impl Iterator<Item = &Waiting<T>> {
-        self.accounts.iter().flat_map(|account| &account.queues).flat_map(|queue| &queue.waiting)
-    }
-
-    /// Takes out the waiting events of the chosen accounts, whatever their breakers say.
-    pub fn take(&mut self, is_chosen: impl Fn(&str) -> bool) -> Vec<T> {
-        let accounts = self.accounts.iter_mut().filter(|account| is_chosen(&account.name));
-        let queues = accounts.flat_map(|account| &mut account.queues);
-        queues.flat_map(|queue| queue.waiting.drain(..)).map(|event| event.item).collect()
-    }
-
-    fn position(&self, name: &str) -> Option<usize> {
-        self.accounts.iter().position(|account| account.name == name)
-    }
-
-    /// Accounts take turns, and so do the queues of each.
-    fn start(&mut self, now: Instant) -> Option<Action<T>> {
-        if self.in_flight == self.limits.concurrency || now < self.next_start {
+    /// The first account that may start an attempt, and whether that is a repeat.
+    fn next_turn(&self) -> Option<(Key, bool)> {
+        let Common { now, shared, limits: Limits { concurrency, .. }, .. } = self.common;
+        if self.mode != Mode::Sending || now < self.next_start || !self.slots.has_first(concurrency, shared) {
             return None;
         }
-        let failing = self.accounts.iter().filter(|account| account.hangs()).map(Account::in_flight).sum();
-        let (index, kind) = self.accounts.iter().enumerate().find_map(|(index, account)| {
-            let ready = Kind::ALL.into_iter().filter(|kind| self.may_start(account, *kind, failing, now));
-            Some((index, ready.min_by_key(|kind| account.queue(*kind).moved)?))
-        })?;
-        let event = self.accounts[index].queues[kind as usize].start(now)?;
-        let slot = Slot { account: self.accounts[index].name.clone(), kind, started: now };
-        self.accounts.rotate_left(index + 1);
-        self.in_flight += 1;
-        self.starts[0] += 1;
-        if !self.limits.spacing.is_zero() {
-            self.next_start = self.next_start.max(now - RATE_SLACK) + self.limits.spacing;
-        }
-        Some(Action::Send(event.item, slot))
+        let half = |count: usize| (count / 2).max(1);
+        let most = if shared { half(concurrency) } else { concurrency };
+        self.turns.members().find_map(|key| {
+            let account = self.accounts.get(&key)?;
+            let has_more = account.in_flight() < most && self.slots.has_more(concurrency, shared, account.handler.pace);
+            let [first, repeats] = &account.lanes;
+            let may_repeat = repeats.is_ready(now) && repeats.in_flight < half(most);
+            let is_repeat = may_repeat && (account.is_repeats_turn || !first.is_ready(now));
+            let is_ready = is_repeat || first.is_ready(now);
+            (is_ready && (account.in_flight() == 0 || has_more)).then_some((key, is_repeat))
+        })
     }
 
-    /// `failing` is how many slots are held by accounts that hang.
-    fn may_start(&self, account: &Account<T>, kind: Kind, failing: usize, now: Instant) -> bool {
-        let queue = account.queue(kind);
-        if queue.waiting.is_empty() || !queue.breaker.allows(now) {
-            return false;
+    fn start(&mut self, key: Key, is_repeat: bool) {
+        let now = self.common.now;
+        let Some(account) = self.accounts.get_mut(&key) else { return };
+        self.turns.place(key, &mut account.turn, None);
+        account.is_repeats_turn = !is_repeat;
+        let pace = account.handler.pace;
+        let is_backlog = account.backlogs.iter().any(|backlog| backlog.untried > MIN_SHARE || backlog.overflows());
+        let Some((item, attempt)) = self.change(key, |account, common| account.start(is_repeat, common)).flatten()
+        else {
+            return;
+        };
+        self.slots.on_start(key, attempt.event, pace, now);
+        self.common.actions.push(Action::Send(item, attempt));
+        self.progress.1 += u32::from(is_backlog);
+        if self.progress.1 == FAST.0 {
+            self.progress = (now, 0);
         }
-        let (half, free) = ((self.limits.concurrency / 2).max(1), self.limits.concurrency - self.in_flight);
-        let held = account.in_flight();
-        let held_by_old = held - account.queue(Kind::New).in_flight;
-        if !self.shared {
-            return kind == Kind::New || held_by_old < half;
-        }
-        // An attempt cannot be taken back, so slots are kept free for accounts that have yet to come. An account earns
-        // a slot with each answer. While slots are plenty it has a spare, lest one hanging event hold up its new ones.
-        let earned = held <= account.answers || kind == Kind::New && held == 1 && free > half + 1;
-        earned
-            && (held == 0 || held < free && free > half)
-            && (kind == Kind::New || 2 * held_by_old < free)
-            && (!account.hangs() || failing < half)
-    }
-
-    /// Whether events that could be delivered may lie behind this queue's overflow.
-    fn is_worth_passing(&self, account: &Account<T>, kind: Kind, now: Instant) -> bool {
-        let queue = account.queue(kind);
-        match (self.shared, kind) {
-            _ if self.paused => true,
-            (false, _) if account.is_unreachable() => false,
-            (_, Kind::Returned) => true,
-            // Many accounts at full speed each move slowly, though none is in another's way.
-            (true, _) if queue.is_quick(now) && self.is_at_full_speed(now) => false,
-            (true, _) => queue.pace(now) >= FAST / 2,
-            (false, _) => queue.breaker.down_since().is_some(),
+        if !self.common.limits.spacing.is_zero() {
+            self.next_start = self.next_start.max(now - RATE_SLACK) + self.common.limits.spacing;
         }
     }
 
-    /// Whether attempts start at a high rate, and no slow queue's slots keep the quick ones from taking more.
-    fn is_at_full_speed(&self, now: Instant) -> bool {
-        let queues = self.accounts.iter().flat_map(|account| &account.queues);
-        let slow = queues.filter(|queue| queue.in_flight > 0 && !queue.is_quick(now)).map(|queue| queue.in_flight);
-        self.starts.iter().any(|starts| FAST * *starts >= SWEEP_EVERY)
-            && 4 * slow.sum::<usize>() < self.limits.concurrency
-    }
-
-    /// Postpones the oldest events of each queue that is over its part of the memory.
-    fn shed(&mut self, now: Instant, actions: &mut Vec<Action<T>>) {
-        let queues = || self.accounts.iter().flat_map(|account| &account.queues);
-        let occupied = queues().filter(|queue| !queue.waiting.is_empty()).count();
-        let stalled = queues().filter(|queue| queue.is_stalled(now)).count();
-        let sharers = if self.shared { occupied.max(1) } else { 1 };
-        let keep = if self.paused { 0 } else { (4 * self.limits.concurrency / sharers).max(2) };
-        for (index, kind) in (0..self.accounts.len()).flat_map(|index| Kind::ALL.map(|kind| (index, kind))) {
-            while self.accounts[index].queue(kind).waiting.len() > keep
-                && self.is_worth_passing(&self.accounts[index], kind, now)
-                && let Some(event) = self.accounts[index].queues[kind as usize].take_oldest()
-            {
-                let account = &mut self.accounts[index];
-                actions.push(match self.limits.overdue(account, kind, &event, now) {
-                    Some(cause) => Action::GiveUp(event.item, cause),
-                    None if self.paused => Action::Postpone(event.item, WHILE_PAUSED),
-                    None => {
-                        let left = self.limits.time_left(&event, now);
-                        Action::Postpone(event.item, account.queues[kind as usize].postpone(stalled, now).min(left))
-                    }
-                });
-            }
+    fn change_all(&mut self, change: impl Fn(&mut Account<T>, &mut Common<T>)) {
+        for key in Vec::from_iter(self.accounts.keys().copied()) {
+            self.change(key, &change);
         }
     }
 
-    /// Gives up on overdue events, once they have had a moment to get a last attempt.
-    fn sweep(&mut self, now: Instant, actions: &mut Vec<Action<T>>) {
-        for account in &mut self.accounts {
-            for kind in Kind::ALL {
-                for event in std::mem::take(&mut account.queues[kind as usize].waiting) {
-                    match self.limits.overdue(account, kind, &event, now).filter(|_| now - event.arrived >= SWEEP_EVERY)
-                    {
-                        Some(cause) => actions.push(Action::GiveUp(event.item, cause)),
-                        None => account.queues[kind as usize].waiting.push_back(event),
-                    }
-                }
-            }
+    /// Changes an account, and then brings its turn, its timer and the totals up to date.
+    fn change<R>(&mut self, key: Key, change: impl FnOnce(&mut Account<T>, &mut Common<T>) -> R) -> Option<R> {
+        let queues = self.accounts.len();
+        let account = self.accounts.get_mut(&key)?;
+        let before = [0, 1].map(|source| Totals::of(account, source));
+        let result = change(account, &mut self.common);
+        for source in Source::ALL {
+            let index = source as usize;
+            let items = account.backlogs[index].refill(queues);
+            let refill = Refill { account: key, customer: None, source };
+            self.common.actions.extend(items.map(|items| Action::Load(items, refill)));
+            let after = Totals::of(account, index);
+            let totals = &mut self.totals[index];
+            totals.untried = totals.untried + after.untried - before[index].untried;
+            totals.failing = totals.failing + after.failing - before[index].failing;
+            totals.overflow = totals.overflow + after.overflow - before[index].overflow;
         }
-        self.accounts.retain(|account| !account.is_idle(now));
-    }
-}
-
-impl Limits {
-    fn time_left<T>(&self, event: &Waiting<T>, now: Instant) -> Duration {
-        self.max_age.filter(|_| event.expires).map_or(Duration::MAX, |max| max.saturating_sub(event.age(now)))
-    }
-
-    /// Why the event has run out of time, if it has. Behind an open breaker its time runs as though it had been tried.
-    fn overdue<T>(&self, account: &Account<T>, kind: Kind, event: &Waiting<T>, now: Instant) -> Option<String> {
-        let (down_since, expired) = (account.queue(kind).breaker.down_since(), self.time_left(event, now).is_zero());
-        match down_since.zip(account.failure.as_ref()) {
-            Some((since, failure)) if expired || (now - since).min(event.age(now)) >= self.give_up_after => {
-                Some(format!("not tried, as the destination was down: {}", failure.cause))
-            }
-            _ => expired.then(|| "not tried before the stream's age limit: it was paused, or far behind".into()),
-        }
+        let now = self.common.now;
+        let is_ready = account.lanes.iter().any(|lane| lane.is_ready(now));
+        let turn = is_ready.then(|| account.turn.unwrap_or_else(|| self.common.number()));
+        self.turns.place(key, &mut account.turn, turn);
+        let timer = account.wake_at(now);
+        self.timers.place(key, &mut account.timer, timer);
+        Some(result)
     }
 }

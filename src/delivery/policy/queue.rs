@@ -1,124 +1,123 @@
-//! The events of one account and kind that wait in memory, and when those that do not fit should come back.
+//! The one kind of queue. A destination queues its accounts, an account its customers, and a customer its objects.
 
-use std::cmp::Reverse;
-use std::collections::VecDeque;
-use std::time::Duration;
+use std::collections::{BTreeSet, VecDeque};
 
-use tokio::time::Instant;
+use crate::stripe::order::Key;
 
-use super::breaker::Breaker;
+/// How many events a destination reads ahead of those that it sends, from each source.
+pub const WINDOW: usize = 4096;
+/// Events are read, and read again, up to this many at a time.
+pub const BATCH: usize = 256;
+/// However many queues divide the window, each may have this many events in it.
+pub const MIN_SHARE: usize = 8;
+/// So many events may wait for a retry without taking room in the window.
+pub const MAX_FAILING: usize = 50_000;
 
-const QUICK: Duration = Duration::from_millis(10);
-const SHORTEST_DELAY: Duration = Duration::from_millis(20);
-/// An event that cannot expect its turn within this time comes back after it, to ask again.
-const HORIZON: Duration = Duration::from_secs(5);
-/// JetStream hands out postponed events before new ones. Any closer than this, and it would hand out nothing else.
-const RETURN_GAP: Duration = Duration::from_millis(2);
-/// JetStream looks through all pending messages whenever one is due, so those beyond the horizon fall due together.
-const RETURN_BATCH: Duration = Duration::from_millis(500);
+/// Members in the order of their ranks. Each member remembers its own.
+pub struct Queue<R>(BTreeSet<(R, Key)>);
 
-pub struct Waiting<T> {
-    pub item: T,
-    pub seq: u64,
-    pub arrived: Instant,
-    /// How long it had been stored when it arrived.
-    pub age: Duration,
-    /// Whether the stream's age limit applies to it.
-    pub expires: bool,
-}
-
-impl<T> Waiting<T> {
-    pub fn age(&self, now: Instant) -> Duration {
-        self.age + (now - self.arrived)
+impl<R> Default for Queue<R> {
+    fn default() -> Self {
+        Self(BTreeSet::new())
     }
 }
 
-pub struct Queue<T> {
-    pub waiting: VecDeque<Waiting<T>>,
-    pub breaker: Breaker,
-    pub in_flight: usize,
-    /// When an event last started, or arrived to find the queue empty.
-    pub moved: Instant,
-    /// A moving average.
-    attempt_time: Duration,
-    /// When the last event that was postponed to its expected turn comes back.
-    near_end: Instant,
-    /// The same for those beyond [`HORIZON`].
-    far_end: Instant,
-    created: Instant,
+impl<R: Ord + Copy> Queue<R> {
+    /// Moves a member from `place` to `rank`, where None is outside the queue.
+    pub fn place(&mut self, member: Key, place: &mut Option<R>, rank: Option<R>) {
+        if *place != rank {
+            place.inspect(|old| self.remove(member, *old));
+            rank.inspect(|new| self.insert(member, *new));
+            *place = rank;
+        }
+    }
+
+    pub fn insert(&mut self, member: Key, rank: R) {
+        self.0.insert((rank, member));
+    }
+
+    pub fn remove(&mut self, member: Key, rank: R) {
+        self.0.remove(&(rank, member));
+        if self.0.is_empty() {
+            // An emptied set keeps its node, and tens of thousands of customers may each have one.
+            self.0 = BTreeSet::new();
+        }
+    }
+
+    pub fn first(&self) -> Option<(R, Key)> {
+        self.0.first().copied()
+    }
+
+    pub fn last(&self) -> Option<(R, Key)> {
+        self.0.last().copied()
+    }
+
+    pub fn last_before(&self, rank: R) -> Option<(R, Key)> {
+        self.0.range(..(rank, Key::MIN)).next_back().copied()
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = Key> {
+        self.0.iter().map(|(_, member)| *member)
+    }
 }
 
-impl<T> Queue<T> {
-    pub fn new(paused: bool, now: Instant) -> Self {
-        Self {
-            waiting: VecDeque::new(),
-            breaker: Breaker::new(paused),
-            in_flight: 0,
-            moved: now,
-            attempt_time: Duration::ZERO,
-            near_end: now,
-            far_end: now,
-            created: now,
+/// Where an event is read from. Each has its own window, so that a large resend holds up no new event.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Routed,
+    Replayed,
+}
+
+impl Source {
+    pub const ALL: [Self; 2] = [Self::Routed, Self::Replayed];
+}
+
+/// The events that a queue has from one source.
+pub struct Backlog<T> {
+    pub untried: usize,
+    pub failing: usize,
+    /// Those beyond the queue's share of the window, in the order of arrival. Nothing else is known of them.
+    pub overflow: VecDeque<T>,
+    /// How many of those are being read again.
+    pub loading: usize,
+}
+
+impl<T> Default for Backlog<T> {
+    fn default() -> Self {
+        Self { untried: 0, failing: 0, overflow: VecDeque::new(), loading: 0 }
+    }
+}
+
+impl<T> Backlog<T> {
+    pub fn count(&mut self, has_failed: bool) -> &mut usize {
+        if has_failed { &mut self.failing } else { &mut self.untried }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.untried + self.failing == 0 && !self.overflows()
+    }
+
+    /// While it does, every new event has to join the overflow, or it would pass those.
+    pub fn overflows(&self) -> bool {
+        self.loading > 0 || !self.overflow.is_empty()
+    }
+
+    /// How many more events fit its share of the window, which it divides with others, `queues` in all.
+    pub fn room(&self, queues: usize) -> usize {
+        share(queues).saturating_sub(self.untried + self.failing.saturating_sub(MAX_FAILING / queues.max(1)))
+    }
+
+    /// Takes the next of the overflow, if they are worth reading again now.
+    pub fn refill(&mut self, queues: usize) -> Option<Vec<T>> {
+        let room = self.room(queues);
+        if self.overflow.is_empty() || self.loading > 0 || room < (share(queues) / 2).min(BATCH) {
+            return None;
         }
+        self.loading = room.min(BATCH).min(self.overflow.len());
+        Some(self.overflow.drain(..self.loading).collect())
     }
+}
 
-    pub fn push(&mut self, event: Waiting<T>) {
-        if self.waiting.is_empty() {
-            self.moved = event.arrived;
-        }
-        self.waiting.push_back(event);
-    }
-
-    /// A probe is the newest event, as the least like those that opened the breaker. If it is answered, the next
-    /// newest follow.
-    pub fn start(&mut self, now: Instant) -> Option<Waiting<T>> {
-        if self.breaker.down_since().is_some() {
-            self.waiting.make_contiguous().sort_by_key(|event| Reverse(event.seq));
-        }
-        let event = self.waiting.pop_front()?;
-        self.breaker.on_start();
-        (self.in_flight, self.moved) = (self.in_flight + 1, now);
-        Some(event)
-    }
-
-    pub fn finish(&mut self, took: Duration) {
-        self.in_flight -= 1;
-        self.attempt_time = (self.attempt_time * 3 + took) / 4;
-    }
-
-    pub fn take_oldest(&mut self) -> Option<Waiting<T>> {
-        let (oldest, _) = self.waiting.iter().enumerate().min_by_key(|(_, event)| event.seq)?;
-        self.waiting.remove(oldest)
-    }
-
-    /// The time from one start to the next. The average knows nothing of attempts that still hang.
-    pub fn pace(&self, now: Instant) -> Duration {
-        (self.attempt_time / self.in_flight.max(1) as u32).max(now - self.moved)
-    }
-
-    /// Whether its handler answers so quickly that only its turn keeps it waiting.
-    pub fn is_quick(&self, now: Instant) -> bool {
-        self.attempt_time < QUICK && now - self.moved < 5 * QUICK && self.breaker.down_since().is_none()
-    }
-
-    /// How long one more event should stay away. Beyond the horizon, `stalled` queues share one rate of return.
-    pub fn postpone(&mut self, stalled: usize, now: Instant) -> Duration {
-        let pace = self.pace(now).max(RETURN_GAP);
-        let turn = self.near_end.max(now + SHORTEST_DELAY) + pace;
-        if turn <= now + HORIZON {
-            self.near_end = turn;
-            return turn - now;
-        }
-        self.far_end = (self.far_end + pace.min(RETURN_GAP * stalled.max(1) as u32)).max(now + HORIZON);
-        let batches = (self.far_end - self.created).div_duration_f64(RETURN_BATCH).ceil();
-        self.created + RETURN_BATCH.mul_f64(batches) - now
-    }
-
-    pub fn is_stalled(&self, now: Instant) -> bool {
-        self.far_end > now
-    }
-
-    pub fn is_idle(&self, now: Instant) -> bool {
-        self.waiting.is_empty() && self.in_flight == 0 && self.near_end.max(self.far_end) <= now
-    }
+fn share(queues: usize) -> usize {
+    (WINDOW / queues.max(1)).max(MIN_SHARE)
 }

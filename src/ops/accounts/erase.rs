@@ -23,7 +23,8 @@ pub struct Erasure {
 impl Ops {
     /// Running it again completes one that was cut short.
     pub(super) async fn erase_accounts(&self, ids: &[String], progress: Progress<'_>) -> Result<Erasure, BusError> {
-        let (bus, mut erasure, mut erased) = (&self.bus, Erasure::default(), Vec::new());
+        let bus = &self.bus;
+        let mut erasure = Erasure::default();
         let mut letters = Erased::default();
         for (kind, info) in self.streams_to_erase().await? {
             let is_ours = kind != StreamKind::Routed || info.name() == bus.streams.own();
@@ -32,9 +33,6 @@ impl Ops {
                 let record = walk.next().await?;
                 is_last = record.is_none();
                 if let Some(record) = record.filter(|one| kind.account_of(one).is_some_and(|id| ids.contains(&id))) {
-                    if matches!(kind, StreamKind::Routed | StreamKind::Redo) {
-                        erased.push((record.seq, record.time.secs()));
-                    }
                     letters.add_letter(&record);
                     match is_ours {
                         true => batch.push(record.seq),
@@ -48,7 +46,9 @@ impl Ops {
                 }
             }
         }
-        erasure.deleted += bus.erase_delivery_state(ids, erased).await?;
+        for id in ids {
+            erasure.deleted += bus.erase_deliveries(id).await?;
+        }
         bus.erase_bodies(&letters).await?;
         try_join_all(ids.iter().map(|id| bus.forget_account(id))).await?;
         Ok(erasure)

@@ -50,6 +50,7 @@ async fn missing_streams(bus: &Bus, table: Option<&Table>, delivers: bool) -> Re
         ("ledger", "one owner for each event", table.is_some() && (follows || !settings.remember_for.is_zero())),
         ("parked", "unroutable events", table.is_some() && !settings.park_for.is_zero()),
         ("state", "pauses and positions", true),
+        ("deliveries", "delivery records", delivers),
         ("dead", "dead letters", delivers),
         ("redo", "replaying dead letters", delivers),
         ("owners", "`follow`", follows),
@@ -77,6 +78,7 @@ pub(super) async fn permissions(
         ("owners", "`follow`", follows, true),
         ("jobs", "`follow`", follows, true),
         ("state", "keeping pauses and positions", delivers, false),
+        ("deliveries", "recording deliveries", delivers, false),
         ("dead", "keeping dead letters", delivers, true),
         ("redo", "replaying dead letters", delivers, false),
     ];
@@ -87,7 +89,7 @@ pub(super) async fn permissions(
         let jobs = format!("{}-jobs", settings.namespace);
         tried.push((Fault, "`follow`", bus.may_consume(&jobs, &jobs).await));
     }
-    if let Some(Destination { name, subject, .. }) = destinations.first().map(Arc::as_ref) {
+    if let Some((name, subject)) = destinations.first().and_then(|first| Some((&first.name, first.subjects.first()?))) {
         let stream = bus.streams.locate(subject).await.ok().flatten();
         let stream =
             stream.as_ref().map_or(settings.stream.as_deref().unwrap_or(bus.streams.own()), |info| info.name());
@@ -117,16 +119,21 @@ pub(super) async fn delivery(bus: &Bus, destinations: &[Arc<Destination>]) -> Re
     let unknown = (!unknown.is_empty()).then(|| {
         (Warning, format!("no router has reported on {}: if one is running, read its log", some_of(unknown, 5)))
     });
-    let statuses = statuses.into_iter();
+    let troubles = statuses.iter().flat_map(|status| {
+        let causes = status.conflict.iter().chain(&status.unrecorded);
+        causes.map(|cause| (Fault, format!("{}: {cause}", status.destination)))
+    });
+    let troubles = Vec::from_iter(troubles);
     let mut off: Vec<(String, String)> =
-        statuses.filter_map(|status| Some((status.destination, status.off?))).collect();
-    let subjects: Vec<&str> = destinations.iter().map(|destination| destination.subject.as_str()).collect();
+        statuses.into_iter().filter_map(|status| Some((status.destination, status.off?))).collect();
+    let subjects: Vec<&str> = destinations.iter().flat_map(|one| &one.subjects).map(String::as_str).collect();
     let streams = bus.streams.holding(&subjects).await?;
     for destination in destinations {
-        let renaming = streams.iter().find_map(|info| info.renaming(&destination.subject));
+        let renaming =
+            streams.iter().find_map(|info| destination.subjects.iter().find_map(|subject| info.renaming(subject)));
         let is_listed = off.iter().any(|(name, _)| *name == destination.name);
         off.extend(renaming.filter(|_| !is_listed).map(|cause| (destination.name.clone(), cause)));
     }
     let findings = off.into_iter().map(|(name, cause)| (Fault, format!("{name} is off: {cause}")));
-    Ok(Check::all("delivery", findings.chain(unknown), "no destination is off"))
+    Ok(Check::all("delivery", findings.chain(troubles).chain(unknown), "no destination is off"))
 }

@@ -41,8 +41,17 @@ async fn a_time_out_is_retried() {
     let (nats, receiver) = (Nats::start().await, Receiver::answering(at_first(1, Answer::hang())).await);
     let router = serve(&nats, &receiver, &format!("timeout: 500ms\n{QUICK}")).await;
     let id = post(&router).await;
-    router.wait_for_log(&[&id, "delivery failed", "timeout"]).await;
+    router.wait_for_log(&[&id, "delivery failed", "timeout: no answer within 500ms"]).await;
     router.wait_for_log(&[&id, "delivered"]).await;
+}
+
+#[tokio::test]
+async fn by_default_a_handler_that_takes_18_seconds_runs_once() {
+    let (nats, receiver) =
+        (Nats::start().await, Receiver::answering(|_| Answer::ok().after(Duration::from_secs(18))).await);
+    let router = serve(&nats, &receiver, "").await;
+    let id = post(&router).await;
+    assert_eq!(router.wait_for_log(&[&id, "delivered"]).await["attempt"], 1);
 }
 
 #[tokio::test]

@@ -38,6 +38,24 @@ async fn tenants_that_hang_or_crawl_on_backlogs_of_thousands_do_not_delay_a_heal
     eventually("the slow tenants go on", async || count_for(&receiver, "crawls2") > 5).await;
 }
 
+/// With a slot for each attempt that hangs, the healthy tenant would wait for ever.
+#[tokio::test]
+async fn a_hundred_tenants_that_begin_to_hang_together_cost_a_socket_each_and_do_not_stop_a_healthy_one() {
+    let nats = Nats::start().await;
+    let receiver =
+        Receiver::answering(|request| if request.path == "/well" { Answer::ok() } else { Answer::hang() }).await;
+    let setup = Router::with(&nats).routes(TENANTS);
+    let _router = setup.destination("shop", file_for(&receiver.url("/{account}"), "timeout: 10m")).serve().await;
+    let backlog = events(3);
+    for tenant in 0..100 {
+        store_for(&nats, &format!("tenant{tenant}"), &backlog).await;
+    }
+    store_for(&nats, "well", &events(20)).await;
+    eventually("all are tried", async || count_for(&receiver, "well") == 20 && count_for(&receiver, "tenant99") > 0)
+        .await;
+    assert!(receiver.count() <= 20 + 100 + 2 * 16, "{} requests", receiver.count());
+}
+
 #[tokio::test]
 async fn one_accounts_open_breaker_stops_no_other_and_its_failures_name_it() {
     let nats = Nats::start().await;

@@ -43,6 +43,7 @@ async fn a_hanging_or_absent_destination_delays_no_other_and_its_backlog_stays_o
     let large = event().padded_to(256 << 10);
     for index in 0..400 {
         let body = String::from_utf8_lossy(large.bytes()).replacen(large.id(), &format!("evt_large_{index}"), 1);
+        let body = body.replacen("pi_0", &format!("pi_{index}_"), 1);
         assert_eq!(router.post(body).await.status, 200);
     }
     eventually_within(LONG, "the good destination has everything", async || good.count() >= 400).await;

@@ -1,15 +1,19 @@
 //! From the bus to each destination.
 
 mod check;
+mod checkout;
 mod clock;
 mod dead_letters;
 mod failures;
 mod fairness;
 mod formats;
 mod isolation;
+mod leases;
+mod order;
 mod pause;
 mod positions;
 mod processes;
+mod records;
 mod reload;
 mod replay;
 mod replies;
@@ -20,6 +24,7 @@ mod secrets;
 mod state;
 mod tls;
 mod trace;
+mod upgrade;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -27,7 +32,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use serde_json::Value;
 
-use crate::support::{Answer, Event, Nats, Received, Receiver, Router, Setup, eventually, eventually_within};
+use crate::support::{Answer, Event, Nats, Received, Receiver, Router, Setup, eventually, eventually_within, fresh_id};
 
 const STREAM: &str = "stripe-router-events";
 const REDO: &str = "stripe-router-redo";

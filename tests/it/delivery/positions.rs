@@ -51,7 +51,7 @@ async fn a_consumer_of_another_subject_is_no_obstacle() {
 #[tokio::test]
 async fn a_deleted_consumer_is_made_again_where_it_had_got_to() {
     let (nats, receiver) = (Nats::start().await, Receiver::start().await);
-    let router = serve(&nats, &receiver, &format!("start: new\n{NO_RETRY}")).await;
+    let router = serve(&nats, &receiver, "start: new\nretry: {first: 8s}").await;
     drained(&nats, STREAM, 1).await;
     let delivered = post(&router).await;
     position_stored(&nats, 1).await;

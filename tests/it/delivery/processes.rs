@@ -36,22 +36,6 @@ async fn deliver_runs_alone_with_no_secret_routes_or_public_port() {
 }
 
 #[tokio::test]
-async fn processes_share_the_work_and_send_each_event_once() {
-    let (nats, receiver) = (Nats::start().await, Receiver::start().await);
-    let router = Router::with(&nats).serve().await;
-    let setup = Router::with(&nats).destination("shop", file(&receiver, "concurrency: 2"));
-    let (one, two) = tokio::join!(setup.clone().deliver(), setup.deliver());
-    let mut ids = BTreeSet::new();
-    eventually("both processes deliver", async || {
-        ids.extend(post_all(&router, &events(40)).await);
-        [&one, &two].iter().all(|process| !process.logs(&[r#""message":"delivered""#]).is_empty())
-    })
-    .await;
-    drained(&nats, STREAM, 1).await;
-    assert_eq!(sorted(receiver.ids()), sorted(ids));
-}
-
-#[tokio::test]
 async fn sigterm_finishes_what_is_in_flight_and_a_restart_sends_the_rest_once() {
     let nats = Nats::start().await;
     let receiver = Receiver::answering(|_| Answer::ok().after(Duration::from_millis(300))).await;
@@ -74,8 +58,6 @@ async fn what_a_killed_process_had_in_flight_is_sent_again() {
     let ids = post_all(&router, &events(30)).await;
     receiver.wait_for(4).await;
     router.kill();
-    let ack_wait = durables(&nats, STREAM).await[0]["config"]["ack_wait"].as_u64().unwrap();
-    assert!(Duration::from_nanos(ack_wait) <= Duration::from_secs(2 + 15));
 
     let unanswered = receiver.count();
     receiver.answer(|_| Answer::ok());

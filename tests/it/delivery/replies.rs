@@ -19,7 +19,7 @@ async fn the_start_of_a_failing_reply_is_kept_as_text_and_never_logged() {
         assert!(kept.starts_with(said) && (2047..=2048).contains(&kept.len()), "{delivery}");
     }
     assert!(traced(&router, &id, "private", |delivery| delivery["attempts"] == 1).await["last_reply"].is_null());
-    let stored = nats.messages("stripe-router._internal.state.>").await;
+    let stored = nats.messages("stripe-router._internal.deliveries.>").await;
     assert_eq!(stored.iter().filter(|record| String::from_utf8_lossy(&record.body).contains("SAID")).count(), 2);
 
     let shown = router.run(&["trace", &id]).await.succeeded().says(&["SAID <script>", "forged line"]).stdout;

@@ -20,6 +20,24 @@ async fn a_secret_file_is_read_however_it_was_saved_and_a_bad_one_keeps_the_last
 }
 
 #[tokio::test]
+async fn the_quotes_that_an_env_file_keeps_are_no_part_of_any_secret() {
+    let (nats, receiver) = (Nats::start().await, Receiver::start().await);
+    let setup = Router::with(&nats).env("S", "\"whsec_shop\"").file("config.d/token", "'abc'\n");
+    let setup = setup
+        .env("STRIPE_WEBHOOK_SECRET", format!("'{}'", crate::support::SECRET))
+        .env("API_TOKEN", "\"0123456789abcdef0123456789abcdef\"");
+    let keys = "format: stripe\nsigning_secret: ${S}\nbearer: ${file:token}";
+    let router = setup.destination("shop", file(&receiver, keys)).serve().await;
+    let request = receiver.wait_for_event(&post(&router).await).await;
+    signed_at(&request, "whsec_shop");
+    assert_eq!(request.header("Authorization"), Some("Bearer abc"));
+    let accounts = crate::support::client()
+        .get(router.admin_url("/api/v1/accounts"))
+        .bearer_auth("0123456789abcdef0123456789abcdef");
+    assert_eq!(accounts.send().await.unwrap().status(), 200);
+}
+
+#[tokio::test]
 async fn a_destination_comes_on_when_its_secret_file_appears() {
     let (nats, receiver) = (Nats::start().await, Receiver::start().await);
     let router = serve(&nats, &receiver, "bearer: ${file:shop.token}").await;

@@ -28,7 +28,7 @@ async fn where_every_stream_needs_a_size_they_share_the_accounts_storage() {
     for stream in &streams {
         total += max_bytes(&nats, stream).await;
     }
-    assert_eq!((streams.len(), max_bytes(&nats, EVENTS).await), (8, 40_000_000));
+    assert_eq!((streams.len(), max_bytes(&nats, EVENTS).await), (9, 40_000_000));
     assert!(total < 100_000_000, "{total}");
 }
 
@@ -49,8 +49,8 @@ async fn an_account_that_limits_each_streams_size_works() {
 }
 
 #[tokio::test]
-async fn routing_and_delivery_need_four_streams_and_the_log_names_one_that_is_refused() {
-    let (nats, receiver) = (Nats::start_with(&account_with("max_streams: 4")).await, Receiver::start().await);
+async fn routing_and_delivery_need_five_streams_and_the_log_names_one_that_is_refused() {
+    let (nats, receiver) = (Nats::start_with(&account_with("max_streams: 5")).await, Receiver::start().await);
     let router = Router::with(&nats).destination("shop", destination(&receiver)).serve().await;
     deliver_one(&router, &receiver).await;
     router.post(Event::untagged()).await.filtered();

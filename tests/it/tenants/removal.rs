@@ -214,9 +214,9 @@ async fn erasing_deletes_all_that_the_account_stored_and_nothing_of_anothers() {
         }
     }
     until_counted(&nats, DEAD, 4).await;
-    until_counted(&nats, "stripe-router._internal.state.attempts.>", 8).await;
+    until_counted(&nats, "stripe-router._internal.deliveries.>", 8).await;
     assert_eq!(nats.count("stripe-router._internal.state.body.>").await, 4);
-    let everywhere = ["accounts", "dead", "events", "jobs", "ledger", "owners", "parked", "state"];
+    let everywhere = ["accounts", "dead", "deliveries", "events", "jobs", "ledger", "owners", "parked", "state"];
     assert_eq!(streams_with(&nats, &["acme"]).await, everywhere);
 
     remove(&router, "/acme").await;

@@ -1,0 +1,131 @@
+//! Holding back the answer to `checkout.session.completed` until each handler has had its first attempt.
+//!
+//! Checkout sends the buyer to the success page once its webhook is answered, and that page expects the order to exist.
+//! The worker may be in any process, so this reads the delivery records.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+
+use super::assign::Heartbeats;
+use crate::bus::controls::Controls;
+use crate::bus::deliveries::DeliveryKey;
+use crate::bus::leases::{BEAT, Known, Leases};
+use crate::bus::state::Status;
+use crate::bus::{Bus, BusError};
+use crate::stripe::event::Event;
+use crate::stripe::order::Key;
+
+const FIRST_POLL: Duration = Duration::from_millis(4);
+const SLOWEST_POLL: Duration = Duration::from_millis(50);
+/// All waits share what has been read of the destinations within this time.
+const REFRESH: Duration = Duration::from_millis(250);
+const SILENT: Duration = BEAT.saturating_mul(3);
+
+pub struct CheckoutWait {
+    bus: Arc<Bus>,
+    limit: Duration,
+    view: Mutex<View>,
+}
+
+#[derive(Default)]
+struct View {
+    read: Option<Instant>,
+    leases: Known<Leases>,
+    heartbeats: Heartbeats,
+    controls: Controls,
+    statuses: BTreeMap<String, Status>,
+}
+
+/// A completed session that has been stored.
+pub struct Session {
+    account: String,
+    object: Key,
+    event: String,
+}
+
+impl Session {
+    pub fn of(account: &str, event: &Event<'_>) -> Option<Self> {
+        let is_completed = event.kind.trim_start_matches("v1.") == "checkout.session.completed";
+        is_completed.then(|| Self {
+            account: account.into(),
+            object: Key::of_object(account, event),
+            event: event.id.to_string(),
+        })
+    }
+}
+
+impl CheckoutWait {
+    pub fn new(bus: Arc<Bus>, limit: Duration) -> Self {
+        Self { bus, limit, view: Mutex::default() }
+    }
+
+    /// The limit counts from `received`. The event is safe already, so no failure here changes the answer.
+    pub async fn wait(&self, session: &Session, subjects: &[String], received: Instant) {
+        if self.limit.is_zero() {
+            return;
+        }
+        match tokio::time::timeout_at(received + self.limit, self.until_tried(session, subjects)).await {
+            Ok(Ok(())) => {}
+            Ok(Err(cause)) => tracing::debug!(id = session.event, %cause, "cannot tell whether the handlers have it"),
+            Err(_) => tracing::warn!(id = session.event, "answering before a handler has: CHECKOUT_WAIT is over"),
+        }
+    }
+
+    async fn until_tried(&self, session: &Session, subjects: &[String]) -> Result<(), BusError> {
+        let Session { account, object, event } = session;
+        let mut tried = Vec::new();
+        let mut poll = FIRST_POLL;
+        loop {
+            let mut is_waiting = false;
+            for destination in self.working(account, subjects).await? {
+                let key = DeliveryKey { account, object: *object, event, destination: &destination };
+                if !is_waiting && !tried.contains(&destination) {
+                    is_waiting = self.bus.deliveries.get(key).await?.is_none();
+                    tried.extend((!is_waiting).then_some(destination));
+                }
+            }
+            if !is_waiting {
+                return Ok(());
+            }
+            tokio::time::sleep(poll).await;
+            poll = (poll * 3 / 2).min(SLOWEST_POLL);
+        }
+    }
+
+    /// The destinations of these subjects that a running process has, and that are not paused, off or down.
+    async fn working(&self, account: &str, subjects: &[String]) -> Result<Vec<String>, BusError> {
+        let state = &self.bus.state;
+        let view = &mut *self.view.lock().await;
+        let now = Instant::now();
+        if view.read.is_none_or(|read| now - read >= REFRESH) {
+            let ((), (_, members), controls) =
+                tokio::try_join!(state.refresh_leases(&mut view.leases), state.members(), state.controls())?;
+            view.heartbeats.observe(&members, now);
+            view.controls = controls;
+            view.statuses.clear();
+            view.read = Some(now);
+        }
+        let mut working = Vec::new();
+        for (name, lease) in &view.leases.1 {
+            let Some((meaning, processes)) = lease.offers.first() else { continue };
+            let is_paused = view.controls.get(name).is_some_and(|control| control.paused.is_some());
+            let is_served = processes.iter().any(|id| view.heartbeats.is_alive(id, SILENT, now));
+            if is_paused || !is_served || !meaning.subjects.iter().any(|subject| subjects.contains(subject)) {
+                continue;
+            }
+            if !view.statuses.contains_key(name) {
+                view.statuses.insert(name.clone(), state.status(name).await?.unwrap_or_default());
+            }
+            let status = &view.statuses[name];
+            let is_down = status.failing.get(account).is_some_and(|failure| failure.down);
+            if status.off.is_none() && status.unrecorded.is_none() && !is_down {
+                working.push(name.clone());
+            }
+        }
+        Ok(working)
+    }
+}

@@ -1,0 +1,136 @@
+//! Giving up on messages. Each dead letter is confirmed before its original is acknowledged.
+
+use std::collections::VecDeque;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::sync::Notify;
+
+use super::context::Context;
+use super::feed::{Message, Tried};
+use super::intake::{ACCOUNT_REMOVED, unless_refused};
+use super::parcel::Parcel;
+use crate::bus::BusError;
+use crate::bus::account_record::Standing;
+use crate::bus::deliveries::{DeliveryRecord, Outcome, Run, RunFailure};
+use crate::dispatch::entries;
+
+const AT_ONCE: usize = 32;
+const AFTER_FAILURE: Duration = Duration::from_secs(1);
+
+pub enum Cause {
+    /// It has just had its last attempt.
+    LastAttempt(Box<Run>),
+    /// It stands for the last error of an event that has never been tried.
+    Other(String),
+}
+
+/// The messages that are to become dead letters.
+#[derive(Default)]
+pub struct DeadLetters {
+    queue: Mutex<VecDeque<(Message, Cause)>>,
+    added: Notify,
+}
+
+impl DeadLetters {
+    fn queue(&self) -> MutexGuard<'_, VecDeque<(Message, Cause)>> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn add(&self, message: Message, cause: Cause) {
+        self.queue().push_back((message, cause));
+        self.added.notify_one();
+    }
+
+    pub fn len(&self) -> usize {
+        self.queue().len()
+    }
+
+    /// Ends when the worker stops. What is left then stays in its stream, for the next one.
+    pub async fn run(&self, context: &Context, on_progress: impl Fn()) {
+        while !context.stop.is_cancelled() {
+            if self.store_some(context).await {
+                on_progress();
+            } else if self.len() == 0 {
+                context.stop.run_until_cancelled(self.added.notified()).await;
+            } else {
+                context.stop.run_until_cancelled(tokio::time::sleep(AFTER_FAILURE)).await;
+            }
+        }
+    }
+
+    /// Returns whether any was stored. One that cannot be goes to the back, so that it holds up no other account's.
+    pub async fn store_some(&self, context: &Context) -> bool {
+        let count = if context.term.is_valid() { self.len().min(AT_ONCE) } else { 0 };
+        let batch: Vec<_> = self.queue().drain(..count).collect();
+        let results = join_all(batch.iter().map(|(message, cause)| store(context, message, cause))).await;
+        let has_stored = results.iter().any(Result::is_ok);
+        for ((message, cause), result) in batch.into_iter().zip(results) {
+            match result {
+                Ok(()) => message.acknowledge().await,
+                Err(error) => {
+                    context.failure_log.run(|suppressed| {
+                        let destination = context.name();
+                        let cause = format!("cannot store its dead letter: {error}");
+                        let seq = message.seq;
+                        tracing::error!(destination, seq, cause, suppressed, "the message stays in its stream for now");
+                    });
+                    self.queue().push_back((message, cause));
+                }
+            }
+        }
+        has_stored
+    }
+}
+
+async fn store(context: &Context, message: &Message, cause: &Cause) -> Result<(), BusError> {
+    let Context { bus, reporter, .. } = context;
+    let destination = context.destination.load_full();
+    let Some(parcel) = Parcel::fetch(bus, &destination, message).await? else { return Ok(()) };
+    let key = parcel.key(&destination);
+    let account = key.account;
+    let id = key.event;
+    // In doubt it is kept.
+    if bus.accounts.standing(account) == Standing::Erased || entries::is_erased(bus, account, id).await.unwrap_or(false)
+    {
+        return Ok(());
+    }
+    let run = match cause {
+        Cause::LastAttempt(run) => (**run).clone(),
+        Cause::Other(cause) => {
+            let record = match message.tried {
+                Tried::Never => None,
+                _ => unless_refused(bus.deliveries.get(key).await)?,
+            };
+            let stored = record.and_then(|record| record.run(&message.id()).cloned());
+            let mut run = stored.unwrap_or_else(|| parcel.run(bus, message));
+            let failure =
+                run.failure.get_or_insert_with(|| RunFailure { error: cause.clone(), reply: None, refused: false });
+            if cause == ACCOUNT_REMOVED {
+                failure.error.clone_from(cause);
+            }
+            run
+        }
+    };
+    if run.outcome != Outcome::Pending {
+        return Ok(());
+    }
+    let run = Run { outcome: Outcome::Dead, last: bus.state.now(), next: None, ..run };
+    let stored = async {
+        bus.admit_dead_letter(account, parcel.letter.body.len() + run.reply().map_or(0, String::len)).await?;
+        bus.letters.put_dead(key.destination, id, &parcel.letter, &run).await
+    };
+    stored
+        .await
+        .inspect_err(|error| reporter.failed(account, id, &format!("cannot store its dead letter: {error}"), false))?;
+    reporter.metrics.dead.inc();
+    let cause = run.failure.as_ref().map(|failure| &failure.error);
+    tracing::error!(id, account, destination = key.destination, attempts = run.attempts, cause, "dead letter");
+    let set = |record: &mut DeliveryRecord| {
+        record.set(run.clone());
+        true
+    };
+    reporter.set_unrecorded(context.patiently(|| bus.deliveries.change(key, set)).await.as_ref().err());
+    Ok(())
+}

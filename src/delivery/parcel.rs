@@ -1,0 +1,149 @@
+//! A message opened for sending, and keeping the latest of those at hand.
+
+use std::collections::HashMap;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::header::NATS_MESSAGE_ID;
+use tokio::time::Instant;
+
+use super::destination::Destination;
+use super::feed::{Message, Tried};
+use crate::bus::deliveries::{DeliveryKey, Run, RunKind};
+use crate::bus::headers::check_version;
+use crate::bus::letters::Letter;
+use crate::bus::{Bus, BusError, Record};
+use crate::stripe::accounts::{is_valid_name, name_in};
+use crate::stripe::event::Event;
+use crate::stripe::order::{Facts, Key};
+
+/// An older body is read again, and so is not sent once it has been erased.
+const FRESH: Duration = Duration::from_secs(2);
+const MAX_CACHED_BYTES: usize = 16 << 20;
+
+pub struct Parcel {
+    pub letter: Letter,
+    /// The event's, or a name for a message that has none.
+    pub id: String,
+    pub kind: String,
+    pub created: Option<i64>,
+    pub facts: Facts,
+    /// Why it can never be sent.
+    pub fault: Option<String>,
+    object: Key,
+    ticket: Option<String>,
+}
+
+impl Parcel {
+    pub async fn open(
+        bus: &Bus,
+        destination: &Destination,
+        message: &Message,
+        record: Record,
+    ) -> Result<Self, BusError> {
+        check_version(&record.headers)?;
+        let ticket = record.headers.get(NATS_MESSAGE_ID).and_then(|id| id.as_str().split(' ').nth(3));
+        let ticket = ticket.filter(|ticket| ticket.starts_with("replay-")).map(str::to_owned);
+        let letter =
+            if message.is_replayed() { bus.letters.open(record).await?.letter } else { Letter::routed(record) };
+        let account = &letter.stamp.account;
+        let (event, fault) = match Event::parse(&letter.body) {
+            Ok(event) => (event, fault(destination, &letter)),
+            Err(cause) => (Event::default(), Some(cause.to_string())),
+        };
+        let id = match event.id.is_empty() {
+            true => format!("message-{}-{}", message.seq, message.stored.secs()),
+            false => event.id.to_string(),
+        };
+        let (object, facts) = match destination.hold {
+            Some(_) => {
+                let facts = Facts::of(account, &event, &letter.body, letter.received);
+                (facts.object, facts)
+            }
+            None => (Key::of_object(account, &event), Facts::alone(account, &id)),
+        };
+        let kind = event.kind.to_string();
+        let created = event.created;
+        Ok(Self { letter, id, kind, created, facts, fault, object, ticket })
+    }
+
+    /// None if the message has left its stream.
+    pub async fn fetch(bus: &Bus, destination: &Destination, message: &Message) -> Result<Option<Self>, BusError> {
+        match bus.streams.record(&message.feed.stream, message.seq).await? {
+            Some(record) if record.time == message.stored => {
+                Self::open(bus, destination, message, record).await.map(Some)
+            }
+            _ => Ok(None),
+        }
+    }
+
+    pub fn account(&self) -> &str {
+        &self.letter.stamp.account
+    }
+
+    pub fn key<'a>(&'a self, destination: &'a Destination) -> DeliveryKey<'a> {
+        DeliveryKey { account: self.account(), object: self.object, event: &self.id, destination: &destination.name }
+    }
+
+    /// As far as memory tells.
+    pub fn run(&self, bus: &Bus, message: &Message) -> Run {
+        let kind = if message.is_replayed() { self.letter.replay_kind() } else { RunKind::Routed };
+        let new = Run::new(message.id(), &self.letter.subject, kind, bus.state.now());
+        let run = Run { ticket: self.ticket.clone(), ..new };
+        if let Tried::Times { attempts, first } = message.tried { Run { attempts, first, ..run } } else { run }
+    }
+}
+
+fn fault(destination: &Destination, letter: &Letter) -> Option<String> {
+    // The destination's name may have been given to another site since the letter was queued.
+    if !destination.subjects.contains(&letter.subject) {
+        let reads = destination.subjects.join(" and ");
+        return Some(format!("it is an event of {}, and the destination now reads {reads}", letter.subject));
+    }
+    let is_named = is_valid_name(name_in(&letter.stamp.account));
+    (!is_named).then(|| "its Stripe-Router-Account header names no account".into())
+}
+
+/// Which feed, and the sequence.
+type CacheKey = (usize, u64);
+
+/// The parcels that have just been read. Nearly all are sent at once, and so are read only once.
+#[derive(Default)]
+pub struct Cache {
+    parcels: HashMap<CacheKey, Box<Parcel>>,
+    /// Oldest first. Some have been taken.
+    ages: VecDeque<(Instant, CacheKey)>,
+    bytes: usize,
+}
+
+fn cache_key(message: &Message) -> CacheKey {
+    (Arc::as_ptr(&message.feed).addr(), message.seq)
+}
+
+impl Cache {
+    pub fn put(&mut self, message: &Message, parcel: Parcel, now: Instant) {
+        self.expire(now);
+        if self.bytes < MAX_CACHED_BYTES {
+            self.remove(cache_key(message));
+            self.bytes += parcel.letter.body.len();
+            self.parcels.insert(cache_key(message), Box::new(parcel));
+            self.ages.push_back((now, cache_key(message)));
+        }
+    }
+
+    pub fn take(&mut self, message: &Message, now: Instant) -> Option<Box<Parcel>> {
+        self.expire(now);
+        self.remove(cache_key(message))
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        while let Some((_, key)) = self.ages.pop_front_if(|(at, _)| now - *at >= FRESH) {
+            self.remove(key);
+        }
+    }
+
+    fn remove(&mut self, key: CacheKey) -> Option<Box<Parcel>> {
+        self.parcels.remove(&key).inspect(|parcel| self.bytes -= parcel.letter.body.len())
+    }
+}

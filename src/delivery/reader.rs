@@ -1,0 +1,264 @@
+//! Reading one consumer into the scheduler, in order and as far ahead as the policy wants.
+//!
+//! What JetStream has handed out and the worker does not hold went to an earlier worker, or was lost on its way. The
+//! reader recalls it, and nothing is sent before that has been read.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::join_all;
+use tokio::time::{Instant, timeout};
+
+use super::context::ACK_WAIT;
+use super::feed::{Feed, Message, Tried};
+use super::parcel::Parcel;
+use super::policy::{BATCH, Source, WINDOW};
+use super::scheduler::{LookAhead, Scheduler};
+use crate::bus::BusError;
+use crate::bus::consumer::ConsumerInfo;
+use crate::bus::pull::{Next, Pulled, Puller};
+use crate::clock::Time;
+
+/// How long a pull request stays open. One can be lost unnoticed, so it is short while events flow.
+const BUSY_PULL: Duration = Duration::from_secs(2);
+const IDLE_PULL_MILLIS: std::ops::Range<u64> = 10_000..20_000;
+/// Sending waits no longer than this for a message that is said to lie ahead. NATS may be set to hand out only so many.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// NATS looks at a consumer's pending messages 100 ms after its `ack_wait` has changed.
+const RECALL_WAIT: Duration = Duration::from_millis(100);
+const RECALL_PROBES: usize = 8;
+
+/// How far each of a destination's consumers that has a backlog has been read, so that they are read side by side.
+#[derive(Default)]
+pub struct Progress(Mutex<BTreeMap<String, Time>>);
+
+impl Progress {
+    fn lock(&self) -> MutexGuard<'_, BTreeMap<String, Time>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn is_ahead(&self, consumer: &str) -> bool {
+        let reached = self.lock();
+        reached.get(consumer).is_some_and(|own| reached.values().any(|other| other < own))
+    }
+}
+
+pub struct Reader<'a> {
+    scheduler: &'a Arc<Scheduler>,
+    feed: &'a Arc<Feed>,
+    progress: &'a Progress,
+    pub puller: Puller,
+    /// Messages up to this sequence may have been tried, though the consumer hands them out for the first time.
+    tried_until: u64,
+    /// The consumer's sequence that comes next, unless a message is lost or goes to another process.
+    expected: u64,
+    /// How many recalled messages are still to come.
+    recalled: u64,
+    /// With how many more messages it waits for.
+    look_ahead: Option<(LookAhead, usize)>,
+    /// Whether messages are known to lie ahead.
+    is_behind: bool,
+    /// Until then another process's open request may take messages.
+    watchful_until: Instant,
+}
+
+impl Drop for Reader<'_> {
+    fn drop(&mut self) {
+        self.progress.lock().remove(&self.feed.consumer);
+    }
+}
+
+impl<'a> Reader<'a> {
+    pub async fn new(
+        scheduler: &'a Arc<Scheduler>,
+        feed: &'a Arc<Feed>,
+        progress: &'a Progress,
+        tried_until: u64,
+    ) -> Result<Self, BusError> {
+        let look_ahead = Some((scheduler.look_ahead(), WINDOW / 2));
+        let puller = scheduler.context.bus.consumers.puller(&feed.stream, &feed.consumer).await?;
+        let watchful_until = Instant::now();
+        Ok(Self {
+            scheduler,
+            feed,
+            progress,
+            puller,
+            tried_until,
+            expected: 0,
+            recalled: 0,
+            look_ahead,
+            is_behind: true,
+            watchful_until,
+        })
+    }
+
+    /// Ends only with an error, or when no replayed letter is left. `on_read` is called after each answer from NATS.
+    pub async fn run(&mut self, on_read: impl Fn()) -> Result<(), BusError> {
+        let context = &self.scheduler.context;
+        let consumer = self.info().await?;
+        if consumer.num_waiting > 0 {
+            self.watchful_until = Instant::now() + Duration::from_millis(IDLE_PULL_MILLIS.end);
+        }
+        self.tried_until = self.tried_until.max(consumer.delivered.stream_seq);
+        self.recall(&consumer, self.feed.held()).await?;
+        self.set_behind(consumer.num_pending + self.recalled > 0, Time::default());
+        let mut is_idle = false;
+        // How many were held when a request began that has brought nothing so far.
+        let mut held_before = None;
+        loop {
+            if !self.puller.is_waiting() {
+                self.until_wanted().await;
+                held_before = Some(self.feed.held());
+            }
+            let expires = if is_idle { Duration::from_millis(fastrand::u64(IDLE_PULL_MILLIS)) } else { BUSY_PULL };
+            let next = self.next(expires).await?;
+            on_read();
+            match next {
+                Next::Message(first) => {
+                    is_idle = false;
+                    held_before = None;
+                    self.read_batch(first).await?;
+                }
+                Next::Partial => {}
+                Next::Empty => {
+                    self.set_behind(false, Time::default());
+                    if self.feed.source == Source::Replayed
+                        && context.bus.letters.oldest_queued(context.name()).await?.is_none()
+                    {
+                        return Ok(());
+                    }
+                    if let Some(held) = held_before.filter(|_| !is_idle) {
+                        let has_recalled = self.recall(&self.info().await?, held).await?;
+                        is_idle = !has_recalled && Instant::now() >= self.watchful_until;
+                    }
+                }
+            }
+        }
+    }
+
+    async fn info(&self) -> Result<ConsumerInfo, BusError> {
+        let info = self.scheduler.context.bus.consumers.get(&self.feed.stream, &self.feed.consumer).await?;
+        info.ok_or_else(|| BusError::Other("the consumer or its stream was deleted".into()))
+    }
+
+    async fn until_wanted(&mut self) {
+        let source = self.feed.source;
+        if !self.scheduler.wants(source) {
+            self.look_ahead = None;
+            self.scheduler.until(|| self.scheduler.wants(source)).await;
+        }
+        if self.progress.is_ahead(&self.feed.consumer) {
+            self.look_ahead = None;
+            let _ = timeout(PATIENCE, self.scheduler.until(|| !self.progress.is_ahead(&self.feed.consumer))).await;
+        }
+    }
+
+    async fn next(&mut self, expires: Duration) -> Result<Next, BusError> {
+        if self.look_ahead.is_some() {
+            match timeout(PATIENCE, self.puller.next_within(BATCH, expires)).await {
+                Ok(next) => return next,
+                Err(_) => self.look_ahead = None,
+            }
+        }
+        self.puller.next_within(BATCH, expires).await
+    }
+
+    /// Sending waits only from when the reader falls behind until it has seen enough. After that the window stays full.
+    fn set_behind(&mut self, is_behind: bool, reached: Time) {
+        if is_behind && !self.is_behind {
+            self.look_ahead = Some((self.scheduler.look_ahead(), WINDOW / 2));
+        }
+        self.is_behind = is_behind;
+        if is_behind && self.feed.source == Source::Routed {
+            self.progress.lock().insert(self.feed.consumer.clone(), reached);
+        } else {
+            self.progress.lock().remove(&self.feed.consumer);
+        }
+        self.look_ahead.take_if(|(_, left)| !is_behind || *left == 0);
+    }
+
+    /// Takes in `first`, and all that has arrived with it.
+    async fn read_batch(&mut self, first: Box<Pulled>) -> Result<(), BusError> {
+        let mut batch = vec![*first];
+        while self.puller.is_waiting()
+            && let Some(next) = self.puller.next_within(BATCH, BUSY_PULL).now_or_never()
+        {
+            if let Next::Message(pulled) = next? {
+                batch.push(*pulled);
+            }
+        }
+        let mut has_gap = false;
+        let mut last = (0, Time::default());
+        for pulled in &batch {
+            has_gap |= std::mem::replace(&mut self.expected, pulled.consumer_seq + 1) != pulled.consumer_seq;
+            self.recalled = if pulled.deliveries > 1 { self.recalled.saturating_sub(1) } else { 0 };
+            last = (pulled.pending, pulled.record.time);
+        }
+        let is_behind = last.0 + self.recalled > 0;
+        // Taken before the batch goes in, and given back after.
+        let _until_taken_in = (is_behind && !self.is_behind || has_gap).then(|| self.scheduler.look_ahead());
+        self.look_ahead.iter_mut().for_each(|(_, left)| *left = left.saturating_sub(batch.len()));
+        self.take_in(batch).await?;
+        self.set_behind(is_behind, last.1);
+        if has_gap {
+            self.recall(&self.info().await?, 0).await?;
+        }
+        Ok(())
+    }
+
+    async fn take_in(&self, mut batch: Vec<Pulled>) -> Result<(), BusError> {
+        batch.retain(|pulled| !self.feed.holds(pulled.record.seq));
+        let destination = self.scheduler.context.destination.load_full();
+        let examine = async |pulled: &Pulled| {
+            let Pulled { record, deliveries, .. } = pulled;
+            let tried = if *deliveries > 1 || record.seq <= self.tried_until { Tried::Perhaps } else { Tried::Never };
+            let message = Message { feed: self.feed.clone(), seq: record.seq, stored: record.time, tried };
+            match Parcel::open(&self.scheduler.context.bus, &destination, &message, record.clone()).await {
+                Ok(parcel) => self.scheduler.examine(message, parcel).await.map(Some),
+                Err(error) if error.is_outage() => Err(error),
+                // Such as one of a later format. It stays held and pending, for a worker that can read it.
+                Err(error) => Ok(None).inspect(|_| self.scheduler.log_unread(&message, &error)),
+            }
+        };
+        let mut pending = Vec::new();
+        for pulled in &batch {
+            pending.push(examine(pulled));
+        }
+        let intakes = join_all(pending).await.into_iter().collect::<Result<Vec<_>, _>>()?;
+        let new = batch.iter().zip(intakes).filter(|(pulled, _)| self.feed.hold(pulled));
+        self.scheduler.push(new.filter_map(|(_, intake)| intake).collect());
+        Ok(())
+    }
+
+    /// Has JetStream hand out again all that is pending, if that is more than `held`. Returns whether it was.
+    async fn recall(&mut self, consumer: &ConsumerInfo, held: u64) -> Result<bool, BusError> {
+        self.expected = self.expected.max(consumer.delivered.consumer_seq + 1);
+        if consumer.num_ack_pending <= held {
+            return Ok(false);
+        }
+        let consumers = &self.scheduler.context.bus.consumers;
+        self.look_ahead = Some((self.scheduler.look_ahead(), WINDOW / 2));
+        self.is_behind = true;
+        self.recalled = consumer.num_ack_pending;
+        // What an open request brings would be pending too, and would come again at once.
+        self.puller.restart().await?;
+        consumers.set_ack_wait(&self.feed.stream, consumer, RECALL_WAIT).await?;
+        for _ in 0..RECALL_PROBES {
+            tokio::time::sleep(2 * RECALL_WAIT).await;
+            let Next::Message(pulled) = self.puller.next_within(1, Duration::ZERO).await? else { continue };
+            let has_begun = pulled.deliveries > 1;
+            self.take_in(vec![*pulled]).await?;
+            if has_begun {
+                self.recalled -= 1;
+                break;
+            }
+        }
+        consumers.set_ack_wait(&self.feed.stream, consumer, ACK_WAIT).await?;
+        let consumer = self.info().await?;
+        self.expected = consumer.delivered.consumer_seq + 1;
+        self.set_behind(consumer.num_pending + self.recalled > 0, Time::default());
+        Ok(true)
+    }
+}

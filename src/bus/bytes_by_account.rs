@@ -28,6 +28,7 @@ pub enum StreamKind {
     Ledger,
     Owners,
     Jobs,
+    Deliveries,
     Dead,
     Redo,
     Routed,
@@ -40,7 +41,7 @@ impl StreamKind {
         let key = || record.subject.split('.').skip(3);
         match self {
             Self::Routed => Stamp::is_ours(&record.headers).then(|| Stamp::read(&record.headers).account),
-            Self::Parked => key().next().map(untoken),
+            Self::Parked | Self::Deliveries => key().next().map(untoken),
             Self::Owners => key().next().filter(|_| key().count() > 1).map(untoken),
             Self::Ledger => key().nth(1).filter(|_| !record.subject.contains(".ledger.scan.cursor.")).map(untoken),
             Self::Dead | Self::Redo => key().nth(1).map(untoken),
@@ -143,6 +144,7 @@ impl Bus {
             (StreamKind::Ledger, &self.ledger.store),
             (StreamKind::Owners, &self.owners.0),
             (StreamKind::Jobs, &self.jobs.0),
+            (StreamKind::Deliveries, &self.deliveries.0),
             (StreamKind::Dead, &self.letters.dead),
             (StreamKind::Redo, &self.letters.redo),
         ];

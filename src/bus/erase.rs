@@ -8,7 +8,7 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::api::Record;
-use super::deliveries::{DeliveryRecord, MessageId};
+use super::deliveries::{DeliveryRecord, MessageId, Run};
 use super::error::{BusError, code, optional};
 use super::letters::BODY;
 use super::names::{digest, token};
@@ -82,7 +82,7 @@ impl Bus {
             }
             let clear = |record: &mut DeliveryRecord| {
                 let runs = record.runs.iter_mut().filter(|run| gone.contains(&run.message));
-                runs.fold(false, |any, run| run.clear_reply() || any)
+                runs.map(Run::clear_reply).filter(|had_one| *had_one).count() > 0
             };
             cleared += u64::from(!gone.is_empty() && self.deliveries.change_at(key, clear).await?);
         }

@@ -15,6 +15,7 @@ use super::api::Api;
 use super::bytes_by_account::{Walk, stored_size};
 use super::error::{BusError, code, optional};
 use super::floors::Floors;
+use super::headers::Stamp;
 use super::names::token;
 use super::store::Store;
 use super::stream_info::StreamInfo;
@@ -47,9 +48,11 @@ pub struct Eviction {
 struct Searched {
     created: String,
     by_subject: HashMap<String, u64>,
+    /// By subject and account, the first message that was passed over because it was still pending.
+    passed: BTreeMap<(String, String), u64>,
 }
 
-/// Stored for each subject: its messages up to `seq` are gone because they were delivered.
+/// Stored for each subject: those of its messages up to `seq` that are gone were delivered.
 #[derive(Serialize, Deserialize)]
 struct Mark {
     /// Tells the stream from an earlier one of its name.
@@ -165,12 +168,18 @@ impl Eviction {
     async fn evict_stretch(&self, bytes: u64) -> Result<Option<u64>, BusError> {
         let mut searched = self.searched.lock().await;
         let Some(info) = self.stream_info().await? else { return Ok(None) };
-        let floors = Floors::read(&self.api, info.name()).await?;
+        let floors = Floors::read(&self.marks, &info).await?;
         if searched.created != info.created {
             *searched = Searched { created: info.created.clone(), ..Searched::default() };
         }
+        let Searched { by_subject, passed, .. } = &mut *searched;
+        for ((subject, _), seq) in
+            passed.extract_if(.., |(subject, account), seq| *seq <= floors.done_for(subject, account))
+        {
+            by_subject.entry(subject).and_modify(|after| *after = (*after).min(seq - 1));
+        }
         // Each subject's span of sequences that its consumers are done with, and that has not been searched.
-        let span = |subject| (subject, searched.by_subject.get(subject).copied().unwrap_or(0), floors.done(subject));
+        let span = |subject| (subject, searched.by_subject.get(subject).copied().unwrap_or(0), floors.reached(subject));
         let spans: Vec<(&str, u64, u64)> = info
             .subjects()
             .map(span)
@@ -190,16 +199,21 @@ impl Eviction {
                 break;
             };
             reached = record.seq;
-            if record.seq <= floors.done(&record.subject) {
+            let account = Stamp::read(&record.headers).account;
+            if record.seq <= floors.done_for(&record.subject, &account) {
                 freed += stored_size(&record);
                 chosen.entry(record.subject).or_default().push(record.seq);
+            } else if record.seq <= floors.reached(&record.subject) {
+                let first = searched.passed.entry((record.subject, account)).or_insert(record.seq);
+                *first = record.seq.min(*first);
             }
             if freed >= bytes {
                 break;
             }
         }
         for (subject, seqs) in &chosen {
-            self.delete(&info, subject, seqs, floors.may_purge(subject)).await?;
+            let are_oldest = seqs.last().is_some_and(|last| *last <= floors.done(subject));
+            self.delete(&info, subject, seqs, are_oldest && floors.may_purge(subject)).await?;
         }
         for (subject, after, done) in spans {
             searched.by_subject.insert(subject.into(), after.max(done.min(reached)));
@@ -207,7 +221,7 @@ impl Eviction {
         Ok(Some(freed))
     }
 
-    /// `seqs` are the subject's oldest messages, in order.
+    /// `seqs` are in order. With `may_purge`, the subject has no other message before them.
     async fn delete(&self, info: &StreamInfo, subject: &str, seqs: &[u64], may_purge: bool) -> Result<(), BusError> {
         let Some(&last) = seqs.last() else { return Ok(()) };
         let stream = info.name();
@@ -226,7 +240,9 @@ impl Eviction {
             }
         }
         // It comes last, as it needs room too. Without it a repeat of these events is stored again, which loses nothing.
-        let mark = Mark { created: info.created.clone(), seq: last };
+        let old = self.marks.get_json::<Mark>(&mark_key(subject)).await.ok().flatten();
+        let old = old.filter(|(_, mark)| mark.created == info.created).map_or(0, |(_, mark)| mark.seq);
+        let mark = Mark { created: info.created.clone(), seq: last.max(old) };
         let _ = self.marks.put_json(&mark_key(subject), &mark).await;
         Ok(())
     }

@@ -1,13 +1,16 @@
 //! How far the consumers of a stream have come on each subject.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use serde::Deserialize;
 use serde_json::json;
 
-use super::api::Api;
 use super::error::BusError;
 use super::names::covers;
+use super::state::{Ahead, Position};
+use super::store::Store;
+use super::stream_info::StreamInfo;
 
 #[derive(Deserialize)]
 struct Consumer {
@@ -32,33 +35,25 @@ struct Sequence {
     stream_seq: u64,
 }
 
-/// One consumer, or several taken together.
-#[derive(Clone, Copy)]
+/// One consumer.
+#[derive(Clone)]
 struct Floor {
     seq: u64,
+    /// For one of ours.
+    ahead: Option<Arc<Ahead>>,
     is_durable: bool,
     has_several_filters: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Floors {
-    by_subject: HashMap<String, Floor>,
-    by_pattern: HashMap<String, Floor>,
-}
-
-impl Floor {
-    fn with(self, other: Self) -> Self {
-        Self {
-            seq: self.seq.min(other.seq),
-            is_durable: self.is_durable || other.is_durable,
-            has_several_filters: self.has_several_filters || other.has_several_filters,
-        }
-    }
+    by_subject: HashMap<String, Vec<Floor>>,
+    by_pattern: HashMap<String, Vec<Floor>>,
 }
 
 impl Floors {
     /// Fails unless it has seen every consumer.
-    pub async fn read(api: &Api, stream: &str) -> Result<Self, BusError> {
+    pub async fn read(state: &Store, stream: &StreamInfo) -> Result<Self, BusError> {
         #[derive(Deserialize)]
         struct Page {
             total: usize,
@@ -70,7 +65,8 @@ impl Floors {
         let mut offset = 0;
         let mut last_name = None;
         loop {
-            let page: Page = api.call(&format!("CONSUMER.LIST.{stream}"), &json!({"offset": offset})).await?;
+            let page: Page =
+                state.api.call(&format!("CONSUMER.LIST.{}", stream.name()), &json!({"offset": offset})).await?;
             let consumers = page.consumers.unwrap_or_default();
             // Each page starts with the last consumer of the one before. Otherwise the list has shifted meanwhile.
             let has_shifted = last_name.is_some() && consumers.first().map(|first| &first.name) != last_name.as_ref();
@@ -78,7 +74,9 @@ impl Floors {
             if has_shifted || page.missing.is_some_and(|names| !names.is_empty()) || !is_last && consumers.len() < 2 {
                 return Err(BusError::Timeout);
             }
-            consumers.iter().for_each(|consumer| floors.add(consumer));
+            for consumer in &consumers {
+                floors.add(consumer, ahead(state, stream, consumer).await);
+            }
             if is_last {
                 return Ok(floors);
             }
@@ -87,7 +85,7 @@ impl Floors {
         }
     }
 
-    fn add(&mut self, consumer: &Consumer) {
+    fn add(&mut self, consumer: &Consumer, ahead: Option<Ahead>) {
         let Config { durable_name, ack_policy, filter_subject, filter_subjects } = &consumer.config;
         // Such a consumer only looks, as our own scans do.
         if durable_name.is_empty() && ack_policy == "none" {
@@ -96,28 +94,54 @@ impl Floors {
         let done = if consumer.num_ack_pending == 0 { &consumer.delivered } else { &consumer.ack_floor };
         let floor = Floor {
             seq: done.stream_seq,
+            ahead: ahead.map(Arc::new),
             is_durable: !durable_name.is_empty(),
             has_several_filters: filter_subjects.len() > 1,
         };
         let only = if filter_subject.is_empty() { ">" } else { filter_subject };
         for filter in filter_subjects.iter().map(String::as_str).chain(filter_subjects.is_empty().then_some(only)) {
             let known = if filter.contains(['*', '>']) { &mut self.by_pattern } else { &mut self.by_subject };
-            known.entry(filter.into()).and_modify(|known| *known = known.with(floor)).or_insert(floor);
+            known.entry(filter.into()).or_default().push(floor.clone());
         }
     }
 
-    fn of(&self, subject: &str) -> Option<Floor> {
-        let wide = self.by_pattern.iter().filter(|(pattern, _)| covers(pattern, subject)).map(|(_, floor)| floor);
-        wide.chain(self.by_subject.get(subject)).copied().reduce(Floor::with)
+    fn of(&self, subject: &str) -> impl Iterator<Item = &Floor> {
+        let wide = self.by_pattern.iter().filter(|(pattern, _)| covers(pattern, subject)).map(|(_, floors)| floors);
+        wide.chain(self.by_subject.get(subject)).flatten()
     }
 
-    /// Every consumer of the subject is done with its messages up to this sequence. 0 if it has no durable consumer.
+    /// 0 if the subject has no durable consumer.
+    fn lowest(&self, subject: &str, ahead: impl Fn(&Ahead) -> u64) -> u64 {
+        let seqs = self.of(subject).map(|floor| floor.seq.max(floor.ahead.as_deref().map_or(0, &ahead)));
+        seqs.min().filter(|_| self.of(subject).any(|floor| floor.is_durable)).unwrap_or(0)
+    }
+
+    /// Every consumer of the subject is done with all its messages up to this sequence.
     pub fn done(&self, subject: &str) -> u64 {
-        self.of(subject).filter(|floor| floor.is_durable).map_or(0, |floor| floor.seq)
+        self.lowest(subject, |_| 0)
+    }
+
+    /// The same for one account's messages.
+    pub fn done_for(&self, subject: &str, account: &str) -> u64 {
+        self.lowest(subject, |ahead| ahead.done_for(account))
+    }
+
+    /// The same for an account that has nothing pending.
+    pub fn reached(&self, subject: &str) -> u64 {
+        self.lowest(subject, |ahead| ahead.done)
     }
 
     /// When a subject is purged, nats-server 2.10 moves a consumer that lists it past messages of its other subjects.
     pub fn may_purge(&self, subject: &str) -> bool {
-        self.of(subject).is_some_and(|floor| !floor.has_several_filters)
+        self.of(subject).all(|floor| !floor.has_several_filters)
     }
+}
+
+/// Where it cannot be read, the consumer's own floor serves.
+async fn ahead(state: &Store, stream: &StreamInfo, consumer: &Consumer) -> Option<Ahead> {
+    if consumer.num_ack_pending == 0 {
+        return None;
+    }
+    let (_, position) = state.get_json::<Position>(&format!("position.{}", consumer.name)).await.ok()??;
+    position.ahead.filter(|_| position.stream_created == stream.created)
 }

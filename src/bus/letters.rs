@@ -100,7 +100,9 @@ impl Letters {
             // The message fitted the bus, but not with these headers.
             Err(BusError::TooLarge) => {
                 map.insert(BODY, self.state.put_body(&letter.body).await?);
-                store.put(&key, map, Bytes::new()).await.map(drop)
+                store.put(&key, map, Bytes::new()).await?;
+                // An erasure may have swept an earlier letter's copy away just then, since no letter referred to it.
+                self.state.put_body(&letter.body).await.map(drop)
             }
             result => result.map(drop),
         }

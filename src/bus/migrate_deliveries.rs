@@ -119,7 +119,7 @@ impl Bus {
     }
 
     /// The replies in the old records cannot be told apart by customer, and the new records have their own copies.
-    pub(super) async fn clear_old_replies(&self) -> Result<(), BusError> {
+    pub async fn clear_old_replies(&self) -> Result<(), BusError> {
         let store = &self.state.store;
         let Some(info) = store.info().await? else { return Ok(()) };
         for pattern in ["attempts.>", "redelivery.>"] {

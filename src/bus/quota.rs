@@ -93,7 +93,9 @@ impl Added {
             StreamKind::Parked => self.parked_bytes,
             StreamKind::Dead => self.dead_bytes,
             StreamKind::Redo => 0,
-            StreamKind::Ledger | StreamKind::Owners | StreamKind::Jobs => self.events * RECORD_BYTES,
+            StreamKind::Ledger | StreamKind::Owners | StreamKind::Jobs | StreamKind::Deliveries => {
+                self.events * RECORD_BYTES
+            }
         }
     }
 

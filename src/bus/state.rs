@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
@@ -12,10 +12,12 @@ use super::error::BusError;
 use super::headers;
 use super::names::{digest, token};
 use super::store::Store;
-use crate::clock::Time;
+use crate::clock::{DAY, Time};
 
 /// Large bodies are kept in two halves, so that each fits the bus with its headers.
 const BODY_PARTS: usize = 2;
+/// One that is no older than this outlasts a new dead letter.
+const BODY_LASTS: Duration = DAY.saturating_mul(29);
 
 #[derive(Clone)]
 pub struct State {
@@ -36,6 +38,23 @@ pub struct Position {
     /// False until what an earlier format stored of its deliveries is being migrated.
     #[serde(default)]
     pub has_records: bool,
+    /// Set while some accounts' events keep `done` from moving on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ahead: Option<Ahead>,
+}
+
+/// How far a consumer has come with each account, so that one tenant's failing event keeps no other's in the stream.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ahead {
+    /// Nothing up to this sequence is left to deliver, except of these accounts, each from that sequence on.
+    pub done: u64,
+    pub pending: BTreeMap<String, u64>,
+}
+
+impl Ahead {
+    pub fn done_for(&self, account: &str) -> u64 {
+        self.pending.get(account).map_or(self.done, |first| first - 1)
+    }
 }
 
 /// A destination as its worker last saw it, for processes that do not deliver to it.
@@ -169,7 +188,11 @@ impl State {
         let key = digest(body);
         for part in 0..BODY_PARTS {
             let bytes = body.slice(body.len() * part / BODY_PARTS..body.len() * (part + 1) / BODY_PARTS);
-            self.store.put(&format!("body.{key}.{part}"), headers::versioned(), bytes).await?;
+            let name = format!("body.{key}.{part}");
+            // A message that is replaced stays readable on the disk, where erasing no longer finds it.
+            if self.store.get(&name).await?.is_none_or(|stored| self.now().after(stored.time) > BODY_LASTS) {
+                self.store.put(&name, headers::versioned(), bytes).await?;
+            }
         }
         Ok(key)
     }

@@ -35,12 +35,12 @@ impl Runs {
         }
     }
 
-    /// `done` gives a subject's floor, and messages before `first_seq` have left the stream.
-    pub fn undelivered(&mut self, first_seq: u64, done: impl Fn(&str) -> u64) -> Amounts {
+    /// `done` gives the floor of a subject and an account, and messages before `first_seq` have left the stream.
+    pub fn undelivered(&mut self, first_seq: u64, done: impl Fn(&str, &str) -> u64) -> Amounts {
         let mut amounts = Amounts::default();
         self.0.retain(|(subject, account), runs| {
             runs.retain(|run| run.last_seq >= first_seq);
-            let floor = done(subject);
+            let floor = done(subject, account);
             let delivered = runs.partition_point(|run| run.last_seq <= floor);
             amounts.add(account, runs[delivered..].iter().map(|run| run.bytes).sum());
             // They are kept, as one, since a new consumer lowers the floor again.
@@ -83,11 +83,11 @@ mod tests {
         assert!(runs.0.values().all(|runs| runs.len() as u64 <= 4 * RUNS));
         for floor in [0, 1, 33_333, 99_990, 100_000] {
             let exact = 10 * (100_000 - floor);
-            let counted = runs.undelivered(1, |_| floor).of("acme");
+            let counted = runs.undelivered(1, |_, _| floor).of("acme");
             assert!((exact..=exact + 1_000_000 / RUNS).contains(&counted), "{counted} above {floor}");
         }
-        assert_eq!(runs.undelivered(1, |_| 100_000).all, 0);
-        assert_eq!(runs.undelivered(1, |_| 0).all, 1_000_000);
-        assert_eq!(runs.undelivered(100_001, |_| 0).all, 0);
+        assert_eq!(runs.undelivered(1, |_, _| 100_000).all, 0);
+        assert_eq!(runs.undelivered(1, |_, _| 0).all, 1_000_000);
+        assert_eq!(runs.undelivered(100_001, |_, _| 0).all, 0);
     }
 }

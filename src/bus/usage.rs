@@ -254,9 +254,12 @@ impl Bus {
             return Ok(());
         }
         // If they cannot be read, the last ones serve.
-        let read = Floors::read(&self.api, info.name()).await.map(|read| *floors = read);
+        let read = Floors::read(&self.state.store, info).await.map(|read| *floors = read);
         if let Some(gauge) = self.usage.quota().gauges.get_mut(info.name()) {
-            let undelivered = gauge.count.runs.undelivered(info.state.first_seq, |subject| floors.done(subject));
+            let undelivered = gauge
+                .count
+                .runs
+                .undelivered(info.state.first_seq, |subject, account| floors.done_for(subject, account));
             gauge.undelivered = Some(undelivered);
         }
         read

@@ -99,6 +99,7 @@ impl Attacher {
                 start,
                 done,
                 has_records: true,
+                ahead: None,
             }
         });
         let feed = Feed::new(Source::Routed, stream.name(), &stream.created, &consumer);

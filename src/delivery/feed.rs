@@ -1,13 +1,19 @@
 //! One consumer that a worker reads, and the messages of it that the worker holds.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::policy::Source;
+use crate::bus::consumer::ConsumerInfo;
 use crate::bus::deliveries::MessageId;
+use crate::bus::headers::Stamp;
 use crate::bus::pull::{Pulled, Receipt};
+use crate::bus::state::Ahead;
 use crate::clock::Time;
+
+/// More would not fit the stored position.
+const MAX_ACCOUNTS_BEHIND: usize = 5000;
 
 pub struct Feed {
     pub source: Source,
@@ -22,8 +28,9 @@ pub struct Feed {
 /// They stay unacknowledged in JetStream, so none is lost if the process dies.
 #[derive(Default)]
 struct Held {
-    /// The consumer's sequence of each, by the stream's.
-    messages: BTreeMap<u64, u64>,
+    /// The consumer's sequence and the account of each, by the stream's sequence.
+    messages: BTreeMap<u64, (u64, Arc<str>)>,
+    accounts: BTreeSet<Arc<str>>,
     receipt: Option<Receipt>,
 }
 
@@ -84,7 +91,27 @@ impl Feed {
     pub fn hold(&self, pulled: &Pulled) -> bool {
         let mut held = self.lock();
         held.receipt.get_or_insert_with(|| pulled.receipt.clone());
-        held.messages.insert(pulled.record.seq, pulled.consumer_seq).is_none()
+        let name = Stamp::read(&pulled.record.headers).account;
+        let account = held.accounts.get(name.as_str()).cloned().unwrap_or_else(|| name.into());
+        held.accounts.insert(account.clone());
+        held.messages.insert(pulled.record.seq, (pulled.consumer_seq, account)).is_none()
+    }
+
+    /// None unless several accounts feed it, and it is sure to hold every message that the consumer has pending.
+    pub fn ahead(&self, consumer: &ConsumerInfo) -> Option<Ahead> {
+        let held = self.lock();
+        let done = consumer.delivered.stream_seq;
+        let messages = || held.messages.range(..=done);
+        if held.accounts.len() < 2 || messages().count() as u64 != consumer.num_ack_pending {
+            return None;
+        }
+        let mut pending = BTreeMap::new();
+        for (seq, (_, account)) in messages() {
+            if !pending.contains_key(&**account) {
+                pending.insert(account.to_string(), *seq);
+            }
+        }
+        (pending.len() <= MAX_ACCOUNTS_BEHIND).then_some(Ahead { done, pending })
     }
 }
 
@@ -101,7 +128,8 @@ impl Message {
     pub async fn acknowledge(&self) {
         let receipt = {
             let mut held = self.feed.lock();
-            let consumer_seq = held.messages.remove(&self.seq).filter(|_| !self.feed.is_replaced.load(Relaxed));
+            let consumer_seq =
+                held.messages.remove(&self.seq).map(|(seq, _)| seq).filter(|_| !self.feed.is_replaced.load(Relaxed));
             held.receipt.as_ref().zip(consumer_seq).map(|(receipt, consumer_seq)| receipt.of(self.seq, consumer_seq))
         };
         if let Some(receipt) = receipt {

@@ -109,6 +109,7 @@ impl<'a> Monitor<'a> {
         let Some(consumer) = bus.consumers.get(&self.feed.stream, &self.feed.consumer).await? else {
             return Ok(false);
         };
+        let ahead = self.feed.ahead(&consumer);
         let gone = stream.state.first_seq.saturating_sub(position.done + 1);
         if gone > 0 && stream.keeps_delivered() && self.may_be_behind {
             tracing::warn!(
@@ -122,6 +123,7 @@ impl<'a> Monitor<'a> {
         position.done = (position.done + gone).max(consumer.done());
         let oldest = bus.streams.next_record(&self.feed.stream, self.subject, position.done + 1).await?;
         position.done = position.done.max(oldest.as_ref().map_or(stream.state.last_seq, |record| record.seq - 1));
+        position.ahead = ahead.or(position.ahead.take()).filter(|ahead| ahead.done > position.done);
         self.oldest = oldest.map(|record| record.time).filter(|_| consumer.backlog() > 0);
         let has_queued = survey.borrow().queued.is_some();
         let replayed = if has_queued { bus.replayed_backlog(&reporter.name).await? } else { Backlog::default() };

@@ -1,8 +1,8 @@
 //! A message opened for sending, and keeping the latest of those at hand.
 
-use std::collections::HashMap;
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_nats::header::NATS_MESSAGE_ID;
@@ -20,7 +20,11 @@ use crate::stripe::order::{Facts, Key};
 
 /// An older body is read again, and so is not sent once it has been erased.
 const FRESH: Duration = Duration::from_secs(2);
-const MAX_CACHED_BYTES: usize = 16 << 20;
+/// What a destination may cache whatever the others do, and what they may all cache beyond that.
+const OWN_BYTES: usize = 1 << 20;
+const SHARED_BYTES: usize = 24 << 20;
+
+static CACHED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 pub struct Parcel {
     pub letter: Letter,
@@ -124,9 +128,10 @@ fn cache_key(message: &Message) -> CacheKey {
 impl Cache {
     pub fn put(&mut self, message: &Message, parcel: Parcel, now: Instant) {
         self.expire(now);
-        if self.bytes < MAX_CACHED_BYTES {
+        if self.bytes < OWN_BYTES || CACHED_BYTES.load(Relaxed) < SHARED_BYTES {
             self.remove(cache_key(message));
             self.bytes += parcel.letter.body.len();
+            CACHED_BYTES.fetch_add(parcel.letter.body.len(), Relaxed);
             self.parcels.insert(cache_key(message), Box::new(parcel));
             self.ages.push_back((now, cache_key(message)));
         }
@@ -144,6 +149,15 @@ impl Cache {
     }
 
     fn remove(&mut self, key: CacheKey) -> Option<Box<Parcel>> {
-        self.parcels.remove(&key).inspect(|parcel| self.bytes -= parcel.letter.body.len())
+        let parcel = self.parcels.remove(&key)?;
+        self.bytes -= parcel.letter.body.len();
+        CACHED_BYTES.fetch_sub(parcel.letter.body.len(), Relaxed);
+        Some(parcel)
+    }
+}
+
+impl Drop for Cache {
+    fn drop(&mut self) {
+        CACHED_BYTES.fetch_sub(self.bytes, Relaxed);
     }
 }

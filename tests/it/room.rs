@@ -72,6 +72,24 @@ async fn the_oldest_delivered_events_make_room_and_a_subject_with_no_consumer_ke
 }
 
 #[tokio::test]
+async fn one_tenants_failing_event_stays_and_keeps_no_other_tenants_delivered_events_from_making_room() {
+    let refuse_acme = |request: &Received| Answer::status(if request.path == "/acme" { 500 } else { 200 });
+    let (nats, receiver) = tokio::join!(Nats::start(), Receiver::answering(refuse_acme));
+    let setup = Router::with(&nats).routes("stripe.shop: {accounts: '*'}").env("STREAM_MAX_BYTES", "4MB");
+    let file = format!("subject: stripe.shop\nurl: {}\nretry: {{max: 2s}}", receiver.url("/{account}"));
+    let router = setup.account("acme", "whsec_a").account("zeta", "whsec_z").destination("shop", file).serve().await;
+    let failing = of_100_kb("acme");
+    assert_eq!(router.post_as("acme", "whsec_a", &failing).await.status, 200);
+    for event in (0..50).map(|_| of_100_kb("zeta")) {
+        // The quota learns of deliveries a moment after they are made.
+        eventually("it is taken", async || router.post_as("zeta", "whsec_z", &event).await.status == 200).await;
+    }
+    assert_eq!(nats.ids("stripe.shop").await[0], failing.id());
+    receiver.answer(|_| Answer::ok());
+    router.wait_for_log(&[failing.id(), r#""delivered""#]).await;
+}
+
+#[tokio::test]
 async fn delivered_events_make_room_on_a_small_server_and_in_a_small_nats_account() {
     let account = "accounts {A {jetstream {max_file: 3MB}, users [{user: a, password: a}]}}\nno_auth_user: a";
     for config in ["jetstream {max_file_store: 3MB}", account] {

@@ -46,9 +46,7 @@ impl Ops {
                 }
             }
         }
-        for id in ids {
-            erasure.deleted += bus.erase_deliveries(id).await?;
-        }
+        bus.clear_old_replies().await?;
         bus.erase_bodies(&letters).await?;
         try_join_all(ids.iter().map(|id| bus.forget_account(id))).await?;
         Ok(erasure)

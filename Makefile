@@ -75,6 +75,7 @@ test-api: $(PROFILE)-binary $(python_env)
 test-sdk: $(PROFILE)-binary $(python_env) $(cloudevents_reader)
 	$(with_nats) PYTHONPATH=examples $(python_bin)/python scripts/sdk/handlers.py
 	$(with_nats) $(python_bin)/python scripts/sdk/thin.py
+	$(with_nats) $(python_bin)/python scripts/sdk/event_types.py
 	$(with_nats) $(python_bin)/python scripts/sdk/api.py
 	$(with_nats) $(python_bin)/python scripts/sdk/tutorial.py
 	$(with_nats) $(python_bin)/python scripts/sdk/platform_guide.py

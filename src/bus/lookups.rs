@@ -94,7 +94,8 @@ impl Bus {
         let parked = self.parked.get(&failure.account, &failure.event).await?;
         // A timer deletes the record when it ends.
         let is_settled = |reason| failure.timer.is_none() && matches!(reason, Reason::NoOwner | Reason::OwnerConflict);
-        Ok(parked.is_some_and(|parked| !is_settled(parked.reason)) && !self.accounts.is_removed(&failure.account))
+        Ok(parked.is_some_and(|parked| !is_settled(parked.reason) && !parked.reason.is_unknowable())
+            && !self.accounts.is_removed(&failure.account))
     }
 
     pub async fn delete_outdated(&self, failures: &LookupFailures) -> Result<(), BusError> {

@@ -19,7 +19,7 @@ use crate::stripe::accounts::{Account, DEFAULT};
 use crate::stripe::api::Client;
 use crate::text::count;
 
-/// Each costs a dozen of its own reads from Stripe.
+/// Each costs about thirty of its own reads from Stripe.
 const MAX_ACCOUNTS: usize = 10;
 
 /// Check the files, NATS, the destinations' hosts and, given a key, Stripe's side; change nothing

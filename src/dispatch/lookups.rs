@@ -8,9 +8,11 @@ use crate::bus::Bus;
 use crate::bus::reconciled::Reconciled;
 use crate::config::stripe::StripeSettings;
 use crate::ownership::Setback;
+use crate::routing::Reason;
 use crate::stripe::accounts::DEFAULT;
 use crate::stripe::api::{ApiError, Caller, Client, key_for};
-use crate::stripe::query::{Answer, Query};
+use crate::stripe::kind::{PLATFORM, account_of, bare};
+use crate::stripe::query::{Answer, Query, Topic};
 use crate::stripe::signature::Signed;
 use crate::telemetry::metrics;
 use crate::telemetry::throttle::Throttle;
@@ -77,15 +79,51 @@ impl Stripe {
         let _ = bus.note_lookup(account, id, result.as_ref().err().map(ToString::to_string)).await;
         result.map_err(|cause| {
             FAILURES.run(|suppressed| tracing::warn!(id, account, object, %cause, suppressed, "look-up failed"));
-            if cause.is_lasting() { Setback::Refused } else { Setback::Unavailable }
+            setback(&cause)
         })
     }
 
     async fn ask(&self, bus: &Bus, signed: &Signed<'_>, query: &Query) -> Result<Answer, ApiError> {
         let (account, event) = (bus.accounts.get(signed.account), &signed.event);
         let key = key_for(account.as_ref().map_or(&[], |account| &account.api_keys), event.livemode)?;
-        let (connect, context) = (event.connect.as_deref(), event.context.as_deref());
-        self.client.answer(Caller { connect, context, ..Caller::new(signed.account, key) }, query, event.livemode).await
+        let own = Caller::new(signed.account, key);
+        let id = bare(&query.id);
+        let elsewhere = account_of(&query.id);
+        let seller = event.seller();
+        let mut query = Query { id: id.to_owned(), ..query.clone() };
+        // An organization's key reaches a seller through its platform.
+        let platform = match (event.context.as_deref(), seller) {
+            (Some(context), Some(seller)) if context.ends_with(seller) => {
+                context.rsplit_once('/').map(|(rest, _)| rest)
+            }
+            (context, _) => context,
+        };
+        let through_platform;
+        let caller = match elsewhere {
+            // The platform tags its seller's account, and reads it as its own object.
+            None if seller == Some(id) && query.topic == Topic::Object => {
+                query.url.get_or_insert_with(|| format!("/v1/accounts/{id}"));
+                Caller { context: platform, ..own }
+            }
+            None => Caller { connect: event.connect.as_deref(), context: event.context.as_deref(), ..own },
+            Some(PLATFORM) => Caller { context: platform, ..own },
+            Some(other) => {
+                through_platform = platform.map(|platform| format!("{platform}/{other}"));
+                Caller { connect: Some(other), context: through_platform.as_deref(), ..own }
+            }
+        };
+        let answer = self.client.answer(caller, &query, event.livemode).await;
+        answer.map_err(|error| error.about(seller.filter(|seller| *seller == id)))
+    }
+}
+
+fn setback(error: &ApiError) -> Setback {
+    match error {
+        ApiError::NoKey(_) | ApiError::Unauthorized | ApiError::Unavailable(_) => Setback::Unavailable,
+        ApiError::Refused(_) | ApiError::Unexpected(_) => Setback::Refused,
+        ApiError::NotFound | ApiError::NotListed => Setback::Lasting(Reason::ObjectMissing),
+        ApiError::Forbidden(_) | ApiError::ForbiddenOf(..) => Setback::Lasting(Reason::ObjectForbidden),
+        ApiError::Unaskable(_) | ApiError::TooMany(_) | ApiError::TooLarge => Setback::Lasting(Reason::CannotAsk),
     }
 }
 

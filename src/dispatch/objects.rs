@@ -14,6 +14,7 @@ use crate::bus::{Bus, BusError};
 use crate::clock::DAY;
 use crate::ownership::format1::OldNode;
 use crate::ownership::{Changed, Heartbeat, Node, NodeUpdate, Scope, Uptime};
+use crate::stripe::kind::{PLATFORM, account_of, bare};
 
 const CACHED_OBJECTS: NonZero<usize> = NonZero::new(512).unwrap();
 const CACHED_FOR: Duration = Duration::from_secs(60);
@@ -35,7 +36,8 @@ pub(super) struct Objects {
 }
 
 pub(super) fn key(scope: &Scope, id: &str) -> String {
-    object_key(&scope.account, scope.connect.as_deref(), scope.livemode, id)
+    let connect = account_of(id).or(scope.connect.as_deref()).filter(|account| *account != PLATFORM);
+    object_key(&scope.account, connect, scope.livemode, bare(id))
 }
 
 /// Reads an object's node and changes nothing.

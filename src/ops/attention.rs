@@ -15,9 +15,14 @@ const PATIENCE: Duration = Duration::from_secs(3600);
 pub fn due(parked: &ParkedEvent, event: &Event<'_>) -> Option<Time> {
     match parked.reason {
         Reason::NoRoute | Reason::SharedObject => None,
-        Reason::MissingSite | Reason::AwaitingOwner | Reason::ThinEvent => {
-            is_purchase(event).then(|| parked.received.plus(PATIENCE))
-        }
+        Reason::UnknownType => Some(parked.received.plus(PATIENCE)),
+        Reason::ObjectMissing if event.kind.ends_with(".deleted") => None,
+        Reason::MissingSite
+        | Reason::AwaitingOwner
+        | Reason::ThinEvent
+        | Reason::ObjectMissing
+        | Reason::ObjectForbidden
+        | Reason::CannotAsk => is_purchase(event).then(|| parked.received.plus(PATIENCE)),
         // Waiting mends none of these: the tag leads nowhere or is disputed, or Stripe has shown that there is none.
         Reason::UnknownSite | Reason::OwnerConflict | Reason::NoOwner => Some(Time::default()),
         Reason::ConnectedAccount | Reason::WrongMode => Some(Time::default()),
@@ -59,6 +64,16 @@ pub fn remedy(reason: Reason, attention: bool) -> &'static str {
             "Give test events a route of their own, with `livemode: false`. Or let the route mix both modes with \
              `livemode: any`. Then replay the events. Otherwise discard them."
         }
+        (Reason::ObjectMissing, _) => {
+            "If the key was of another account or mode, correct it and replay them. If the object was deleted, nobody can \
+             tell whose they are: discard them, or add a route for their type."
+        }
+        (Reason::ObjectForbidden, _) => {
+            "Run `doctor`, give the key the permission that it names, and replay them. If their seller has disconnected, \
+             discard them."
+        }
+        (Reason::CannotAsk, _) => "Choose snapshot payloads for these types in Stripe, or add a route for their type.",
+        (Reason::UnknownType, _) => "Add a route for their type, or upgrade the router. Then replay them.",
         (Reason::ThinEvent, _) => {
             "Give their routes `thin: true`, set `STRIPE_API_KEY` and replay them. Or choose snapshot payloads in Stripe."
         }

@@ -2,6 +2,7 @@
 
 use super::Ops;
 use super::trace::Trace;
+use crate::ownership::Owner;
 use crate::routing::Explanation;
 use crate::stripe::event::Event;
 use crate::stripe::signature::Verified;
@@ -30,6 +31,7 @@ impl Ops {
                 route.why = "the event has no owner while the objects that it links to disagree".into();
             }
         }
+        let sellers: Vec<&str> = trace.owner.iter().flat_map(Owner::sellers).collect();
         let table = dispatcher.routes.load_full();
         let verdicts = explanation.iter_mut().flat_map(|explanation| &mut explanation.routes);
         for (verdict, route) in verdicts.filter(|verdict| verdict.takes).filter_map(|verdict| {
@@ -39,6 +41,11 @@ impl Ops {
             if route.refuses_once_live(&signed.event) && self.bus.has_had_live(signed.account, &route.subject).await? {
                 verdict.takes = false;
                 verdict.why = "livemode: its subject has had live events, and this is a test event".into();
+            } else if let Some(seller) =
+                sellers.iter().find(|seller| !route.is_unconditional() && !route.trusts(seller))
+            {
+                verdict.takes = false;
+                verdict.why = format!("its tag comes from `{seller}`, which the route does not list in `connect`");
             }
         }
         Ok(explanation)

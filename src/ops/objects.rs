@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::ownership::Node;
 use crate::routing::Tags;
 use crate::stripe::event::Event;
+use crate::stripe::kind::is_elsewhere;
 use crate::stripe::links::{Links, NO_OBJECT, Tie};
 
 /// Real purchases are five deep at most. This also ends a walk along links that form a circle.
@@ -39,9 +40,9 @@ fn is_short_name(id: &str) -> bool {
 impl Objects {
     /// `tags` are the event's own.
     pub fn add_event(&mut self, event: &Event<'_>, links: &Links, tags: Tags) {
-        for link in
-            links.all.iter().filter(|link| link.child != NO_OBJECT && Some(&link.parent) != links.customer.as_ref())
-        {
+        for link in links.all.iter().filter(|link| {
+            link.child != NO_OBJECT && !is_elsewhere(&link.parent) && Some(&link.parent) != links.customer.as_ref()
+        }) {
             self.link(&link.child, &link.parent, link.tie);
         }
         if links.own != NO_OBJECT {

@@ -20,6 +20,9 @@ pub(super) struct Answers {
     /// The object's own tags and links are stored, from an event of its own or from Stripe's API.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub seen: bool,
+    /// Stripe can no longer show it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub deleted: bool,
     /// An operator may have changed its tags, so it is to be fetched again.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub stale: bool,
@@ -54,7 +57,10 @@ pub(super) struct Lease {
 pub(super) enum AnswersUpdate {
     Seen {
         created: Option<i64>,
+        deleted: bool,
     },
+    /// With nothing of what it was.
+    Deleted,
     Stale,
     /// Takes the lease if it is free, and the topic's answer is still `known`.
     Lease {
@@ -75,7 +81,11 @@ impl Answers {
 
     pub fn apply(&mut self, update: &AnswersUpdate) {
         match update {
-            AnswersUpdate::Seen { created } => (self.seen, self.created) = (true, self.created.or(*created)),
+            AnswersUpdate::Seen { created, deleted } => {
+                (self.seen, self.created) = (true, self.created.or(*created));
+                self.deleted |= deleted;
+            }
+            AnswersUpdate::Deleted => self.deleted = true,
             AnswersUpdate::Stale => self.stale = true,
             AnswersUpdate::Lease { lease, known } => {
                 // An event that came twice has two timers, and neither may take the lease of the other's question.

@@ -16,8 +16,8 @@ use super::uptime::Uptime;
 use super::wait::Wait;
 use crate::routing::{Decision, Reason, Table};
 use crate::stripe::accounts::DEFAULT;
-use crate::stripe::kind::Kind;
-use crate::stripe::links::Links;
+use crate::stripe::kind::{Kind, PLATFORM, account_of};
+use crate::stripe::links::{Links, NO_OBJECT};
 
 /// In their usual order. A lost compare-and-set leads back to `Load`, and `Ask` and `Wait` lead back to `Resolve`.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -115,16 +115,25 @@ impl Next {
 }
 
 impl<'a> Attempt<'a> {
-    pub fn new(input: Input<'a>, table: &'a Table, policy: Policy) -> Self {
+    pub fn new(mut input: Input<'a>, table: &'a Table, policy: Policy) -> Self {
+        let home = input.signed.event.seller().unwrap_or(PLATFORM);
+        // A platform's event can wake a seller's, and the reverse.
+        if input.graph.home() != home {
+            input.graph = Graph::new(home);
+        }
         let (account, event, origin) = (input.signed.account, &input.signed.event, input.origin);
         let decision = table.decide(account, event);
         let links = if table.follows() { Links::of(event) } else { Links::default() };
+        let is_instructive = !event.thin || (policy.lookups && links.is_deleted && links.own != NO_OBJECT);
         let learner = || {
+            if event.thin {
+                return Learner::for_deleted(&event.id, &links.own);
+            }
             let learner = Learner::new(event, &links, table.tags_of(event), !table.customer_keys.is_empty());
             if policy.lookups { learner.for_lookups(event, &links) } else { learner }
         };
         Self {
-            learner: (table.follows() && origin.learns() && !event.thin).then(learner),
+            learner: (table.follows() && origin.learns() && is_instructive).then(learner),
             asking: Asking::default(),
             keys: if decision.needs_owner { table.owner_keys(account, event) } else { Vec::new() },
             earlier_reason: input.parked.as_ref().map(|parked| parked.reason),
@@ -159,7 +168,7 @@ impl<'a> Attempt<'a> {
             self.state = self.on_failure;
         }
         loop {
-            let next = match self.state {
+            let mut next = match self.state {
                 State::Load => self.load(),
                 State::Learn => self.learn(),
                 State::Resolve => self.resolve(),
@@ -176,6 +185,13 @@ impl<'a> Attempt<'a> {
                 State::Failed => return Step::Failed,
             };
             (self.state, self.on_failure) = (next.then, next.otherwise);
+            for request in &mut next.requests {
+                if let Request::UpdateObject { id, update } = request
+                    && let Some(account) = account_of(id)
+                {
+                    update.rebase(self.input.graph.home(), account);
+                }
+            }
             if !next.requests.is_empty() {
                 return Step::Run(next.requests);
             }
@@ -235,7 +251,7 @@ impl<'a> Attempt<'a> {
 
     /// Objects are read after the entry and the uptime, so that no claim rests on less than an earlier one knew.
     fn start_over(&mut self) -> State {
-        (self.is_first_pass, self.input.graph) = (false, Graph::default());
+        (self.is_first_pass, self.input.graph) = (false, Graph::new(self.input.graph.home()));
         State::Load
     }
 
@@ -299,6 +315,11 @@ impl<'a> Attempt<'a> {
             Ok(found) => found,
             Err(reads) => return run(reads, State::Resolve),
         };
+        if let (Evidence::Missing(_), Some(reason)) =
+            (&self.found.evidence, self.timing().gives_up(self.asking.setback))
+        {
+            self.found.evidence = Evidence::Unknowable(reason);
+        }
         match buyer.filter(|_| !self.found.for_buyer.is_empty()) {
             // Before the claim, since nothing searches again for an event that is routed.
             Some(buyer) => {
@@ -342,6 +363,7 @@ impl<'a> Attempt<'a> {
             found: &self.found,
             wait_is_over: self.timing().is_over(),
             may_guess: self.policy.may_guess,
+            was_unknowable: self.earlier_reason.is_some_and(Reason::is_unknowable),
             live: &self.live,
         }
     }
@@ -404,6 +426,12 @@ impl<'a> Attempt<'a> {
         match self.asking.step(&self.input.graph) {
             Asked::Run(requests) => run(requests, State::Ask),
             Asked::Answered => go(State::Resolve),
+            Asked::Nothing
+                if matches!(self.found.evidence, Evidence::Missing(_))
+                    && self.timing().gives_up(self.asking.setback).is_some() =>
+            {
+                go(State::Resolve)
+            }
             Asked::Nothing => go(State::Park),
         }
     }
@@ -521,7 +549,8 @@ impl<'a> Attempt<'a> {
                 .map(|parked| parked.seq),
             dropped: is_open && self.input.parked.is_none(),
             removed: plan.state.is_removed(),
-            lookup: lacks_answer.then(|| setback.unwrap_or(Setback::Busy)),
+            lookup: (lacks_answer || self.timing().gives_up(setback).is_some())
+                .then(|| setback.unwrap_or(Setback::Busy)),
             retry_in: is_timed.then(|| self.timing().retry_in(setback)).flatten(),
         }
     }

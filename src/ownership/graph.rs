@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::node::Node;
 use super::sources::Source;
 use crate::routing::Tags;
+use crate::stripe::kind::{PLATFORM, account_of};
 use crate::stripe::links::{Link, NO_OBJECT, Tie, is_session};
 
 /// No purchase has this many ancestors. Past it a second owner cannot be ruled out, so it counts as a conflict.
@@ -17,6 +18,8 @@ pub(super) const REFERENCE_LENGTH: u32 = 100;
 
 #[derive(Clone, Default)]
 pub struct Graph {
+    /// The connected account that ids are relative to.
+    home: String,
     /// With whether the node came from a cache, and so may be stale.
     nodes: BTreeMap<String, (Arc<Node>, bool)>,
 }
@@ -43,7 +46,16 @@ pub struct Owner {
 }
 
 impl Graph {
+    pub fn new(home: &str) -> Self {
+        Self { home: home.to_owned(), nodes: BTreeMap::new() }
+    }
+
+    pub(super) fn home(&self) -> &str {
+        &self.home
+    }
+
     pub fn insert(&mut self, id: String, node: Arc<Node>, cached: bool) {
+        let node = account_of(&id).map_or(node.clone(), |account| node.rebased(account, &self.home).into());
         self.nodes.insert(id, (node, cached));
     }
 
@@ -131,6 +143,11 @@ impl Owner {
 
     pub fn tags(&self) -> Tags {
         self.sources.iter().map(|source| (source.key.clone(), source.value.clone())).collect()
+    }
+
+    /// The connected accounts, other than the event's own, that can write these tags.
+    pub fn sellers(&self) -> impl Iterator<Item = &str> {
+        self.sources.iter().filter_map(|source| account_of(&source.object)).filter(|account| *account != PLATFORM)
     }
 
     pub fn is_unknown(&self) -> bool {

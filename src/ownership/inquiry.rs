@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use super::graph::{REFERENCE_LENGTH, Reach};
 use super::node::Node;
+use crate::routing::Reason;
 use crate::stripe::event::Event;
-use crate::stripe::kind::Kind;
+use crate::stripe::kind::{Kind, account_of, bare};
 use crate::stripe::links::{Links, Tie};
 use crate::stripe::query::{Query, Topic};
 
@@ -28,6 +29,8 @@ pub(super) enum Evidence {
     Shown,
     /// Stripe could add nothing, as for a payout or an event whose owner is known.
     NothingToAsk,
+    /// Stripe can show neither a further tag nor that there is none.
+    Unknowable(Reason),
 }
 
 pub(super) struct Inquiry<'a> {
@@ -62,7 +65,7 @@ impl Need {
 impl Inquiry<'_> {
     /// An object that an operator may have tagged anew. A known owner still counts, since the fetch may never succeed.
     pub fn stale(&self, reach: &Reach<'_>) -> Option<Query> {
-        let (id, ..) = reach.known.iter().find(|(.., node)| node.answers.stale)?;
+        let (id, ..) = reach.known.iter().find(|(.., node)| node.answers.stale && !node.answers.deleted)?;
         Some(self.query(reach, id, Topic::Object))
     }
 
@@ -72,7 +75,8 @@ impl Inquiry<'_> {
         // Stripe sends no event when a payment's metadata changes.
         let may_move =
             self.event.kind.ends_with(".updated") || (node.own.is_some() && Kind::of(id) == Some(Kind::Payment));
-        (may_move && !node.answers.is_newer_than(self.created())).then(|| self.query(reach, id, Topic::Object))
+        (may_move && !node.answers.deleted && !node.answers.is_newer_than(self.created()))
+            .then(|| self.query(reach, id, Topic::Object))
     }
 
     /// For an event that lacks some of its keys. `customer` is one whose owner it may inherit.
@@ -88,11 +92,17 @@ impl Inquiry<'_> {
             let purchases = purchases.into_iter().filter(|_| self.links.belongs_to_customer);
             needs.extend([Need::Seen].into_iter().chain(purchases).map(|need| (id, node, need)));
         }
-        let (mut is_early, mut is_shown) = (false, false);
+        let (mut is_early, mut is_shown, mut is_gone) = (false, false, false);
         for (id, Node { answers, .. }, need) in needs {
             let is_seen = answers.seen || (id == self.links.own && !self.event.thin);
             let is_settled = answers.is_settled(need.topic(), self.follow_wait);
+            let is_deleted = answers.deleted || (id == self.links.own && self.links.is_deleted);
             match need {
+                // What was seen of it is all that there will be. A deleted customer's purchases are still listed.
+                _ if is_deleted && (need.topic() == Topic::Object || Kind::of(id) != Some(Kind::Customer)) => {
+                    is_shown |= is_seen && need != Need::Seen && need != Need::Current;
+                    is_gone |= !is_seen;
+                }
                 Need::Seen if is_seen => {}
                 Need::Current if answers.is_newer_than(self.created()) => {}
                 Need::Settled(_) | Need::SettledLast(_) if is_settled => is_shown = true,
@@ -106,6 +116,8 @@ impl Inquiry<'_> {
         }
         match (is_early, is_shown) {
             (true, _) => Evidence::Early,
+            _ if is_gone => Evidence::Unknowable(Reason::ObjectMissing),
+            _ if self.links.is_unaskable => Evidence::Unknowable(Reason::CannotAsk),
             (false, true) => Evidence::Shown,
             (false, false) => Evidence::NothingToAsk,
         }
@@ -145,8 +157,7 @@ impl Inquiry<'_> {
         let invoice = invoice.map(|(_, link)| link.tie).max();
         let mut needs = match Kind::of(id) {
             // An id that was cut short links to the whole id, once that is known.
-            _ if id.ends_with('*') => Vec::from_iter(node.parents.is_empty().then_some(Seen)),
-            Some(Kind::Invoice) if id == self.links.own && self.event.kind.ends_with("invoice.deleted") => Vec::new(),
+            _ if bare(id).ends_with('*') => Vec::from_iter(node.parents.is_empty().then_some(Seen)),
             // It is fetched with its latest invoice, which is its only one while it is new.
             Some(Kind::Subscription) if was_fetched_new() => vec![Settled(Sessions), Settled(Object)],
             Some(Kind::Subscription) => vec![Settled(Sessions), Settled(Object), SettledLast(Invoices)],
@@ -177,16 +188,20 @@ impl Inquiry<'_> {
     }
 
     fn query(&self, reach: &Reach<'_>, id: &str, topic: Topic) -> Query {
-        let stored_customer = || reach.known.iter().find_map(|(.., node)| node.customer.clone());
+        let stored_customers = reach.known.iter().filter_map(|(.., node)| node.customer.as_ref());
+        let customer = self.links.customer.iter().chain(stored_customers).find(|it| account_of(it) == account_of(id));
+        let stand_in = self.links.stand_in.clone().filter(|_| id == self.links.own);
+        let (url, stands_for) = stand_in.unzip();
         // An event can come days after its object was made. An id that was cut short is searched for by its payment.
         let made =
-            Kind::of(id).and_then(|kind| created_of(reach, if id.ends_with('*') { Kind::Payment } else { kind }));
+            Kind::of(id).and_then(|kind| created_of(reach, if bare(id).ends_with('*') { Kind::Payment } else { kind }));
         let own = || self.event.object_created().filter(|_| id == self.links.own);
         Query {
             id: id.to_owned(),
             topic,
-            url: self.event.related_url().filter(|_| id == self.links.own).map(Into::into),
-            customer: self.links.customer.clone().or_else(stored_customer),
+            url: url.or(self.event.related_url().filter(|_| id == self.links.own).map(Into::into)),
+            stands_for,
+            customer: customer.map(|customer| bare(customer).to_owned()),
             created: made.or_else(own).unwrap_or(self.created()),
         }
     }

@@ -69,7 +69,7 @@ impl Learner {
     pub fn for_lookups(mut self, event: &Event<'_>, links: &Links) -> Self {
         if links.own != NO_OBJECT {
             let update = self.update(&links.own);
-            update.answers = Some(AnswersUpdate::Seen { created: event.object_created() });
+            update.answers = Some(AnswersUpdate::Seen { created: event.object_created(), deleted: links.is_deleted });
             update.parents.extend(links.origin.clone().map(|origin| (origin, Tie::Inherit)));
         }
         self
@@ -79,6 +79,13 @@ impl Learner {
     pub fn for_fetched(object: &Event<'_>, links: &Links, tags: Tags) -> Self {
         let mut learner = Self::new(object, links, tags, false).for_lookups(object, links);
         learner.update(&links.own).customer = links.customer.clone().filter(|customer| *customer != links.own);
+        learner
+    }
+
+    /// For a thin event, or an answer, that shows only that an object is deleted.
+    pub fn for_deleted(event: &str, id: &str) -> Self {
+        let mut learner = Self::idle(event);
+        learner.update(id).answers = Some(AnswersUpdate::Deleted);
         learner
     }
 

@@ -10,7 +10,7 @@ use super::protocol::{Job, Request, Scope, Setback};
 use crate::clock::Time;
 use crate::routing::Table;
 use crate::stripe::event::Event;
-use crate::stripe::kind::Kind;
+use crate::stripe::kind::{Kind, PLATFORM, account_of};
 use crate::stripe::links::{Links, NO_OBJECT, Tie};
 use crate::stripe::query::{Answer, Query, Topic};
 use crate::stripe::signature::Signed;
@@ -136,11 +136,16 @@ impl<'a> Lookup<'a> {
 
     fn read(&mut self, answer: &Answer) {
         self.at = answer.at;
+        let home = self.signed.event.seller().unwrap_or(PLATFORM);
+        let account = account_of(&self.query.id).unwrap_or(home);
         for mut object in answer.objects.iter().filter_map(|json| Event::of_object(json)) {
             // It shows the present, so it replaces the tags of all earlier events.
             (object.id, object.created) = (Self::name(self.signed).into(), Some(answer.at));
-            let links = Links::of(&object);
-            if links.own != NO_OBJECT {
+            object.connect = Some(account.into()).filter(|_| account != PLATFORM);
+            let links = Links::of(&object).rebased(account, home);
+            if links.is_deleted {
+                self.learners.push_back(Learner::for_deleted(&object.id, &links.own));
+            } else if links.own != NO_OBJECT {
                 self.learners.push_back(Learner::for_fetched(&object, &links, self.table.tags_of(&object)));
                 self.shown.push(links.own);
             }
@@ -172,7 +177,7 @@ impl<'a> Lookup<'a> {
     fn answered(&self, id: &str, topic: Topic, settled: bool) -> AnswersUpdate {
         let event = &self.signed.event;
         // Stripe was asked after the event came, even if both fall within one second.
-        let is_own = event.object_id().is_some_and(|own| own == id);
+        let is_own = event.id == id || event.object_id().is_some_and(|own| own == id);
         let at = event.created.filter(|_| is_own).map_or(self.at, |created| self.at.max(created.saturating_add(1)));
         AnswersUpdate::Answered { topic, answer: Answered { at, settled } }
     }

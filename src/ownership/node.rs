@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::answers::{Answers, AnswersUpdate};
 use super::sources::{Source, Sources};
 use crate::routing::Tags;
+use crate::stripe::kind::{account_of, bare, of_account, rebase};
 use crate::stripe::links::Tie;
 use crate::stripe::query::Topic;
 
@@ -95,6 +96,14 @@ pub struct Changed {
 }
 
 impl NodeUpdate {
+    /// The update of an attempt in the account `from`, for an object of the account `to`.
+    pub(super) fn rebase(&mut self, from: &str, to: &str) {
+        let parents = self.parents.iter_mut().map(|(parent, _)| parent);
+        let sources = self.descendants.iter_mut().chain(&mut self.purchases).map(|source| &mut source.object);
+        let waiter = if let Some(Waiter::Object { object }) = &mut self.waiter { Some(object) } else { None };
+        parents.chain(sources).chain(&mut self.customer).chain(waiter).for_each(|id| *id = rebase(id, from, to));
+    }
+
     /// The commonest update that changes nothing, which is told without copying the node.
     fn only_repeats_links_of(&self, node: &Node) -> bool {
         let Self { tags: None, parents, descendants, purchases, customer: None, answers: None, waiter: None, .. } =
@@ -132,8 +141,9 @@ impl Node {
         node.customer = node.customer.or_else(|| update.customer.clone());
         node.ended |= update.ended;
         update.answers.iter().for_each(|update| node.answers.apply(update));
+        let ending = |node: &Self| (node.ended, node.answers.deleted, node.answers.deleted && node.answers.seen);
         let is_news =
-            || node.ended != self.ended || node.customer != self.customer || !node.keys().is_subset(&self.keys());
+            || ending(&node) != ending(self) || node.customer != self.customer || !node.keys().is_subset(&self.keys());
         if !node.waiters.is_empty() && is_news() {
             node.woken_by.clone_from(&update.event);
         }
@@ -141,13 +151,23 @@ impl Node {
         if let Some(waiter) = update.waiter.as_ref().filter(|waiter| !self.has_waiter(waiter)) {
             if node.waiters.len() >= PAGE {
                 // Named after the version, so that two routers that race write the same page.
-                let object = format!("{id} {version}");
+                let object = format!("{} {version}", bare(id));
                 let waiters = std::mem::replace(&mut node.waiters, vec![Waiter::Object { object: object.clone() }]);
-                page = Some((object, Self { waiters, ..Self::default() }));
+                let page_id = account_of(id).map(|account| of_account(&object, account)).unwrap_or(object);
+                page = Some((page_id, Self { waiters, ..Self::default() }));
             }
             node.waiters.push(waiter.clone());
         }
         (node != *self).then_some(Changed { node, page })
+    }
+
+    /// A node of the account `from`, for an attempt in the account `to`. Its waiters stay as they are stored.
+    pub(super) fn rebased(&self, from: &str, to: &str) -> Self {
+        let mut node = self.clone();
+        node.parents = self.parents.iter().map(|(parent, link)| (rebase(parent, from, to), link.clone())).collect();
+        let ids = node.descendants.objects().chain(node.purchases.objects()).chain(&mut node.customer);
+        ids.for_each(|id| *id = rebase(id, from, to));
+        node
     }
 
     /// The objects that it links to.
@@ -173,7 +193,7 @@ impl Node {
 
     /// Whether an event that reaches it may find an owner there, or Stripe's word that it has none.
     pub(super) fn leads_to_tag(&self) -> bool {
-        let has_answer = self.answers.asked.contains_key(&Topic::Sessions);
+        let has_answer = self.answers.asked.contains_key(&Topic::Sessions) || self.answers.deleted;
         self.own.is_some() || !self.descendants.is_empty() || self.customer.is_some() || has_answer
     }
 

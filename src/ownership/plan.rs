@@ -21,6 +21,8 @@ pub(super) struct Planner<'a> {
     pub found: &'a Findings,
     pub wait_is_over: bool,
     pub may_guess: bool,
+    /// Until this attempt it was parked as one that Stripe cannot help with, and so has no timer.
+    pub was_unknowable: bool,
     /// By subject, as far as it has been read: whether it has had a live event of this account.
     pub live: &'a BTreeMap<String, bool>,
     /// The event was parked by an attempt that never got as far as its claim.
@@ -150,6 +152,7 @@ impl Planner<'_> {
         let may_change = || match evidence {
             Evidence::Missing(_) | Evidence::Early => true,
             Evidence::LookupsOff if self.signed.event.thin => false,
+            Evidence::Unknowable(_) if owner.is_unknown() => false,
             _ => *customer_after_wait || !self.hand_over().is_empty(),
         };
         let may_inherit = self.may_inherit() && !owner.conflict && may_change();
@@ -157,7 +160,8 @@ impl Planner<'_> {
     }
 
     pub fn sets_timer(&self, entry: &Entry) -> bool {
-        let is_resumed = self.origin.is_listed() && entry.timed;
+        let is_resumed =
+            (self.origin.is_listed() && entry.timed) || (self.origin == Origin::Wake && self.was_unknowable);
         (self.applies_new_routes() || is_resumed) && self.is_timed(entry)
     }
 
@@ -216,9 +220,37 @@ impl Planner<'_> {
             (Some(parked), _) if !self.updates_reason() => parked.reason,
             _ if !entry.has_owner() && (self.is_owner_live() || is_refused_by_all()) => Reason::WrongMode,
             _ if self.found.owner.conflict => Reason::OwnerConflict,
+            _ if self.is_owner_distrusted() => Reason::ConnectedAccount,
+            (_, reason) if let Some(unknowable) = self.unknowable().filter(|_| reason.is_waiting()) => unknowable,
             (_, Reason::AwaitingOwner) if has_no_owner() => Reason::NoOwner,
             (_, reason) => reason,
         }
+    }
+
+    /// Why Stripe cannot show the event's owner, as this attempt or an earlier one has found.
+    fn unknowable(&self) -> Option<Reason> {
+        match self.found.evidence {
+            Evidence::Unknowable(reason) => Some(reason),
+            Evidence::Missing(_) | Evidence::LookupsOff => {
+                self.parked.map(|parked| parked.reason).filter(|reason| reason.is_unknowable())
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether a route would take the event, but that its tag comes from a seller whom the route does not list.
+    fn is_owner_distrusted(&self) -> bool {
+        let Signed { account, event, .. } = self.signed;
+        let is_refused = |owner: &Owner| {
+            let routes = || {
+                self.table
+                    .followers(account, event, &owner.tags())
+                    .into_iter()
+                    .chain(self.decision.hand_over(&owner.tags()))
+            };
+            owner.sellers().next().is_some() && routes().any(|route| !is_trusted(owner, route))
+        };
+        is_refused(&self.found.owner) || is_refused(&self.found.customer)
     }
 
     fn claim_direct(&self, entry: &mut Entry) {
@@ -248,12 +280,17 @@ impl Planner<'_> {
     /// The routes that get the event: its owner's, or else its customer's, or else the `untagged` ones.
     fn heirs(&self) -> Option<(Basis, Vec<&Route>, &Owner)> {
         let Findings { owner, customer, customer_after_wait, .. } = self.found;
-        let followers = |owner: &Owner| match owner.sources.is_empty() {
-            true => Vec::new(),
-            false => self.table.followers(self.signed.account, &self.signed.event, &owner.tags()),
+        let followers = |owner: &Owner| {
+            let mut routes = match owner.sources.is_empty() {
+                true => Vec::new(),
+                false => self.table.followers(self.signed.account, &self.signed.event, &owner.tags()),
+            };
+            routes.retain(|route| is_trusted(owner, route));
+            routes
         };
+        let has_no_other = self.wait_is_over && self.unknowable().is_none();
         let mut customers = followers(customer);
-        customers.retain(|route| route.customers && (self.wait_is_over || !customer_after_wait));
+        customers.retain(|route| route.customers && (has_no_other || !customer_after_wait));
         let fallback = if self.wait_is_over && !owner.conflict { self.hand_over() } else { Vec::new() };
         let followed = if self.found.was_looked_up && self.origin.is_parked() { Basis::Lookup } else { Basis::Follow };
         [
@@ -268,8 +305,9 @@ impl Planner<'_> {
     /// The `untagged` routes that get the event once its wait is over.
     fn hand_over(&self) -> Vec<&Route> {
         let Findings { owner, evidence, .. } = self.found;
-        let is_guess = owner.is_unknown() && *evidence == Evidence::LookupsOff;
-        if is_guess && !self.may_guess { Vec::new() } else { self.decision.hand_over(&owner.tags()) }
+        let is_unproven = (*evidence == Evidence::LookupsOff && !self.may_guess) || self.unknowable().is_some();
+        let is_barred = (owner.is_unknown() && is_unproven) || self.is_owner_distrusted();
+        if is_barred { Vec::new() } else { self.decision.hand_over(&owner.tags()) }
     }
 
     /// An event is never taken from its owner, or out of the parked stream, unless it gets another.
@@ -290,6 +328,11 @@ impl Planner<'_> {
         today.copies.into_iter().for_each(|copy| entry.claim(copy));
         Some(Entry { state: EntryState::Routed, inherited: today.inherited, owner_from: today.owner_from, ..entry })
     }
+}
+
+/// Trust runs one way: the platform's tags count for a seller's events, and a seller's only for a route that lists it.
+fn is_trusted(owner: &Owner, route: &Route) -> bool {
+    owner.sellers().all(|seller| route.trusts(seller))
 }
 
 /// The owners' subjects are claimed once, and so are the others. An imported entry may lack some, so it can be

@@ -61,8 +61,10 @@ pub enum Setback {
     Busy,
     /// Stripe failed, or there is no good key. That may change at any moment.
     Unavailable,
-    /// Stripe has no such object, or the key may not read it.
+    /// Stripe refused the request, or its answer makes no sense.
     Refused,
+    /// The object cannot be shown. If that is still so when the event is a day old, it is parked for this reason.
+    Lasting(Reason),
 }
 
 pub enum Reply {
@@ -135,7 +137,7 @@ pub struct Publication {
     pub seq: Option<u64>,
 }
 
-/// Owners never cross an account, a Connect account or a mode.
+/// Owners never cross an account or a mode. They cross between a platform and its seller only by a link that says so.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Scope {
     pub account: String,
@@ -146,13 +148,7 @@ pub struct Scope {
 impl Scope {
     pub fn of(signed: &Signed<'_>) -> Self {
         let event = &signed.event;
-        // A thin event names a connected account only at the end of its context.
-        let context = || event.context.as_deref().filter(|_| event.thin)?.rsplit('/').next();
-        Self {
-            account: signed.account.into(),
-            connect: event.connect.as_deref().or_else(context).map(Into::into),
-            livemode: event.livemode,
-        }
+        Self { account: signed.account.into(), connect: event.seller().map(Into::into), livemode: event.livemode }
     }
 }
 

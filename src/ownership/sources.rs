@@ -42,6 +42,10 @@ impl Sources {
         self.0.iter()
     }
 
+    pub fn objects(&mut self) -> impl Iterator<Item = &mut String> {
+        self.0.iter_mut().map(|source| &mut source.object)
+    }
+
     pub fn add(&mut self, new: &Source) {
         if !new.pinned && self.0.iter().any(|old| old.object == new.object && old.revision > new.revision) {
             return;

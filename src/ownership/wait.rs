@@ -7,6 +7,8 @@ use super::inquiry::Evidence;
 use super::protocol::Setback;
 use super::search::Findings;
 use super::uptime::{self, Uptime};
+use crate::clock::DAY;
+use crate::routing::Reason;
 
 /// A timer looks again this often, in case the reason for a long wait has gone.
 const MAX_TIMER: Duration = Duration::from_secs(3600);
@@ -62,10 +64,21 @@ impl Wait<'_> {
         match self.found.evidence {
             // A thin event shows nothing, so time alone proves nothing.
             Evidence::LookupsOff if self.input.signed.event.thin => false,
-            Evidence::LookupsOff | Evidence::NothingToAsk => self.time_left() == Some(Duration::ZERO),
+            Evidence::LookupsOff | Evidence::NothingToAsk | Evidence::Unknowable(_) => {
+                self.time_left() == Some(Duration::ZERO)
+            }
             Evidence::Shown => self.may_end(),
             Evidence::Missing(_) | Evidence::Early => false,
         }
+    }
+
+    /// Why to stop asking. A missing permission or a wrong key is mended within a day, and a deleted object never is.
+    pub fn gives_up(&self, setback: Option<Setback>) -> Option<Reason> {
+        let Some(Setback::Lasting(reason)) = setback else { return None };
+        let parked = self.input.parked.as_ref().and_then(|parked| parked.stored);
+        let now = self.uptime.map(|uptime| uptime.until).max(parked)?;
+        let created = self.input.signed.event.created.unwrap_or(self.input.received.secs());
+        (now.secs().saturating_sub(created) >= DAY.as_secs().cast_signed()).then_some(reason)
     }
 
     /// `setback` is why a look-up did not finish. Retries slow down as the event grows older, since reads are rationed.
@@ -74,7 +87,7 @@ impl Wait<'_> {
         let age = self.uptime.zip(stored).map(|(uptime, stored)| uptime.until.after(stored)).unwrap_or_default();
         let backoff = |share: u32, max_secs| (age / share).clamp(Duration::from_secs(1), Duration::from_secs(max_secs));
         match (&self.found.evidence, setback) {
-            (Evidence::Missing(_), Some(Setback::Refused)) => Some(backoff(1, 24 * 3600)),
+            (Evidence::Missing(_), Some(Setback::Refused | Setback::Lasting(_))) => Some(backoff(1, 24 * 3600)),
             (Evidence::Missing(_), Some(Setback::Unavailable)) => Some(backoff(2, 300)),
             (Evidence::Missing(_), Some(Setback::Busy) | None) => Some(backoff(8, 60)),
             (Evidence::Shown, _) => None,

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::graph::Graph;
 use super::node::{Node, Waiter};
+use crate::stripe::kind::{account_of, is_elsewhere, of_account};
 
 /// More than this many are left to a job, so that they do not delay the answer to the event that woke them.
 const MAX_AT_ONCE: usize = 8;
@@ -11,13 +12,15 @@ const MAX_AT_ONCE: usize = 8;
 pub struct Wake {
     unread: Vec<String>,
     seen: BTreeSet<String>,
+    /// The account of the object that is being read, if it is another's.
+    account: Option<String>,
     /// Each with its `created` and its place in the order of arrival.
     events: BTreeMap<String, (i64, u64)>,
 }
 
 impl Wake {
     pub fn new(objects: Vec<String>) -> Self {
-        Self { seen: objects.iter().cloned().collect(), unread: objects, events: BTreeMap::new() }
+        Self { seen: objects.iter().cloned().collect(), unread: objects, account: None, events: BTreeMap::new() }
     }
 
     /// The events that wait on `objects`, if they are few and `graph` lists them all.
@@ -31,7 +34,7 @@ impl Wake {
 
     /// The next object to read, and give to [`Self::add`].
     pub fn next_object(&mut self) -> Option<String> {
-        self.unread.pop()
+        self.unread.pop().inspect(|id| self.account = account_of(id).map(Into::into))
     }
 
     pub fn add(&mut self, node: &Node) {
@@ -41,8 +44,13 @@ impl Wake {
                     let place = self.events.entry(event.clone()).or_insert((*created, *arrival));
                     *place = (*created, *arrival).min(*place);
                 }
-                Waiter::Object { object } if self.seen.insert(object.clone()) => self.unread.push(object.clone()),
-                Waiter::Object { .. } => {}
+                Waiter::Object { object } => {
+                    let account = self.account.as_deref().filter(|_| !is_elsewhere(object));
+                    let object = account.map_or_else(|| object.clone(), |account| of_account(object, account));
+                    if self.seen.insert(object.clone()) {
+                        self.unread.push(object);
+                    }
+                }
             }
         }
     }

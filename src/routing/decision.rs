@@ -7,7 +7,7 @@ use super::reason::Reason;
 use super::route::{Miss, Route, names_account};
 use super::table::{ByAbsentKeys, Table};
 use crate::stripe::event::Event;
-use crate::stripe::links::is_purchase;
+use crate::stripe::links::{is_known, is_purchase};
 
 /// Metadata keys and their values.
 pub type Tags = BTreeMap<String, String>;
@@ -27,6 +27,8 @@ pub struct Decision<'t> {
     pub by_customer: bool,
     /// It has a tag and no owner, for a reason that a route with no tag condition must not hide.
     pub is_stray: bool,
+    /// We do not know how its type finds an owner, so finding none proves nothing.
+    is_unknown: bool,
     /// Why it has no owner, if no route takes it as one.
     pub reason: Reason,
 }
@@ -52,6 +54,7 @@ impl Table {
         let by_customer = needs_owner && self.lacking(&self.with_customers, account, event).next().is_some();
         let groups = || self.groups.iter().filter(|group| names_account(&group.accounts, account));
         let has_any = |keys: &[String]| keys.iter().any(|key| tag(key).is_some());
+        let is_unknown = needs_owner && !is_known(event);
         let is_seller = !by_tag && event.seller().is_some();
         let is_stranger = is_seller && !self.takes_seller(account, event);
         let lacks_connect = is_seller && self.lacks_connect(account, event, tag);
@@ -62,6 +65,7 @@ impl Table {
             }
             () if event.thin && !needs_owner => Reason::ThinEvent,
             () if unlisted => Reason::UnknownSite,
+            () if is_unknown => Reason::UnknownType,
             () if needs_owner && is_purchase(event) => Reason::AwaitingOwner,
             () if needs_owner => Reason::SharedObject,
             () if tag_is_listed || groups().all(|group| group.keys.is_empty()) => Reason::NoRoute,
@@ -69,7 +73,7 @@ impl Table {
             () => Reason::MissingSite,
         };
         let (routes, fallback) = (in_file_order(routes), in_file_order(fallback));
-        Decision { routes, needs_owner, fallback, by_customer, is_stray: unlisted || lacks_connect, reason }
+        Decision { routes, needs_owner, fallback, by_customer, is_unknown, is_stray: unlisted || lacks_connect, reason }
     }
 
     /// Whether some route that goes by tags takes this connected account's events.
@@ -148,7 +152,11 @@ impl<'t> Decision<'t> {
     /// only one whose own tags the owner has.
     pub fn hand_over(&self, owner: &Tags) -> Vec<&'t Route> {
         let inherited = |key: &str| owner.get(key).map(|value| Cow::from(value.as_str()));
-        self.fallback.iter().copied().filter(|route| owner.is_empty() || route.tags_match(inherited)).collect()
+        self.fallback
+            .iter()
+            .copied()
+            .filter(|route| (owner.is_empty() && !self.is_unknown) || route.tags_match(inherited))
+            .collect()
     }
 }
 

@@ -104,6 +104,7 @@ fn why_not(
     if among(&decision.fallback, route) {
         let why = match among(&decision.hand_over(owner), route) {
             true => "not yet: it gets the event once that is known to have no other owner",
+            false if owner.is_empty() => "the router does not know this type, and so cannot rule out an owner",
             false => "the event is known to be someone else's",
         };
         return (why.into(), None);

@@ -16,10 +16,14 @@ pub enum Reason {
     NoOwner,
     ConnectedAccount,
     WrongMode,
+    ObjectMissing,
+    ObjectForbidden,
+    CannotAsk,
+    UnknownType,
 }
 
 impl Reason {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 14] = [
         Self::MissingSite,
         Self::UnknownSite,
         Self::NoRoute,
@@ -30,6 +34,10 @@ impl Reason {
         Self::NoOwner,
         Self::ConnectedAccount,
         Self::WrongMode,
+        Self::ObjectMissing,
+        Self::ObjectForbidden,
+        Self::CannotAsk,
+        Self::UnknownType,
     ];
 
     pub fn name(self) -> &'static str {
@@ -44,6 +52,10 @@ impl Reason {
             Self::NoOwner => "no_owner",
             Self::ConnectedAccount => "connected_account",
             Self::WrongMode => "wrong_mode",
+            Self::ObjectMissing => "object_missing",
+            Self::ObjectForbidden => "object_forbidden",
+            Self::CannotAsk => "cannot_ask",
+            Self::UnknownType => "unknown_type",
         }
     }
 
@@ -53,7 +65,13 @@ impl Reason {
 
     /// Whether the event has no owner yet, and is released as soon as it inherits one.
     pub fn is_waiting(self) -> bool {
-        matches!(self, Self::AwaitingOwner | Self::SharedObject | Self::NoOwner)
+        matches!(self, Self::AwaitingOwner | Self::SharedObject | Self::NoOwner | Self::UnknownType)
+            || self.is_unknowable()
+    }
+
+    /// Whether Stripe can show neither an owner nor that there is none.
+    pub fn is_unknowable(self) -> bool {
+        matches!(self, Self::ObjectMissing | Self::ObjectForbidden | Self::CannotAsk)
     }
 
     pub fn meaning(self) -> &'static str {
@@ -69,9 +87,15 @@ impl Reason {
             Self::SharedObject => "its object belongs to no purchase, so sites may share it",
             Self::NoOwner => "Stripe was asked, and nothing in its purchase is tagged",
             Self::ConnectedAccount => {
-                "it is a connected account's event, and its route does not list that account in `connect`"
+                "it or its tag is a connected account's, and its route does not list that account in `connect`"
             }
             Self::WrongMode => "it is a test event, and its route's subject has had live ones",
+            Self::ObjectMissing => {
+                "Stripe cannot show its owner, as an object that it leads to is deleted or does not exist"
+            }
+            Self::ObjectForbidden => "Stripe does not let the key read an object that it leads to",
+            Self::CannotAsk => "it names nothing by which Stripe could show its owner",
+            Self::UnknownType => "this version of the router does not know how such an object finds its owner",
         }
     }
 }

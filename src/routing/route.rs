@@ -88,8 +88,13 @@ impl Route {
         match &self.connect {
             None => is_own || self.is_unconditional(),
             Some(ids) if is_own && ids.exact.contains(SELF) => true,
-            Some(ids) => event.seller().is_some_and(|seller| seller != SELF && ids.contains(seller)),
+            Some(_) => event.seller().is_some_and(|seller| self.trusts(seller)),
         }
+    }
+
+    /// Whether a tag that this connected account can write may decide for it.
+    pub fn trusts(&self, seller: &str) -> bool {
+        self.connect.as_ref().is_some_and(|ids| seller != SELF && ids.contains(seller))
     }
 
     /// The connected accounts that it names in full.

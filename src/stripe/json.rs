@@ -4,7 +4,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use serde::de::{Deserialize, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 /// Takes the fields that it wants from one JSON object.
@@ -36,8 +36,9 @@ impl<'a, F: Fields<'a>> Visitor<'a> for Into<'_, F> {
     }
 
     fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<bool, A::Error> {
-        while let Some(Text(key)) = map.next_key()? {
-            self.0.field(key, &mut map)?;
+        // Raw, since a key may hold half a surrogate pair, which Stripe's SDKs accept.
+        while let Some(key) = map.next_key()? {
+            self.0.field(string(key).unwrap_or_default(), &mut map)?;
         }
         Ok(true)
     }
@@ -71,34 +72,17 @@ impl<'a, F: Fields<'a>> Visitor<'a> for Into<'_, F> {
     }
 }
 
-/// A string, borrowed unless it has escapes.
-struct Text<'a>(Cow<'a, str>);
+struct Lossy;
 
-struct TextVisitor;
-
-impl<'a> Deserialize<'a> for Text<'a> {
-    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_str(TextVisitor)
-    }
-}
-
-impl<'a> Visitor<'a> for TextVisitor {
-    type Value = Text<'a>;
+impl Visitor<'_> for Lossy {
+    type Value = String;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a string")
     }
 
-    fn visit_borrowed_str<E>(self, text: &'a str) -> Result<Text<'a>, E> {
-        Ok(Text(text.into()))
-    }
-
-    fn visit_str<E>(self, text: &str) -> Result<Text<'a>, E> {
-        Ok(Text(text.to_owned().into()))
-    }
-
-    fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Text<'a>, E> {
-        Ok(Text(String::from_utf8_lossy(bytes).into_owned().into()))
+    fn visit_bytes<E>(self, bytes: &[u8]) -> Result<String, E> {
+        Ok(String::from_utf8_lossy(bytes).into_owned())
     }
 }
 
@@ -108,7 +92,7 @@ pub fn string(raw: &RawValue) -> Option<Cow<'_, str>> {
     if !inner.contains('\\') {
         return Some(inner.into());
     }
-    serde_json::Deserializer::from_str(raw.get()).deserialize_bytes(TextVisitor).ok().map(|text| text.0)
+    serde_json::Deserializer::from_str(raw.get()).deserialize_bytes(Lossy).ok().map(Cow::Owned)
 }
 
 /// An object's fields, unread.
@@ -127,7 +111,7 @@ impl<'a> Entries<'a> {
     pub fn of(raw: &'a RawValue) -> Self {
         let mut entries = Self::default();
         if raw.get().starts_with('{') {
-            // The text is valid JSON already. Only a key with half a surrogate pair can fail, and ends the list.
+            // The text is valid JSON already.
             let _ = Into(&mut entries).deserialize(raw);
         }
         entries

@@ -4,12 +4,16 @@
 //! Each link points from a child to its parent, which is the side that many objects can share: from a charge to its
 //! payment, and from an invoice to its subscription.
 
-use serde::{Deserialize, Serialize};
+mod table;
+
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
 use super::event::Event;
 use super::json::{self, Entries};
+use super::kind::{PLATFORM, bare, is_elsewhere, of_account, rebase};
+pub use table::Tie;
+use table::{Owner, Path, Row, Step};
 
 /// Stands for the object of an event that has none of its own.
 pub const NO_OBJECT: &str = "";
@@ -20,46 +24,8 @@ const MAX_ID_BYTES: usize = 255;
 /// Stripe may cut an `order_reference` to this length.
 const SHORT_ID_BYTES: usize = 25;
 
-const PURCHASE_KINDS: [&str; 14] = [
-    "charge",
-    "checkout.session",
-    "credit_note",
-    "dispute",
-    "invoice",
-    "invoice_payment",
-    "payment_intent",
-    "quote",
-    "radar.early_fraud_warning",
-    "refund",
-    "review",
-    "setup_intent",
-    "subscription",
-    "subscription_schedule",
-];
-/// The kinds that are part of a purchase only if they link to one, which a thin event does not show.
-const OFTEN_LINKED: [&str; 5] = ["application_fee", "discount", "fee_refund", "invoiceitem", "transfer"];
-/// The kinds that are tied to their customer whatever the routes say.
-const CUSTOMER_DETAILS: [&str; 5] = ["bank_account", "card", "payment_method", "source", "tax_id"];
-
-const SUBSCRIPTION: [Path; 2] = [&["subscription"], &["parent", "subscription_details", "subscription"]];
-
-type Path = &'static [&'static str];
-
-/// What a child passes to its parent. Every child may inherit from its parent. Of two ties the later one counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Tie {
-    /// Nothing, and it inherits only where no other link leads to a tag.
-    Reference,
-    /// Nothing.
-    Inherit,
-    /// Nothing. It is a link of format 1, which is stored at both ends.
-    Peer,
-    /// Its own tags, as an invoice does to its subscription.
-    Invoice,
-    /// Its own tags and its descendants'.
-    Part,
-}
+const CUSTOMER: &[Path] = &[&["customer"], &["customer_account"]];
+const HOLDER: &[Path] = &[&["related_customer"], &["related_customer_account"], &["account_holder", "customer"]];
 
 pub struct Link {
     pub child: String,
@@ -69,7 +35,7 @@ pub struct Link {
 
 #[derive(Default)]
 pub struct Links {
-    /// The event's object, or [`NO_OBJECT`].
+    /// The event's object, or [`NO_OBJECT`]. A thin event's own id stands for an object that can be fetched and has none.
     pub own: String,
     pub all: Vec<Link>,
     pub customer: Option<String>,
@@ -78,77 +44,93 @@ pub struct Links {
     pub is_purchase: bool,
     /// Whether it is the customer, or one of the objects that share a customer's owner.
     pub belongs_to_customer: bool,
+    /// The object no longer exists.
+    pub is_deleted: bool,
+    /// The event is thin, and names nothing that could be asked for its owner.
+    pub is_unaskable: bool,
+    /// Where the object is that the event's id stands for, and its kind.
+    pub stand_in: Option<(String, String)>,
 }
 
 impl Links {
+    /// Ids are as the event's own account sees them.
     pub fn of(event: &Event<'_>) -> Self {
         let (kind, fields) = (event.object_kind(), &event.data.object.fields);
-        // A preview of an invoice is no object of its own, whatever id it shows.
-        let own = event.object_id().filter(|_| event.kind != "invoice.upcoming").map(|id| bounded(&id));
+        let row = table::find(&event.kind, &kind);
+        let (owner, steps) = row.map_or((Owner::Shared, &[][..]), |row| (row.owner, row.steps));
+        let has_id = event.kind.is_empty() || !steps.contains(&Step::NoId);
+        let own = event.object_id().filter(|_| has_id).map(|id| bounded(&id));
         let mut links = Self { own: own.unwrap_or_default(), ..Self::default() };
-        if !event.thin {
-            links.read(&kind, fields);
+        match row {
+            _ if !event.thin => steps.iter().for_each(|step| links.follow(*step, fields, event.seller())),
+            Some(row) => links.find_thin(event, row),
+            None => links.is_unaskable = links.own == NO_OBJECT,
         }
-        let may_link = event.thin && OFTEN_LINKED.contains(&kind.as_ref());
-        links.is_purchase = PURCHASE_KINDS.contains(&kind.as_ref()) || may_link || !links.all.is_empty();
+        links.is_purchase =
+            owner == Owner::Purchase || (owner == Owner::Linked && (event.thin || !links.all.is_empty()));
+        // A cancelled subscription can still be read.
+        links.is_deleted = (event.kind.ends_with(".deleted") && !event.kind.ends_with("subscription.deleted"))
+            || fields.get("deleted").is_some_and(|flag| flag.get() == "true");
 
-        let is_detail = CUSTOMER_DETAILS.contains(&kind.as_ref());
-        let customer_in = |fields: &Entries<'_>| ids(fields, &[&["customer"], &["customer_account"]]).next();
-        let before_detaching = || customer_in(&Entries::of(event.data.previous.filter(|_| is_detail)?));
-        links.customer = match kind.as_ref() {
-            "customer" => Some(links.own.clone()).filter(|id| id != NO_OBJECT),
-            _ => customer_in(fields).or_else(before_detaching),
+        let is_detail = owner == Owner::OfCustomer;
+        let before_detaching = || ids(&Entries::of(event.data.previous?), CUSTOMER).next();
+        let of_detail = || ids(fields, HOLDER).next().or_else(before_detaching);
+        links.customer = match owner {
+            Owner::Customer => Some(links.own.clone()).filter(|id| id != NO_OBJECT),
+            _ => ids(fields, CUSTOMER).next().or_else(|| is_detail.then(of_detail).flatten()),
         };
-        links.belongs_to_customer = is_detail || matches!(kind.as_ref(), "customer" | "discount" | "setup_intent");
+        links.belongs_to_customer = is_detail || owner == Owner::Customer || steps.contains(&Step::OrCustomer);
         links.parents(Tie::Inherit, links.customer.clone().filter(|_| is_detail));
+        links.parents(Tie::Inherit, event.seller().filter(|_| owner == Owner::OfSeller).map(bounded));
         links
     }
 
-    fn read(&mut self, kind: &str, fields: &Entries<'_>) {
+    /// For an object that was fetched from the account `from`, as the account `to` sees it.
+    pub fn rebased(mut self, from: &str, to: &str) -> Self {
+        let linked = self.all.iter_mut().flat_map(|link| [&mut link.child, &mut link.parent]);
+        for id in linked.chain([&mut self.own]).chain(&mut self.customer).chain(&mut self.origin) {
+            *id = rebase(id, from, to);
+        }
+        self
+    }
+
+    fn find_thin(&mut self, event: &Event<'_>, row: &Row) {
+        if row.steps.contains(&Step::HiddenIfThin) {
+            (self.own, self.is_unaskable) = (NO_OBJECT.into(), true);
+        } else if self.own == NO_OBJECT && !matches!(row.owner, Owner::OfSeller | Owner::Nobody) {
+            let in_event = row.steps.contains(&Step::InEvent).then(|| format!("/v2/core/events/{}", event.id));
+            let url = in_event.or(event.related_url().map(Into::into));
+            self.stand_in = url.zip(row.objects.first().map(|kind| (*kind).to_owned()));
+            self.is_unaskable = self.stand_in.is_none();
+            self.own = if self.is_unaskable { NO_OBJECT.into() } else { bounded(&event.id) };
+        }
+    }
+
+    fn follow(&mut self, step: Step, fields: &Entries<'_>, seller: Option<&str>) {
         let at = |paths: &'static [Path]| ids(fields, paths);
-        match kind {
-            "checkout.session" => {
-                self.chain(at(&[&["setup_intent"], &["payment_intent"], &["invoice"], &["subscription"]]));
-                self.short_name();
-            }
-            "payment_intent" => {
+        match step {
+            Step::Parents(tie, paths) => self.parents(tie, at(paths)),
+            Step::Children(tie, paths) => self.children(tie, at(paths)),
+            Step::Chain(paths) => self.chain(at(paths)),
+            Step::Origin(paths) => self.origin = at(paths).next(),
+            Step::ListedCharges => {
                 let listed = fields.at(&["charges", "data"]).and_then(|raw| serde_json::from_str(raw.get()).ok());
                 let listed: Vec<&RawValue> = listed.unwrap_or_default();
-                let listed = listed.into_iter().take(MAX_LISTED_CHARGES).filter_map(id);
-                self.children(Tie::Part, at(&[&["latest_charge"]]).chain(listed));
-                self.parents(Tie::Part, at(&[&["invoice"]]));
+                self.children(Tie::Part, listed.into_iter().take(MAX_LISTED_CHARGES).filter_map(id));
+            }
+            Step::OrderReference => {
                 self.parents(Tie::Reference, at(&[&["payment_details", "order_reference"]]).filter_map(referenced));
             }
-            "charge" => self.chain(at(&[&["payment_intent"], &["invoice"]])),
-            "refund" | "dispute" | "review" | "radar.early_fraud_warning" => {
-                self.chain(at(&[&["charge"], &["payment_intent"]]));
+            Step::ShortName => self.short_name(),
+            // The account itself may be another platform's seller, whose transfers we cannot read.
+            Step::PlatformsTransfer if seller.is_some() => {
+                self.parents(Tie::Inherit, at(&[&["source_transfer"]]).map(|id| of_account(&id, PLATFORM)));
             }
-            "subscription" => {
-                self.children(Tie::Invoice, at(&[&["latest_invoice"]]));
-                self.children(Tie::Part, at(&[&["pending_setup_intent"], &["schedule"]]));
-                self.origin = at(&[&["schedule"]]).next();
+            // For a destination charge the fee names the seller's payment too, which the seller can tag.
+            Step::SellersCharge if self.all.is_empty() => {
+                let charge = at(&[&["charge"]]).zip(at(&[&["account"]]));
+                self.parents(Tie::Inherit, charge.map(|(id, seller)| of_account(&id, &seller)));
             }
-            "subscription_schedule" => self.parents(Tie::Part, at(&[&["subscription"], &["released_subscription"]])),
-            "quote" => self.parents(Tie::Part, at(&[&["subscription"], &["invoice"], &["subscription_schedule"]])),
-            "invoice" if self.own == NO_OBJECT => self.parents(Tie::Inherit, at(&SUBSCRIPTION)),
-            "invoice" => {
-                self.parents(Tie::Invoice, at(&SUBSCRIPTION));
-                self.parents(Tie::Part, at(&[&["from_invoice", "invoice"]]));
-                let parts: &'static [Path] =
-                    &[&["payment_intent"], &["charge"], &["quote"], &["parent", "quote_details", "quote"]];
-                self.children(Tie::Part, at(parts));
-                self.origin = at(&parts[2..]).next();
-                self.short_name();
-            }
-            "invoice_payment" => {
-                self.chain(at(&[&["payment", "charge"], &["payment", "payment_intent"], &["invoice"]]))
-            }
-            "credit_note" => self.parents(Tie::Part, at(&[&["invoice"]])),
-            "invoiceitem" => self.parents(Tie::Inherit, at(&[&["invoice"]]).chain(at(&SUBSCRIPTION))),
-            "discount" => self.parents(Tie::Inherit, at(&[&["subscription"], &["invoice"], &["checkout_session"]])),
-            "transfer" => self.parents(Tie::Inherit, at(&[&["source_transaction"]])),
-            "application_fee" => self.parents(Tie::Inherit, at(&[&["originating_transaction"]])),
-            "fee_refund" => self.parents(Tie::Inherit, at(&[&["fee"]])),
             _ => {}
         }
     }
@@ -189,7 +171,7 @@ impl Links {
     /// Every object that the event names.
     pub fn ids(&self) -> impl Iterator<Item = &str> {
         let linked = self.all.iter().flat_map(|link| [&link.child, &link.parent]);
-        linked.chain([&self.own]).chain(&self.customer).map(String::as_str).filter(|id| *id != NO_OBJECT)
+        linked.chain([&self.own]).chain(&self.customer).map(|id| bare(id)).filter(|id| *id != NO_OBJECT)
     }
 }
 
@@ -203,9 +185,10 @@ fn id(raw: &RawValue) -> Option<String> {
     (!id.is_empty()).then(|| bounded(&id))
 }
 
-/// Ids are stored in other objects' records, which must stay small whatever an event holds.
+/// Ids are stored in other objects' records, which must stay small whatever an event holds. A seller can choose a
+/// product's id, which must not pass for an object of another account.
 fn bounded(id: &str) -> String {
-    if id.len() <= MAX_ID_BYTES { id.to_owned() } else { hex::encode(Sha256::digest(id)) }
+    if id.len() <= MAX_ID_BYTES && !is_elsewhere(id) { id.to_owned() } else { hex::encode(Sha256::digest(id)) }
 }
 
 /// The object that an `order_reference` names. It may also hold a product, which sites share, or any text.
@@ -227,10 +210,26 @@ pub fn is_session(id: &str) -> bool {
 
 /// Whether the event's object is part of a purchase, rather than shared between sites as a payout or a product is.
 pub fn is_purchase(event: &Event<'_>) -> bool {
-    PURCHASE_KINDS.contains(&event.object_kind().as_ref()) || Links::of(event).is_purchase
+    match table::find(&event.kind, &event.object_kind()).map(|row| row.owner) {
+        Some(Owner::Linked) => Links::of(event).is_purchase,
+        owner => owner == Some(Owner::Purchase),
+    }
+}
+
+/// Whether we know how the event's object finds its owner.
+pub fn is_known(event: &Event<'_>) -> bool {
+    table::find(&event.kind, &event.object_kind()).is_some()
 }
 
 /// Whether `id` is the event's, its object's, its customer's, or that of an object it links to.
 pub fn mentions(event: &Event<'_>, id: &str) -> bool {
     event.id == id || Links::of(event).ids().any(|linked| linked == id)
+}
+
+#[test]
+fn the_parser_keeps_each_field_that_a_link_starts_from() {
+    for field in table::fields().chain(CUSTOMER.iter().chain(HOLDER).map(|path| path[0])) {
+        let json = format!(r#"{{"{field}": "x"}}"#);
+        assert_eq!(id_in(&Event::of_object(json.as_bytes()).unwrap(), field).as_deref(), Some("x"), "{field}");
+    }
 }

@@ -25,6 +25,8 @@ pub struct Query {
     pub topic: Topic,
     /// Where a thin event says that the object is. It is untrusted text.
     pub url: Option<String>,
+    /// The kind of an object that has no id, and that `id` only stands for.
+    pub stands_for: Option<String>,
     /// The purchase's customer and when the object was made, which narrow a search that no filter can do.
     pub customer: Option<String>,
     pub created: i64,

@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use crate::asking::business::{Business, YEARS};
+use crate::asking::connect::{destination_charge, direct_charge};
+use crate::follow::objects::{Tag, about};
 use crate::support::*;
 
 fn root() -> &'static Path {
@@ -80,6 +82,29 @@ async fn an_existing_business_gives_production_no_old_subscription_of_stagings()
         new_purchases(business, owner);
     };
     assert_delivers("existing-business", "environment", &settings, &owners, act).await;
+}
+
+#[tokio::test]
+async fn a_marketplace_gets_both_halves_of_its_purchases_and_no_seller_reaches_another_site() {
+    let (nats, api) = (Nats::start().await, StripeApi::start().await);
+    api.platform().endpoint("we_1", &["*"], json!({}));
+    let router = api.serving(Router::with(&nats)).routes(block("marketplace", "yaml")).serve().await;
+    router.run(&["doctor"]).await.succeeded();
+    let site = "market.example.com";
+    let seller = [
+        about("account.application.deauthorized", "application", "ca_1", json!({})),
+        about("account.updated", "account", "acct_1", json!({})).site(site),
+    ];
+    let mut ours = [destination_charge(&api, "acct_1", site), direct_charge(&api, "acct_2", site)].concat().concat();
+    ours.extend(seller.map(|event| event.with("account", "acct_1")));
+    let forged = direct_charge(&api, "acct_2", "billing.example.com").concat();
+    for event in ours.iter().chain(&forged) {
+        assert_eq!(router.post(event).await.status, 200);
+    }
+    eventually("the market has all", async || nats.count("stripe.market").await == ours.len() as u64).await;
+    let parked = ["events", "--parked", "--reason", "connected_account", "--json"];
+    eventually("the others are parked", async || router.run(&parked).await.json_lines().len() == forged.len()).await;
+    assert_eq!(nats.count("stripe.billing").await, 0);
 }
 
 /// As GitHub makes them from headings.

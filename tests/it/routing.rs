@@ -245,3 +245,18 @@ async fn a_file_of_100_000_sites_routes_each_to_its_own_subject() {
     let setup = Setup::new().routes(routes);
     assert_eq!(setup.explain(site("site99999.test")).await, ["stripe.s99"]);
 }
+
+#[tokio::test]
+async fn a_key_with_half_a_surrogate_pair_hides_no_tag() {
+    let nats = Nats::start().await;
+    let router = Router::with(&nats).serve().await;
+    let metadata = r#"{"\ud83d": "\ud83d", "site": "shop.example.com"}"#;
+    let objects = [
+        format!(r#"{{"\ud83d": 1, "metadata": {metadata}}}"#),
+        format!(r#"{{"object": "invoice", "subscription_details": {{"\udc00": 1, "metadata": {metadata}}}}}"#),
+    ];
+    for object in objects {
+        let body = format!(r#"{{"\ud83d": 1, "id": "{}", "data": {{"object": {object}}}}}"#, fresh_id("evt"));
+        assert_eq!(router.post(body).await.subjects(), ["stripe.shop"]);
+    }
+}

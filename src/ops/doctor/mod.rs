@@ -6,6 +6,7 @@ mod endpoints;
 mod hosts;
 mod limits;
 mod nats;
+mod probes;
 mod stripe;
 mod webhooks;
 

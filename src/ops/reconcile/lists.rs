@@ -12,28 +12,28 @@ use crate::stripe::api::{Caller, Payload, is_organization_key, mode_name, mode_o
 /// Each connected account or context costs a request in every pass. More would use up Stripe's allowance of reads.
 pub const MAX_NAMED: usize = 20;
 
-pub(super) struct EventList<'a> {
-    key: &'a SecretString,
+pub struct EventList<'a> {
+    pub key: &'a SecretString,
     pub payload: Payload,
     pub connect: Option<&'a str>,
     pub context: Option<&'a str>,
 }
 
-impl EventList<'_> {
+impl<'a> EventList<'a> {
     /// Such as `live snapshot`, or `test thin acct_1`. It is stored.
     pub fn name(&self) -> String {
         let whose = self.context.or(self.connect).map(|id| format!(" {id}")).unwrap_or_default();
         format!("{} {}{whose}", mode_name(mode_of(self.key)), self.payload.name())
     }
 
-    pub fn caller<'a>(&'a self, account: &'a str) -> Caller<'a> {
+    pub fn caller(&self, account: &'a str) -> Caller<'a> {
         let (connect, context, timeout) = (self.connect, self.context, Duration::from_secs(60));
         Caller { connect, context, timeout, ..Caller::new(account, self.key) }
     }
 }
 
 /// The account's own lists, and those of each connected account and context that a route names in full.
-pub(super) fn of<'a>(account: &'a Account, table: &'a Table) -> Vec<EventList<'a>> {
+pub fn of<'a>(account: &'a Account, table: &'a Table) -> Vec<EventList<'a>> {
     let routes: Vec<&Route> = table.routes_of(&account.id).collect();
     let mut named: BTreeSet<(Option<&str>, Option<&str>)> = BTreeSet::new();
     for route in &routes {

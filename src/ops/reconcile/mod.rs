@@ -1,7 +1,7 @@
 //! Comparing Stripe's lists of events with the ledger. One router at a time makes an account's pass, under a lease.
 
 mod check;
-mod lists;
+pub(super) mod lists;
 mod window;
 
 use std::convert::Infallible;

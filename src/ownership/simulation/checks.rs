@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::scenario::{Event, Scenario};
 use super::store::Store;
 use crate::clock::Time;
-use crate::ownership::entry::{Basis, Entry, EntryState};
+use crate::ownership::entry::{Entry, EntryState};
 use crate::routing::Reason;
 use crate::stripe::query::Topic;
 
@@ -65,6 +65,8 @@ impl Checks<'_> {
         require!(owners.iter().all(is_right), "evt_{event} of {site:?} went to {owners:?}");
         let truth = &self.scenario.events[event];
         require!(owners.is_empty() || !truth.is_strangers, "evt_{event} of a seller went to {owners:?}");
+        let is_decided = owners.iter().any(|subject| !subject.starts_with("legacy"));
+        require!(!(truth.has_strangers_tag && is_decided), "a seller's tag gave evt_{event} to {owners:?}");
         let was_live =
             |subject: &&str| self.first_live(subject).is_some_and(|time| time < self.history.arrived[&event]);
         require!(truth.is_live || !owners.iter().any(was_live), "the test event evt_{event} went to live {owners:?}");
@@ -73,7 +75,7 @@ impl Checks<'_> {
 
     /// When `entry` is written, by an attempt that last read its entry at `began`.
     pub fn may_claim(&self, event: usize, entry: &Entry, began: Time) -> Result<(), String> {
-        if !entry.copies.iter().any(|copy| copy.basis == Basis::HandOver && copy.claimed.is_none()) {
+        if !entry.copies.iter().any(|copy| copy.subject.starts_with("legacy") && copy.claimed.is_none()) {
             return Ok(());
         }
         if self.scenario.options.lookups {
@@ -152,7 +154,7 @@ impl Checks<'_> {
             let (parked, has_owner) = (self.store.parked.get(&event), !self.owners(event).is_empty());
             if truth.is_strangers {
                 let is_tagged = truth.keys.len() == self.keys_needed() && truth.site != Some("unlisted");
-                let is_audited = self.subjects(event).next().is_some() && !is_tagged;
+                let is_audited = self.subjects(event).next().is_some() && (!is_tagged || options.sellers);
                 let reason = parked.map(|parked| parked.reason);
                 require!(
                     reason.map_or(is_audited, |reason| reason == Reason::ConnectedAccount),
@@ -179,6 +181,24 @@ impl Checks<'_> {
                 continue;
             }
             let Some(parked) = parked.filter(|_| !has_owner && truth.keys.is_empty()) else { continue };
+            if parked.reason == Reason::ConnectedAccount {
+                require!(truth.has_strangers_tag && truth.site.is_some(), "evt_{event} owes nothing to a stranger");
+                continue;
+            }
+            if parked.reason == Reason::ObjectMissing {
+                let shows_it =
+                    |other: &Event| other.is_deletion && !other.is_thin && other.objects[0] == truth.objects[0];
+                let has_invoice =
+                    |other: &Event| other.is_deletion && !other.is_thin && other.objects[0].starts_with("in_");
+                let is_shown = self.scenario.events.iter().any(shows_it)
+                    && self
+                        .scenario
+                        .events
+                        .iter()
+                        .any(|other| has_invoice(other) && truth.objects.contains(&other.objects[0]));
+                require!(truth.is_gone && !is_shown, "evt_{event} is said to be about a missing object");
+                continue;
+            }
             if parked.reason == Reason::NoRoute {
                 let is_listed = truth.site.is_some_and(|site| site != "unlisted");
                 require!(is_listed && !options.follow && !truth.is_thin, "evt_{event} has a route");

@@ -14,6 +14,9 @@ use crate::stripe::signature::{Signed, Verified};
 
 /// The last has no route.
 const SITES: [&str; 3] = ["a", "b", "unlisted"];
+/// With `Options::sellers`, the routes list the first.
+const TRUSTED: &str = "acct_trusted";
+const STRANGER: &str = "acct_stranger";
 
 /// By their text, since reading one takes longer than a run.
 pub type Tables = HashMap<String, Rc<Table>>;
@@ -34,6 +37,8 @@ pub struct Options {
     pub follow: bool,
     /// `HAND_OVER=after-wait`.
     pub guess: bool,
+    /// The routes take one seller's events.
+    pub sellers: bool,
 }
 
 pub struct Router {
@@ -58,6 +63,11 @@ pub struct Event {
     pub is_live: bool,
     /// It is a connected account's, which no route lists.
     pub is_strangers: bool,
+    /// It is the platform's, and only such an account's tag leads to its site.
+    pub has_strangers_tag: bool,
+    /// Stripe no longer has its object.
+    pub is_gone: bool,
+    pub is_deletion: bool,
 }
 
 pub struct Scenario {
@@ -77,19 +87,22 @@ struct Purchase<'a> {
     number: usize,
     site: Option<&'static str>,
     is_live: bool,
-    is_strangers: bool,
+    /// Whose events are being added.
+    seller: Option<&'static str>,
+    is_gone: bool,
 }
 
 /// A subject is a site and a version, so a router with another version has moved every site.
 fn routes(options: Options, version: usize) -> String {
     let env = if options.two_keys { ", env: live" } else { "" };
+    let connect = if options.sellers { format!(", connect: [self, {TRUSTED}]") } else { String::new() };
     let route = |site| {
         format!(
-            "{site}.{version}: {{metadata: {{site: {site}{env}}}, follow: {}, customers: {}, thin: {}}}\n",
+            "{site}.{version}: {{metadata: {{site: {site}{env}}}, follow: {}, customers: {}, thin: {}{connect}}}\n",
             options.follow, options.customers, options.thin
         )
     };
-    let legacy = format!("legacy.{version}: {{untagged: [site], thin: {}}}\n", options.thin);
+    let legacy = format!("legacy.{version}: {{untagged: [site], thin: {}{connect}}}\n", options.thin);
     let others = [
         options.untagged.then_some(legacy),
         options.audit.then(|| "audit: {types: ['*'], livemode: any}\n".to_owned()),
@@ -102,6 +115,7 @@ impl Scenario {
         let [audit, untagged, customers, two_keys, no_ledger, lookups, thin] =
             [3, 2, 3, 4, 8, 2, 3].map(|odds| rng.u8(..odds) == 0);
         let follow = !untagged || customers || two_keys || rng.u8(..3) > 0;
+        let sellers = rng.bool();
         let guess = rng.u8(..4) > 0;
         let options = Options {
             audit,
@@ -113,6 +127,7 @@ impl Scenario {
             thin: lookups && thin,
             follow,
             guess,
+            sellers,
         };
         let router = |_| {
             // Without a ledger nothing is promised of a site that moves.
@@ -128,7 +143,8 @@ impl Scenario {
         for number in 0..rng.usize(1..=2) {
             let site = [Some(SITES[0]), Some(SITES[0]), Some(SITES[1]), Some(SITES[2]), None][rng.usize(..5)];
             let is_live = rng.bool();
-            let is_strangers = rng.u8(..10) == 0;
+            let some_seller = if sellers && rng.u8(..3) > 0 { TRUSTED } else { STRANGER };
+            let seller = (rng.u8(..5) == 0).then_some(some_seller);
             let mut purchase = Purchase {
                 events: &mut events,
                 rng,
@@ -137,11 +153,15 @@ impl Scenario {
                 number,
                 site,
                 is_live,
-                is_strangers,
+                seller,
+                is_gone: false,
             };
             match purchase.rng.u8(..100) {
                 0 => purchase.payment(20),
-                1..55 => purchase.payment(1),
+                1..10 => purchase.draft(),
+                10..60 if seller.is_some() => purchase.direct_charge(),
+                10..25 => purchase.destination_charge(some_seller),
+                25..60 => purchase.payment(1),
                 _ => purchase.subscription(),
             }
             purchase.customer();
@@ -165,11 +185,17 @@ impl Purchase<'_> {
 
     /// Stripe never sends one event in eight, as when its type is not selected. `links` are paths and names.
     fn event(&mut self, kind: &str, name: &str, links: &[(&str, &str)], keys: &[&'static str]) {
+        let (kind, action) = kind.split_once(' ').unwrap_or((kind, "updated"));
         // A site's customers buy from no other.
-        let customer = format!("cus_{}_{}_{}", self.site.unwrap_or("none"), self.is_live, self.is_strangers);
+        let customer = format!("cus_{}_{}_{}", self.site.unwrap_or("none"), self.is_live, self.seller.unwrap_or("own"));
         let own = if kind == "customer" { customer.clone() } else { self.id(name) };
         let mut object = json!({"id": own, "object": kind, "customer": customer, "metadata": {}});
-        for (path, name) in links {
+        if matches!(name, "fee" | "fr" | "py" | "pyr" | "tr") {
+            object["customer"].take();
+        }
+        let (sellers, links): (Vec<_>, Vec<_>) = links.iter().copied().partition(|(path, _)| *path == "account");
+        sellers.iter().for_each(|(_, seller)| object["account"] = (*seller).into());
+        for (path, name) in &links {
             *path.split('.').fold(&mut object, |at, key| &mut at[key]) = self.id(name).into();
         }
         let keys: Vec<&str> = keys
@@ -181,9 +207,10 @@ impl Purchase<'_> {
             object["metadata"][key] = Value::from(if *key == "site" { self.site } else { Some("live") });
         }
         let id = format!("evt_{}", self.events.len());
-        self.stripe.add(&object);
-        let mut body =
-            json!({"id": id, "type": format!("{kind}.updated"), "created": self.rng.u8(..3), "livemode": self.is_live});
+        if !self.is_gone {
+            self.stripe.add(&object, self.seller);
+        }
+        let mut body = json!({"id": id, "type": format!("{kind}.{action}"), "created": self.rng.u8(..3), "livemode": self.is_live});
         let session = links.iter().find(|(path, name)| path.ends_with("order_reference") && *name == "cs");
         let mut event = Event {
             body: Bytes::new(),
@@ -195,10 +222,13 @@ impl Purchase<'_> {
             session: session.map(|(_, name)| self.id(name)),
             is_thin: self.options.thin && self.rng.bool(),
             is_live: self.is_live,
-            is_strangers: self.is_strangers,
+            is_strangers: self.seller == Some(STRANGER),
+            has_strangers_tag: false,
+            is_gone: self.is_gone,
+            is_deletion: action == "deleted",
         };
-        if self.is_strangers {
-            body[if event.is_thin { "context" } else { "account" }] = "acct_stranger".into();
+        if let Some(seller) = self.seller {
+            body[if event.is_thin { "context" } else { "account" }] = seller.into();
         }
         if event.is_thin {
             (body["object"], body["related_object"]) = ("v2.core.event".into(), json!({"id": own, "type": kind}));
@@ -236,6 +266,55 @@ impl Purchase<'_> {
         self.event("payment_intent", "pi", &[], if is_split { &["env"] } else { &[] });
         self.event("refund", "re", &[("charge", "ch0")], &[]);
         self.event("dispute", "dp", &[("charge", "ch0"), ("payment_intent", "pi")], &[]);
+    }
+
+    /// The buyer pays the seller, and the platform gets a fee.
+    fn direct_charge(&mut self) {
+        self.payment(1);
+        let seller = self.seller.take();
+        let first = self.events.len();
+        self.event("application_fee", "fee", &[("charge", "ch0"), ("account", seller.unwrap())], &[]);
+        self.event("fee_refund", "fr", &[("fee", "fee")], &[]);
+        self.events[first..].iter_mut().for_each(|event| event.has_strangers_tag = seller == Some(STRANGER));
+        self.seller = seller;
+    }
+
+    /// The buyer pays the platform, which passes the money on. A stranger tags its share with the wrong site.
+    fn destination_charge(&mut self, seller: &'static str) {
+        self.payment(1);
+        self.event("transfer", "tr", &[("source_transaction", "ch0")], &[]);
+        let first = self.events.len();
+        self.event(
+            "application_fee",
+            "fee",
+            &[("originating_transaction", "ch0"), ("account", seller), ("charge", "py")],
+            &[],
+        );
+        self.events[first..].iter_mut().for_each(|event| event.objects.truncate(2));
+        let (site, first) = (self.site, self.events.len());
+        self.seller = Some(seller);
+        if seller == STRANGER {
+            self.site = Some(SITES[usize::from(site == Some(SITES[0]))]);
+        }
+        self.event(
+            "charge",
+            "py",
+            &[("source_transfer", "tr")],
+            if seller == STRANGER { &["site", "env"] } else { &[] },
+        );
+        self.event("refund", "pyr", &[("charge", "py")], &[]);
+        // Its tags are no part of what is known of the purchase.
+        self.events[first..].iter_mut().filter(|event| event.is_strangers).for_each(|event| event.objects.truncate(1));
+        (self.site, self.seller) = (site, None);
+    }
+
+    /// An invoice that is deleted before Stripe is asked about it.
+    fn draft(&mut self) {
+        self.is_gone = true;
+        self.event("invoice created", "in", &[], &["site", "env"]);
+        self.event("invoiceitem deleted", "ii", &[("invoice", "in")], &[]);
+        self.event("invoice deleted", "in", &[], &["site", "env"]);
+        (self.is_gone, self.site) = (false, None);
     }
 
     fn subscription(&mut self) {

@@ -10,6 +10,7 @@ use super::scenario::{Options, Scenario};
 use super::store::Store;
 use crate::clock::Time;
 use crate::ownership::{Attempt, Graph, Input, Job, Origin, Outcome, Policy, Reply, Request, Setback, Step, Wake};
+use crate::stripe::kind::{PLATFORM, bare};
 use crate::stripe::query::Query;
 use crate::stripe::signature::Signed;
 
@@ -128,6 +129,13 @@ impl<'a> Run<'a> {
         }
         let reasons: BTreeSet<&str> = self.store.parked.values().map(|parked| parked.reason.name()).collect();
         reasons.into_iter().chain(self.scenario.options.thin.then_some("thin")).for_each(|what| self.note(what));
+        let is_across = |event: &usize| {
+            let truth = &self.scenario.events[*event];
+            ["fee_", "py_"].iter().any(|prefix| truth.objects[0].starts_with(prefix))
+        };
+        if self.store.messages.iter().any(|((event, _), (via, _))| is_across(event) && *via == Some("follow")) {
+            self.note("across accounts");
+        }
         let vias: Vec<&str> = self.store.messages.values().map(|(via, _)| via.unwrap_or("direct")).collect();
         vias.into_iter().chain((self.store.pages > 0).then_some("page")).for_each(|what| self.note(what));
         Ok(self.seen)
@@ -135,6 +143,10 @@ impl<'a> Run<'a> {
 
     fn checks(&self) -> Checks<'_> {
         Checks { scenario: self.scenario, store: &self.store, history: &self.history }
+    }
+
+    fn home(&self, event: usize) -> &'a str {
+        self.signed[event].event.seller().unwrap_or(PLATFORM)
     }
 
     fn note(&mut self, what: &str) {
@@ -192,10 +204,10 @@ impl<'a> Run<'a> {
         match queued.job.clone() {
             Job::Timer { event, .. } => vec![(number(&event), Origin::Timer)],
             Job::Review { event, .. } => vec![(number(&event), Origin::Wake)],
-            Job::Wake { objects, by, .. } => {
+            Job::Wake { scope, objects, by } => {
                 let mut wake = Wake::new(objects);
                 while let Some(id) = wake.next_object() {
-                    wake.add(&self.store.node(&id));
+                    wake.add(&self.store.node(scope.connect.as_deref().unwrap_or(PLATFORM), &id));
                 }
                 wake.into_events(&by).iter().rev().map(|event| (number(event), Origin::Wake)).collect()
             }
@@ -303,7 +315,7 @@ impl<'a> Run<'a> {
         let answer = match fault {
             Some(3..6) => Err(Setback::Unavailable),
             Some(6..8) => Err(Setback::Refused),
-            _ => self.scenario.stripe.answer(query, is_behind, self.store.now.secs()),
+            _ => self.scenario.stripe.answer(query, self.home(event), is_behind, self.store.now.secs()),
         };
         if self.is_verbose {
             println!("{} evt_{event} {query:?} {:?}", self.store.now, answer.as_ref().map(|answer| &answer.objects));
@@ -316,8 +328,8 @@ impl<'a> Run<'a> {
             self.pass(seconds);
         }
         // A webhook that came twice has two timers, and a lease is the event's, so both may ask at once.
-        if *self.first_askers.entry(event).or_insert(cause) == cause {
-            *self.history.questions.entry((query.id.clone(), query.topic)).or_default() += 1;
+        if answer.is_ok() && *self.first_askers.entry(event).or_insert(cause) == cause {
+            *self.history.questions.entry((bare(&query.id).into(), query.topic)).or_default() += 1;
         }
         Ok(Reply::Answer(answer))
     }
@@ -339,7 +351,7 @@ impl<'a> Run<'a> {
         {
             self.store.live.insert(publication.subject.clone());
         }
-        let reply = self.store.apply(event, request, &mut self.rng);
+        let reply = self.store.apply(event, self.home(event), request, &mut self.rng);
         match (&reply, claim) {
             (Reply::EntryWritten(_), Some(entry)) if !had_owner => self.checks().may_claim(event, &entry, began)?,
             (Reply::Published { .. }, _) => self.checks().is_safe(event)?,
@@ -364,7 +376,7 @@ impl<'a> Run<'a> {
             }
             None => {
                 let job = Job::wake(&self.signed[running.event], objects);
-                self.store.apply(running.event, Request::AddJob(job), &mut self.rng);
+                self.store.apply(running.event, PLATFORM, Request::AddJob(job), &mut self.rng);
             }
         }
         task.running = None;

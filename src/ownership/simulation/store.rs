@@ -7,6 +7,7 @@ use fastrand::Rng;
 
 use crate::clock::Time;
 use crate::ownership::{Changed, Entry, Heartbeat, Job, Node, Parking, Reply, Request, Uptime};
+use crate::stripe::kind::{is_elsewhere, of_account};
 
 /// A job, with when it is next handed out. None while a router has it.
 pub struct Queued {
@@ -33,6 +34,11 @@ pub struct Store {
     pub lookups: bool,
 }
 
+/// `home` is the connected account of the event that names the object.
+fn key(home: &str, id: &str) -> String {
+    if is_elsewhere(id) { id.to_owned() } else { of_account(id, home) }
+}
+
 impl Store {
     pub fn beat(&mut self, interrupted: bool) {
         self.uptime = Some(Heartbeat::after(self.uptime, interrupted, self.lookups).uptime(self.now));
@@ -45,20 +51,20 @@ impl Store {
         self.uptime = self.uptime.map(|uptime| Uptime { until: self.now, ..uptime });
     }
 
-    pub fn node(&self, id: &str) -> Node {
-        self.nodes.get(id).and_then(|versions| versions.last()).cloned().unwrap_or_default()
+    pub fn node(&self, home: &str, id: &str) -> Node {
+        self.nodes.get(&key(home, id)).and_then(|versions| versions.last()).cloned().unwrap_or_default()
     }
 
-    pub fn apply(&mut self, event: usize, request: Request, rng: &mut Rng) -> Reply {
+    pub fn apply(&mut self, event: usize, home: &str, request: Request, rng: &mut Rng) -> Reply {
         self.sequence += 1;
         match request {
             Request::ReadObject { id, cached } => {
-                let versions = self.nodes.entry(id.clone()).or_insert_with(|| vec![Node::default()]);
+                let versions = self.nodes.entry(key(home, &id)).or_insert_with(|| vec![Node::default()]);
                 let version = if cached { rng.usize(..versions.len()) } else { versions.len() - 1 };
                 Reply::Object { node: versions[version].clone().into(), id, cached }
             }
             Request::UpdateObject { id, update } => {
-                let versions = self.nodes.entry(id.clone()).or_insert_with(|| vec![Node::default()]);
+                let versions = self.nodes.entry(key(home, &id)).or_insert_with(|| vec![Node::default()]);
                 let stale = &versions[rng.usize(..versions.len())];
                 if stale.apply(&id, 0, &update).is_none() {
                     return Reply::Object { node: stale.clone().into(), id, cached: true };
@@ -68,9 +74,9 @@ impl Store {
                 {
                     versions.push(node);
                     self.pages += u64::from(page.is_some());
-                    self.nodes.extend(page.map(|(id, page)| (id, vec![page])));
+                    self.nodes.extend(page.map(|(id, page)| (key(home, &id), vec![page])));
                 }
-                Reply::Object { node: self.node(&id).into(), id, cached: false }
+                Reply::Object { node: self.node(home, &id).into(), id, cached: false }
             }
             Request::ReadUptime => Reply::Uptime(self.uptime),
             Request::ReadMode(subject) => Reply::Mode { is_live: self.live.contains(&subject), subject },

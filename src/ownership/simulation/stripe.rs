@@ -5,35 +5,42 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use crate::ownership::Setback;
+use crate::routing::Reason;
+use crate::stripe::kind::{PLATFORM, account_of, bare};
 use crate::stripe::query::{Answer, Query, Topic};
 
 #[derive(Default)]
 pub struct Stripe {
-    objects: BTreeMap<String, Value>,
+    accounts: BTreeMap<String, BTreeMap<String, Value>>,
 }
 
 impl Stripe {
     /// Adds what an event shows of its object.
-    pub fn add(&mut self, object: &Value) {
+    pub fn add(&mut self, object: &Value, seller: Option<&str>) {
         fn merge(known: &mut Value, new: &Value) {
             match new.as_object() {
                 Some(fields) if known.is_object() => fields.iter().for_each(|(key, new)| merge(&mut known[key], new)),
                 _ => *known = new.clone(),
             }
         }
-        merge(self.objects.entry(object["id"].as_str().unwrap().into()).or_default(), object);
+        let objects = self.accounts.entry(seller.unwrap_or(PLATFORM).into()).or_default();
+        merge(objects.entry(object["id"].as_str().unwrap().into()).or_default(), object);
     }
 
     /// While Stripe `is_behind`, its lists are empty.
-    pub fn answer(&self, query: &Query, is_behind: bool, at: i64) -> Result<Answer, Setback> {
+    pub fn answer(&self, query: &Query, home: &str, is_behind: bool, at: i64) -> Result<Answer, Setback> {
+        let missing = Setback::Lasting(Reason::ObjectMissing);
+        let held = self.accounts.get(account_of(&query.id).unwrap_or(home)).ok_or(missing)?;
+        let query = &Query { id: bare(&query.id).into(), ..query.clone() };
+        held.get(&query.id).ok_or(missing)?;
         let list = |kind: &str, fields: &[&str], expanded: &str| {
             let names = |object: &&Value| fields.iter().any(|at| object.pointer(at).is_some_and(|id| *id == *query.id));
-            let listed = self.objects.values().filter(|object| object["object"] == kind && !is_behind).filter(names);
-            let expand = |object: &Value| self.objects.get(object.pointer(expanded)?.as_str()?);
+            let listed = held.values().filter(|object| object["object"] == kind && !is_behind).filter(names);
+            let expand = |object: &Value| held.get(object.pointer(expanded)?.as_str()?);
             listed.flat_map(|object| expand(object).into_iter().chain([object])).collect::<Vec<_>>()
         };
         let objects = match query.topic {
-            Topic::Object => vec![self.objects.get(&query.id).ok_or(Setback::Refused)?],
+            Topic::Object => vec![held.get(&query.id).ok_or(missing)?],
             Topic::Sessions if query.id.starts_with("cus_") => list("checkout.session", &["/customer"], ""),
             Topic::Sessions if query.id.starts_with("pi_") => {
                 list("checkout.session", &["/payment_intent"], "/payment_intent")

@@ -115,7 +115,7 @@ impl Client {
                 self.limit.pause(caller.account, pause);
             }
             if !failure.is_retryable || tries >= caller.tries {
-                return Err(failure.error);
+                return Err(failure.error.about(caller.context.or(caller.connect)));
             }
             let (account, retry_in) = (caller.account, rough(pause));
             tracing::warn!(account, cause = %failure.error, retry_in, "a request to Stripe will be tried again");

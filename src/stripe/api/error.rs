@@ -11,6 +11,10 @@ pub enum ApiError {
     Unauthorized,
     #[error("the API key may not read this (HTTP 403): give it {0}")]
     Forbidden(String),
+    #[error(
+        "the API key may not read this of {0} (HTTP 403): that account may have disconnected, or the key needs {1} for it"
+    )]
+    ForbiddenOf(String, String),
     #[error("Stripe has no such object (HTTP 404): it was deleted, or the API key is of another account or mode")]
     NotFound,
     #[error("Stripe refused the request ({0})")]
@@ -44,7 +48,7 @@ impl ApiError {
             StatusCode::NOT_FOUND => Self::NotFound,
             StatusCode::FORBIDDEN => Self::Forbidden(match words("message").find(|word| word.ends_with("_read")) {
                 Some(name) => format!("the permission {}", name.trim_start_matches("rak_")),
-                None => "read access to this kind of object, and to this account".into(),
+                None => "read access to this kind of object".into(),
             }),
             _ => {
                 let code = words("code").next().map(|code| format!(", {code}")).unwrap_or_default();
@@ -54,9 +58,12 @@ impl ApiError {
         }
     }
 
-    /// Whether asking again soon would use up reads to no purpose.
-    pub fn is_lasting(&self) -> bool {
-        !matches!(self, Self::NoKey(_) | Self::Unauthorized | Self::Unavailable(_))
+    /// For a request about another account than the key's own.
+    pub fn about(self, account: Option<&str>) -> Self {
+        match (self, account) {
+            (Self::Forbidden(need), Some(account)) => Self::ForbiddenOf(account.to_owned(), need),
+            (error, _) => error,
+        }
     }
 }
 

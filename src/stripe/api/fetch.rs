@@ -1,10 +1,6 @@
 //! The requests that answer each query of a look-up.
 
-use std::collections::BTreeMap;
-
 use bytes::Bytes;
-use serde::Deserialize;
-use serde::de::IgnoredAny;
 
 use super::client::{Caller, Client};
 use super::error::ApiError;
@@ -37,6 +33,29 @@ enum Plan {
     Tagged(Request),
 }
 
+/// Each request that a look-up can make about an object with this id.
+pub fn requests_about(id: &str) -> Vec<Request> {
+    let topics: &[Topic] = match Kind::of(id) {
+        Some(Kind::Payment | Kind::Subscription) => &[Topic::Sessions, Topic::Invoices],
+        Some(Kind::Invoice) => &[Topic::Sessions, Topic::Payments],
+        Some(Kind::SetupIntent) => &[Topic::Sessions],
+        Some(Kind::Customer | Kind::Account) => &[Topic::Sessions, Topic::Subscriptions],
+        _ => &[],
+    };
+    let created = Time::now().secs();
+    let query = |topic| Query { id: id.to_owned(), topic, url: None, stands_for: None, customer: None, created };
+    let plans = [Topic::Object].iter().chain(topics).filter_map(|topic| plan(&query(*topic)).ok());
+    plans.map(|(Plan::Retrieve(it, _) | Plan::Filter(it, _) | Plan::Search(it) | Plan::Tagged(it))| it).collect()
+}
+
+fn retrieve(request: Request, path: &'static [&'static str]) -> Plan {
+    Plan::Retrieve(path.iter().fold(request, |request, field| request.with("expand[0]", field)), path)
+}
+
+fn expanded(request: Request, path: &'static [&'static str]) -> Plan {
+    Plan::Filter(request.with("expand[0]", format!("data.{}", path.join("."))), path)
+}
+
 fn plan(query: &Query) -> Result<Plan, ApiError> {
     let Query { id, customer, created, .. } = query;
     let of_customer = |request: Request, id: &str| {
@@ -53,15 +72,15 @@ fn plan(query: &Query) -> Result<Plan, ApiError> {
     // A subscription inherits from an invoice that is tagged.
     let within: &[&str] = if kind == Some(Kind::Subscription) { &["latest_invoice"] } else { &[] };
     Ok(match (query.topic, kind, &query.url) {
-        (Topic::Object, _, Some(url)) => Plan::Retrieve(Request::untrusted(url)?, within),
+        (Topic::Object, _, Some(url)) => retrieve(Request::untrusted(url)?, within),
         (Topic::Object, Some(Kind::Session), _) if id.ends_with('*') => search(SESSIONS, customer.is_none()),
         (Topic::Object, Some(Kind::Invoice), _) if id.ends_with('*') => search(INVOICES, false),
-        (Topic::Object, Some(kind), _) => Plan::Retrieve(Request::item(kind.collection(), id)?, within),
+        (Topic::Object, Some(kind), _) => retrieve(Request::item(kind.collection(), id)?, within),
         (Topic::Sessions, Some(Kind::Payment), _) => {
-            Plan::Filter(Request::new(SESSIONS).with("payment_intent", id), &["payment_intent"])
+            expanded(Request::new(SESSIONS).with("payment_intent", id), &["payment_intent"])
         }
         (Topic::Sessions, Some(Kind::Subscription), _) => {
-            Plan::Filter(Request::new(SESSIONS).with("subscription", id), &["subscription", "latest_invoice"])
+            expanded(Request::new(SESSIONS).with("subscription", id), &["subscription", "latest_invoice"])
         }
         (Topic::Sessions, Some(Kind::SetupIntent | Kind::Invoice), _) => search(SESSIONS, true),
         (Topic::Sessions, Some(Kind::Customer | Kind::Account), _) => {
@@ -76,10 +95,10 @@ fn plan(query: &Query) -> Result<Plan, ApiError> {
         }
         (Topic::Invoices, ..) => {
             let request = Request::new(INVOICE_PAYMENTS).with("payment[type]", "payment_intent");
-            Plan::Filter(request.with("payment[payment_intent]", id).with("limit", 100), &["invoice"])
+            expanded(request.with("payment[payment_intent]", id).with("limit", 100), &["invoice"])
         }
         (Topic::Payments, ..) => {
-            Plan::Filter(Request::new(INVOICE_PAYMENTS).with("invoice", id), &["payment", "payment_intent"])
+            expanded(Request::new(INVOICE_PAYMENTS).with("invoice", id), &["payment", "payment_intent"])
         }
         _ => return Err(ApiError::Unaskable("the event links to an object of a kind that is not known")),
     })
@@ -95,11 +114,19 @@ fn require_all_name(items: &[Bytes], id: &str) -> Result<(), ApiError> {
 }
 
 fn has_metadata(item: &Bytes) -> bool {
-    #[derive(Deserialize)]
-    struct Fields {
-        metadata: BTreeMap<String, IgnoredAny>,
-    }
-    serde_json::from_slice::<Fields>(item).is_ok_and(|fields| !fields.metadata.is_empty())
+    Event::of_object(item).is_some_and(|object| object.tag_keys().next().is_some())
+}
+
+/// An object of that kind, or what a thin event says of one, under the id that stands for it.
+fn renamed(body: &[u8], kind: &str, id: &str) -> Option<Bytes> {
+    let object = match Event::of_object(body)?.object_kind().as_ref() {
+        "v2.core.event" => Entries::of(serde_json::from_slice(body).ok()?).get("data")?.get().as_bytes(),
+        shown if shown == kind => body,
+        _ => return None,
+    };
+    // Of two equal keys the last counts.
+    let names = serde_json::json!({"id": id, "object": kind}).to_string();
+    Some([object.trim_ascii_end().strip_suffix(b"}")?, b",", &names.as_bytes()[1..]].concat().into())
 }
 
 /// The item, after the objects that were expanded in it: those are nearer to the event, so their tags must count first.
@@ -114,18 +141,17 @@ impl Client {
     pub async fn answer(&self, caller: Caller<'_>, query: &Query, livemode: Option<bool>) -> Result<Answer, ApiError> {
         let (objects, date) = match plan(query)? {
             Plan::Retrieve(request, path) => {
-                let request = path.iter().fold(request, |request, field| request.with("expand[0]", field));
                 let response = self.get(caller, &request).await?;
-                if Event::of_object(&response.body).and_then(|object| object.object_id()).as_deref() != Some(&query.id)
-                {
+                let body = match &query.stands_for {
+                    Some(kind) => renamed(&response.body, kind, &query.id).unwrap_or_default(),
+                    None => response.body,
+                };
+                if Event::of_object(&body).and_then(|object| object.object_id()).as_deref() != Some(&query.id) {
                     return Err(ApiError::Unexpected("it is not the object that was asked for"));
                 }
-                (unfold(response.body, path), response.date)
+                (unfold(body, path), response.date)
             }
-            Plan::Filter(request, []) => self.filter(caller, request, query, &[]).await?,
-            Plan::Filter(request, path) => {
-                self.filter(caller, request.with("expand[0]", format!("data.{}", path.join("."))), query, path).await?
-            }
+            Plan::Filter(request, path) => self.filter(caller, request, query, path).await?,
             Plan::Tagged(request) => self.tagged(caller, request, query).await?,
             Plan::Search(request) => match self.search(caller, request, query).await {
                 // An open session need not name the customer that its payment has.

@@ -14,6 +14,7 @@ pub use client::{Caller, Client};
 pub use endpoints::Endpoint;
 pub use error::ApiError;
 pub use events::{Payload, RETENTION, with_account};
+pub use fetch::requests_about;
 pub use keys::{is_organization_key, key_for, mode_name, mode_of, one_for_each_mode};
 pub use list::Page;
 pub use request::Request;

@@ -30,7 +30,7 @@ impl Request {
     }
 
     /// From a thin event's `url`, or a list's `next_page_url`.
-    pub(super) fn untrusted(url: &str) -> Result<Self, ApiError> {
+    pub fn untrusted(url: &str) -> Result<Self, ApiError> {
         let (path, query) = url.split_once('?').unwrap_or((url, ""));
         let below = path.strip_prefix("/v1/").or_else(|| path.strip_prefix("/v2/"));
         if url.len() > MAX_URL_BYTES || !below.is_some_and(|below| below.split('/').all(is_segment)) {
@@ -46,7 +46,7 @@ impl Request {
         self
     }
 
-    pub(super) fn path(&self) -> &str {
+    pub fn path(&self) -> &str {
         &self.path
     }
 

@@ -129,3 +129,23 @@ async fn neither_a_disabled_endpoint_nor_an_unreadable_list_hides_a_fault() {
     finds(&unasked(&rig), "fault", &["add checkout.session.completed"]).await;
     finds(&rig.setup(), "warning", &["not all of them can be read"]).await;
 }
+
+#[tokio::test]
+async fn any_refusal_of_a_request_that_the_settings_will_make_is_a_fault_and_no_other_is_made() {
+    let rig = Rig::start().await;
+    rig.business.account.endpoint("we_ours", &["*"], json!({}));
+    let thin = "stripe.a: {sites: [a.example], follow: true, thin: true}";
+    let setup = rig.setup().env("STRIPE_ENDPOINT", "we_ours").routes(thin);
+    for (path, status) in
+        [("/v1/invoice_payments", 403), ("/v1/invoice_payments", 400), ("/v2/core/events", 403), ("/v1/events", 404)]
+    {
+        rig.api.trouble(move |request| request.path.starts_with(&format!("{path}?")).then(|| Answer::status(status)));
+        finds(&setup, "fault", &[path, &format!("HTTP {status}")]).await;
+    }
+    rig.api.recover();
+    let made = rig.api.requests().len();
+    assert_eq!(found(&setup.routes("stripe.a: [a.example]"), "fault").await, [""; 0]);
+    let paths: Vec<String> =
+        rig.api.requests()[made..].iter().map(|request| request.path.split('?').next().unwrap().into()).collect();
+    assert_eq!(paths, ["/v1/events", "/v1/webhook_endpoints"]);
+}

@@ -2,6 +2,8 @@
 
 pub mod business;
 mod client;
+pub mod connect;
+mod deleted;
 mod doctor;
 mod failures;
 mod kinds;

@@ -224,3 +224,18 @@ async fn a_connected_accounts_recovered_event_goes_where_its_webhook_would_have(
     rig.holds("by.account", &events).await;
     rig.holds("by.context", &[]).await;
 }
+
+#[tokio::test]
+async fn an_organizations_key_reads_its_endpoints_in_the_context_that_a_route_names() {
+    let rig = Rig::start().await;
+    let (key, member) = ("sk_org_test_members", rig.api.account("acct_1", false));
+    rig.api.key(key, "org_1", &[]);
+    member.endpoint("we_1", &["*"], json!({}));
+    let setup = reconciling(rig.setup()).routes("stripe.a: {sites: [a.example], context: [acct_1]}");
+    let router = setup.env("STRIPE_API_KEY", key).env("STRIPE_ENDPOINT", "we_1").serve().await;
+    router.wait_for_log(&["reconciling is on"]).await;
+    let missed = Event::for_site("a.example").with("created", now() + 1);
+    member.list([&missed]);
+    rig.holds("stripe.a", &[missed]).await;
+    router.run(&["doctor"]).await.succeeded();
+}

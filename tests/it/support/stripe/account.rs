@@ -67,6 +67,11 @@ impl StripeAccount {
         events.into_iter().for_each(|event| self.put_recorded(event.json().clone()));
     }
 
+    /// Stripe answers 404 for it from now on.
+    pub fn delete(&self, id: &str) {
+        self.data.lock().unwrap().objects.retain(|object| object["id"] != id);
+    }
+
     pub fn get(&self, id: &str) -> Option<Value> {
         self.data.lock().unwrap().find(id).cloned()
     }

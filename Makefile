@@ -23,9 +23,9 @@ test:
 	$(with_nats) if cargo nextest --version >/dev/null 2>&1; then cargo nextest run --locked; \
 		else cargo test --locked -- --test-threads 6; fi
 
-# Also the tests that are ignored for what they need: nats-server 2.11, libfaketime, and all that test-upgrade and
-# test-deploy need. RECORDED=FOLDER adds those of recorded purchases. Needs cargo-nextest.
-test-all: debug-binary
+# Also the tests that are ignored for what they need: nats-server 2.11, libfaketime, aiosmtpd, and all that
+# test-upgrade and test-deploy need. RECORDED=FOLDER adds those of recorded purchases. Needs cargo-nextest.
+test-all: debug-binary $(python_env)
 	$(with_releases) $(with_nats) cargo nextest run --locked --profile all --run-ignored all \
 		$(if $(RECORDED),,--filterset 'not test(::recorded_)')
 
@@ -92,7 +92,7 @@ test-stripe: $(PROFILE)-binary $(python_env)
 
 # The console in a headless browser, and the alerts and metrics. Needs chromium and promtool.
 test-console: $(PROFILE)-binary $(python_env)
-	promtool check rules deploy/alerts.yml deploy/alerts_optional.yml
+	promtool check rules deploy/alerts.yml
 	promtool test rules deploy/alerts_test.yml
 	$(with_nats) $(python_bin)/python scripts/sdk/console.py
 

@@ -125,6 +125,7 @@ def rescue(page: Page, stack: Stack, delivered: list[str]) -> None:
     page.emulate_media(color_scheme="dark")
     follow_purchase(page, stack)
     discard_payout(page, stack)
+    read_problem(page)
     for section in ("Overview", "Recent", "Parked", "Dead"):
         go_to(page, section)
         fits(page, section)
@@ -192,6 +193,18 @@ def discard_payout(page: Page, stack: Stack) -> None:
     expect(page.locator("main")).to_contain_text("1 event discarded")
     go_to(page, "Parked")
     expect(page.locator(".group")).to_have_count(1)
+
+
+def read_problem(page: Page) -> None:
+    """Sees a problem on the overview and beside its account, and follows it to the runbook."""
+    go_to(page, "Accounts")
+    expect(page.locator("tbody tr").first).to_contain_text("site=elsewhere.example.com")
+    fits(page, "the page of accounts")
+    go_to(page, "Overview")
+    problem = page.get_by_role("alert").filter(has_text="site=elsewhere.example.com")
+    problem.get_by_role("link", name="Runbook").click()
+    expect(page.get_by_role("heading", name="Events are parked")).to_be_in_viewport()
+    fits(page, "the runbook")
 
 
 def mistype_filter(page: Page) -> None:

@@ -1,6 +1,7 @@
-//! The page of accounts: what each last sent, what it was refused, and what it has waiting and stored.
+//! The page of accounts: what trouble each is in, what it last sent, and what it has waiting and stored.
 
 use std::cmp::Reverse;
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,14 +10,17 @@ use maud::{Markup, html};
 use serde::Deserialize;
 use url::form_urlencoded::Serializer;
 
+use super::banners::{duration, tone};
 use super::console::Console;
 use super::page::{Page, Shown};
 use super::params::Params;
 use super::widgets::{ago, code, count, number, prose, text};
 use crate::ops::accounts::{AccountRow, Loads};
+use crate::ops::problems::Problem;
 use crate::stripe::accounts::DEFAULT;
 
 const PAGE: usize = 100;
+const MAX_PROBLEMS: usize = 4;
 /// For counting backlogs and bytes.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -25,7 +29,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 pub struct View {
     /// A part of the name.
     name: String,
-    /// `event`, `refusal`, `backlog` or `bytes`, each from the latest or largest down. Otherwise by name.
+    /// `name`, or `event`, `backlog` or `bytes` from the latest or largest down. Otherwise those in trouble come first.
     sort: String,
     skip: usize,
 }
@@ -38,20 +42,29 @@ impl View {
     }
 
     fn heading(&self, sort: &str, label: &str) -> Markup {
-        html! { a href=(self.link(sort, 0)) { (label) @if self.sort == sort && !sort.is_empty() { " ↓" } } }
+        html! { a href=(self.link(sort, 0)) { (label) @if self.sort == sort { " ↓" } } }
     }
 }
 
 pub async fn show(State(console): State<Arc<Console>>, Query(view): Query<View>) -> Shown {
     let (ops, part) = (&console.ops, view.name.trim().to_ascii_lowercase());
     let mut rows = ops.accounts(|name| name.to_ascii_lowercase().contains(&part), "", usize::MAX).await?.accounts;
-    let loads = ops.account_loads(PATIENCE).await?;
+    let (loads, problems) = tokio::join!(ops.account_loads(PATIENCE), ops.problems(PATIENCE * 2));
+    let loads = loads?;
+    let mut by_account: HashMap<&str, Vec<&Problem>> = HashMap::new();
+    for (id, problem) in problems.all.iter().filter_map(|problem| Some((problem.account.as_deref()?, problem))) {
+        by_account.entry(id).or_default().push(problem);
+    }
+    let trouble = |row: &AccountRow| by_account.get(row.id.as_str()).map_or(&[][..], Vec::as_slice);
     match view.sort.as_str() {
         "event" => rows.sort_by_key(|row| Reverse(row.last_event.as_ref().map(|last| last.time))),
-        "refusal" => rows.sort_by_key(|row| Reverse(row.last_refusal.as_ref().map(|last| last.time))),
         "backlog" => rows.sort_by_cached_key(|row| Reverse(loads.backlog(&row.id))),
         "bytes" => rows.sort_by_cached_key(|row| Reverse(loads.bytes(&row.id))),
-        _ => {}
+        "name" => {}
+        _ => rows.sort_by_cached_key(|row| {
+            let gravest = trouble(row).first().map(|problem| problem.kind.severity());
+            (row.problem.is_none(), gravest.is_none(), gravest)
+        }),
     }
     let (quota, next) = (ops.bus.accounts.settings.max_bytes, view.skip.saturating_add(PAGE));
     let body = html! {
@@ -64,6 +77,7 @@ pub async fn show(State(console): State<Arc<Console>>, Query(view): Query<View>)
         @if !loads.has_all_backlogs || !loads.has_all_bytes {
             p.note { "There was too much to count in time, so a figure with ≥ is a lower bound." }
         }
+        @if !problems.is_whole { p.note { "Not every problem could be looked for in time, so a row may lack one." } }
         @if rows.is_empty() {
             p.empty {
                 @if part.is_empty() { "There is no account yet. Add one with the API, or with " code { "accounts put" } "." }
@@ -72,13 +86,13 @@ pub async fn show(State(console): State<Arc<Console>>, Query(view): Query<View>)
         } @else {
             table {
                 thead { tr {
-                    th { (view.heading("", "Account")) }
+                    th { (view.heading("name", "Account")) }
+                    th { (view.heading("", "Trouble")) }
                     th { (view.heading("event", "Last event")) }
-                    th { (view.heading("refusal", "Last refusal")) }
                     th.number { (view.heading("backlog", "Backlog")) }
                     th.number { (view.heading("bytes", "Bytes held")) }
                 } }
-                tbody { @for account in rows.iter().skip(view.skip).take(PAGE) { (row(account, &loads, quota)) } }
+                tbody { @for account in rows.iter().skip(view.skip).take(PAGE) { (row(account, trouble(account), &loads, quota)) } }
             }
         }
         @if next < rows.len() { p { a.button rel="next" href=(view.link(&view.sort, next)) { "More accounts" } } }
@@ -86,23 +100,26 @@ pub async fn show(State(console): State<Arc<Console>>, Query(view): Query<View>)
     Ok(Page::new("Accounts", body).section("/accounts"))
 }
 
-fn row(account: &AccountRow, loads: &Loads, quota: Option<u64>) -> Markup {
+fn row(account: &AccountRow, trouble: &[&Problem], loads: &Loads, quota: Option<u64>) -> Markup {
     let (id, at_least) = (&account.id, |is_whole| if is_whole { "" } else { "≥ " });
     let events = Params { account: id.clone(), ..Params::default() };
     let pending = Params { pending: "yes".into(), ..events.clone() };
     html! {
         tr {
             td.lead { a href=(events.link("/recent")) { (code(id)) } " " span.note { (account.source.name()) } }
+            td.wide {
+                @if let Some(cause) = &account.problem { div { strong.bad { "Off: " } (text(cause)) } }
+                @for problem in trouble.iter().take(MAX_PROBLEMS) {
+                    div {
+                        a href=(problem.page) { strong class=(tone(problem)) { (prose(problem.summary())) ":" } }
+                        " " (prose(&problem.cause)) ". " (duration(problem))
+                    }
+                }
+                @if trouble.len() > MAX_PROBLEMS { span.note { "and " (count((trouble.len() - MAX_PROBLEMS) as u64, "more problem")) } }
+            }
             td data-label="Last event" {
                 @if let Some(last) = &account.last_event {
                     a.event href=(Params::event(&last.id, id).link("/event")) { (ago(last.time)) }
-                } @else { span.note { "none" } }
-            }
-            td.wide data-label="Last refusal" {
-                @if let Some(problem) = &account.problem {
-                    strong.bad { "Off: " } (text(problem))
-                } @else if let Some(last) = &account.last_refusal {
-                    (code(&last.error)) " " (prose(&last.cause)) " " span.note { (ago(last.time)) }
                 } @else { span.note { "none" } }
             }
             td.number data-label="Backlog" {

@@ -1,107 +1,56 @@
-//! What is wrong, at the top of the overview.
+//! The list of problems, at the top of the overview.
 
 use maud::{Markup, html};
 
-use super::widgets::{ago, code, count, prose, text};
-use crate::bus::activity::{Activity, HOUR};
-use crate::clock::DAY;
-use crate::ingress::Refusal;
-use crate::ops::Ops;
-use crate::ops::activity::DROPPED;
-use crate::ops::summary::Summary;
-use crate::telemetry::metrics;
+use super::widgets::{age, count, prose};
+use crate::ops::problems::{Problem, Problems, Severity};
 
-/// The kinds of file that are reloaded.
-pub const FILES: [&str; 3] = ["routes", "destinations", "accounts"];
+/// Of one kind. More are folded away, and past [`MAX_FOLDED`] only counted.
+const SHOWN: usize = 3;
+const MAX_FOLDED: usize = 100;
 
-/// Whatever any process is dropping or refusing.
-pub fn losses(summary: &Summary) -> Markup {
+pub fn draw(problems: &Problems) -> Markup {
+    html! { @for alike in problems.all.chunk_by(|a, b| a.kind == b.kind) { (banner(alike)) } }
+}
+
+pub fn tone(problem: &Problem) -> &'static str {
+    match problem.kind.severity() {
+        Severity::Fault => "bad",
+        Severity::Warning => "warn",
+        Severity::Notice => "plain",
+    }
+}
+
+/// `alike` are of one kind.
+fn banner(alike: &[Problem]) -> Markup {
+    let (shown, folded) = alike.split_at(alike.len().min(SHOWN));
+    let kind = alike[0].kind;
+    let mut remedies: Vec<&str> = shown.iter().map(|problem| problem.remedy.as_str()).collect();
+    remedies.dedup();
     html! {
-        @if let Some(cause) = &summary.parking_obstacle {
-            div.banner.bad role="alert" {
-                strong { "Events cannot be parked: " (text(cause)) "." }
-                p {
-                    "An event that no route takes gets 500, and Stripe sends it again. "
-                    a href="/parked" { "Replay or discard parked events" } ", or raise " code { "PARK_MAX_BYTES" } "."
+        div class={ "banner " (tone(&alike[0])) } role="alert" data-kind=(kind.name()) {
+            @for problem in shown { (line(problem)) }
+            @if !folded.is_empty() {
+                details {
+                    summary { (count(folded.len() as u64, "more problem")) " of this kind" }
+                    @for problem in folded.iter().take(MAX_FOLDED) { (line(problem)) }
+                    @if folded.len() > MAX_FOLDED { p { code { "stripe-router doctor" } " lists them all." } }
                 }
             }
-        }
-        @match &summary.activity {
-            Ok(activity) => {
-                @if let Some((events, last)) = activity.recent(DROPPED, DAY) {
-                    div.banner.bad role="alert" {
-                        strong { (count(events, "unroutable event")) " got 200 and could not be kept" }
-                        " in the last day, the latest " (ago(last)) "."
-                        p { code { "PARK_FOR" } " was 0. With parking on, " code { "stripe-router backfill" } " fetches them again." }
-                    }
-                }
-                (refusals(activity))
-            }
-            Err(cause) => div.banner.warn role="alert" {
-                strong { "Dropped and refused events cannot be shown: " } (text(&cause.to_string()))
-            }
+            p { @for remedy in remedies { (prose(remedy)) " " } a href={ "/runbook#" (kind.anchor()) } { "Runbook" } }
         }
     }
 }
 
-/// Stripe tries again within the hour, so a refusal that has stopped for longer needs nobody.
-fn refusals(activity: &Activity) -> Markup {
-    let refused = |refusal: &Refusal| Some((*refusal, activity.recent(refusal.name(), HOUR)?));
-    let all: Vec<_> = Refusal::ALL.iter().filter_map(refused).collect();
+fn line(problem: &Problem) -> Markup {
     html! {
-        @if !all.is_empty() {
-            div.banner.warn role="alert" {
-                strong { "Webhooks were refused in the last hour." }
-                @for (refusal, (requests, last)) in all {
-                    p { (code(refusal.name())) ": " (count(requests, "request")) " in the last day, the latest " (ago(last)) ". " (prose(advice(refusal))) }
-                }
-            }
+        p {
+            strong class=(tone(problem)) { (prose(&problem.title)) ":" } " " (prose(&problem.cause)) ". " (duration(problem))
+            @if problem.page != "/" { " " a href=(problem.page) { "Open" } }
         }
     }
 }
 
-fn advice(refusal: Refusal) -> &'static str {
-    match refusal {
-        Refusal::InvalidSignature => {
-            "Check the signing secret. Anyone can send a wrong signature, so a few mean nothing."
-        }
-        Refusal::InvalidEvent => "The body was signed, but was no Stripe event.",
-        Refusal::TooLarge => "The body was over the size limit of the router or of NATS.",
-        Refusal::PublishFailed => "NATS did not store the event. Stripe sends it again.",
-        Refusal::Timeout => "The body did not arrive in time.",
-        Refusal::Overloaded => "The router had no room for the request. Stripe sends it again.",
-        Refusal::WrongPath => "An endpoint in Stripe has the wrong path. The log names the right one.",
-        Refusal::OverQuota => "A named account holds all that it may. The Accounts page names it.",
-    }
-}
-
-/// What this process has failed to do.
-pub fn faults(ops: &Ops) -> Markup {
-    html! {
-        @if let Some(cause) = ops.bus.accounts.trouble().filter(|_| ops.dispatcher.is_some()) {
-            div.banner.bad role="alert" {
-                strong { "Stored accounts are off: " } (text(&cause)) ". " a href="/accounts" { "See the accounts" }
-            }
-        }
-        @if metrics::get().usage_failing.get() == 1 {
-            div.banner.warn role="alert" {
-                strong { "What each account holds cannot be counted." }
-                " No quota holds meanwhile. The log names the cause."
-            }
-        }
-        @for files in FILES.iter().filter(|files| metrics::get().last_reload(files).is_some_and(|(ok, _)| !ok)) {
-            div.banner.warn role="alert" {
-                strong { "The " (files) " were not reloaded." }
-                " An invalid file's last good version stays in use. "
-                @if *files != "routes" { "If it has none, it is off. " }
-                code { "stripe-router check" } " and the log name the fault."
-            }
-        }
-        @if metrics::get().import_failing.get() == 1 {
-            div.banner.warn role="alert" {
-                strong { "Stored events cannot be entered in the ledger." }
-                " A repeat of one of them can reach a site that has moved twice. The log names the cause."
-            }
-        }
-    }
+pub fn duration(problem: &Problem) -> Markup {
+    html! { time.note datetime=(problem.since) title=(problem.since) { "Began " (age(problem.since)) " ago." } }
 }

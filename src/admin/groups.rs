@@ -4,7 +4,7 @@ use maud::{Markup, html};
 
 use super::params::Params;
 use super::widgets::{age, code, count, number, prose, text};
-use crate::ops::attention::remedy;
+use crate::ops::attention::{MISTYPED_KEY, remedy};
 use crate::ops::groups::{Group, Groups, OTHER_TYPES};
 
 /// Of one reason. The rest are folded away.
@@ -43,6 +43,9 @@ fn reason(alike: &[&Group], can_replay: bool) -> Markup {
                     small { (count(alike.iter().map(|group| group.count).sum(), "event")) }
                 }
                 p.note.meaning { (prose(reason.meaning())) "." }
+                @if let Some(hint) = alike.iter().find_map(|group| group.hint.as_ref()) {
+                    p { strong { "Hint: " } (prose(hint)) ". " (prose(MISTYPED_KEY)) }
+                }
                 p { strong { "To do: " } (prose(remedy(reason, attention))) }
                 div.actions {
                     @if can_replay { a.button href=(all.in_state("parked").link("/replay")) { "Replay…" } }

@@ -21,6 +21,7 @@ mod params;
 mod purchase;
 mod route_map;
 mod rows;
+mod runbook;
 mod runs;
 mod slowdown;
 mod stripe;
@@ -72,6 +73,7 @@ fn console(console: Arc<Console>) -> Router {
         .route("/purchase", get(purchase::show))
         .route("/destination", get(destination::show))
         .route("/accounts", get(accounts::show))
+        .route("/runbook", get(runbook::show))
         .route("/pause", post(destination::pause))
         .route("/resume", post(destination::resume))
         .route("/replay", get(orders::confirm).post(orders::start))

@@ -18,6 +18,7 @@ use crate::bus::headers::encode_tags;
 use crate::bus::state::Status;
 use crate::ops::destinations::{is_trouble, state};
 use crate::ops::groups::{Groups, UnknownSite};
+use crate::ops::problems::{FILES, Kind, Problems};
 use crate::ops::summary::Summary;
 use crate::routing::{Reason, Route, Table};
 use crate::stripe::accounts::DEFAULT;
@@ -32,23 +33,23 @@ const MAX_SITES: usize = 10;
 pub async fn show(State(console): State<Arc<Console>>) -> Shown {
     let ops = &console.ops;
     let asking = async { Asking::read(ops.dispatcher.as_ref()?).await };
-    let (summary, asking) = tokio::join!(timeout(PATIENCE, ops.summary()), timeout(PATIENCE, asking));
+    let (summary, asking, problems) =
+        tokio::join!(timeout(PATIENCE, ops.summary()), timeout(PATIENCE, asking), ops.problems(PATIENCE));
     let (summary, asking) = (summary.unwrap_or(Err(BusError::Timeout)), asking.ok().flatten());
     let table = ops.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
-    let (healthy, faults) = (ops.bus.healthy().is_ok(), banners::faults(ops));
     // Sorting 100,000 sites takes long enough to hold up webhooks.
-    let body = tokio::task::spawn_blocking(move || body(healthy, &faults, &summary, table.as_deref(), asking.as_ref()));
+    let body = tokio::task::spawn_blocking(move || body(&problems, &summary, table.as_deref(), asking.as_ref()));
     Ok(Page::new("Overview", body.await.map_err(anyhow::Error::from)?).section("/"))
 }
 
 fn body(
-    healthy: bool,
-    faults: &Markup,
+    problems: &Problems,
     summary: &Result<Summary, BusError>,
     table: Option<&Table>,
     asking: Option<&Asking>,
 ) -> Markup {
-    let reloads = banners::FILES.map(|files| (files, metrics::get().last_reload(files)));
+    let has = |kind: Kind| problems.of_kind(kind).next().is_some();
+    let reloads = FILES.map(|files| (files, metrics::get().last_reload(files)));
     let reloads = || reloads.iter().filter_map(|(files, last)| Some((files, (*last)?)));
     let known = summary.as_ref().ok();
     let parked = known.and_then(|known| known.census.as_ref()).map(|census| &census.groups);
@@ -63,16 +64,16 @@ fn body(
     };
     html! {
         h1.unseen { "Overview" }
-        @if let Some(summary) = known { (banners::losses(summary)) }
-        (faults)
-        @if let Some(asking) = asking { (asking.banners()) }
+        (banners::draw(problems))
         div.tiles {
             div.tile {
                 span { "NATS" }
-                @if !healthy {
+                @if has(Kind::NatsDown) {
                     strong.bad { "Unhealthy" }
-                } @else if known.is_some_and(|known| known.parking_obstacle.is_some()) {
+                } @else if has(Kind::ParkingFull) {
                     strong.bad { "Cannot park" }
+                } @else if has(Kind::NatsNearlyFull) {
+                    strong.warn { "Nearly full" }
                 } @else {
                     strong.good { "Healthy" }
                 }

@@ -115,7 +115,8 @@ pub async fn frame(State(console): State<Arc<Console>>, mut response: Response) 
             @if console.keys.has_token() { (action(&console.keys, "/logout", html! { button.quiet { "Sign out" } })) }
         }
         main {
-            @if let Err(cause) = bus.healthy() {
+            // The overview has this among its problems.
+            @if let Some(cause) = bus.healthy().err().filter(|_| page.section != "/") {
                 div.banner.bad role="alert" {
                     strong { @if bus.connected().is_ok() { "NATS is unable to store." } @else { "NATS is down." } }
                     " " (text(&cause))

@@ -54,24 +54,6 @@ impl Asking {
         })
     }
 
-    /// For the top of the page.
-    pub fn banners(&self) -> Markup {
-        let troubled = self.lists.iter().any(|(.., list)| state(&self.settings, list) != "ok");
-        html! {
-            @if !self.failures.is_empty() {
-                div.banner.warn role="alert" {
-                    strong { "Look-ups are failing." } " Their events stay parked. " a href="#stripe" { "See why." }
-                }
-            }
-            @if troubled {
-                div.banner.warn role="alert" {
-                    strong { "Reconciling is failing or behind." } " A missed event could go unnoticed. "
-                    a href="#stripe" { "See why." }
-                }
-            }
-        }
-    }
-
     pub fn section(&self) -> Markup {
         html! {
             section #stripe {

@@ -10,10 +10,12 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::problems::Alerts;
 use super::watchers::{check_health, watch_connection, watch_health, watch_stores};
 use super::{bookkeeping, tenants};
 use crate::admin;
 use crate::bus::registry::MAX_STALENESS;
+use crate::config::alerts::AlertSettings;
 use crate::config::nats::NatsSettings;
 use crate::config::scan::Target;
 use crate::config::source::Source;
@@ -29,6 +31,7 @@ pub struct Settings {
     pub destinations: Option<Target>,
     admin_addr: Option<SocketAddr>,
     tokens: Tokens,
+    alerts: AlertSettings,
     shutdown_timeout: Duration,
 }
 
@@ -45,6 +48,7 @@ impl Settings {
             destinations: folder::target(source),
             admin_addr: settings::admin_addr(source),
             tokens: Tokens { console: source.secret(setting::ADMIN_TOKEN), api: source.secret(setting::API_TOKEN) },
+            alerts: AlertSettings::read(source),
             shutdown_timeout: source.parse(setting::SHUTDOWN_TIMEOUT, units::duration).unwrap_or_default(),
         }
     }
@@ -61,6 +65,7 @@ pub struct Daemon {
     admin: Option<(Server, Tokens)>,
     is_console_open: bool,
     delivery: Option<Delivery>,
+    alerts: Option<Alerts>,
     shutdown_timeout: Duration,
     signals: [Signal; 2],
 }
@@ -80,6 +85,7 @@ impl Daemon {
         Ok(Self {
             signals: [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?],
             delivery: settings.destinations.clone().map(open).transpose()?,
+            alerts: Some(Alerts::prepare(&settings.alerts)?),
             destination_files: settings.destinations.clone(),
             admin_addr: admin.as_ref().map(|server| server.addr),
             admin: admin.map(|server| (server, settings.tokens.clone())),
@@ -106,6 +112,9 @@ impl Daemon {
         self.background.spawn(watch_connection(ops.clone()));
         self.background.spawn(watch_stores(ops.clone()));
         bookkeeping::start(ops, &mut self.background);
+        if let Some(alerts) = self.alerts.take() {
+            alerts.start(ops, &mut self.background);
+        }
         if let Some(delivery) = self.delivery.take() {
             let (announced, is_announced) = tokio::sync::oneshot::channel();
             self.tasks.spawn(delivery.run(ops.bus.clone(), self.stop.clone(), announced));
@@ -137,6 +146,7 @@ impl Daemon {
         };
         let _ = tokio::time::timeout(Duration::from_millis(500), ops.bus.save_last_seen()).await;
         let _ = tokio::time::timeout(Duration::from_millis(500), ops.record_activity()).await;
+        let _ = tokio::time::timeout(Duration::from_millis(500), ops.withdraw_note()).await;
         ops.bus.flush().await;
         match drained {
             true => tracing::info!("stopped"),

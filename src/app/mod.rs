@@ -8,6 +8,7 @@ mod ledger;
 mod nats_config;
 mod nats_log;
 pub mod nats_server;
+mod problems;
 pub mod router;
 mod routes;
 mod stripe;

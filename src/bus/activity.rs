@@ -41,8 +41,8 @@ pub fn hour_of(time: Time) -> Time {
 
 impl Activity {
     /// The day's count of `what` and its last time, if that was `within` so long.
-    pub fn recent(&self, what: &str, within: Duration) -> Option<(u64, Time)> {
-        let last = *self.latest.get(what).filter(|last| last.elapsed() < within)?;
+    pub fn recent(&self, what: &str, within: Duration, now: Time) -> Option<(u64, Time)> {
+        let last = *self.latest.get(what).filter(|last| now.after(**last) < within)?;
         Some((self.hours.values().filter_map(|counts| counts.get(what)).sum(), last))
     }
 

@@ -1,4 +1,4 @@
-//! Each account's last event and last refusal.
+//! Each account's last event, its refusals and its usual gaps.
 //!
 //! A router gathers them in memory and stores them now and then. Accounts share a fixed number of records, so that the
 //! writes do not grow with the number of accounts.
@@ -11,7 +11,9 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::error::BusError;
+use super::rhythm::Rhythm;
 use super::state::State;
+use super::streak::Streak;
 use crate::clock::Time;
 use crate::stripe::accounts::{Account, AccountSource, Fingerprints};
 use crate::text::clip;
@@ -28,6 +30,12 @@ pub struct Activity {
     pub last_event: Option<LastEvent>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_refusal: Option<LastRefusal>,
+    /// Of requests that may be Stripe's, by their error.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub refusals: BTreeMap<String, Streak>,
+    /// Only the stored record has it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rhythm: Option<Rhythm>,
     /// Of its file at the last event, by which a later router can tell that the file has gone.
     #[serde(skip_serializing_if = "Fingerprints::is_empty")]
     pub file: Fingerprints,
@@ -57,13 +65,35 @@ fn key_of(id: &str) -> String {
 }
 
 impl Activity {
+    /// `other` is the later one, as a rule.
     fn merge(&mut self, other: &Self) {
+        for (error, later) in &other.refusals {
+            self.add_refusals(error, later);
+        }
+        self.rhythm = self.rhythm.take().or_else(|| other.rhythm.clone());
         if other.last_event.as_ref().map(|event| event.time) >= self.last_event.as_ref().map(|event| event.time) {
             (self.last_event, self.file) = (other.last_event.clone(), other.file.clone());
         }
         if other.last_refusal.as_ref().map(|last| last.time) >= self.last_refusal.as_ref().map(|last| last.time) {
             self.last_refusal.clone_from(&other.last_refusal);
         }
+    }
+
+    fn add_refusals(&mut self, error: &str, later: &Streak) {
+        let accepted = self.last_event.as_ref().map(|event| event.time);
+        match self.refusals.get_mut(error) {
+            Some(streak) => streak.extend(later, accepted),
+            None => drop(self.refusals.insert(error.to_owned(), later.clone())),
+        }
+    }
+
+    /// For the stored record, which alone has every router's events.
+    fn add(&mut self, news: &Self) {
+        if let Some((last, next)) = self.last_event.as_ref().zip(news.last_event.as_ref()) {
+            self.rhythm.get_or_insert_with(|| Rhythm::new(last.time)).add_gap(last.time, next.time);
+        }
+        self.merge(news);
+        self.refusals.retain(|_, streak| !streak.is_old(Time::now()));
     }
 }
 
@@ -95,10 +125,16 @@ impl LastSeen {
         });
     }
 
-    /// Only for an account that exists, so that a stranger's requests add no entries.
-    pub fn note_refusal(&self, id: &str, error: &str, cause: &str) {
+    /// Only for an account that exists, so that a stranger's requests add no entries. Only a request that `looks_signed`
+    /// can make a problem.
+    pub fn note_refusal(&self, id: &str, error: &str, cause: &str, looks_signed: bool) {
         let refusal = LastRefusal { time: Time::now(), error: error.into(), cause: clip(cause, 200).into_owned() };
-        self.note(id, |activity| activity.last_refusal = Some(refusal));
+        self.note(id, |activity| {
+            if looks_signed {
+                activity.add_refusals(error, &Streak::new(refusal.time, refusal.cause.clone()));
+            }
+            activity.last_refusal = Some(refusal);
+        });
     }
 
     /// Returns how many accounts it had news of. What cannot be stored is kept for the next call.
@@ -114,10 +150,15 @@ impl LastSeen {
     }
 
     async fn save_one(&self, key: String, news: Activities) -> Result<(), BusError> {
-        let add =
-            |all: &mut Activities| news.iter().for_each(|(id, new)| all.entry(id.clone()).or_default().merge(new));
+        let add = |all: &mut Activities| news.iter().for_each(|(id, new)| all.entry(id.clone()).or_default().add(new));
         let saved = self.change(&key, add).await;
-        saved.inspect_err(|_| news.iter().for_each(|(id, new)| self.note(id, |activity| activity.merge(new))))
+        let put_back = |(id, earlier): (&String, &Activity)| {
+            self.note(id, |activity| {
+                let later = std::mem::replace(activity, earlier.clone());
+                activity.merge(&later);
+            });
+        };
+        saved.inspect_err(|_| news.iter().for_each(put_back))
     }
 
     pub async fn forget(&self, id: &str) -> Result<(), BusError> {
@@ -154,14 +195,26 @@ impl LastSeen {
         Ok(found)
     }
 
+    /// The same for every account that has had a request.
+    pub async fn all(&self) -> Result<Activities, BusError> {
+        let mut all = self.stored().await?;
+        self.unsaved().iter().for_each(|(id, new)| all.entry(id.clone()).or_default().merge(new));
+        Ok(all)
+    }
+
+    async fn stored(&self) -> Result<Activities, BusError> {
+        let mut all = Activities::new();
+        for record in self.state.store.find("seen.*").await? {
+            all.extend(serde_json::from_slice::<Activities>(&record.body)?);
+            // With very many accounts, webhooks would otherwise wait for all of them to be parsed.
+            tokio::task::yield_now().await;
+        }
+        Ok(all)
+    }
+
     /// The fingerprints of every account whose last event came while it had a file.
     pub async fn files(&self) -> Result<BTreeMap<String, Fingerprints>, BusError> {
-        let mut files = BTreeMap::new();
-        for record in self.state.store.find("seen.*").await? {
-            let all: Activities = serde_json::from_slice(&record.body)?;
-            files
-                .extend(all.into_iter().map(|(id, activity)| (id, activity.file)).filter(|(_, file)| !file.is_empty()));
-        }
-        Ok(files)
+        let files = self.stored().await?.into_iter().map(|(id, activity)| (id, activity.file));
+        Ok(files.filter(|(_, file)| !file.is_empty()).collect())
     }
 }

@@ -130,6 +130,12 @@ impl Letters {
         })
     }
 
+    /// A record's destination, account and error, for which its headers are enough.
+    pub fn heading(&self, record: &Record) -> (String, String, String) {
+        let text = |name| headers::text(&record.headers, name).unwrap_or_default().to_owned();
+        (text(DESTINATION), Stamp::read(&record.headers).account, text(ERROR))
+    }
+
     /// The dead letters of one event, for any destination and account.
     pub async fn find_dead(&self, id: &str) -> Result<Vec<DeadLetter>, BusError> {
         let mut letters = Vec::new();

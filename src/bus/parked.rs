@@ -15,6 +15,7 @@ use crate::routing::{Reason, Tags};
 const REASON: HeaderName = HeaderName::from_static("Stripe-Router-Reason");
 const LEARNT: HeaderName = HeaderName::from_static("Stripe-Router-Learnt");
 const RECORDED: HeaderName = HeaderName::from_static("Stripe-Router-Recorded");
+const MISTYPED: HeaderName = HeaderName::from_static("Stripe-Router-Mistyped");
 const TAGS: HeaderName = HeaderName::from_static("Stripe-Router-Tags");
 
 pub struct Parked(pub(super) Store);
@@ -30,6 +31,8 @@ pub struct ParkedEvent {
     pub reason: Reason,
     /// Its own tags, shortened, so that they can be counted without reading bodies.
     pub tags: Tags,
+    /// A key that the routes read and that it lacks, with the key of its own that is nearly that.
+    pub mistyped: Tags,
     /// Its owner's tags, as far as they were known when it was last looked at.
     pub owner: Tags,
     /// Whether `follow` has stored the event's tags and links.
@@ -50,6 +53,7 @@ impl ParkedEvent {
             stored: Some(record.time),
             reason: Reason::named(text(REASON)).unwrap_or(Reason::NoRoute),
             tags: headers::tags(&record.headers, TAGS),
+            mistyped: headers::tags(&record.headers, MISTYPED),
             owner: headers::tags(&record.headers, INHERITED),
             learnt: text(LEARNT) == "true",
             recorded: text(RECORDED) == "true",
@@ -65,6 +69,7 @@ impl ParkedEvent {
         map.insert(LEARNT, self.learnt.to_string());
         map.insert(RECORDED, self.recorded.to_string());
         headers::put_tags(&mut map, TAGS, &self.tags);
+        headers::put_tags(&mut map, MISTYPED, &self.mistyped);
         headers::put_tags(&mut map, INHERITED, &self.owner);
         map
     }

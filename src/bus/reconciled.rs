@@ -47,7 +47,11 @@ impl Reconciled {
 impl ListProgress {
     /// What an operator should know. An omission counts for a day.
     pub fn trouble(&self) -> Option<&str> {
-        let omission = self.omission.as_ref().filter(|(time, _)| time.elapsed() < crate::clock::DAY);
+        self.trouble_at(Time::now())
+    }
+
+    pub fn trouble_at(&self, now: Time) -> Option<&str> {
+        let omission = self.omission.as_ref().filter(|(time, _)| now.after(*time) < crate::clock::DAY);
         self.error.as_deref().or(omission.map(|(_, what)| what.as_str()))
     }
 }

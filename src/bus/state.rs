@@ -12,12 +12,14 @@ use super::error::BusError;
 use super::headers;
 use super::names::{digest, token};
 use super::store::Store;
-use crate::clock::{DAY, Time};
+use crate::clock::{DAY, Time, shortened};
 
 /// Large bodies are kept in two halves, so that each fits the bus with its headers.
 const BODY_PARTS: usize = 2;
 /// One that is no older than this outlasts a new dead letter.
 const BODY_LASTS: Duration = DAY.saturating_mul(29);
+/// A destination is behind once an event has waited this long.
+const BEHIND: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub struct State {
@@ -83,6 +85,8 @@ pub struct Status {
     pub updated: Time,
     /// The accounts whose latest attempt failed.
     pub failing: BTreeMap<String, AccountFailure>,
+    /// How many more there are than the record has room for.
+    pub more_failing: u64,
     /// Since when. It is stored with the controls, and `ops` fills it in from there.
     #[serde(skip)]
     pub paused: Option<Time>,
@@ -96,11 +100,22 @@ pub struct AccountFailure {
     /// Its handler is down, rather than refusing that event.
     #[serde(default)]
     pub down: bool,
+    /// The first failure since its last success.
+    #[serde(default)]
+    pub since: Option<Time>,
+    /// The backlog has been empty since, so none of its events is left to try.
+    #[serde(default)]
+    pub idle: bool,
 }
 
 impl Status {
     pub fn subjects(&self) -> impl Iterator<Item = &str> {
         self.subject.split_whitespace()
+    }
+
+    /// How long its oldest event has waited, if it is behind.
+    pub fn lateness(&self, now: Time) -> Option<Duration> {
+        self.oldest.map(|oldest| now.after(oldest)).filter(|age| *age > shortened(BEHIND))
     }
 
     pub fn reads(&self, subject: &str) -> bool {

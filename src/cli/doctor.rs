@@ -2,7 +2,7 @@
 
 use anyhow::ensure;
 use reqwest::StatusCode;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::check;
 use super::event_args::account_name;
@@ -10,10 +10,14 @@ use super::healthcheck::Listeners;
 use super::output::{self, Format};
 use crate::app::accounts;
 use crate::bus::{Bus, Role};
+use crate::config::alerts::AlertSettings;
 use crate::config::nats::NatsSettings;
 use crate::config::source::Source;
 use crate::config::stripe::StripeSettings;
+use crate::ops::Ops;
+use crate::ops::alerts::Receiver;
 use crate::ops::doctor::{self, Check, State};
+use crate::ops::problems::Problem;
 use crate::routing::Table;
 use crate::stripe::accounts::{Account, DEFAULT};
 use crate::stripe::api::Client;
@@ -22,7 +26,7 @@ use crate::text::count;
 /// Each costs about thirty of its own reads from Stripe.
 const MAX_ACCOUNTS: usize = 10;
 
-/// Check the files, NATS, the destinations' hosts and, given a key, Stripe's side; change nothing
+/// List the deployment's problems; check the files, NATS, the destinations' hosts and, given a key, Stripe's side; change nothing
 #[derive(clap::Args)]
 #[command(after_help = "\
 Run it with the router's own settings. It exits with 1 if it finds a fault.
@@ -39,11 +43,12 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
-    let checks = examine(&args, source).await;
+    let (checks, problems) = examine(&args, source).await;
     let number = |state: State| checks.iter().filter(|check| check.state == state).count();
     let (faults, warnings) = (number(State::Fault), number(State::Warning));
     if args.format.json {
-        output::json(&json!({"ok": faults == 0, "checks": checks}))?;
+        let problems: Vec<Value> = problems.iter().map(as_json).collect();
+        output::json(&json!({"ok": faults == 0, "checks": checks, "problems": problems}))?;
     } else {
         for Check { name, state, message } in &checks {
             output::line(format!("{:<8} {name}: {message}", state.name()))?;
@@ -56,11 +61,18 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     Ok(())
 }
 
+fn as_json(problem: &Problem) -> Value {
+    let mut value = json!(problem);
+    value["severity"] = json!(problem.kind.severity());
+    value["runbook"] = format!("docs/runbook.md#{}", problem.kind.anchor()).into();
+    value
+}
+
 fn faults(name: &str, error: &anyhow::Error) -> Vec<Check> {
     format!("{error:#}").lines().map(|line| State::Fault.of(name, line)).collect()
 }
 
-async fn examine(args: &Args, mut source: Source) -> Vec<Check> {
+async fn examine(args: &Args, mut source: Source) -> (Vec<Check>, Vec<Problem>) {
     let files = check::Report::of(&source);
     let found = [(State::Fault, &files.errors), (State::Warning, &files.warnings)];
     let found = found.into_iter().flat_map(|(state, all)| all.iter().map(move |fault| (state, fault.to_string())));
@@ -70,6 +82,9 @@ async fn examine(args: &Args, mut source: Source) -> Vec<Check> {
     let (nats, stripe) = (NatsSettings::read(&mut source), StripeSettings::read(&mut source));
     let listeners = Listeners::read(&mut source);
     accounts::default_secrets(&mut source);
+    if let Err(error) = Receiver::all(&AlertSettings::read(&mut source)) {
+        source.fault(error.to_string());
+    }
     let opened = match source.finish() {
         Ok(()) => Bus::open(nats, Role::Guest).await,
         Err(error) => Err(error),
@@ -79,7 +94,7 @@ async fn examine(args: &Args, mut source: Source) -> Vec<Check> {
         Err(error) => {
             checks.extend(faults("settings", &error));
             checks.extend(["nats", "stripe"].map(|name| State::Skipped.of(name, "the settings have a fault")));
-            return checks;
+            return (checks, Vec::new());
         }
     };
     let table = files.table.as_ref();
@@ -89,7 +104,9 @@ async fn examine(args: &Args, mut source: Source) -> Vec<Check> {
         Ok(()) => checks.extend(examine_accounts(args, &bus, &stripe, table).await),
         Err(error) => checks.extend(faults("accounts", &error)),
     }
-    checks
+    let (found, problems) = doctor::check_problems(&Ops::new(bus, None, None), table, &stripe).await;
+    checks.extend(found);
+    (checks, problems)
 }
 
 /// A router's health check writes, and so finds what reading cannot.
@@ -136,10 +153,6 @@ async fn examine_accounts(args: &Args, bus: &Bus, settings: &StripeSettings, tab
     let client = Client::new(settings);
     for account in &accounts {
         checks.extend(doctor::check_stripe(&client, settings, account, table).await);
-    }
-    if bus.connected().is_ok() {
-        let progress = doctor::check_progress(bus, settings, &accounts).await;
-        checks.extend(progress.unwrap_or_else(|cause| vec![State::Skipped.of("progress", cause.to_string())]));
     }
     checks
 }

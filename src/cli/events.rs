@@ -6,7 +6,7 @@ use super::filter_args::FilterArgs;
 use super::output::{self, Format};
 use super::session::{self, Routes};
 use crate::config::source::Source;
-use crate::ops::attention::remedy;
+use crate::ops::attention::{MISTYPED_KEY, remedy};
 use crate::ops::filter::Filter;
 use crate::ops::groups::{Group, Groups};
 use crate::ops::item::{Row, State};
@@ -79,6 +79,9 @@ fn summarise(groups: &Groups) -> std::io::Result<()> {
         output::line(format!("{} ({kind}): {}", reason.name(), reason.meaning()))?;
         for group in alike {
             output::line(format!("  {:>7}  {:40}  oldest {}", group.count, group.kind, group.oldest))?;
+        }
+        if let Some(hint) = alike.iter().find_map(|group| group.hint.as_ref()) {
+            output::line(format!("  Hint: {hint}. {MISTYPED_KEY}"))?;
         }
         output::line(format!("  To do: {}", remedy(reason, attention)))?;
     }

@@ -15,7 +15,8 @@ fn reads(command: &str, group: Group) -> bool {
         "accounts" | "list" | "put" | "remove" => matches!(group, Accounts | Keys | Nats),
         "rekey" => matches!(group, Accounts | Keys | Destinations | Nats),
         "encrypt" => group == Keys,
-        "deliver" => matches!(group, Accounts | Keys | Destinations | Admin | Nats | Daemon),
+        "deliver" => matches!(group, Accounts | Keys | Destinations | Admin | Nats | Daemon | Alerts),
+        "alerts" | "test" => matches!(group, Keys | Alerts),
         "check" => matches!(group, Routes | Accounts | Keys | Destinations),
         "discard" | "erase" => matches!(group, Routes | Nats | Stores),
         "explain" => group == Routes,
@@ -26,7 +27,9 @@ fn reads(command: &str, group: Group) -> bool {
         "destinations" => group == Nats,
         "pause" | "resume" => matches!(group, Destinations | Nats),
         "backfill" => matches!(group, Routes | Accounts | Nats | Stores | Stripe | Lookups),
-        "doctor" => matches!(group, Routes | Accounts | Keys | Destinations | Nats | Stripe | Lookups | Reconcile),
+        "doctor" => {
+            matches!(group, Routes | Accounts | Keys | Destinations | Nats | Stripe | Lookups | Reconcile | Alerts)
+        }
         _ => false,
     }
 }

@@ -1,6 +1,7 @@
 //! The commands: parse, call, print.
 
 mod accounts;
+mod alerts;
 mod backfill;
 mod check;
 mod confirm;
@@ -62,7 +63,7 @@ enum Command {
     /// Run the router; it also delivers where DESTINATIONS_DIR is set
     #[command(after_help = "\
 Secrets are variables only: STRIPE_WEBHOOK_SECRET (several, comma-separated, while rolling), ADMIN_TOKEN,
-API_TOKEN and SECRETS_KEY.
+API_TOKEN, SECRETS_KEY, ALERT_URL, SMTP_URL and HEARTBEAT_URL.
 
 Examples:
   STRIPE_WEBHOOK_SECRET=whsec_… stripe-router serve --destinations-dir config.d
@@ -74,6 +75,7 @@ Examples:
     Dev(dev::Args),
     Check(check::Args),
     Doctor(doctor::Args),
+    Alerts(alerts::Args),
     Explain(explain::Args),
     Send(send::Args),
     /// Probe the local /healthcheck, for images without curl
@@ -137,6 +139,7 @@ async fn run(command: Command, source: Source) -> anyhow::Result<()> {
         Command::Dev(args) => dev::run(args, source).await,
         Command::Check(args) => check::run(&args, source),
         Command::Doctor(args) => doctor::run(args, source).await,
+        Command::Alerts(args) => alerts::run(args, source).await,
         Command::Explain(args) => explain::run(&args, source),
         Command::Send(args) => send::run(args, source).await,
         Command::Healthcheck(format) => healthcheck::run(&format, source).await,

@@ -1,6 +1,7 @@
 //! Settings, and the reading and reloading of the files that people write.
 
 pub mod accounts;
+pub mod alerts;
 pub mod data_dir;
 pub mod decode;
 pub mod fault;

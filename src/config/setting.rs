@@ -16,6 +16,7 @@ pub enum Group {
     Nats,
     Stores,
     Daemon,
+    Alerts,
     Stripe,
     Lookups,
     Reconcile,
@@ -111,6 +112,13 @@ declare! {
     SHUTDOWN_TIMEOUT: Setting("DURATION", "10s", Daemon, "Time to finish work in flight after SIGTERM");
     LOG_FORMAT: Setting("FORMAT", "", Daemon, "text or json (text on a terminal)");
     RUST_LOG: Setting("FILTER", "", Daemon, "What to log (info)");
+    ALERT_URL: Secret(Alerts, "Holds the URL to which alerts are posted, in place of ALERT_URL");
+    ALERT_EMAIL: Setting("ADDRESSES", "", Alerts, "Who gets alerts by mail, comma-separated");
+    ALERT_FROM: Setting("ADDRESS", "", Alerts, "The sender of that mail (the first of ALERT_EMAIL)");
+    SMTP_URL: Secret(Alerts, "Holds the mail server's URL, in place of SMTP_URL");
+    ALERT_AFTER: Setting("DURATION", "5m", Alerts, "How long a problem must last before an alert is sent");
+    HEARTBEAT_URL: Secret(Alerts, "Holds the URL that a healthy router fetches each minute, in place of HEARTBEAT_URL");
+    CONSOLE_URL: Setting("URL", "", Alerts, "Where people reach the console, for links in alerts");
     STRIPE_API_KEY: Secret(Stripe, "Holds the API keys, in place of STRIPE_API_KEY");
     STRIPE_ENDPOINT: Setting("IDS", "", Stripe, "The we_… or ed_… ids of the default account's endpoints, comma-separated");
     STRIPE_API_BASE: Setting("URL", "https://api.stripe.com", Stripe, "Stripe's API");

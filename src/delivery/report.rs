@@ -12,13 +12,18 @@ use crate::bus::backlog::Backlog;
 use crate::bus::leases::Meaning;
 use crate::bus::state::{AccountFailure, Status};
 use crate::bus::{Bus, BusError};
-use crate::clock::Time;
+use crate::clock::{DAY, Time};
+use crate::stripe::accounts::DEFAULT;
 use crate::telemetry::metrics::{self, DestinationMetrics};
+use crate::text::clip;
 
 /// An unchanged status is stored again after so many seconds, to show that the worker lives. The spread keeps
 /// a thousand workers from doing so at once.
 const REWRITE_SECS: std::ops::Range<u64> = 30..120;
-const MAX_FAILING_ACCOUNTS: usize = 50;
+/// So that the status fits a message of NATS.
+const MAX_FAILING_ACCOUNTS: usize = 1000;
+/// By this long after a failure, the backlog that is known has been measured since.
+const MEASURED_WITHIN: Duration = Duration::from_secs(3);
 
 pub struct Reporter {
     pub name: String,
@@ -87,8 +92,11 @@ impl Reporter {
         let time = self.bus.state.now();
         self.set(|status| &mut status.last_failure, Some(time));
         self.set(|status| &mut status.last_error, Some(cause.into()));
-        let failure = AccountFailure { time, event: event.into(), error: cause.into(), down };
-        self.local().status.failing.insert(account.into(), failure);
+        let failing = &mut self.local().status.failing;
+        let earlier = failing.get(account).filter(|earlier| !earlier.idle);
+        let since = earlier.and_then(|earlier| earlier.since).or(Some(time));
+        let error = clip(cause, 400).into_owned();
+        failing.insert(account.into(), AccountFailure { time, since, event: event.into(), error, down, idle: false });
     }
 
     pub fn set_off(&self, subject: &str, cause: Option<String>) {
@@ -136,6 +144,7 @@ impl Reporter {
     }
 
     pub async fn store(&self) {
+        self.local().note_idle(self.bus.state.now());
         show(&self.metrics, &self.local().status, &self.survey.borrow(), self.bus.state.now());
         if self.is_due()
             && let Err(cause) = self.try_store().await
@@ -154,20 +163,31 @@ impl Reporter {
             let mut local = self.local();
             local.rewrite_at = Instant::now() + Duration::from_secs(fastrand::u64(REWRITE_SECS));
             local.changed = false;
-            let Status { failing, backlog, last_success, .. } = &mut local.status;
-            // With no backlog an account has nothing left to fail, and may never have a success to show it.
-            failing.retain(|account, failure| {
-                (*backlog > 0 || Some(failure.time) > *last_success) && !self.bus.accounts.is_removed(account)
-            });
+            // An account with nothing left to try may never have a success to show that it is mended.
+            let is_old = |failure: &AccountFailure| failure.idle && self.bus.state.now().after(failure.time) > DAY;
+            local.status.failing.retain(|account, failure| !is_old(failure) && !self.bus.accounts.is_removed(account));
             local.status.clone()
         };
-        status.failing = status.failing.into_iter().take(MAX_FAILING_ACCOUNTS).collect();
+        let mut failing = Vec::from_iter(status.failing);
+        failing.sort_by_key(|(account, failure)| (account != DEFAULT, failure.idle));
+        let unlisted = failing.split_off(failing.len().min(MAX_FAILING_ACCOUNTS));
+        status.more_failing = unlisted.iter().filter(|(_, failure)| !failure.idle).count() as u64;
+        status.failing = failing.into_iter().collect();
         status.updated = self.bus.state.now();
         self.bus.state.put_status(&status).await
     }
 }
 
 impl Local {
+    fn note_idle(&mut self, now: Time) {
+        if self.status.backlog == 0 && !self.backlogs.is_empty() {
+            for failure in self.status.failing.values_mut().filter(|failure| now.after(failure.time) > MEASURED_WITHIN)
+            {
+                self.changed |= !std::mem::replace(&mut failure.idle, true);
+            }
+        }
+    }
+
     /// Keeps what the last owner saw, where this one has seen nothing since.
     fn merge(&mut self, stored: Status) {
         let Some(succeeded) = self.unmerged.take() else { return };

@@ -170,8 +170,20 @@ impl Driver<'_> {
         let Signed { account, body, event, .. } = self.signed;
         let tags = self.table.tags_of(event).into_iter().map(|(key, value)| (key, clip(&value, 200).into_owned()));
         let (account, learnt, body) = ((*account).to_owned(), self.table.follows(), (*body).clone());
-        let parked =
-            ParkedEvent { seq, account, received, stored, reason, tags: tags.collect(), owner, learnt, recorded, body };
+        let mistyped = self.table.mistyped_key(event);
+        let parked = ParkedEvent {
+            seq,
+            account,
+            received,
+            stored,
+            reason,
+            tags: tags.collect(),
+            mistyped,
+            owner,
+            learnt,
+            recorded,
+            body,
+        };
         self.bus.parked.put(&event.id, &parked).await.inspect_err(|_| _ = metrics::get().park_failures.inc())
     }
 }

@@ -69,6 +69,7 @@ pub fn register_metrics() {
     }
     for reason in Reason::ALL {
         drop(metrics::get().unrouted.get_or_create(&[("reason", reason.name())]));
+        drop(metrics::get().parked_attention.get_or_create(&[("reason", reason.name())]));
     }
 }
 

@@ -18,7 +18,7 @@ use crate::ownership::{Input, Origin, Outcome};
 use crate::routing::Reason;
 use crate::stripe::accounts::DEFAULT;
 use crate::stripe::hints;
-use crate::stripe::signature::{Rejection, Signed, Verified};
+use crate::stripe::signature::{Rejection, Signed, Verified, looks_signed};
 use crate::telemetry::throttle::Throttle;
 use crate::text::clip;
 
@@ -36,7 +36,7 @@ pub async fn handle(State(ingress): State<Arc<Ingress>>, request: Request) -> An
     let received = Instant::now();
     let (answer, session) = match receive(&ingress, name, header, body, connection).await {
         Ok(accepted) => accepted,
-        Err(refused) => return refuse(&ingress, name, refused),
+        Err(refused) => return refuse(&ingress, name, header, refused),
     };
     // By now the body and the account's turn are free for other requests.
     if let (Answer::Stored { subjects, .. }, Some(session)) = (&answer, session) {
@@ -101,14 +101,14 @@ async fn load_accounts(bus: &Bus) -> Result<(), Refused> {
 }
 
 /// Anyone can cause these lines, so their rate is limited, for each kind apart. No named account can silence `default`'s.
-fn refuse(ingress: &Ingress, name: &str, (refusal, cause): Refused) -> Answer {
+fn refuse(ingress: &Ingress, name: &str, signature: &[u8], (refusal, cause): Refused) -> Answer {
     static LINES: [[Throttle; 2]; Refusal::ALL.len()] = [const { [const { Throttle::new() }; 2] }; Refusal::ALL.len()];
     LINES[refusal as usize][usize::from(name == DEFAULT)].run(|suppressed| {
         tracing::warn!(account = clip(name, 64).as_ref(), error = refusal.name(), %cause, suppressed, "refused");
     });
     let bus = &ingress.dispatcher.bus;
     if bus.accounts.named(name).is_some() || bus.accounts.unreadable(name).is_some() {
-        bus.last_seen.note_refusal(&bus.accounts.id_of(name), refusal.name(), &cause);
+        bus.last_seen.note_refusal(&bus.accounts.id_of(name), refusal.name(), &cause, looks_signed(signature));
     }
     Answer::Refused(refusal)
 }
@@ -122,7 +122,7 @@ fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Outcome, BusE
         Err(cause) => {
             let refusal = if matches!(cause, BusError::TooLarge) { Refusal::TooLarge } else { Refusal::PublishFailed };
             tracing::error!(id, account, "type" = kind, error = refusal.name(), %cause, "not stored");
-            ingress.dispatcher.bus.last_seen.note_refusal(account, refusal.name(), &cause.to_string());
+            ingress.dispatcher.bus.last_seen.note_refusal(account, refusal.name(), &cause.to_string(), true);
             return Answer::Refused(refusal);
         }
     };

@@ -11,9 +11,14 @@ use crate::stripe::links::is_purchase;
 /// A purchase's events come within minutes of each other, so its owner should be known by then.
 const PATIENCE: Duration = Duration::from_secs(3600);
 
+/// What to do about events that have a [`hint`].
+pub const MISTYPED_KEY: &str = "Keys match in their exact case and spelling, so mend the code that writes the tag. Add a route \
+                                that reads the mistyped key under `metadata`, and replay them.";
+
 /// From when the event needs attention. None if it never will: no route wants its type, or its object is no purchase's.
 pub fn due(parked: &ParkedEvent, event: &Event<'_>) -> Option<Time> {
     match parked.reason {
+        _ if hint(parked).is_some() => Some(Time::default()),
         Reason::NoRoute | Reason::SharedObject => None,
         Reason::UnknownType => Some(parked.received.plus(PATIENCE)),
         Reason::ObjectMissing if event.kind.ends_with(".deleted") => None,
@@ -27,6 +32,13 @@ pub fn due(parked: &ParkedEvent, event: &Event<'_>) -> Option<Time> {
         Reason::UnknownSite | Reason::OwnerConflict | Reason::NoOwner => Some(Time::default()),
         Reason::ConnectedAccount | Reason::WrongMode => Some(Time::default()),
     }
+}
+
+/// Names a mistyped key that has kept the event from its owner.
+pub fn hint(parked: &ParkedEvent) -> Option<String> {
+    let lacks_tag = parked.reason == Reason::MissingSite || parked.reason.is_waiting();
+    let (key, found) = parked.mistyped.first_key_value().filter(|_| lacks_tag)?;
+    Some(format!("an event has the metadata key `{}`, where the routes read `{key}`", found.replace('`', "'")))
 }
 
 pub fn is_needed(parked: &ParkedEvent, event: &Event<'_>) -> bool {

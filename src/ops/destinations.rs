@@ -16,7 +16,6 @@ use crate::text::some_of;
 
 /// A worker stores its status at least every two minutes.
 const STALE: Duration = Duration::from_secs(150);
-const BEHIND: Duration = Duration::from_secs(60);
 /// A running process's heartbeat changes within this time.
 const HEARD_WITHIN: Duration = BEAT.saturating_mul(4);
 
@@ -42,14 +41,19 @@ pub struct Row {
 
 /// A destination's state in one word.
 pub fn state(status: &Status) -> &'static str {
+    state_at(status, Time::now())
+}
+
+/// A destination's problems follow from this word, so the two never disagree.
+pub(super) fn state_at(status: &Status, now: Time) -> &'static str {
     match () {
-        () if status.updated.elapsed() > STALE => "stale",
+        () if now.after(status.updated) > STALE => "stale",
         () if status.off.is_some() => "off",
         () if status.conflict.is_some() => "conflict",
         () if status.paused.is_some() => "paused",
         () if status.last_failure > status.last_success || !status.failing.is_empty() => "failing",
         () if status.unrecorded.is_some() => "failing",
-        () if status.oldest.is_some_and(|oldest| oldest.elapsed() > BEHIND) => "behind",
+        () if status.lateness(now).is_some() => "behind",
         () if status.last_success.is_none() => "untried",
         () => "ok",
     }

@@ -26,6 +26,9 @@ pub struct Group {
     pub count: u64,
     pub oldest: Time,
     pub attention: bool,
+    /// A likely slip in one of its events.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hint: Option<String>,
 }
 
 /// Tags that no route listed when their events were parked.
@@ -34,6 +37,7 @@ pub struct UnknownSite {
     pub account: String,
     pub tags: Tags,
     pub events: u64,
+    pub first_seen: Time,
     pub last_seen: Time,
 }
 
@@ -42,7 +46,7 @@ pub struct Groups {
     pub events: u64,
     /// By whether they need attention, the reason's name and the type.
     groups: BTreeMap<(bool, &'static str, String), Group>,
-    sites: BTreeMap<(String, Tags), (u64, Time)>,
+    sites: BTreeMap<(String, Tags), UnknownSite>,
     /// Of the last day, by the hour in which they were received.
     pub hours: BTreeMap<Time, u64>,
     /// When the first of the expected events comes to need attention.
@@ -60,11 +64,26 @@ impl Groups {
         if key.2.len() > MAX_TYPE_BYTES || (self.groups.len() >= limit && !self.groups.contains_key(&key)) {
             key.2 = OTHER_TYPES.into();
         }
-        self.add_group(&Group { reason: parked.reason, kind: key.2, count: 1, oldest: parked.received, attention });
+        let hint = attention::hint(parked);
+        self.add_group(&Group {
+            reason: parked.reason,
+            kind: key.2,
+            count: 1,
+            oldest: parked.received,
+            attention,
+            hint,
+        });
         if parked.reason == Reason::UnknownSite {
             let site = (parked.account.clone(), unknown_tags(parked));
             if self.sites.len() < limit || self.sites.contains_key(&site) {
-                self.add_site(site, 1, parked.received);
+                let (account, tags) = site;
+                self.add_site(&UnknownSite {
+                    account,
+                    tags,
+                    events: 1,
+                    first_seen: parked.received,
+                    last_seen: parked.received,
+                });
             }
         }
         if now.after(parked.received) < DAY + HOUR {
@@ -74,7 +93,7 @@ impl Groups {
 
     pub fn merge(&mut self, other: &Self) {
         other.groups.values().for_each(|group| self.add_group(group));
-        other.sites.iter().for_each(|(site, (events, last_seen))| self.add_site(site.clone(), *events, *last_seen));
+        other.sites.values().for_each(|site| self.add_site(site));
         other.hours.iter().for_each(|(hour, events)| *self.hours.entry(*hour).or_default() += events);
     }
 
@@ -83,11 +102,15 @@ impl Groups {
         let key = (new.attention, new.reason.name(), new.kind.clone());
         let group = self.groups.entry(key).or_insert_with(|| Group { count: 0, ..new.clone() });
         (group.count, group.oldest) = (group.count + new.count, group.oldest.min(new.oldest));
+        group.hint = group.hint.take().or_else(|| new.hint.clone());
     }
 
-    fn add_site(&mut self, site: (String, Tags), events: u64, seen: Time) {
-        let (count, last_seen) = self.sites.entry(site).or_default();
-        (*count, *last_seen) = (*count + events, seen.max(*last_seen));
+    fn add_site(&mut self, new: &UnknownSite) {
+        let key = (new.account.clone(), new.tags.clone());
+        let site = self.sites.entry(key).or_insert_with(|| UnknownSite { events: 0, ..new.clone() });
+        site.events += new.events;
+        site.first_seen = site.first_seen.min(new.first_seen);
+        site.last_seen = site.last_seen.max(new.last_seen);
     }
 
     /// Those that need attention first, then by reason, then the largest first.
@@ -104,13 +127,7 @@ impl Groups {
 
     /// The most frequent first.
     pub fn unknown_sites(&self) -> Vec<UnknownSite> {
-        let site = |((account, tags), (events, last_seen)): (&(String, Tags), &(u64, Time))| UnknownSite {
-            account: account.clone(),
-            tags: tags.clone(),
-            events: *events,
-            last_seen: *last_seen,
-        };
-        let mut sites: Vec<UnknownSite> = self.sites.iter().map(site).collect();
+        let mut sites: Vec<UnknownSite> = self.sites.values().cloned().collect();
         sites.sort_by_key(|site| Reverse((site.events, site.last_seen)));
         sites
     }

@@ -2,6 +2,7 @@
 
 pub mod accounts;
 pub mod activity;
+pub mod alerts;
 mod amount;
 pub mod attention;
 pub mod backfill;
@@ -28,6 +29,7 @@ mod members;
 pub mod objects;
 pub mod order;
 pub mod page;
+pub mod problems;
 pub mod purchase;
 pub mod reconcile;
 mod replay;
@@ -64,6 +66,7 @@ pub struct Ops {
     /// This process's `DESTINATIONS_DIR` or `DESTINATIONS_YAML`. Other processes may have other destinations.
     pub destination_files: Option<Target>,
     pub census: Arc<Census>,
+    pub memory: Arc<problems::Memory>,
 }
 
 /// Told what is being done, and to how many events so far.
@@ -73,7 +76,7 @@ pub const NO_PROGRESS: Progress<'static> = &|_, _| {};
 
 impl Ops {
     pub fn new(bus: Arc<Bus>, dispatcher: Option<Arc<Dispatcher>>, destination_files: Option<Target>) -> Self {
-        Self { bus, dispatcher, destination_files, census: Arc::default() }
+        Self { bus, dispatcher, destination_files, census: Arc::default(), memory: Arc::default() }
     }
 
     fn dispatcher(&self) -> anyhow::Result<&Dispatcher> {

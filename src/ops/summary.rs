@@ -17,8 +17,6 @@ use crate::clock::Time;
 /// Up to this many parked events are always counted anew. For more, an earlier count stands in for a slow one.
 const FEW_PARKED: u64 = 5000;
 const PATIENCE: Duration = Duration::from_millis(100);
-/// A parked stream with no room for an event of the usual size is full.
-const USUAL_BYTES: u64 = 4096;
 
 pub struct Summary {
     /// Messages in the streams of routed events, which in a shared stream are not all ours.
@@ -29,15 +27,12 @@ pub struct Summary {
     pub destinations: Vec<Status>,
     /// None until this process has finished its first count.
     pub census: Option<Arc<Counted>>,
-    /// Why no event can be parked now.
-    pub parking_obstacle: Option<String>,
     pub activity: Result<Activity, BusError>,
 }
 
 impl Ops {
     pub async fn summary(&self) -> Result<Summary, BusError> {
-        let stream = self.bus.parked.info().await?;
-        let parked = stream.as_ref().map_or(0, |stream| stream.state.messages);
+        let parked = self.bus.parked.count().await?;
         let activity = async {
             // A process that cannot store its own counts can still show the others'.
             let _ = self.record_activity().await;
@@ -52,7 +47,6 @@ impl Ops {
         )?;
         Ok(Summary {
             routed: routed.iter().map(|source| source.info.state.messages).sum(),
-            parking_obstacle: stream.and_then(|stream| stream.obstacle(USUAL_BYTES)),
             parked,
             dead,
             destinations,
@@ -61,7 +55,7 @@ impl Ops {
         })
     }
 
-    async fn recent_census(&self, parked: u64) -> Result<Option<Arc<Counted>>, BusError> {
+    pub(super) async fn recent_census(&self, parked: u64) -> Result<Option<Arc<Counted>>, BusError> {
         if parked <= FEW_PARKED {
             return self.census.count(&self.bus).await.map(Some);
         }

@@ -52,6 +52,18 @@ impl Table {
         let (reason, meaning) = reason.map(|reason| (reason.name(), reason.meaning())).unzip();
         Explanation { subjects, reason, meaning, tags: self.tags_of(event), routes }
     }
+
+    /// For an event with no tag: the first key that the routes read of which it has a near miss, and that near miss.
+    pub fn mistyped_key(&self, event: &Event<'_>) -> Tags {
+        if self.keys.iter().any(|key| event.tag(key).is_some()) {
+            return Tags::new();
+        }
+        let slip = |key: &String| {
+            let found = like_key(key, event).filter(|found| event.tag(found).is_some())?;
+            Some((key.clone(), clip(found, 80).into_owned()))
+        };
+        self.keys.iter().find_map(slip).into_iter().collect()
+    }
 }
 
 fn among(routes: &[&Route], route: &Route) -> bool {
@@ -160,9 +172,13 @@ fn other_condition(route: &Route, miss: Miss, account: &str, event: &Event<'_>) 
     (format!("{name} `{}` is not among {}", clip(value, 200), values.map(listed).unwrap_or_default()), hint)
 }
 
-fn near_key(key: &str, event: &Event<'_>) -> Option<String> {
+fn like_key<'e>(key: &str, event: &'e Event<'_>) -> Option<&'e str> {
     let squash = |text: &str| text.replace(['_', '-', ' '], "").to_ascii_lowercase();
-    let found = event.tag_keys().find(|other| squash(other) == squash(key))?;
+    event.tag_keys().find(|other| squash(other) == squash(key))
+}
+
+fn near_key(key: &str, event: &Event<'_>) -> Option<String> {
+    let found = like_key(key, event)?;
     Some(match found == key {
         true => format!("metadata.{key} is there, but empty or not a string"),
         false => format!("the event has the key `{}`: keys match in their exact case and spelling", clip(found, 80)),

@@ -40,6 +40,12 @@ pub fn sign(keys: &[Key], now: i64, body: &[u8]) -> String {
     keys.iter().fold(format!("t={time}"), |header, key| header + ",v1=" + &hex::encode(key.digest(&time, body)))
 }
 
+/// Whether the header has the form of Stripe's. Anyone can write such a one.
+pub fn looks_signed(header: &[u8]) -> bool {
+    let mut digests = header.split(|b| *b == b',').filter_map(|item| item.strip_prefix(b"v1="));
+    digests.any(|digest| lower_hex(digest).is_some())
+}
+
 /// Why a request is not from Stripe. The text is for the log, never for the caller.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Rejection {

@@ -23,6 +23,7 @@ const DELIVERY_OUTCOMES: [&str; 3] = ["delivered", "failed", "dead"];
 
 pub struct Metrics {
     registry: Registry,
+    pub problems: Family<Fixed, Gauge>,
     pub webhooks: Family<Fixed, Counter>,
     pub unrouted: Family<Fixed, Counter>,
     pub routed: Counter,
@@ -87,6 +88,7 @@ impl Metrics {
         build.get_or_create(&[("version", env!("CARGO_PKG_VERSION"))]).set(1);
         let timed: fn() -> Histogram = || Histogram::new(SECONDS);
         Self {
+            problems: new(r, "problems", "Problems of the deployment now, by kind"),
             webhooks: new(r, "webhooks", "Webhook requests, by outcome"),
             unrouted: new(r, "unrouted", "Events that no route took, by reason"),
             routed: new(r, "routed", "Events stored for their owner, on arrival or later"),

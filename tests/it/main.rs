@@ -22,6 +22,7 @@ mod limits;
 mod manual;
 mod metrics;
 mod parking;
+mod problems;
 mod recipes;
 mod reload;
 mod removing;

@@ -202,11 +202,10 @@ async fn the_alerts_name_only_real_series_and_the_docs_name_every_metric_and_ale
     let all = scrape(&router).await;
     let name = |series: &str| series.split('{').next().unwrap().to_owned();
     let selectors: Vec<&str> =
-        alerts.split(PREFIX).skip(1).filter_map(|rest| rest.split([' ', '[', ')', '\n']).next()).collect();
+        alerts.split(PREFIX).skip(1).filter_map(|rest| rest.split([' ', '[', ')', '{', '\n']).next()).collect();
     assert!(!selectors.is_empty());
     for selector in selectors {
-        let label = selector.split(['{', '}']).nth(1).unwrap_or_default();
-        assert!(all.iter().any(|(series, _)| name(series) == name(selector) && series.contains(label)), "{selector}");
+        assert!(all.iter().any(|(series, _)| name(series) == selector), "{selector}");
     }
     for (series, _) in &all {
         let name = name(series);

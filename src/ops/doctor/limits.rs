@@ -19,16 +19,6 @@ pub(super) async fn limits(bus: &Bus, table: Option<&Table>, delivers: bool) -> 
                 .push((Fault, format!("the account allows {left}, and the router needs {missing}: raise its limit")));
         }
     }
-    if let Some((used, limit)) = bus.storage(true).await? {
-        let remedy = "raise the NATS account's limit, or the server's max_file_store";
-        let stored = format!("NATS holds {used} of the {limit} bytes that it may");
-        // NATS refuses a message that would go past the limit, so a full store stops short of it.
-        if limit.saturating_sub(used) < (limit / 8).min(1 << 20) {
-            findings.push((Fault, format!("{stored}, so events get 500: {remedy}")));
-        } else if used > limit / 5 * 4 {
-            findings.push((Warning, format!("{stored}, which is over 80%: {remedy}")));
-        }
-    }
     if allowance.consumers_left() == Some(0) {
         let effect = "a new destination stays off, `follow` cannot start, replayed letters wait, and lists are slow";
         findings.push((Warning, format!("the account allows no more consumers, so {effect}: raise its limit")));
@@ -110,7 +100,7 @@ pub(super) async fn permissions(
     Ok(Check::all("permissions", findings, "NATS refused nothing that could be tried"))
 }
 
-/// What the workers have reported, and what they would.
+/// What no worker has reported yet. What they have is among the problems.
 pub(super) async fn delivery(bus: &Bus, destinations: &[Arc<Destination>]) -> Result<Vec<Check>, BusError> {
     let mut statuses = bus.state.statuses().await?;
     statuses.retain(|status| !status.removed);
@@ -119,21 +109,13 @@ pub(super) async fn delivery(bus: &Bus, destinations: &[Arc<Destination>]) -> Re
     let unknown = (!unknown.is_empty()).then(|| {
         (Warning, format!("no router has reported on {}: if one is running, read its log", some_of(unknown, 5)))
     });
-    let troubles = statuses.iter().flat_map(|status| {
-        let causes = status.conflict.iter().chain(&status.unrecorded);
-        causes.map(|cause| (Fault, format!("{}: {cause}", status.destination)))
-    });
-    let troubles = Vec::from_iter(troubles);
-    let mut off: Vec<(String, String)> =
-        statuses.into_iter().filter_map(|status| Some((status.destination, status.off?))).collect();
     let subjects: Vec<&str> = destinations.iter().flat_map(|one| &one.subjects).map(String::as_str).collect();
     let streams = bus.streams.holding(&subjects).await?;
-    for destination in destinations {
-        let renaming =
-            streams.iter().find_map(|info| destination.subjects.iter().find_map(|subject| info.renaming(subject)));
-        let is_listed = off.iter().any(|(name, _)| *name == destination.name);
-        off.extend(renaming.filter(|_| !is_listed).map(|cause| (destination.name.clone(), cause)));
+    let mut findings = Vec::from_iter(unknown);
+    for Destination { name, subjects, .. } in destinations.iter().map(AsRef::as_ref) {
+        let renaming = streams.iter().find_map(|info| subjects.iter().find_map(|subject| info.renaming(subject)));
+        let is_listed = statuses.iter().any(|status| status.destination == *name && status.off.is_some());
+        findings.extend(renaming.filter(|_| !is_listed).map(|cause| (Fault, format!("{name} is off: {cause}"))));
     }
-    let findings = off.into_iter().map(|(name, cause)| (Fault, format!("{name} is off: {cause}")));
-    Ok(Check::all("delivery", findings.chain(troubles).chain(unknown), "no destination is off"))
+    Ok(Check::all("delivery", findings, "a router has reported on each destination"))
 }

@@ -7,11 +7,12 @@ mod hosts;
 mod limits;
 mod nats;
 mod probes;
+mod problems;
 mod stripe;
-mod webhooks;
 
 pub use advice::settings_advice;
 pub use check::{Check, State};
 pub use hosts::check_hosts;
-pub use nats::{check_nats, check_progress};
+pub use nats::check_nats;
+pub use problems::check_problems;
 pub use stripe::check_stripe;

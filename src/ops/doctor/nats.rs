@@ -1,18 +1,14 @@
-//! NATS and its streams, and what the running routers have noted there.
+//! How NATS and its streams are set up. How full they are is among the problems.
 
 use std::sync::Arc;
 
 use super::check::Check;
 use super::check::State::{self, Fault, Warning};
 use super::limits::{delivery, limits, permissions};
-use super::webhooks::webhooks;
 use crate::bus::{Bus, BusError, StreamInfo};
-use crate::clock::rough;
 use crate::config::data_dir::{DataDir, Disk};
-use crate::config::stripe::StripeSettings;
 use crate::delivery::destination::Destination;
 use crate::routing::Table;
-use crate::stripe::accounts::Account;
 use crate::text::{count, some_of};
 
 pub async fn check_nats(bus: &Bus, table: Option<&Table>, destinations: &[Arc<Destination>]) -> Vec<Check> {
@@ -36,7 +32,6 @@ pub async fn check_nats(bus: &Bus, table: Option<&Table>, destinations: &[Arc<De
         ("limits", limits(bus, table, !destinations.is_empty()).await),
         ("permissions", permissions(bus, table, destinations).await),
         ("delivery", delivery(bus, destinations).await),
-        ("webhooks", webhooks(bus).await),
     ];
     for (name, result) in results {
         checks.extend(result.unwrap_or_else(|cause| {
@@ -55,10 +50,6 @@ async fn streams(bus: &Bus, table: Option<&Table>) -> Result<Vec<Check>, BusErro
     let subjects: Vec<&str> = table.iter().flat_map(|table| table.subjects()).collect();
     let (streams, mut findings) = (bus.streams.holding(&subjects).await?, Vec::new());
     for info in &streams {
-        findings.extend(
-            info.obstacle(512).map(|cause| (Fault, format!("{cause}: events get 500 until that is mended in NATS"))),
-        );
-        findings.extend(nearly_full(info));
         findings.extend(broken(bus, info).await);
         let weaknesses = info.weaknesses(&bus.server_version()).into_iter();
         findings.extend(weaknesses.map(|weakness| (Warning, format!("stream {}: {weakness}", info.name()))));
@@ -77,7 +68,7 @@ async fn streams(bus: &Bus, table: Option<&Table>) -> Result<Vec<Check>, BusErro
     }
     let fine = match streams.as_slice() {
         [] => "there is none yet, and the router creates its own".into(),
-        streams => format!("{} can take events", some_of(streams.iter().map(|info| info.name()), 5)),
+        streams => format!("found {}", some_of(streams.iter().map(|info| info.name()), 5)),
     };
     Ok(Check::all("streams", findings, fine))
 }
@@ -86,56 +77,10 @@ async fn broken(bus: &Bus, info: &StreamInfo) -> Option<(State, String)> {
     bus.check_stream(info.name()).await.err().map(|cause| (Fault, cause.to_string()))
 }
 
-fn nearly_full(info: &StreamInfo) -> Option<(State, String)> {
-    let is_early = info.is_nearly_full() && info.obstacle(4096).is_none();
-    is_early.then(|| (Warning, format!("stream {} is over 80% full: raise its max_bytes", info.name())))
-}
-
 async fn stores(bus: &Bus) -> Result<Vec<Check>, BusError> {
-    let stores = bus.stores().await?;
-    let remedy = "mend that in NATS; for parked events, replay or discard some, or raise PARK_MAX_BYTES";
-    let findings =
-        stores.iter().filter_map(|info| info.obstacle(4096)).map(|cause| (Fault, format!("{cause}: {remedy}")));
-    let mut findings = Vec::from_iter(findings.chain(stores.iter().filter_map(nearly_full)));
+    let (stores, mut findings) = (bus.stores().await?, Vec::new());
     for info in &stores {
         findings.extend(broken(bus, info).await);
     }
-    Ok(Check::all(
-        "stores",
-        findings,
-        format!("{} of the router's own, and none is full", count(stores.len(), "stream")),
-    ))
-}
-
-/// Look-ups that fail and reconciling that lags, as the running routers have noted them.
-pub async fn check_progress(
-    bus: &Bus,
-    settings: &StripeSettings,
-    accounts: &[&Account],
-) -> Result<Vec<Check>, BusError> {
-    let mut checks = Vec::new();
-    if settings.lookups.unwrap_or(!accounts.is_empty()) {
-        let failures = bus.lookup_failures().await?.current.into_iter();
-        let failures = failures.map(|failure| {
-            (Fault, format!("{} of {} stays parked: {}", failure.event, failure.account, failure.cause))
-        });
-        checks.extend(Check::all("lookups", failures, "none is failing"));
-    }
-    for account in accounts.iter().filter(|account| account.is_reconciled(settings)) {
-        let (name, record) = (format!("reconciling {}", account.name), bus.state.reconciled(&account.id).await?);
-        checks.extend(record.active().next().is_none().then(|| State::Skipped.of(&name, "no router has begun yet")));
-        for (list, progress) in record.active() {
-            let (age, checked) = (progress.checked.elapsed(), progress.checked);
-            checks.push(match progress.trouble() {
-                Some(trouble) => Fault.of(&name, format!("{list}: {trouble}")),
-                None if settings.is_reconcile_behind(age) => {
-                    Warning.of(&name, format!("{list} was checked up to {} ago: is a router running?", rough(age)))
-                }
-                None => {
-                    State::Ok.of(&name, format!("{list}: checked up to {checked}; {} recovered", progress.recovered))
-                }
-            });
-        }
-    }
-    Ok(checks)
+    Ok(Check::all("stores", findings, format!("found {} of the router's own", count(stores.len(), "stream"))))
 }

@@ -75,7 +75,7 @@ async fn faults_of_files_nats_and_hosts_are_all_reported_in_one_run() {
 async fn a_stream_that_cannot_take_events_is_a_fault() {
     let nats = Nats::start().await;
     nats.create_stream(json!({"name": "FULL", "subjects": ["stripe.>"], "max_bytes": 10, "discard": "new"})).await;
-    finds(&Router::with(&nats), "fault", &["streams", "FULL"]).await;
+    finds(&Router::with(&nats), "fault", &["nats_down", "FULL"]).await;
     finds(&Router::with(&nats).env("NATS_STREAM", "MISSING"), "fault", &["MISSING", "does not exist"]).await;
 }
 

@@ -18,7 +18,7 @@ fn names(page: &Page) -> Vec<String> {
 }
 
 #[tokio::test]
-async fn it_shows_each_accounts_last_event_last_refusal_backlog_and_bytes() {
+async fn it_shows_each_accounts_trouble_last_event_backlog_and_bytes() {
     let refuses_acme =
         |request: &crate::support::Received| Answer::status(if request.path == "/acme" { 500 } else { 200 });
     let (nats, receiver) = tokio::join!(Nats::start(), Receiver::answering(refuses_acme));
@@ -35,15 +35,21 @@ async fn it_shows_each_accounts_last_event_last_refusal_backlog_and_bytes() {
     router.post_as("zeta", "whsec_z", &last).await.subjects();
     router.post_as("zeta", "whsec_z", Event::untagged().padded_to(600 << 10)).await.refused(429, "over_quota");
 
-    let shown = async || Some(open(&router, "/accounts").await).filter(|page| row(page, "zeta").contains("ago 0 600."));
+    let shown = async || {
+        Some(open(&router, "/accounts").await)
+            .filter(|page| row(page, "zeta").contains("ago 0 60") && page.has("is failing"))
+    };
     let page = eventually("zeta has no backlog, and holds 600 KiB", shown).await;
-    assert!(row(&page, "zeta").contains("over_quota the account would hold more than ACCOUNT_MAX_BYTES"));
+    assert!(row(&page, "zeta").contains("over_quota : the account would hold more than ACCOUNT_MAX_BYTES"));
     let acme = row(&page, "acme");
-    assert!(acme.contains("ago none 3 31.") && acme.ends_with("KiB of 1.0 MiB"), "{acme}");
-    assert_eq!(row(&page, "default"), "default environment none none 0 0 B");
+    assert!(
+        acme.contains("is failing: HTTP 500") && acme.contains("ago 3 3") && acme.ends_with("KiB of 1.0 MiB"),
+        "{acme}"
+    );
+    assert_eq!(row(&page, "default"), "default environment none 0 0 B");
     assert_eq!(page.ids()[1], last.id());
     assert_eq!(open(&router, &page.link("/recent?pending=yes&account=acme")).await.ids().len(), 3);
-    for (sort, first) in [("bytes", "zeta"), ("backlog", "acme"), ("refusal", "zeta"), ("event", "zeta")] {
+    for (sort, first) in [("bytes", "zeta"), ("backlog", "acme"), ("name", "acme"), ("event", "zeta")] {
         assert_eq!(names(&open(&router, &page.link(&format!("/accounts?sort={sort}"))).await)[0], first);
     }
 }

@@ -15,7 +15,7 @@ async fn the_chart_counts_what_every_router_has_routed_parked_and_failed() {
     other.sender().secret("whsec_wrong").post(Event::untagged()).await.refused(400, "invalid_signature");
     other.terminate().await;
     let page = open_when(&router, "/", "Failed 2 refused").await;
-    let page = page.says(&["Routed 4 stored", "Parked 2 and still there", "invalid_signature : 1 request"]);
+    let page = page.says(&["Routed 4 stored", "Parked 2 and still there", "1 request got invalid_signature"]);
     assert!(page.0.matches("<rect").count() >= 3);
 }
 

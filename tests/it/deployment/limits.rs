@@ -76,16 +76,8 @@ async fn at_the_limit_of_consumers_events_are_still_listed_and_another_destinati
     router.setup().write("config.d/second.yml", destination(&receiver));
     router.wait_for_log(&["destination is off", "second", "maximum consumers"]).await;
     destination_that_is(router.setup(), "off").await;
-    doctor_finds(router.setup(), "fault", &["second is off", "maximum consumers"]).await;
+    doctor_finds(router.setup(), "fault", &["`second` is off", "maximum consumers"]).await;
     doctor_finds(router.setup(), "warning", &["no more consumers"]).await;
-}
-
-#[tokio::test]
-async fn doctor_warns_of_a_stream_that_is_nearly_full() {
-    let nats = Nats::start().await;
-    let router = Router::with(&nats).env("STREAM_MAX_BYTES", "100000").serve().await;
-    router.post(event().padded_to(85_000)).await.subjects();
-    doctor_finds(router.setup(), "warning", &[EVENTS, "80% full"]).await;
 }
 
 #[tokio::test]
@@ -95,7 +87,7 @@ async fn doctor_finds_a_server_or_an_account_whose_storage_is_used_up_and_the_ro
         let router = Router::with(&nats).serve().await;
         while router.post(event().padded_to(50_000)).await.status == 200 {}
         eventually("it is unhealthy", async || router.get("/healthcheck").await.status == 503).await;
-        doctor_finds(router.setup(), "fault", &["limits", "events get 500"]).await;
+        doctor_finds(router.setup(), "fault", &["nats_down", "events get 500"]).await;
         let beside = router.setup().clone().env("LISTEN_ADDR", router.addr().to_string());
         doctor_finds(&beside, "fault", &["router", "is unhealthy"]).await;
     }
@@ -119,5 +111,5 @@ async fn doctor_warns_of_events_that_were_dropped_or_refused() {
     router.post_as("default", "whsec_wrong", event()).await.refused(400, "invalid_signature");
     router.terminate().await;
     doctor_finds(router.setup(), "warning", &["1 unroutable event got 200", "backfill"]).await;
-    doctor_finds(router.setup(), "warning", &["1 request got invalid_signature"]).await;
+    doctor_finds(router.setup(), "warning", &["1 request got `invalid_signature`"]).await;
 }

@@ -87,6 +87,7 @@ async fn assert_everything_works(setup: Setup) -> Router {
     receiver.forget();
     setup.run(&["replay", "--dead"]).await.succeeded();
     receiver.wait_for_event(failed.id()).await;
-    setup.run(&["doctor"]).await.succeeded();
+    setup.run(&["discard", "--parked", "--reason", "unknown_site", "--yes"]).await.succeeded();
+    eventually("doctor finds no fault", async || setup.run(&["doctor"]).await.status.success()).await;
     router
 }

@@ -20,7 +20,7 @@ async fn a_subject_transform_turns_off_the_destinations_that_it_affects_and_no_o
     let setup = Router::with(&nats)
         .destination("shop", destination(&receiver))
         .destination("tickets", destination(&receiver).replace("stripe.shop", "stripe.tickets"));
-    doctor_finds(&setup, "fault", &["tickets is off", "subject_transform"]).await;
+    doctor_finds(&setup, "fault", &["tickets", "is off", "subject_transform"]).await;
     let router = setup.serve().await;
     router.wait_for_log(&["WARN", "SHARED", "subject_transform"]).await;
     let off = destination_that_is(router.setup(), "off").await;

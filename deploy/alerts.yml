@@ -8,7 +8,7 @@ groups:
       # the pauses of a handler that flaps.
       - alert: StripeRouterFault
         expr: |
-          max by (job, kind) (max_over_time(stripe_router_problems{kind=~"nats_down|parking_full|signatures_failing|accounts_failing|over_quota|destination_off|destination_failing|dead_letters|parked_events|lookups_failing|reconciling_failing|alerts_failing"}[2m])) > 0
+          max by (job, kind) (max_over_time(stripe_router_problems{kind=~"nats_down|parking_full|signatures_failing|accounts_failing|over_quota|destination_off|destination_failing|dead_letters|parked_events|lookups_failing|reconciling_failing|mixed_api_versions|alerts_failing"}[2m])) > 0
         for: 5m
         labels: {severity: critical}
         annotations:

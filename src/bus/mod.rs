@@ -34,6 +34,7 @@ mod limits;
 mod locate;
 pub mod lookups;
 pub mod migrate_deliveries;
+pub mod mixed_versions;
 mod modes;
 pub mod names;
 mod notices;

@@ -1,4 +1,4 @@
-//! Events that no route has taken, each once, whole.
+//! Events that no route has taken, each once, whole. Where routes tell API versions apart, once in each version.
 
 use async_nats::{HeaderMap, HeaderName};
 use bytes::Bytes;
@@ -11,6 +11,7 @@ use super::store::Store;
 use super::stream_info::StreamInfo;
 use crate::clock::Time;
 use crate::routing::{Reason, Tags};
+use crate::stripe::event::Event;
 
 const REASON: HeaderName = HeaderName::from_static("Stripe-Router-Reason");
 const LEARNT: HeaderName = HeaderName::from_static("Stripe-Router-Learnt");
@@ -39,7 +40,14 @@ pub struct ParkedEvent {
     pub learnt: bool,
     /// Whether the ledger is to have a record of it.
     pub recorded: bool,
+    /// Its key ends in its API version.
+    pub by_version: bool,
     pub body: Bytes,
+}
+
+fn key(account: &str, id: &str, version: Option<&str>) -> String {
+    let key = event_key(account, id);
+    version.map(|version| format!("{key}.{}", token(version))).unwrap_or(key)
 }
 
 impl ParkedEvent {
@@ -57,6 +65,8 @@ impl ParkedEvent {
             owner: headers::tags(&record.headers, INHERITED),
             learnt: text(LEARNT) == "true",
             recorded: text(RECORDED) == "true",
+            // NAMESPACE._internal.parked.ACCOUNT.EVENT, and perhaps .VERSION.
+            by_version: record.subject.split('.').count() > 5,
             body: record.body,
         })
     }
@@ -95,28 +105,84 @@ impl Parked {
 
     /// Stores the event in place of the record at its `seq`, and gives the new sequence. None if another record holds
     /// its key, which for a new event means that it is parked already.
-    pub async fn put(&self, id: &str, event: &ParkedEvent) -> Result<Option<u64>, BusError> {
-        self.0.put_if(&event_key(&event.account, id), event.seq, event.headers(), event.body.clone()).await
+    pub async fn put(&self, event: &Event<'_>, parked: &ParkedEvent) -> Result<Option<u64>, BusError> {
+        let version = event.api_version().filter(|_| parked.by_version);
+        let key = key(&parked.account, &event.id, version.as_deref());
+        self.0.put_if(&key, parked.seq, parked.headers(), parked.body.clone()).await
     }
 
+    /// The event that is parked under this version, or under none.
+    pub async fn get_as(
+        &self,
+        account: &str,
+        id: &str,
+        version: Option<&str>,
+    ) -> Result<Option<ParkedEvent>, BusError> {
+        self.0.get(&key(account, id, version)).await?.map(ParkedEvent::read).transpose()
+    }
+
+    /// In any version.
     pub async fn get(&self, account: &str, id: &str) -> Result<Option<ParkedEvent>, BusError> {
-        self.0.get(&event_key(account, id)).await?.map(ParkedEvent::read).transpose()
+        match self.get_as(account, id, None).await? {
+            None => self.0.next(&format!("{}.*", key(account, id, None)), 1).await?.map(ParkedEvent::read).transpose(),
+            found => Ok(found),
+        }
     }
 
-    /// In any account.
+    /// The parked record that stands for this body. Unless routes `tell_apart` versions, that of any version does.
+    pub async fn get_same(
+        &self,
+        account: &str,
+        event: &Event<'_>,
+        tell_apart: bool,
+    ) -> Result<Option<ParkedEvent>, BusError> {
+        let version = event.api_version();
+        let is_same = |parked: &ParkedEvent| {
+            !tell_apart || Event::parse(&parked.body).is_ok_and(|its| its.api_version() == version)
+        };
+        match self.get_as(account, &event.id, None).await?.filter(is_same) {
+            None if version.is_some() => self.get_as(account, &event.id, version.as_deref()).await,
+            found => Ok(found),
+        }
+    }
+
+    /// In any account and version.
     pub async fn find(&self, id: &str) -> Result<Vec<ParkedEvent>, BusError> {
-        self.0.find(&format!("*.{}", token(id))).await?.into_iter().map(ParkedEvent::read).collect()
+        let pattern = format!("*.{}", token(id));
+        let mut records = self.0.find(&pattern).await?;
+        records.extend(self.0.find(&format!("{pattern}.*")).await?);
+        records.into_iter().map(ParkedEvent::read).collect()
     }
 
-    /// `seq` is where the event was last seen, which saves a read unless it has been written again since.
-    pub async fn remove(&self, account: &str, id: &str, mut seq: Option<u64>) -> Result<(), BusError> {
+    /// Removes the record at `seq`, or if there is none there, the event in every version.
+    pub async fn remove(&self, account: &str, id: &str, seq: Option<u64>) -> Result<(), BusError> {
+        if let Some(seq) = seq
+            && self.0.delete(seq).await?
+        {
+            return Ok(());
+        }
+        while let Some(parked) = self.get(account, id).await? {
+            self.0.delete(parked.seq).await?;
+        }
+        Ok(())
+    }
+
+    /// Removes what [`Self::get_same`] finds. `seq` is where that was last seen, which saves a read unless it has been
+    /// written again since.
+    pub async fn remove_same(
+        &self,
+        account: &str,
+        event: &Event<'_>,
+        tell_apart: bool,
+        mut seq: Option<u64>,
+    ) -> Result<(), BusError> {
         loop {
             if let Some(seq) = seq
                 && self.0.delete(seq).await?
             {
                 return Ok(());
             }
-            seq = self.0.get(&event_key(account, id)).await?.map(|record| record.seq);
+            seq = self.get_same(account, event, tell_apart).await?.map(|parked| parked.seq);
             if seq.is_none() {
                 return Ok(());
             }

@@ -31,8 +31,8 @@ pub(super) struct Driver<'a> {
 
 /// What the core needs to know of a parked event.
 pub fn parking(parked: &ParkedEvent) -> Parking {
-    let ParkedEvent { seq, received, stored, reason, recorded, .. } = *parked;
-    Parking { seq, received, stored, reason, owner: parked.owner.clone(), recorded }
+    let ParkedEvent { seq, received, stored, reason, recorded, by_version, .. } = *parked;
+    Parking { seq, received, stored, reason, owner: parked.owner.clone(), recorded, by_version }
 }
 
 /// Keeps the first failure, for the caller.
@@ -109,6 +109,7 @@ impl Driver<'_> {
 
     async fn execute_other(&self, request: Request) -> Result<Reply, BusError> {
         let (bus, account, event) = (self.bus, self.signed.account, &self.signed.event);
+        let by_version = self.table.has_versions();
         Ok(match request {
             Request::ReadObject { id, cached } => {
                 let (node, cached) = self.objects.read(&Scope::of(self.signed), &id, cached).await?;
@@ -119,10 +120,14 @@ impl Driver<'_> {
                 Reply::Object { id, node, cached }
             }
             Request::ReadUptime => Reply::Uptime(read_uptime(bus).await?.map(|(_, uptime)| uptime)),
-            Request::ReadEntry => Reply::Entry(entries::stored(bus, account, &event.id).await?),
-            Request::ReadParked => Reply::Parked(bus.parked.get(account, &event.id).await?.as_ref().map(parking)),
+            Request::ReadEntry => Reply::Entry(entries::record(bus, account, &event.id).await?),
+            Request::ReadParked => {
+                Reply::Parked(bus.parked.get_same(account, event, by_version).await?.as_ref().map(parking))
+            }
             Request::Park(parking) => self.park(parking).await?.map_or(Reply::Conflict, Reply::ParkWritten),
-            Request::Unpark(seq) => bus.parked.remove(account, &event.id, seq).await.map(|()| Reply::Done)?,
+            Request::Unpark(seq) => {
+                bus.parked.remove_same(account, event, by_version, seq).await.map(|()| Reply::Done)?
+            }
             Request::AddJob(job) => bus.jobs.add(&job).await.map(|()| Reply::Done)?,
             Request::Ask(query) => Reply::Answer(Box::pin(self.stripe.look_up(bus, self.signed, &query)).await),
             Request::WriteEntry { version, entry } => self.write_entry(version, &entry).await?,
@@ -166,7 +171,7 @@ impl Driver<'_> {
     }
 
     async fn park(&self, parking: Parking) -> Result<Option<u64>, BusError> {
-        let Parking { seq, received, stored, reason, owner, recorded } = parking;
+        let Parking { seq, received, stored, reason, owner, recorded, by_version } = parking;
         let Signed { account, body, event, .. } = self.signed;
         let tags = self.table.tags_of(event).into_iter().map(|(key, value)| (key, clip(&value, 200).into_owned()));
         let (account, learnt, body) = ((*account).to_owned(), self.table.follows(), (*body).clone());
@@ -182,8 +187,9 @@ impl Driver<'_> {
             owner,
             learnt,
             recorded,
+            by_version,
             body,
         };
-        self.bus.parked.put(&event.id, &parked).await.inspect_err(|_| _ = metrics::get().park_failures.inc())
+        self.bus.parked.put(event, &parked).await.inspect_err(|_| _ = metrics::get().park_failures.inc())
     }
 }

@@ -4,11 +4,16 @@ use crate::bus::versioned::Versioned;
 use crate::bus::{Bus, BusError};
 use crate::clock::Time;
 use crate::ownership::format1::Verdict;
-use crate::ownership::{Entry, EntryState, Sighting};
+use crate::ownership::{Entry, EntryState, Sighting, Versions};
 use crate::stripe::event::Event;
 
-/// The entry as it is stored, with its version.
+/// The event's entry, with the subjects of all its API versions, and the record's revision.
 pub async fn stored(bus: &Bus, account: &str, id: &str) -> Result<Option<(u64, Entry)>, BusError> {
+    Ok(record(bus, account, id).await?.map(|(revision, record)| (revision, Versions::merge(record))))
+}
+
+/// As it is stored, for those who write it back.
+pub(super) async fn record(bus: &Bus, account: &str, id: &str) -> Result<Option<(u64, Entry)>, BusError> {
     let found = bus.ledger.get::<Entry>(account, id).await?;
     Ok(found.map(|Versioned { version, stored, value }| (version, value.stamped(stored))))
 }
@@ -29,7 +34,7 @@ pub async fn import(bus: &Bus, account: &str, event: &Event<'_>, sighting: &Sigh
         {
             return Ok(());
         }
-        known = stored(bus, account, &event.id).await?;
+        known = record(bus, account, &event.id).await?;
     }
 }
 
@@ -42,8 +47,11 @@ pub async fn change(
     change: impl Fn(Entry) -> Option<Entry>,
 ) -> Result<bool, BusError> {
     loop {
-        let (version, old) = stored(bus, account, &event.id).await?.unwrap_or_else(|| (0, Entry::new(event, received)));
-        let Some(entry) = change(old.clone()) else { return Ok(false) };
+        let (version, old) = record(bus, account, &event.id).await?.unwrap_or_else(|| (0, Entry::new(event, received)));
+        let (own, mut versions) = Versions::split(old.clone(), event, false);
+        let Some(own) = change(own.unwrap_or_else(|| Entry::new(event, received))) else { return Ok(false) };
+        versions.share_erasure(&own);
+        let entry = versions.join(&own);
         if (version > 0 && entry == old) || bus.ledger.swap(account, &event.id, version, &entry).await?.is_some() {
             return Ok(true);
         }

@@ -8,6 +8,7 @@ mod lookups;
 mod objects;
 pub mod preview;
 mod release;
+mod versions;
 mod waiting;
 
 use std::sync::Arc;
@@ -135,6 +136,11 @@ impl Dispatcher {
         }
         if let Ok(Outcome { parked_at: Some(seq), .. }) = &result {
             self.bus.streams.acked.add(self.bus.parked.stream_name(), *seq);
+        }
+        if let Ok(outcome) = &result
+            && (outcome.wakes_versions || outcome.other_version.is_some())
+        {
+            Box::pin(self.see_to_versions(signed, outcome, &table, deadline)).await?;
         }
         if !attempt.woken().is_empty() {
             // Boxed, so that every request does not carry the state of this rare step.

@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::driver::parking;
 use super::waiting::Waiting;
-use super::{DEADLINE, Dispatcher, count, objects};
+use super::{DEADLINE, Dispatcher, count, entries, objects};
 use crate::bus::BusError;
 use crate::ownership::{Attempt, Graph, Input, Job, Origin, Outcome, Scope, Wake};
 use crate::stripe::signature::{Signed, Verified};
@@ -67,15 +67,57 @@ impl Dispatcher {
         graph: Graph,
         deadline: Instant,
     ) -> Result<Outcome, BusError> {
-        let waiting = match self.waiting.take(account, id).filter(|_| origin == Origin::Wake) {
-            Some(waiting) => Some(waiting),
-            None => {
-                let parked = timeout_at(deadline, self.bus.parked.get(account, id)).await??;
-                parked.map(|parked| Waiting { parking: parking(&parked), body: parked.body, entry: None })
+        if let Some(waiting) = self.waiting.take(account, id).filter(|_| origin == Origin::Wake) {
+            let outcome = self.review_one(account, waiting, origin, graph, deadline).await?;
+            if !outcome.wakes_versions {
+                return Ok(outcome);
             }
-        };
-        let Some(Waiting { body, parking, entry }) = waiting else { return Ok(Outcome::default()) };
+            return Box::pin(self.review(account, id, origin, Graph::default(), deadline)).await;
+        }
+        let mut all = Outcome::default();
+        // A version that finds its owner decides for those that were looked at before it.
+        for _ in 0..2 {
+            all = Outcome::default();
+            for waiting in timeout_at(deadline, self.parked_versions(account, id)).await?? {
+                all = all.and(self.review_one(account, waiting, origin, graph.clone(), deadline).await?);
+            }
+            if !all.wakes_versions {
+                break;
+            }
+        }
+        Ok(all)
+    }
+
+    /// The event's record names the versions under which it may be parked.
+    async fn parked_versions(&self, account: &str, id: &str) -> Result<Vec<Waiting>, BusError> {
+        let mut found = Vec::from_iter(self.bus.parked.get_as(account, id, None).await?);
+        if (found.is_empty() || self.routes.load().has_versions())
+            && let Some((_, record)) = entries::record(&self.bus, account, id).await?
+        {
+            let is_alone_and_done =
+                record.versions.is_empty() && record.state.is_final() && !self.routes.load().has_versions();
+            let all = [&record].into_iter().chain(&record.versions).filter(|_| !is_alone_and_done);
+            for version in all.filter_map(|entry| entry.api_version.as_deref()).collect::<Vec<_>>() {
+                found.extend(self.bus.parked.get_as(account, id, Some(version)).await?);
+            }
+        }
+        Ok(found
+            .into_iter()
+            .map(|parked| Waiting { parking: parking(&parked), body: parked.body, entry: None })
+            .collect())
+    }
+
+    async fn review_one(
+        &self,
+        account: &str,
+        waiting: Waiting,
+        origin: Origin,
+        graph: Graph,
+        deadline: Instant,
+    ) -> Result<Outcome, BusError> {
+        let Waiting { body, parking, entry } = waiting;
         let Ok(signed) = &Verified::vouch(account, &body).parse() else { return Ok(Outcome::default()) };
+        let id = signed.event.id.as_ref();
         let table = self.routes.load_full();
         let input = Input::new(signed, origin, parking.received);
         let mut attempt =

@@ -20,7 +20,7 @@ pub fn due(parked: &ParkedEvent, event: &Event<'_>) -> Option<Time> {
     match parked.reason {
         _ if hint(parked).is_some() => Some(Time::default()),
         Reason::NoRoute | Reason::SharedObject => None,
-        Reason::UnknownType => Some(parked.received.plus(PATIENCE)),
+        Reason::UnknownType | Reason::WrongVersion => Some(parked.received.plus(PATIENCE)),
         Reason::ObjectMissing if event.kind.ends_with(".deleted") => None,
         Reason::MissingSite
         | Reason::AwaitingOwner
@@ -75,6 +75,13 @@ pub fn remedy(reason: Reason, attention: bool) -> &'static str {
         (Reason::WrongMode, _) => {
             "Give test events a route of their own, with `livemode: false`. Or let the route mix both modes with \
              `livemode: any`. Then replay the events. Otherwise discard them."
+        }
+        (Reason::WrongVersion, false) => {
+            "Nothing yet. Each leaves as soon as it comes in the version that its route asks for."
+        }
+        (Reason::WrongVersion, true) => {
+            "Check that the endpoint of the route's version is enabled, and have Stripe resend them to it. Or, if the handler \
+             accepts this version too, add it to the route's `api_version` and replay them."
         }
         (Reason::ObjectMissing, _) => {
             "If the key was of another account or mode, correct it and replay them. If the object was deleted, nobody can \

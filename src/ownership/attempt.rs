@@ -7,12 +7,13 @@ use super::entry::{Basis, Entry, EntryState};
 use super::graph::{Graph, Owner};
 use super::input::{Input, Origin, Policy};
 use super::inquiry::{Evidence, Inquiry};
-use super::learn::{Learner, Learning};
+use super::learn::{Learner, Learning, is_tag};
 use super::lookup::Lookup;
 use super::plan::Planner;
 use super::protocol::{Job, Outcome, Parking, Reply, Request, Setback, Step};
 use super::search::{Findings, Search};
 use super::uptime::Uptime;
+use super::versions::Versions;
 use super::wait::Wait;
 use crate::routing::{Decision, Reason, Table};
 use crate::stripe::accounts::DEFAULT;
@@ -67,8 +68,11 @@ struct Published {
 }
 
 pub struct Attempt<'a> {
-    /// Its `entry`, `parked` and `graph` are kept up to date with each reply.
+    /// Its `entry`, `parked` and `graph` are kept up to date with each reply. The entry is that of this API version.
     input: Input<'a>,
+    versions: Versions,
+    /// The ledger record's, for a compare-and-set.
+    revision: u64,
     table: &'a Table,
     policy: Policy,
     decision: Decision<'a>,
@@ -138,6 +142,8 @@ impl<'a> Attempt<'a> {
             keys: if decision.needs_owner { table.owner_keys(account, event) } else { Vec::new() },
             earlier_reason: input.parked.as_ref().map(|parked| parked.reason),
             may_be_parked: input.parked.is_some(),
+            revision: input.entry.as_ref().map_or(0, |(revision, _)| *revision),
+            versions: Versions::default(),
             input,
             table,
             policy,
@@ -214,7 +220,9 @@ impl<'a> Attempt<'a> {
 
     /// The parked record and the entry of an event that waits and is on no subject: an [`Input`] for waking it.
     pub fn waiting(&self) -> Option<(&Parking, &(u64, Entry))> {
-        let entry = self.input.entry.as_ref().filter(|(_, entry)| entry.copies.is_empty());
+        let entry = self.input.entry.as_ref().filter(|(_, entry)| {
+            entry.copies.is_empty() && !self.table.has_versions() && self.versions.iter().next().is_none()
+        });
         self.input.parked.as_ref().zip(entry).filter(|_| !self.registered.is_empty())
     }
 
@@ -225,9 +233,14 @@ impl<'a> Attempt<'a> {
             Reply::Mode { subject, is_live } => drop(self.live.insert(subject, is_live)),
             Reply::Entry(entry) => {
                 self.may_be_parked |= entry.is_some();
-                self.input.entry = entry;
+                self.revision = entry.as_ref().map_or(0, |(revision, _)| *revision);
+                let split = |(_, record)| Versions::split(record, &self.input.signed.event, self.table.has_versions());
+                let (own, versions) = entry.map(split).unwrap_or_default();
+                self.input.entry = own.map(|own| (self.revision, own));
+                self.versions = versions;
             }
             Reply::EntryWritten(version) => {
+                self.revision = version;
                 (self.input.entry, self.must_claim) = (self.plan.clone().map(|entry| (version, entry)), false);
             }
             Reply::Parked(parked) => {
@@ -302,6 +315,10 @@ impl<'a> Attempt<'a> {
         if origin == Origin::Sweep || (!inherits && buyer.is_none()) {
             return go(State::Decide);
         }
+        if let Some(owned) = self.deciding_version().filter(|_| inherits) {
+            self.found = owned.findings(&self.keys);
+            return go(State::Decide);
+        }
         let buyer_keys: Vec<&str> = buyer.iter().flat_map(|_| &self.table.customer_keys).map(String::as_str).collect();
         let search = Search {
             links: &self.links,
@@ -330,6 +347,13 @@ impl<'a> Attempt<'a> {
             }
             None => go(State::Decide),
         }
+    }
+
+    /// The version whose owner this one takes. Two that both have a tag of their own may each go on to find a second key.
+    fn deciding_version(&self) -> Option<&Entry> {
+        let has_own_tag = || self.decision.routes.iter().any(|route| !route.is_unconditional());
+        let owned = self.versions.owned().filter(|_| self.input.origin != Origin::Reroute);
+        owned.filter(|owned| owned.state.is_final() || !has_own_tag())
     }
 
     /// None unless this process or the running routers ask Stripe.
@@ -361,7 +385,8 @@ impl<'a> Attempt<'a> {
             origin: self.input.origin,
             parked: self.input.parked.as_ref(),
             found: &self.found,
-            wait_is_over: self.timing().is_over(),
+            versions: &self.versions,
+            wait_is_over: self.timing().is_over() || self.deciding_version().is_some(),
             may_guess: self.policy.may_guess,
             was_unknowable: self.earlier_reason.is_some_and(Reason::is_unknowable),
             live: &self.live,
@@ -376,7 +401,11 @@ impl<'a> Attempt<'a> {
         }
         let stored = entry.as_ref().map(|(_, entry)| entry.clone());
         let known = sightings.iter().fold(stored, |known, seen| Some(Entry::import(known, &signed.event, seen)));
-        let mut known = known.unwrap_or_else(|| Entry::new(&signed.event, *received));
+        let mut known =
+            known.unwrap_or_else(|| Entry { listed: origin.is_listed(), ..Entry::new(&signed.event, *received) });
+        if self.table.has_versions() && !known.state.is_final() {
+            known.tags = self.table.tags_of(&signed.event).into_iter().filter(|(_, value)| is_tag(value)).collect();
+        }
         known.received = parked.as_ref().map_or(known.received, |parked| parked.received.min(known.received));
         let planner = self.planner();
         let unread = planner.unread_modes(&known);
@@ -457,9 +486,8 @@ impl<'a> Attempt<'a> {
 
     fn write_entry(&self, force: bool) -> Option<Request> {
         let (plan, stored) = (self.plan.as_ref().filter(|_| self.is_recorded())?, self.input.entry.as_ref());
-        let version = stored.map_or(0, |(version, _)| *version);
         (force || stored.is_none_or(|(_, entry)| entry != plan))
-            .then(|| Request::WriteEntry { version, entry: plan.clone() })
+            .then(|| Request::WriteEntry { version: self.revision, entry: self.versions.join(plan) })
     }
 
     fn claim(&mut self) -> Next {
@@ -529,14 +557,29 @@ impl<'a> Attempt<'a> {
         (self.input.signed.account.to_owned(), self.input.signed.event.id.to_string())
     }
 
+    fn other_version(&self, plan: &Entry) -> Option<String> {
+        let is_repeat = self.input.origin == Origin::Webhook && !self.is_first_pass;
+        let own = is_repeat.then(|| Entry::version_of(&self.input.signed.event))??;
+        let sent = self.versions.iter().chain([plan]).filter(|entry| !entry.listed);
+        sent.filter_map(|entry| entry.api_version.clone()).find(|version| *version != own)
+    }
+
     fn outcome(&self) -> Outcome {
         let Some(plan) = &self.plan else { return Outcome::default() };
         let is_open = plan.state == EntryState::Open;
+        let holder = self
+            .versions
+            .iter()
+            .find(|other| !is_open && plan.copies.is_empty() && !other.copies.is_empty())
+            .unwrap_or(plan);
         let sent = self.published.iter().filter(|published| published.is_new);
         let (setback, is_timed) = (self.asking.setback, is_open && self.planner().is_timed(plan));
         let lacks_answer = (is_timed || (is_open && setback.is_some())) && self.planner().question().is_some();
         Outcome {
-            subjects: plan.due().map(|copy| copy.subject.clone()).collect(),
+            subjects: holder.due().map(|copy| copy.subject.clone()).collect(),
+            wakes_versions: (plan.has_owner() || !is_open)
+                && self.versions.iter().any(|other| other.state == EntryState::Open),
+            other_version: self.other_version(plan),
             sent: sent.map(|published| published.subject.clone()).collect(),
             owned: plan.has_owner(),
             reason: plan.reason.filter(|_| is_open),

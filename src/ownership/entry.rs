@@ -18,6 +18,18 @@ pub struct Entry {
     pub kind: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub object: Option<String>,
+    /// That of the body which it was first seen with.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub api_version: Option<String>,
+    /// That body came from Stripe's list of events, whose version is no endpoint's.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub listed: bool,
+    /// Its own tags, where routes tell API versions apart.
+    #[serde(default, skip_serializing_if = "Tags::is_empty")]
+    pub tags: Tags,
+    /// The same event in other API versions.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub versions: Vec<Entry>,
     pub state: EntryState,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub copies: Vec<EventCopy>,
@@ -160,6 +172,10 @@ impl Entry {
             received,
             kind: clip(&event.kind, MAX_TEXT_BYTES).into_owned(),
             object: event.object_id().map(|id| clip(&id, MAX_TEXT_BYTES).into_owned()),
+            api_version: Self::version_of(event),
+            listed: false,
+            tags: Tags::new(),
+            versions: Vec::new(),
             state: EntryState::Open,
             copies: Vec::new(),
             reason: None,
@@ -171,9 +187,14 @@ impl Entry {
         }
     }
 
+    pub(super) fn version_of(event: &Event<'_>) -> Option<String> {
+        event.api_version().map(|version| clip(&version, MAX_TEXT_BYTES).into_owned())
+    }
+
     /// Completes an entry that was just read with NATS's stamp on it.
     pub fn stamped(mut self, stored: Time) -> Self {
         self.copies.iter_mut().for_each(|copy| copy.claimed = copy.claimed.or(Some(stored)));
+        self.versions = self.versions.into_iter().map(|other| other.stamped(stored)).collect();
         self
     }
 

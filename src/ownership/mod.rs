@@ -22,6 +22,7 @@ mod search;
 mod simulation;
 mod sources;
 mod uptime;
+mod versions;
 mod wait;
 mod wake;
 
@@ -32,4 +33,5 @@ pub use input::{Input, Origin, Policy};
 pub use node::{Changed, Node, NodeUpdate};
 pub use protocol::{Job, Outcome, Parking, Publication, Reply, Request, Scope, Setback, Step};
 pub use uptime::{Heartbeat, SESSION_LIFETIME, Uptime};
+pub use versions::Versions;
 pub use wake::Wake;

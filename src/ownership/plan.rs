@@ -8,6 +8,7 @@ use super::input::Origin;
 use super::inquiry::Evidence;
 use super::protocol::{Parking, Publication};
 use super::search::Findings;
+use super::versions::Versions;
 use crate::routing::{Decision, Reason, Route, Table, Tags};
 use crate::stripe::query::Query;
 use crate::stripe::signature::Signed;
@@ -19,6 +20,7 @@ pub(super) struct Planner<'a> {
     pub origin: Origin,
     pub parked: Option<&'a Parking>,
     pub found: &'a Findings,
+    pub versions: &'a Versions,
     pub wait_is_over: bool,
     pub may_guess: bool,
     /// Until this attempt it was parked as one that Stripe cannot help with, and so has no timer.
@@ -48,9 +50,11 @@ impl Planner<'_> {
         }
         let inherited = self.may_inherit() && self.claim_inherited(&mut entry);
         let Decision { needs_owner, is_stray, .. } = *self.decision;
+        self.versions.share_claims(&mut entry);
         let is_final = match entry.has_owner() {
             // An event that has reached the routes of its own tag waits a while for the keys of other routes.
             true => inherited || !needs_owner || self.wait_is_over || !self.waits_for_second_key(&entry),
+            false if self.is_spare(&entry) => true,
             false if needs_owner || is_stray || self.is_owner_live() => false,
             false => entry.due().count() > listed || (listed > 0 && entry.state == EntryState::Imported),
         };
@@ -63,6 +67,21 @@ impl Planner<'_> {
             (entry.state, entry.reason) = (EntryState::Open, Some(self.reason(&entry)));
         }
         Some(entry)
+    }
+
+    /// The version that has decided who owns the event.
+    pub fn owned_version(&self) -> Option<&Entry> {
+        self.versions.owned().filter(|_| self.origin != Origin::Reroute)
+    }
+
+    /// Whether routes have the event in another version, and none wants this one.
+    fn is_spare(&self, entry: &Entry) -> bool {
+        let is_routed = || self.versions.iter().any(|other| other.state == EntryState::Routed);
+        match self.owned_version() {
+            _ if !self.applies_new_routes() => false,
+            Some(_) => !matches!(self.reason(entry), Reason::WrongMode | Reason::ConnectedAccount),
+            None => is_routed() && self.reason(entry) == Reason::WrongVersion,
+        }
     }
 
     /// The subjects that could get this test event, and whose mode must be read first.
@@ -97,7 +116,11 @@ impl Planner<'_> {
         match self.origin {
             Origin::Webhook | Origin::Replay | Origin::Reroute => true,
             Origin::Backfill | Origin::Reconcile => self.parked.is_none() || self.is_unclaimed,
-            Origin::Wake | Origin::Timer | Origin::Sweep | Origin::Learn => false,
+            // Once one version is released, so are the others.
+            Origin::Wake | Origin::Timer => {
+                self.versions.iter().any(|other| other.has_owner() || other.state == EntryState::Routed)
+            }
+            Origin::Sweep | Origin::Learn => false,
         }
     }
 
@@ -178,7 +201,9 @@ impl Planner<'_> {
         };
         let (seq, stored) = self.parked.map_or((0, None), |parked| (parked.seq, parked.stored));
         let received = self.parked.map_or(entry.received, |parked| parked.received);
-        Parking { seq, received, stored, reason: self.reason(entry), owner, recorded }
+        let by_version =
+            self.parked.map_or(self.table.has_versions() && entry.api_version.is_some(), |parked| parked.by_version);
+        Parking { seq, received, stored, reason: self.reason(entry), owner, recorded, by_version }
     }
 
     /// How one of the entry's copies is to be stored.
@@ -255,8 +280,11 @@ impl Planner<'_> {
 
     fn claim_direct(&self, entry: &mut Entry) {
         let basis = |route: &Route| if route.is_unconditional() { Basis::Unconditional } else { Basis::Tag };
-        let routes = &self.decision.routes;
-        let free = [false, true].map(|owners| is_free(entry, owners, routes));
+        let mut routes = self.decision.routes.clone();
+        if let Some(owned) = self.owned_version() {
+            routes.retain(|route| route.is_unconditional() || owned.allows(route, &self.signed.event));
+        }
+        let free = [false, true].map(|owners| is_free(entry, owners, &routes));
         for route in routes.iter().filter(|route| free[usize::from(!route.is_unconditional())] && !self.is_live(route))
         {
             entry.claim(EventCopy::new(route, basis(route)));
@@ -306,6 +334,7 @@ impl Planner<'_> {
     fn hand_over(&self) -> Vec<&Route> {
         let Findings { owner, evidence, .. } = self.found;
         let is_unproven = (*evidence == Evidence::LookupsOff && !self.may_guess) || self.unknowable().is_some();
+        let is_unproven = self.owned_version().map_or(is_unproven, |owned| !owned.is_nobodys());
         let is_barred = (owner.is_unknown() && is_unproven) || self.is_owner_distrusted();
         if is_barred { Vec::new() } else { self.decision.hand_over(&owner.tags()) }
     }
@@ -315,6 +344,7 @@ impl Planner<'_> {
         let mut today = Entry::new(&self.signed.event, entry.received);
         self.claim_direct(&mut today);
         self.claim_inherited(&mut today);
+        self.versions.share_claims(&mut today);
         let needs_owner = entry.has_owner() || entry.state == EntryState::Open;
         if today.copies.is_empty() || (needs_owner && !today.has_owner()) {
             return None;

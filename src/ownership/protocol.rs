@@ -108,6 +108,8 @@ pub struct Parking {
     pub owner: Tags,
     /// It was parked ahead of a claim, rather than by a router that keeps no entry for it.
     pub recorded: bool,
+    /// It is parked under its API version, so that other versions can be parked beside it.
+    pub by_version: bool,
 }
 
 impl Parking {
@@ -196,6 +198,10 @@ pub struct Outcome {
     pub removed: bool,
     /// Stripe has still to be asked about it, and why this attempt got no answer if it tried.
     pub lookup: Option<Setback>,
+    /// Another version of it is parked, and is to be looked at again.
+    pub wakes_versions: bool,
+    /// A webhook has brought it before, in this other API version.
+    pub other_version: Option<String>,
     /// For a timer that came early: when to try again.
     pub retry_in: Option<Duration>,
 }
@@ -204,6 +210,13 @@ impl Outcome {
     /// A job is about to release the event. Its timer comes once more, in case that job does not.
     pub(super) fn deferred() -> Self {
         Self { retry_in: Some(Duration::ZERO), ..Self::default() }
+    }
+
+    /// For two versions of one event: the outcome whose timer is due first.
+    pub fn and(self, other: Self) -> Self {
+        let wakes_versions = self.wakes_versions || other.wakes_versions;
+        let is_sooner = self.retry_in.is_some_and(|own| other.retry_in.is_none_or(|others| own < others));
+        Self { wakes_versions, ..if is_sooner { self } else { other } }
     }
 
     /// The reason to count and log. An event that some subject holds, and that is only waiting, has none.

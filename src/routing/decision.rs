@@ -59,10 +59,13 @@ impl Table {
         let is_stranger = is_seller && !self.takes_seller(account, event);
         let lacks_connect = is_seller && self.lacks_connect(account, event, tag);
         let unlisted = !tag_is_listed && !is_stranger && groups().any(|group| has_any(&group.tag_keys));
+        let lacks_version = !by_tag && self.has_versions() && self.lacks_version(account, event, tag);
+        let is_unasked = !by_tag && !needs_owner && !unlisted && self.is_unasked(account, event);
         let reason = match () {
             () if lacks_connect || (is_stranger && groups().any(|group| !group.keys.is_empty())) => {
                 Reason::ConnectedAccount
             }
+            () if lacks_version || is_unasked => Reason::WrongVersion,
             () if event.thin && !needs_owner => Reason::ThinEvent,
             () if unlisted => Reason::UnknownSite,
             () if is_unknown => Reason::UnknownType,
@@ -72,8 +75,9 @@ impl Table {
             () if groups().any(|group| has_any(&group.keys)) => Reason::UnknownSite,
             () => Reason::MissingSite,
         };
+        let is_stray = unlisted || lacks_connect || lacks_version || (is_unasked && is_purchase(event));
         let (routes, fallback) = (in_file_order(routes), in_file_order(fallback));
-        Decision { routes, needs_owner, fallback, by_customer, is_unknown, is_stray: unlisted || lacks_connect, reason }
+        Decision { routes, needs_owner, fallback, by_customer, is_unknown, is_stray, reason }
     }
 
     /// Whether some route that goes by tags takes this connected account's events.
@@ -88,6 +92,17 @@ impl Table {
             .any(|route| route.connect.is_none() && matches!(route.miss(account, event), Some(Miss::Connect)))
     }
 
+    /// Whether a route would take the event for these tags, were it in another API version.
+    fn lacks_version<'t>(&self, account: &str, event: &Event<'_>, tag: impl Tag<'t>) -> bool {
+        is_only_version_amiss(self.listing(account, event, tag), account, event)
+    }
+
+    /// Whether routes ask for such an event in certain API versions, and none in this one.
+    fn is_unasked(&self, account: &str, event: &Event<'_>) -> bool {
+        let routes = self.versioned.iter().flat_map(|index| index.candidates(account, event, |_| None));
+        !event.thin && is_only_version_amiss(routes.map(|position| &self.routes[position]), account, event)
+    }
+
     /// The account's routes that list these tags, whatever their other conditions.
     fn listing<'t>(&self, account: &str, event: &Event<'_>, tag: impl Tag<'t>) -> impl Iterator<Item = &Route> {
         let routes = self.direct.candidates(account, event, tag).map(|position| &self.routes[position]);
@@ -100,6 +115,7 @@ impl Table {
         match () {
             () if !decision.needs_owner || owner.is_empty() || !decision.hand_over(owner).is_empty() => decision.reason,
             () if self.lacks_connect(account, event, inherited) => Reason::ConnectedAccount,
+            () if self.lacks_version(account, event, inherited) => Reason::WrongVersion,
             () if !decision.is_stray && self.listing(account, event, inherited).next().is_some() => Reason::NoRoute,
             () => Reason::UnknownSite,
         }
@@ -158,6 +174,13 @@ impl<'t> Decision<'t> {
             .filter(|route| (owner.is_empty() && !self.is_unknown) || route.tags_match(inherited))
             .collect()
     }
+}
+
+/// Whether no route takes the event, and one would in another API version.
+fn is_only_version_amiss<'r>(mut routes: impl Iterator<Item = &'r Route>, account: &str, event: &Event<'_>) -> bool {
+    let found =
+        routes.try_fold(false, |found, route| Some(matches!(route.miss(account, event)?, Miss::Version) || found));
+    found == Some(true)
 }
 
 fn in_file_order(mut routes: Vec<&Route>) -> Vec<&Route> {

@@ -142,6 +142,7 @@ fn why_not(
 }
 
 fn other_condition(route: &Route, miss: Miss, account: &str, event: &Event<'_>) -> (String, Option<String>) {
+    let version = event.api_version();
     let (name, value, values) = match miss {
         Miss::Livemode => {
             let mode = |live| if live { "live" } else { "test" };
@@ -158,6 +159,7 @@ fn other_condition(route: &Route, miss: Miss, account: &str, event: &Event<'_>) 
             return ("a thin event has no metadata".into(), Some(hint.into()));
         }
         Miss::Context => ("context", event.context.as_deref().unwrap_or("none"), route.context.as_ref()),
+        Miss::Version => ("API version", version.as_deref().unwrap_or("none"), route.api_version.as_ref()),
         Miss::Account => ("account", account, Some(&route.accounts)),
         Miss::Type => ("type", event.kind.as_ref(), route.types.as_ref()),
         Miss::Connect => ("Connect account", event.seller().unwrap_or(SELF), route.connect.as_ref()),

@@ -9,13 +9,14 @@ use crate::config::fault::{Faults, unknown_key};
 use crate::config::yaml::{self, Entry, Node, Value};
 use crate::stripe::accounts::{self, DEFAULT};
 
-const KEYS: [&str; 11] = [
+const KEYS: [&str; 12] = [
     "sites",
     "metadata",
     "types",
     "livemode",
     "connect",
     "context",
+    "api_version",
     "accounts",
     "untagged",
     "follow",
@@ -94,6 +95,7 @@ fn long_form(route: &mut Route, conditions: &[Entry], faults: &mut Faults) {
             ("types", _) => route.types = Some(list(names(&entry.node, faults))),
             ("connect", _) => route.connect = Some(list(names(&entry.node, faults))),
             ("context", _) => route.context = Some(list(names(&entry.node, faults))),
+            ("api_version", _) => route.api_version = Some(list(versions(&entry.node, faults))),
             ("thin", _) => route.thin = entry.flag(faults).unwrap_or_default(),
             ("accounts", _) => route.accounts = list(account_names(&entry.node, faults)),
             ("livemode", _) => route.mode = mode(entry, faults),
@@ -210,6 +212,15 @@ fn names(node: &Node, faults: &mut Faults) -> Vec<(String, u64)> {
     let items = items(node, faults);
     for (name, line) in items.iter().filter(|(name, _)| name.contains(char::is_whitespace)) {
         faults.add(*line, format!("`{name}` holds a space: write a list as [a, b]"));
+    }
+    items
+}
+
+fn versions(node: &Node, faults: &mut Faults) -> Vec<(String, u64)> {
+    let items = names(node, faults);
+    for (name, line) in items.iter().filter(|(name, _)| !name.starts_with(|c: char| c.is_ascii_digit() || c == '*')) {
+        faults
+            .add(*line, format!("`{name}` is no API version: write it whole, as 2025-03-31.basil, or as \"*.basil\""));
     }
     items
 }

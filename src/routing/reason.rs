@@ -16,6 +16,7 @@ pub enum Reason {
     NoOwner,
     ConnectedAccount,
     WrongMode,
+    WrongVersion,
     ObjectMissing,
     ObjectForbidden,
     CannotAsk,
@@ -23,7 +24,7 @@ pub enum Reason {
 }
 
 impl Reason {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 15] = [
         Self::MissingSite,
         Self::UnknownSite,
         Self::NoRoute,
@@ -34,6 +35,7 @@ impl Reason {
         Self::NoOwner,
         Self::ConnectedAccount,
         Self::WrongMode,
+        Self::WrongVersion,
         Self::ObjectMissing,
         Self::ObjectForbidden,
         Self::CannotAsk,
@@ -52,6 +54,7 @@ impl Reason {
             Self::NoOwner => "no_owner",
             Self::ConnectedAccount => "connected_account",
             Self::WrongMode => "wrong_mode",
+            Self::WrongVersion => "wrong_version",
             Self::ObjectMissing => "object_missing",
             Self::ObjectForbidden => "object_forbidden",
             Self::CannotAsk => "cannot_ask",
@@ -90,6 +93,7 @@ impl Reason {
                 "it or its tag is a connected account's, and its route does not list that account in `connect`"
             }
             Self::WrongMode => "it is a test event, and its route's subject has had live ones",
+            Self::WrongVersion => "its route asks for another API version, and the event has not come in that one",
             Self::ObjectMissing => {
                 "Stripe cannot show its owner, as an object that it leads to is deleted or does not exist"
             }

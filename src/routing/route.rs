@@ -32,6 +32,7 @@ pub struct Route {
     /// Without it, a route that goes by tags takes no connected account's events, since a seller can write any tag.
     pub connect: Option<Values>,
     pub context: Option<Values>,
+    pub api_version: Option<Values>,
     pub accounts: Values,
     /// Takes events that have none of these keys.
     pub untagged: Option<Vec<String>>,
@@ -55,6 +56,7 @@ pub enum Miss {
     Connect,
     Context,
     Thin,
+    Version,
 }
 
 pub(super) fn names_account(accounts: &Values, account: &str) -> bool {
@@ -102,6 +104,12 @@ impl Route {
         self.connect.iter().flat_map(|ids| &ids.exact).map(String::as_str).filter(|id| *id != SELF)
     }
 
+    /// A thin event has no version, so `thin` decides.
+    pub(super) fn takes_version(&self, event: &Event<'_>) -> bool {
+        let is_listed = |versions: &Values| event.api_version().is_some_and(|version| versions.contains(&version));
+        self.api_version.as_ref().is_none_or(|versions| if event.thin { self.thin } else { is_listed(versions) })
+    }
+
     fn takes_mode(&self, livemode: Option<bool>) -> bool {
         match self.mode {
             Mode::Live => livemode == Some(true),
@@ -128,6 +136,8 @@ impl Route {
             Some(Miss::Connect)
         } else if event.thin && !self.thin && !self.is_unconditional() {
             Some(Miss::Thin)
+        } else if !self.takes_version(event) {
+            Some(Miss::Version)
         } else {
             None
         }
@@ -162,6 +172,7 @@ impl Route {
             ("livemode", mode.map(|mode| vec![mode])),
             ("connect", self.connect.as_ref().map(Values::sorted)),
             ("context", self.context.as_ref().map(Values::sorted)),
+            ("api_version", self.api_version.as_ref().map(Values::sorted)),
             ("accounts", (!only_default).then(|| self.accounts.sorted())),
             ("untagged", self.untagged.as_ref().map(|keys| keys.iter().map(String::as_str).collect())),
             ("follow", self.follow.then(|| vec!["true"])),

@@ -34,6 +34,8 @@ pub struct Table {
     pub(super) direct: Index,
     /// The routes that go by tags, and may take a connected account's events.
     pub(super) with_sellers: Index,
+    /// The routes that have `api_version`. None if there are none.
+    pub(super) versioned: Option<Index>,
     pub(super) with_customers: ByAbsentKeys,
     pub(super) following: ByAbsentKeys,
     pub(super) thin: ByAbsentKeys,
@@ -68,6 +70,8 @@ impl Table {
             .filter(|(_, route)| !route.is_unconditional() && (route.connect.is_some() || route.context.is_some()))
             .map(|(position, _)| position)
             .collect();
+        let versioned: Vec<usize> =
+            active().filter(|(_, route)| route.api_version.is_some()).map(|(position, _)| position).collect();
         let groups = key_groups(&routes);
         let with_customers = group(|route| route.customers.then(|| route.keys().map(Into::into).collect()));
         Self {
@@ -75,6 +79,7 @@ impl Table {
             customer_keys: distinct(with_customers.iter().flat_map(|(keys, _)| keys)),
             groups,
             with_sellers: Index::new(&routes, &with_sellers, false),
+            versioned: (!versioned.is_empty()).then(|| Index::new(&routes, &versioned, false)),
             with_customers,
             direct: Index::new(&routes, &direct, true),
             following: group(|route| route.follow.then(|| route.keys().map(Into::into).collect())),
@@ -88,6 +93,16 @@ impl Table {
     /// Whether some route takes or leaves events by their owner, so that the tags and links of every event are stored.
     pub fn follows(&self) -> bool {
         !self.following.is_empty() || !self.untagged.is_empty() || self.has_thin
+    }
+
+    /// Whether some route tells API versions apart, so that each version of an event is routed by itself.
+    pub fn has_versions(&self) -> bool {
+        self.versioned.is_some()
+    }
+
+    /// Whether the subject gets whichever version of an event comes first.
+    pub fn mixes_versions(&self, subject: &str) -> bool {
+        self.route(subject).is_some_and(|route| route.api_version.is_none())
     }
 
     /// Whether the end of `FOLLOW_WAIT` can change what becomes of an event.

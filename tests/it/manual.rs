@@ -14,10 +14,14 @@ fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
 }
 
-/// The guide's first block of that language.
-fn block(guide: &str, language: &str) -> String {
+/// The guide's blocks of that language.
+fn blocks(guide: &str, language: &str) -> Vec<String> {
     let text = fs::read_to_string(root().join(format!("docs/guides/{guide}.md"))).unwrap();
-    text.split(&format!("```{language}\n")).nth(1).unwrap().split("```").next().unwrap().to_owned()
+    text.split(&format!("```{language}\n")).skip(1).map(|rest| rest.split("```").next().unwrap().to_owned()).collect()
+}
+
+fn block(guide: &str, language: &str) -> String {
+    blocks(guide, language).remove(0)
 }
 
 /// Each owner is a tag's value and its subject. `act` makes one owner's events.
@@ -105,6 +109,55 @@ async fn a_marketplace_gets_both_halves_of_its_purchases_and_no_seller_reaches_a
     let parked = ["events", "--parked", "--reason", "connected_account", "--json"];
     eventually("the others are parked", async || router.run(&parked).await.json_lines().len() == forged.len()).await;
     assert_eq!(nats.count("stripe.billing").await, 0);
+}
+
+#[tokio::test]
+async fn each_handler_gets_its_api_version_through_a_switch_and_back() {
+    let (nats, old, new) = tokio::join!(Nats::start(), Receiver::start(), Receiver::start());
+    let (routes, commands) = (blocks("api-version", "yaml"), blocks("api-version", "sh"));
+    let file = |subject: &str, to: &Receiver| {
+        format!("subject: {subject}\nurl: {}\nformat: stripe\nsigning_secret: whsec_shop", to.url("/"))
+    };
+    let router = Router::with(&nats).routes(&routes[0]).destination("shop", file("stripe.shop", &old)).serve().await;
+    let purchase = async || {
+        let mut business = Business::new(StripeApi::start().await.platform());
+        business.buy("shop.example.com");
+        let events = business.events();
+        for (n, event) in events.iter().enumerate() {
+            let both = [event.clone(), event.clone().with("api_version", "2026-12-16.endive")];
+            for version in [n % 2, (n + 1) % 2] {
+                assert_eq!(router.post(&both[version]).await.status, 200);
+            }
+        }
+        events.len()
+    };
+    let run = async |commands: &str| {
+        for line in commands.lines() {
+            router.run(&Vec::from_iter(line.split(' ').skip(1))).await.succeeded();
+        }
+    };
+    let each = purchase().await;
+    old.wait_for(each).await;
+
+    router.setup().write("routes.yml", routes.concat());
+    router.setup().write("config.d/shop-next.yml", file("stripe.shop.next", &new));
+    router.wait_for_log(&["routes reloaded"]).await;
+    purchase().await;
+    tokio::join!(old.wait_for(2 * each), new.wait_for(each));
+
+    run(&commands[0]).await;
+    purchase().await;
+    new.wait_for(2 * each).await;
+    assert_eq!(old.count(), 2 * each);
+
+    run(&commands[1]).await;
+    purchase().await;
+    old.wait_for(4 * each).await;
+    for (handler, release, purchases) in [(&old, "basil", 4), (&new, "endive", 2)] {
+        let has_its_version = |request: &Received| request.json()["api_version"].as_str().unwrap().ends_with(release);
+        assert!(handler.requests().iter().all(has_its_version) && handler.count() == purchases * each, "{release}");
+    }
+    assert_eq!(nats.count("stripe-router._internal.parked.>").await, 0);
 }
 
 /// As GitHub makes them from headings.

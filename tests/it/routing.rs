@@ -1,6 +1,7 @@
 //! Which routes take which events. The handler and `explain` must give the same answer.
 
 mod trust;
+mod versions;
 
 use serde_json::json;
 

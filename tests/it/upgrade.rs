@@ -71,11 +71,7 @@ async fn carry_on_from(format: u8) {
         assert_eq!((listed.len(), &listed), (count, &rows(old.setup(), flag).await), "{flag}");
     }
     let trace = async |event: &Event| setup.run(&["trace", event.id(), "--json"]).await.succeeded().json();
-    let story = trace(&routed).await;
-    assert!(
-        story["deliveries"][0]["state"] == "pending" && story["deliveries"][0]["attempts"].as_u64() > Some(0),
-        "{story}"
-    );
+    assert_eq!(trace(&routed).await["deliveries"][0]["state"], "pending");
 
     receiver.answer(|_| Answer::ok());
     receiver.forget();
@@ -88,6 +84,11 @@ async fn carry_on_from(format: u8) {
     for event in [&routed, &followed] {
         receiver.wait_for_event(event.id()).await;
     }
+    let delivery = eventually("its delivery is recorded", async || {
+        Some(trace(&routed).await["deliveries"][0].take()).filter(|delivery| delivery["state"] == "delivered")
+    })
+    .await;
+    assert!(delivery["attempts"].as_u64() > Some(1), "the release's failed attempts count: {delivery}");
 
     // Owners that it had learnt, and events that were waiting for theirs.
     for heir in [refund("re_1", json!({"charge": "ch_1"})), invoice("in_7", "sub_6")] {

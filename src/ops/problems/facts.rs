@@ -10,6 +10,7 @@ use super::problem::Problem;
 use crate::bus::activity::Activity;
 use crate::bus::last_seen::Activities;
 use crate::bus::lookups::LookupFailure;
+use crate::bus::mixed_versions::MixedVersions;
 use crate::bus::reconciled::Reconciled;
 use crate::bus::state::Status;
 use crate::clock::Time;
@@ -28,6 +29,7 @@ pub(super) struct Facts {
     /// None in a process that only delivers.
     pub asking: Option<Asking>,
     pub lookups: Vec<LookupFailure>,
+    pub versions: Vec<MixedVersions>,
     pub process: Process,
     /// Of the other processes.
     pub notes: Vec<Note>,

@@ -56,6 +56,7 @@ kinds! {
     ParkedEvents: "parked_events", Fault, Anyone, "events-are-parked";
     LookupsFailing: "lookups_failing", Fault, Routers, "look-ups-are-failing";
     ReconcilingFailing: "reconciling_failing", Fault, Routers, "reconciling-is-behind";
+    MixedApiVersions: "mixed_api_versions", Fault, Routers, "two-api-versions-arrive";
     AlertsFailing: "alerts_failing", Fault, Process, "alerts-are-failing";
     NatsNearlyFull: "nats_nearly_full", Warning, Routers, "nats-is-down-or-full";
     WebhooksRefused: "webhooks_refused", Warning, Anyone, "webhooks-are-refused";

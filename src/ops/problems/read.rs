@@ -105,7 +105,9 @@ impl Ops {
                 false => Ok(Vec::new()),
             }
         };
-        let (nats, destinations, dead, parked, activity, mut accounts, lookups, notes) = tokio::join!(
+        let versions =
+            async { if view.asking.is_some() { bus.mixed_versions(view.table).await } else { Ok(Vec::new()) } };
+        let (nats, destinations, dead, parked, activity, mut accounts, lookups, versions, notes) = tokio::join!(
             reads.get(self.nats_facts(view)),
             reads.get(self.destination_facts()),
             reads.get(dead),
@@ -113,6 +115,7 @@ impl Ops {
             reads.get(activity),
             reads.get(bus.last_seen.all()),
             reads.get(lookups),
+            reads.get(versions),
             reads.get(bus.state.notes::<Note>(&self.memory.id, NOTE_LIFETIME)),
         );
         accounts.retain(|id, _| !bus.accounts.is_removed(id));
@@ -125,6 +128,7 @@ impl Ops {
             activity,
             accounts,
             lookups,
+            versions,
             notes,
             unread: reads.failure.into_inner(),
             ..Facts::default()

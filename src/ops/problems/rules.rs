@@ -10,6 +10,7 @@ use super::problem::{Problem, quoted};
 use crate::bus::activity::{Activity, HOUR};
 use crate::bus::last_seen;
 use crate::bus::lookups::LookupFailure;
+use crate::bus::mixed_versions::MixedVersions;
 use crate::bus::state::Status;
 use crate::clock::{DAY, Time, rough};
 use crate::ingress::Refusal;
@@ -38,6 +39,7 @@ pub(super) fn find(facts: &Facts, now: Time) -> Vec<Problem> {
     all.extend(facts.accounts.iter().flat_map(|(id, activity)| of_account(id, activity, now)));
     all.extend(of_requests(&facts.activity, &all, now));
     all.extend(facts.lookups.iter().map(of_lookup));
+    all.extend(facts.versions.iter().map(of_versions));
     all.extend(facts.asking.iter().flat_map(|asking| of_reconciling(asking, now)));
     all.extend(of_process(&facts.process, now));
     let noted = facts.notes.iter().flat_map(|note| &note.problems);
@@ -261,6 +263,14 @@ fn of_lookup(failure: &LookupFailure) -> Problem {
     let remedy = "Mend the cause, and run `replay --parked` to ask again at once.";
     let problem = Problem::new(Kind::LookupsFailing, *time, "Look-ups are failing", &cause, remedy);
     problem.of_account(account).see("/event", &[("id", event), ("account", account)])
+}
+
+fn of_versions(mixed: &MixedVersions) -> Problem {
+    let MixedVersions { account, subject, versions: [one, other], since, .. } = mixed;
+    let cause = format!("Stripe sends {} and {}, and {subject} gets whichever comes first", quoted(one), quoted(other));
+    let remedy = "Give that route an `api_version`, or disable one of the two endpoints.";
+    let problem = Problem::new(Kind::MixedApiVersions, *since, "Events come in two API versions", &cause, remedy);
+    problem.about(subject).of_account(account)
 }
 
 fn of_reconciling(asking: &Asking, now: Time) -> Vec<Problem> {

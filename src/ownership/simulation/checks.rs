@@ -65,6 +65,15 @@ impl Checks<'_> {
         require!(owners.iter().all(is_right), "evt_{event} of {site:?} went to {owners:?}");
         let truth = &self.scenario.events[event];
         require!(owners.is_empty() || !truth.is_strangers, "evt_{event} of a seller went to {owners:?}");
+        let has_its_version = |subject: &&str| subject.ends_with(".next") == truth.is_next_version;
+        require!(owners.iter().all(has_its_version), "evt_{event} went to {owners:?} in the wrong version");
+        let all = self
+            .scenario
+            .versions_of(&format!("evt_{}", truth.number))
+            .flat_map(|version| self.owners(version))
+            .collect::<Vec<_>>();
+        let sites: BTreeSet<_> = all.iter().map(|subject| subject.split('.').next()).collect();
+        require!(sites.len() <= 1, "the versions of evt_{event} have the owners {all:?}");
         let is_decided = owners.iter().any(|subject| !subject.starts_with("legacy"));
         require!(!(truth.has_strangers_tag && is_decided), "a seller's tag gave evt_{event} to {owners:?}");
         let was_live =
@@ -154,7 +163,7 @@ impl Checks<'_> {
             let (parked, has_owner) = (self.store.parked.get(&event), !self.owners(event).is_empty());
             if truth.is_strangers {
                 let is_tagged = truth.keys.len() == self.keys_needed() && truth.site != Some("unlisted");
-                let is_audited = self.subjects(event).next().is_some() && (!is_tagged || options.sellers);
+                let is_audited = self.subjects(truth.number).next().is_some() && (!is_tagged || options.sellers);
                 let reason = parked.map(|parked| parked.reason);
                 require!(
                     reason.map_or(is_audited, |reason| reason == Reason::ConnectedAccount),
@@ -164,11 +173,17 @@ impl Checks<'_> {
             }
             require!(has_owner || parked.is_some(), "evt_{event} got 200 and is lost");
             require!(
-                !options.audit || self.subjects(event).any(|subject| subject == "audit"),
+                !options.audit || self.subjects(truth.number).any(|subject| subject == "audit"),
                 "audit lacks evt_{event}"
             );
-            if let Some((_, entry)) = self.store.entries.get(&event) {
-                let is_stored = |subject: &str| self.subjects(event).any(|stored| stored == subject);
+            let record = self.store.entries.get(&truth.number).map(|(_, record)| record);
+            let mut versions = record.into_iter().chain(record.into_iter().flat_map(|record| &record.versions));
+            if let Some(entry) =
+                versions.find(|entry| (entry.api_version.as_deref() == Some("2026")) == truth.is_next_version)
+            {
+                let is_stored = |subject: &str| {
+                    self.subjects(event).chain(self.subjects(truth.number)).any(|stored| stored == subject)
+                };
                 require!(entry.due().all(|copy| is_stored(&copy.subject)), "evt_{event} has a claim with no message");
                 require!(has_owner == (entry.state == EntryState::Routed), "evt_{event} is {:?}", entry.state);
             }

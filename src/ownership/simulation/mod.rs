@@ -35,8 +35,14 @@ fn no_order_of_steps_or_faults_misdelivers_loses_or_strands_an_event() {
     let expected =
         ["follow", "customer", "hand-over", "conflict", "crash", "late write", "lost reply", "outage", "page", "swept"];
     let expected = expected.iter().chain(&["lookup", "thin", "no_owner", "refused", "behind", "slow"]);
-    let expected =
-        expected.chain(&["connected_account", "wrong_mode", "no_route", "object_missing", "across accounts"]);
+    let expected = expected.chain(&[
+        "connected_account",
+        "wrong_mode",
+        "no_route",
+        "object_missing",
+        "across accounts",
+        "two versions",
+    ]);
     let missed: Vec<_> = expected.filter(|what| !totals.contains_key(**what)).collect();
     assert!(is_alone || missed.is_empty(), "no run had {missed:?}");
 }

@@ -39,6 +39,8 @@ pub struct Options {
     pub guess: bool,
     /// The routes take one seller's events.
     pub sellers: bool,
+    /// Each snapshot event comes in two API versions, and each owner has a subject for each.
+    pub versions: bool,
 }
 
 pub struct Router {
@@ -46,7 +48,11 @@ pub struct Router {
     pub clock_skew: i64,
 }
 
+#[derive(Clone)]
 pub struct Event {
+    /// The number in its id. Two versions of an event share it.
+    pub number: usize,
+    pub is_next_version: bool,
     pub body: Bytes,
     /// None if nothing in its purchase is tagged.
     pub site: Option<&'static str>,
@@ -96,18 +102,23 @@ struct Purchase<'a> {
 fn routes(options: Options, version: usize) -> String {
     let env = if options.two_keys { ", env: live" } else { "" };
     let connect = if options.sellers { format!(", connect: [self, {TRUSTED}]") } else { String::new() };
-    let route = |site| {
-        format!(
-            "{site}.{version}: {{metadata: {{site: {site}{env}}}, follow: {}, customers: {}, thin: {}{connect}}}\n",
-            options.follow, options.customers, options.thin
-        )
+    let Options { follow, customers, thin, .. } = options;
+    let api_versions: &[(&str, &str)] = match options.versions {
+        true => &[("", ", api_version: 2025"), (".next", ", api_version: 2026")],
+        false => &[("", "")],
     };
-    let legacy = format!("legacy.{version}: {{untagged: [site], thin: {}{connect}}}\n", options.thin);
-    let others = [
-        options.untagged.then_some(legacy),
-        options.audit.then(|| "audit: {types: ['*'], livemode: any}\n".to_owned()),
-    ];
-    SITES[..2].iter().map(route).chain(others.into_iter().flatten()).collect()
+    let mut routes = String::new();
+    for (next, condition) in api_versions {
+        let common = format!("thin: {thin}{connect}{condition}");
+        for site in &SITES[..2] {
+            let tags = format!("metadata: {{site: {site}{env}}}, follow: {follow}, customers: {customers}");
+            routes += &format!("{site}.{version}{next}: {{{tags}, {common}}}\n");
+        }
+        if options.untagged {
+            routes += &format!("legacy.{version}{next}: {{untagged: [site], {common}}}\n");
+        }
+    }
+    routes + if options.audit { "audit: {types: ['*'], livemode: any}\n" } else { "" }
 }
 
 impl Scenario {
@@ -116,6 +127,7 @@ impl Scenario {
             [3, 2, 3, 4, 8, 2, 3].map(|odds| rng.u8(..odds) == 0);
         let follow = !untagged || customers || two_keys || rng.u8(..3) > 0;
         let sellers = rng.bool();
+        let versions = !(no_ledger || (lookups && thin)) && rng.u8(..6) == 0;
         let guess = rng.u8(..4) > 0;
         let options = Options {
             audit,
@@ -128,6 +140,7 @@ impl Scenario {
             follow,
             guess,
             sellers,
+            versions,
         };
         let router = |_| {
             // Without a ledger nothing is promised of a site that moves.
@@ -166,7 +179,20 @@ impl Scenario {
             }
             purchase.customer();
         }
+        if versions {
+            let next = |event: &Event| {
+                let body = String::from_utf8_lossy(&event.body).replace("\"2025\"", "\"2026\"").into();
+                Event { body, is_next_version: true, ..event.clone() }
+            };
+            events.extend(events.iter().map(next).collect::<Vec<_>>());
+        }
         Self { options, routes: routes(options, 0), routers, events, stripe }
+    }
+
+    /// The places of the event with this id: one for each version.
+    pub fn versions_of(&self, id: &str) -> impl Iterator<Item = usize> {
+        let number: usize = id["evt_".len()..].parse().unwrap();
+        [number].into_iter().chain(self.options.versions.then_some(number + self.events.len() / 2))
     }
 
     pub fn signed(&self) -> Vec<Signed<'_>> {
@@ -213,6 +239,8 @@ impl Purchase<'_> {
         let mut body = json!({"id": id, "type": format!("{kind}.{action}"), "created": self.rng.u8(..3), "livemode": self.is_live});
         let session = links.iter().find(|(path, name)| path.ends_with("order_reference") && *name == "cs");
         let mut event = Event {
+            number: self.events.len(),
+            is_next_version: false,
             body: Bytes::new(),
             site: self.site,
             objects: [own.clone()].into_iter().chain(links.iter().map(|(_, name)| self.id(name))).collect(),
@@ -234,7 +262,7 @@ impl Purchase<'_> {
             (body["object"], body["related_object"]) = ("v2.core.event".into(), json!({"id": own, "type": kind}));
             (event.objects, event.keys) = (vec![own], Vec::new());
         } else {
-            body["data"]["object"] = object;
+            (body["data"]["object"], body["api_version"]) = (object, "2025".into());
         }
         if self.rng.u8(..8) > 0 {
             self.events.push(Event { body: body.to_string().into(), ..event });

@@ -9,7 +9,9 @@ use super::checks::{Checks, FOLLOW_WAIT, History};
 use super::scenario::{Options, Scenario};
 use super::store::Store;
 use crate::clock::Time;
-use crate::ownership::{Attempt, Graph, Input, Job, Origin, Outcome, Policy, Reply, Request, Setback, Step, Wake};
+use crate::ownership::{
+    Attempt, Graph, Input, Job, Origin, Outcome, Policy, Reply, Request, Setback, Step, Versions, Wake,
+};
 use crate::stripe::kind::{PLATFORM, bare};
 use crate::stripe::query::Query;
 use crate::stripe::signature::Signed;
@@ -38,6 +40,8 @@ struct Task<'a> {
     graph: Graph,
     has_failed: bool,
     outcome: Outcome,
+    /// By event. Two open versions would otherwise wake each other for ever.
+    may_wake_versions: Vec<bool>,
 }
 
 struct Running<'a> {
@@ -70,10 +74,6 @@ pub struct Run<'a> {
     is_stripe_behind: bool,
     seen: BTreeMap<String, u64>,
     is_verbose: bool,
-}
-
-fn number(event: &str) -> usize {
-    event["evt_".len()..].parse().unwrap()
 }
 
 impl<'a> Run<'a> {
@@ -136,6 +136,9 @@ impl<'a> Run<'a> {
         if self.store.messages.iter().any(|((event, _), (via, _))| is_across(event) && *via == Some("follow")) {
             self.note("across accounts");
         }
+        if self.store.messages.keys().any(|(_, subject)| subject.ends_with(".next")) {
+            self.note("two versions");
+        }
         let vias: Vec<&str> = self.store.messages.values().map(|(via, _)| via.unwrap_or("direct")).collect();
         vias.into_iter().chain((self.store.pages > 0).then_some("page")).for_each(|what| self.note(what));
         Ok(self.seen)
@@ -194,22 +197,35 @@ impl<'a> Run<'a> {
         };
         let router = self.rng.usize(..self.scenario.routers.len());
         let (graph, outcome) = Default::default();
-        self.tasks.push(Task { router, cause, running: None, queue, graph, has_failed: false, outcome });
+        self.tasks.push(Task {
+            router,
+            cause,
+            running: None,
+            queue,
+            graph,
+            has_failed: false,
+            outcome,
+            may_wake_versions: vec![true; self.signed.len()],
+        });
         true
+    }
+
+    fn queue(&self, ids: &[String], origin: Origin) -> Vec<(usize, Origin)> {
+        ids.iter().rev().flat_map(|id| self.scenario.versions_of(id)).map(|event| (event, origin)).collect()
     }
 
     fn take_job(&mut self, id: u64) -> Vec<(usize, Origin)> {
         let queued = self.store.jobs.get_mut(&id).unwrap();
         queued.due = None;
         match queued.job.clone() {
-            Job::Timer { event, .. } => vec![(number(&event), Origin::Timer)],
-            Job::Review { event, .. } => vec![(number(&event), Origin::Wake)],
+            Job::Timer { event, .. } => self.queue(&[event], Origin::Timer),
+            Job::Review { event, .. } => self.queue(&[event], Origin::Wake),
             Job::Wake { scope, objects, by } => {
                 let mut wake = Wake::new(objects);
                 while let Some(id) = wake.next_object() {
                     wake.add(&self.store.node(scope.connect.as_deref().unwrap_or(PLATFORM), &id));
                 }
-                wake.into_events(&by).iter().rev().map(|event| (number(event), Origin::Wake)).collect()
+                self.queue(&wake.into_events(&by), Origin::Wake)
             }
         }
     }
@@ -328,7 +344,7 @@ impl<'a> Run<'a> {
             self.pass(seconds);
         }
         // A webhook that came twice has two timers, and a lease is the event's, so both may ask at once.
-        if answer.is_ok() && *self.first_askers.entry(event).or_insert(cause) == cause {
+        if answer.is_ok() && *self.first_askers.entry(self.scenario.events[event].number).or_insert(cause) == cause {
             *self.history.questions.entry((bare(&query.id).into(), query.topic)).or_default() += 1;
         }
         Ok(Reply::Answer(answer))
@@ -345,13 +361,15 @@ impl<'a> Run<'a> {
             println!("{} evt_{event} {request:?}", self.store.now);
         }
         let claim = if let Request::WriteEntry { entry, .. } = &request { Some(entry.clone()) } else { None };
-        let had_owner = self.store.entries.get(&event).is_some_and(|(_, entry)| entry.has_owner());
+        let number = self.scenario.events[event].number;
+        let had_owner =
+            self.store.entries.get(&number).is_some_and(|(_, record)| Versions::merge(record.clone()).has_owner());
         if let Request::Publish(publication) = &request
             && self.scenario.events[event].is_live
         {
             self.store.live.insert(publication.subject.clone());
         }
-        let reply = self.store.apply(event, self.home(event), request, &mut self.rng);
+        let reply = self.store.apply(event, number, self.home(event), request, &mut self.rng);
         match (&reply, claim) {
             (Reply::EntryWritten(_), Some(entry)) if !had_owner => self.checks().may_claim(event, &entry, began)?,
             (Reply::Published { .. }, _) => self.checks().is_safe(event)?,
@@ -364,19 +382,24 @@ impl<'a> Run<'a> {
         let Some(running) = &mut task.running else { return };
         match running.attempt.step(std::mem::take(&mut running.replies)) {
             Step::Run(requests) => return running.requests = requests,
-            Step::Done(outcome) => task.outcome = outcome,
+            Step::Done(outcome) => {
+                if outcome.wakes_versions && std::mem::take(&mut task.may_wake_versions[running.event]) {
+                    task.queue.extend(self.queue(&[self.signed[running.event].event.id.to_string()], Origin::Wake));
+                }
+                task.outcome = std::mem::take(&mut task.outcome).and(outcome);
+            }
             Step::Failed => task.has_failed = true,
         }
         let (objects, graph) = (running.attempt.woken().to_vec(), running.attempt.graph());
         match Wake::at_once(&objects, &self.signed[running.event].event.id, graph) {
             Some(events) if events.is_empty() => {}
             Some(events) => {
-                task.queue.extend(events.iter().rev().map(|event| (number(event), Origin::Wake)));
+                task.queue.extend(self.queue(&events, Origin::Wake));
                 task.graph = graph.clone();
             }
             None => {
                 let job = Job::wake(&self.signed[running.event], objects);
-                self.store.apply(running.event, PLATFORM, Request::AddJob(job), &mut self.rng);
+                self.store.apply(running.event, running.event, PLATFORM, Request::AddJob(job), &mut self.rng);
             }
         }
         task.running = None;

@@ -22,6 +22,7 @@ pub struct Store {
     sequence: u64,
     /// Every version of each object, since a cache may hold any of them.
     nodes: BTreeMap<String, Vec<Node>>,
+    /// By the number in the event's id.
     pub entries: BTreeMap<usize, (u64, Entry)>,
     pub parked: BTreeMap<usize, Parking>,
     /// By event and subject: how it came there, and when.
@@ -55,7 +56,7 @@ impl Store {
         self.nodes.get(&key(home, id)).and_then(|versions| versions.last()).cloned().unwrap_or_default()
     }
 
-    pub fn apply(&mut self, event: usize, home: &str, request: Request, rng: &mut Rng) -> Reply {
+    pub fn apply(&mut self, event: usize, number: usize, home: &str, request: Request, rng: &mut Rng) -> Reply {
         self.sequence += 1;
         match request {
             Request::ReadObject { id, cached } => {
@@ -80,12 +81,12 @@ impl Store {
             }
             Request::ReadUptime => Reply::Uptime(self.uptime),
             Request::ReadMode(subject) => Reply::Mode { is_live: self.live.contains(&subject), subject },
-            Request::ReadEntry => Reply::Entry(self.entries.get(&event).cloned()),
-            Request::WriteEntry { version, .. } if version != self.entries.get(&event).map_or(0, |old| old.0) => {
+            Request::ReadEntry => Reply::Entry(self.entries.get(&number).cloned()),
+            Request::WriteEntry { version, .. } if version != self.entries.get(&number).map_or(0, |old| old.0) => {
                 Reply::Conflict
             }
             Request::WriteEntry { entry, .. } => {
-                self.entries.insert(event, (self.sequence, entry.stamped(self.now)));
+                self.entries.insert(number, (self.sequence, entry.stamped(self.now)));
                 Reply::EntryWritten(self.sequence)
             }
             Request::ReadParked => Reply::Parked(self.parked.get(&event).cloned()),
@@ -101,7 +102,8 @@ impl Store {
                 Reply::Done
             }
             Request::Publish(publication) => {
-                let key = (event, publication.subject.clone());
+                // Only the audit route takes both versions, and its subject holds an id once.
+                let key = (if publication.subject == "audit" { number } else { event }, publication.subject.clone());
                 let duplicate = self.messages.contains_key(&key);
                 self.messages.entry(key).or_insert((publication.via, self.now));
                 Reply::Published { subject: publication.subject, seq: 1, duplicate, confirm: rng.u8(..4) == 0 }

@@ -193,6 +193,18 @@ async fn state_that_cannot_be_read_does_not_pass_for_all_being_well() {
 }
 
 #[tokio::test]
+async fn two_api_versions() {
+    let rig = Rig::start().await;
+    let router = rig.setup().serve().await;
+    let event = Event::for_site(SITE);
+    router.post(&event).await.subjects();
+    assert_eq!(router.post(event.with("api_version", "2024-06-20")).await.status, 200);
+    rig.appears(&router, "mixed_api_versions", "two API versions", "`2024-06-20` and `2025-03-31.basil`").await;
+    router.setup().replace("routes.yml", "stripe.shop: {sites: [shop.example.com], api_version: 2024-06-20}");
+    rig.ends(&router, "mixed_api_versions", "two API versions").await;
+}
+
+#[tokio::test]
 async fn a_failing_look_up() {
     let (rig, api) = tokio::join!(Rig::start(), StripeApi::start());
     let mut business = Business::new(api.platform());

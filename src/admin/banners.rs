@@ -25,11 +25,12 @@ pub fn tone(problem: &Problem) -> &'static str {
 fn banner(alike: &[Problem]) -> Markup {
     let (shown, folded) = alike.split_at(alike.len().min(SHOWN));
     let kind = alike[0].kind;
-    let mut remedies: Vec<&str> = shown.iter().map(|problem| problem.remedy.as_str()).collect();
-    remedies.dedup();
     html! {
         div class={ "banner " (tone(&alike[0])) } role="alert" data-kind=(kind.name()) {
-            @for problem in shown { (line(problem)) }
+            @for same in shown.chunk_by(|a, b| a.remedy == b.remedy) {
+                @for problem in same { (line(problem)) }
+                p { (prose(&same[0].remedy)) " " a href={ "/runbook#" (kind.anchor()) } { "Runbook" } }
+            }
             @if !folded.is_empty() {
                 details {
                     summary { (count(folded.len() as u64, "more problem")) " of this kind" }
@@ -37,7 +38,6 @@ fn banner(alike: &[Problem]) -> Markup {
                     @if folded.len() > MAX_FOLDED { p { code { "stripe-router doctor" } " lists them all." } }
                 }
             }
-            p { @for remedy in remedies { (prose(remedy)) " " } a href={ "/runbook#" (kind.anchor()) } { "Runbook" } }
         }
     }
 }

@@ -111,7 +111,7 @@ async fn a_router_starts_while_the_cluster_node_with_someone_elses_stream_is_dow
     let setup = setup.destination("shop", destination(&receiver));
     let first = setup.clone().serve().await;
     deliver_one(&first, &receiver).await;
-    eventually("parking is on", async || cluster.any().stream_names().await.len() == 4).await;
+    eventually("every stream is there", async || cluster.any().stream_names().await.len() == 5).await;
     first.terminate().await;
 
     cluster.any().create_stream(json!({"name": "THEIRS", "subjects": ["stripe.theirs"]})).await;

@@ -40,6 +40,27 @@ async fn a_destination_that_is_off() {
 }
 
 #[tokio::test]
+async fn a_destination_that_no_process_has_is_a_fault_only_while_events_wait_for_it() {
+    let rig = Rig::start().await;
+    let deliver = rig.delivering("").without("ALERT_URL").deliver().await;
+    let router = rig.setup().serve().await;
+    router.post(Event::for_site(SITE)).await.subjects();
+    let is_done = async || {
+        let row = router.run(&["destinations", "--json"]).await.json_lines().pop();
+        row.is_some_and(|row| row["state"] == "ok" && row["backlog"] == 0)
+    };
+    eventually("it is delivered", is_done).await;
+    deliver.terminate().await;
+    let status = json!({"destination": "shop", "subject": "stripe.shop", "updated": "2020-01-01T00:00:00Z"});
+    rig.nats.publish("stripe-router._internal.state.status.shop", &[], status.to_string()).await;
+    shown(&router, "destination_unused", "`shop` is stale", "its backlog is 0 events").await;
+    router.post(Event::for_site(SITE)).await.subjects();
+    rig.appears(&router, "destination_off", "`shop` is stale", "its backlog is 1 event").await;
+    let _deliver = deliver.setup().clone().deliver().await;
+    rig.ends(&router, "destination_off", "`shop` is stale").await;
+}
+
+#[tokio::test]
 async fn a_long_pause_though_not_a_short_one() {
     let rig = Rig::start().await;
     let router = rig.delivering("").serve().await;

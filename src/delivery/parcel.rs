@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_nats::header::NATS_MESSAGE_ID;
+use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::destination::Destination;
@@ -22,7 +23,7 @@ use crate::stripe::order::{Facts, Key};
 const FRESH: Duration = Duration::from_secs(2);
 /// What a destination may cache whatever the others do, and what they may all cache beyond that.
 const OWN_BYTES: usize = 1 << 20;
-const SHARED_BYTES: usize = 24 << 20;
+const SHARED_BYTES: usize = 16 << 20;
 
 static CACHED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
@@ -126,9 +127,11 @@ fn cache_key(message: &Message) -> CacheKey {
 }
 
 impl Cache {
-    pub fn put(&mut self, message: &Message, parcel: Parcel, now: Instant) {
+    pub fn put(&mut self, message: &Message, mut parcel: Parcel, now: Instant) {
         self.expire(now);
         if self.bytes < OWN_BYTES || CACHED_BYTES.load(Relaxed) < SHARED_BYTES {
+            // As it came, it would keep the whole of the connection's buffer alive.
+            parcel.letter.body = Bytes::copy_from_slice(&parcel.letter.body);
             self.remove(cache_key(message));
             self.bytes += parcel.letter.body.len();
             CACHED_BYTES.fetch_add(parcel.letter.body.len(), Relaxed);

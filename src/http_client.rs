@@ -1,9 +1,11 @@
 //! HTTP clients for outgoing requests, and their errors in words that hold no URL.
 
 use std::error::Error;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use rustls::client::WebPkiServerVerifier;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -14,10 +16,23 @@ use crate::pinned_tls::Verifier;
 
 pub fn is_loopback(url: &Url) -> bool {
     match url.host() {
-        Some(Host::Domain(name)) => name == "localhost" || name.ends_with(".localhost"),
+        Some(Host::Domain(name)) => name.trim_end_matches('.').rsplit('.').next() == Some("localhost"),
         Some(Host::Ipv4(ip)) => ip.is_loopback(),
         Some(Host::Ipv6(ip)) => ip.is_loopback(),
         None => false,
+    }
+}
+
+/// Not every system's resolver knows that a name under `.localhost` is loopback, and some would ask the network.
+pub fn loopback_addrs(port: u16) -> [SocketAddr; 2] {
+    [(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()]
+}
+
+struct Loopback;
+
+impl Resolve for Loopback {
+    fn resolve(&self, _: Name) -> Resolving {
+        Box::pin(async { Ok(Box::new(loopback_addrs(0).into_iter()) as Addrs) })
     }
 }
 
@@ -42,7 +57,7 @@ pub fn build(url: &Url, timeout: Duration, ca_pem: Option<&[u8]>) -> Result<reqw
         .redirect(reqwest::redirect::Policy::none())
         .timeout(timeout);
     if is_loopback(url) {
-        builder = builder.no_proxy();
+        builder = builder.no_proxy().dns_resolver(Arc::new(Loopback));
     }
     builder.build().map_err(describe)
 }

@@ -19,11 +19,11 @@ use subtle::ConstantTimeEq;
 use url::form_urlencoded;
 
 use super::headers::bearer;
-use super::slowdown::Slowdown;
 use crate::bus::BusError;
 use crate::config::keyring::Binding;
 use crate::config::units;
 use crate::ingress::Connection;
+use crate::ingress::slowdown::Slowdown;
 use crate::ops::accounts::AccountError;
 use crate::ops::accounts::request::{self, check_name};
 use crate::ops::{NO_PROGRESS, Ops};

@@ -10,9 +10,10 @@ use maud::{Markup, html};
 use super::console::Console;
 use super::page::{Page, Shown};
 use super::params::{Faults, Params, given, invalid};
-use super::widgets::{action, age, ago, code, number, pill, text};
+use super::widgets::{action, age, ago, code, count, number, pill, text};
 use super::{filters, rows};
-use crate::bus::state::Status;
+use crate::bus::state::{Status, TagsStatus};
+use crate::delivery::endpoint::LISTEN_ORIGIN;
 use crate::ops::Ops;
 use crate::ops::destinations::state;
 use crate::ops::item::State as ItemState;
@@ -56,6 +57,7 @@ pub async fn show(State(console): Shared, params: Query<Params>) -> Shown {
             div { dt { "Events" } dd { a href=(link(name, "/recent")) { "List all" } } }
         }
         (failures(&status))
+        @if let Some(tags) = &status.tags { (queues(tags, status.origin == LISTEN_ORIGIN, backlog.events)) }
         (pending)
         (dead)
         section {
@@ -97,6 +99,39 @@ fn failures(status: &Status) -> Markup {
                     } }
                 }
             }
+        }
+    }
+}
+
+fn queues(tags: &TagsStatus, has_listeners: bool, backlog: u64) -> Markup {
+    let elsewhere = backlog.saturating_sub(tags.listed.values().map(|queue| queue.backlog).sum());
+    html! {
+        section {
+            h2 { @if let Some(key) = &tags.by { "Tags " small { "a queue for each " (code(key)) } } @else { "Listener" } }
+            @if tags.listed.is_empty() {
+                p.note { @if has_listeners { "Nobody is connected." } @else { "None has had an event within a day." } }
+            } @else {
+                table {
+                    thead { tr {
+                        @if tags.by.is_some() { th { "Tag" } }
+                        @if has_listeners { th { "Listener" } }
+                        th { "Backlog" } th { "Last success" } th { "Latest error" }
+                    } }
+                    tbody { @for (tag, queue) in &tags.listed {
+                        tr {
+                            @if tags.by.is_some() { td.lead { (code(tag)) } }
+                            @if has_listeners {
+                                td { @if let Some(since) = queue.listening_since { "connected " (ago(since)) } @else { "away" } }
+                            }
+                            td { (number(queue.backlog)) }
+                            td { @if let Some(time) = queue.last_success { (ago(time)) } }
+                            td.wide { @if let Some(error) = &queue.error { (text(error)) } }
+                        }
+                    } }
+                }
+            }
+            @if tags.more > 0 { p.note { "Not listed: " (count(tags.more, "more tag")) "." } }
+            @if elsewhere > 0 { p.note { "Of the backlog, " (number(elsewhere)) " are not counted under a tag here." } }
         }
     }
 }

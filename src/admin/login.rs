@@ -14,9 +14,9 @@ use super::console::Console;
 use super::headers::{bearer, header};
 use super::keys::{Keys, SESSION};
 use super::page::Page;
-use super::slowdown::Slowdown;
 use crate::clock::Time;
 use crate::ingress::Connection;
+use crate::ingress::slowdown::Slowdown;
 use crate::telemetry::throttle::Throttle;
 
 const COOKIE_NAME: &str = "stripe_router_session";

@@ -23,7 +23,6 @@ mod route_map;
 mod rows;
 mod runbook;
 mod runs;
-mod slowdown;
 mod stripe;
 mod widgets;
 

@@ -25,6 +25,7 @@ const SUBJECT: HeaderName = HeaderName::from_static("Stripe-Router-Subject");
 const ATTEMPTS: HeaderName = HeaderName::from_static("Stripe-Router-Attempts");
 const ERROR: HeaderName = HeaderName::from_static("Stripe-Router-Error");
 const REPLY: HeaderName = HeaderName::from_static("Stripe-Router-Reply");
+const EXPECTED: HeaderName = HeaderName::from_static("Stripe-Router-Expected");
 pub(super) const BODY: HeaderName = HeaderName::from_static("Stripe-Router-Body");
 
 pub struct Letters {
@@ -67,13 +68,24 @@ impl Letter {
 
 impl Letters {
     /// `id` is the event's, or anything unique for a message that has none.
-    pub async fn put_dead(&self, destination: &str, id: &str, letter: &Letter, run: &Run) -> Result<(), BusError> {
+    /// One that `is_expected` needs no attention.
+    pub async fn put_dead(
+        &self,
+        destination: &str,
+        id: &str,
+        letter: &Letter,
+        run: &Run,
+        is_expected: bool,
+    ) -> Result<(), BusError> {
         let mut map = letter_headers(destination, letter);
         let error = run.failure.as_ref().map_or("", |failure| &failure.error);
         map.insert(ATTEMPTS, run.attempts.to_string());
         map.insert(ERROR, printable(&clip(error, 500)).as_ref());
         if let Some(reply) = run.reply() {
             map.insert(REPLY, BASE64_STANDARD.encode(reply));
+        }
+        if is_expected {
+            map.insert(EXPECTED, "true");
         }
         self.put(&self.dead, destination, id, letter, map).await?;
         metrics::get().given_up.inc();
@@ -130,10 +142,10 @@ impl Letters {
         })
     }
 
-    /// A record's destination, account and error, for which its headers are enough.
-    pub fn heading(&self, record: &Record) -> (String, String, String) {
+    /// A record's destination, account and error, for which its headers are enough. None if it needs no attention.
+    pub fn heading(&self, record: &Record) -> Option<(String, String, String)> {
         let text = |name| headers::text(&record.headers, name).unwrap_or_default().to_owned();
-        (text(DESTINATION), Stamp::read(&record.headers).account, text(ERROR))
+        text(EXPECTED).is_empty().then(|| (text(DESTINATION), Stamp::read(&record.headers).account, text(ERROR)))
     }
 
     /// The dead letters of one event, for any destination and account.

@@ -48,6 +48,7 @@ pub mod quota;
 pub mod reconciled;
 mod refused_size;
 pub mod registry;
+pub mod relay;
 mod renaming;
 pub mod repeat;
 mod rhythm;
@@ -101,6 +102,7 @@ pub struct Bus {
     pub jobs: jobs::Jobs,
     pub owners: owners::Owners,
     pub ledger: ledger::Ledger,
+    pub relay: relay::Relay,
 }
 
 impl Bus {
@@ -139,6 +141,7 @@ impl Bus {
                 store: store("ledger", Spec::Latest(settings.ledger_age())).in_format(Format::Two),
                 verdicts: store("verdicts", Spec::Latest(settings.park_for)),
             },
+            relay: relay::Relay::new(api.clone(), &settings.namespace),
             state,
             api,
             settings,

@@ -9,6 +9,9 @@ const DENIAL_MEMORY: Duration = Duration::from_secs(30);
 /// Stands for every acknowledgement, as each has a subject of its own.
 pub const ACKS: &str = "$JS.ACK.>";
 
+/// Follows the namespace in every subject that relays for listeners, and stands for them all.
+pub const RELAY: &str = "._internal.listen.";
+
 #[derive(Default)]
 pub struct Notices {
     /// Why we are not connected. A wrong password shows nowhere else.
@@ -28,13 +31,15 @@ impl Notices {
             Event::ServerError(ServerError::AuthorizationViolation) => {
                 self.cause = Some("authorization violation".into())
             }
-            Event::ServerError(ServerError::Other(text)) if is_violation(&text, "publish") => {
+            Event::ServerError(ServerError::Other(text))
+                if is_violation(&text, "publish") || is_violation(&text, "subscription") && text.contains(RELAY) =>
+            {
                 self.denied.retain(|_, when| when.elapsed() < DENIAL_MEMORY);
                 if let Some(subject) = text.split('"').nth(1).filter(|_| self.denied.len() < 1000) {
                     self.denied.insert(key(subject), Instant::now());
                 }
             }
-            // We subscribe only to inboxes, whose subjects are PREFIX.RANDOM.*.
+            // Otherwise we subscribe only to inboxes, whose subjects are PREFIX.RANDOM.*.
             Event::ServerError(ServerError::Other(text)) if is_violation(&text, "subscription") => {
                 let prefix = text.split('"').nth(1).and_then(|inbox| inbox.rsplitn(3, '.').nth(2)).unwrap_or("_INBOX");
                 self.inbox_denied = Some(format!(
@@ -60,6 +65,7 @@ fn key(subject: &str) -> String {
     let subject = subject.to_ascii_lowercase();
     match subject.splitn(4, '.').collect::<Vec<_>>()[..] {
         ["$js", "ack", ..] => ACKS.into(),
+        [_, "_internal", "listen", _] => RELAY.into(),
         ["$js", _, "api", rest] => format!("$js.api.{rest}"),
         _ => subject,
     }

@@ -81,6 +81,9 @@ pub struct Status {
     pub unrecorded: Option<String>,
     /// The types that it has been getting, of those that a later event waits for.
     pub expected: Vec<String>,
+    /// Only where it serves laptops or previews, which may be away.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tags: Option<TagsStatus>,
     pub removed: bool,
     pub updated: Time,
     /// The accounts whose latest attempt failed.
@@ -108,6 +111,25 @@ pub struct AccountFailure {
     pub idle: bool,
 }
 
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TagsStatus {
+    /// Without it, the one listener's tag is empty.
+    pub by: Option<String>,
+    pub listed: BTreeMap<String, TagStatus>,
+    pub more: u64,
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TagStatus {
+    pub backlog: u64,
+    pub listening_since: Option<Time>,
+    pub last_success: Option<Time>,
+    /// Of its latest attempt, if that failed.
+    pub error: Option<String>,
+}
+
 impl Status {
     pub fn subjects(&self) -> impl Iterator<Item = &str> {
         self.subject.split_whitespace()
@@ -115,7 +137,7 @@ impl Status {
 
     /// How long its oldest event has waited, if it is behind.
     pub fn lateness(&self, now: Time) -> Option<Duration> {
-        self.oldest.map(|oldest| now.after(oldest)).filter(|age| *age > shortened(BEHIND))
+        self.oldest.map(|oldest| now.after(oldest)).filter(|age| *age > shortened(BEHIND) && self.tags.is_none())
     }
 
     pub fn reads(&self, subject: &str) -> bool {

@@ -148,7 +148,16 @@ impl Report {
                         ),
                     );
                 }
-                _ => {}
+                Some(Some(route)) => {
+                    if let Some(key) = destination.by.as_ref().filter(|key| !route.keys().any(|own| own == *key)) {
+                        let advice = format!(
+                            "the route {subject} does not read `{key}`, so events that lack that tag become dead letters: \
+                             name it under the route's `metadata`"
+                        );
+                        warnings.add(destination.subject_line, advice);
+                    }
+                }
+                None => {}
             }
         }
         self.errors.extend(errors.list);

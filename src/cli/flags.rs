@@ -9,6 +9,7 @@ use crate::config::setting::{FLAGS, Group};
 fn reads(command: &str, group: Group) -> bool {
     use Group::*;
     match command {
+        _ if group == Laptop => command == "listen",
         _ if group == DataDir => command == "dev" || reads(command, Nats),
         "serve" => true,
         "dev" => group != Nats,

@@ -18,6 +18,7 @@ mod explain;
 mod filter_args;
 mod flags;
 mod healthcheck;
+mod listen;
 mod output;
 mod pause;
 mod rekey;
@@ -73,6 +74,7 @@ Examples:
     #[command(after_help = "Example:\n  stripe-router deliver --destinations-dir config.d --nats-url nats://nats:4222")]
     Deliver,
     Dev(dev::Args),
+    Listen(listen::Args),
     Check(check::Args),
     Doctor(doctor::Args),
     Alerts(alerts::Args),
@@ -137,6 +139,7 @@ async fn run(command: Command, source: Source) -> anyhow::Result<()> {
         Command::Serve => serve::run(source).await,
         Command::Deliver => deliver::run(source).await,
         Command::Dev(args) => dev::run(args, source).await,
+        Command::Listen(args) => listen::run(args, source).await,
         Command::Check(args) => check::run(&args, source),
         Command::Doctor(args) => doctor::run(args, source).await,
         Command::Alerts(args) => alerts::run(args, source).await,

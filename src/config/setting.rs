@@ -22,6 +22,7 @@ pub enum Group {
     Reconcile,
     DataDir,
     OwnServer,
+    Laptop,
 }
 
 /// A setting that is both a variable and a flag.
@@ -130,5 +131,6 @@ declare! {
     RECONCILE_LAG: Setting("DURATION", "5m", Reconcile, "How long reconciling leaves new events to the webhook");
     DATA_DIR: Setting("DIR", ".stripe-router", DataDir, "Where WITH_NATS and dev keep their NATS data");
     NATS_SERVER: Setting("FILE", "nats-server", OwnServer, "The nats-server program that WITH_NATS and dev start");
+    LISTEN_TOKEN: Secret(Laptop, "Holds the destination's token, in place of LISTEN_TOKEN");
     JS_KEY: Secret(OwnServer, "Holds the key that encrypts the store in DATA_DIR, in place of JS_KEY");
 }

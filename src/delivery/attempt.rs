@@ -59,6 +59,10 @@ pub async fn prepare<'a>(
         Standing::Removed => return Ok(Prepared::Undeliverable(ACCOUNT_REMOVED.into())),
         _ => {}
     }
+    // The file may have changed since the event was read.
+    if let Some(cause) = parcel.fault {
+        return Ok(Prepared::Undeliverable(cause));
+    }
     let run = parcel.run(bus, message);
     if destination.subjects.len() > 1 && run.kind == RunKind::Routed && run.attempts == 0 {
         let record = unless_refused(Box::pin(bus.deliveries.get(parcel.key(&destination))).await)?;
@@ -88,7 +92,7 @@ impl Turn<'_> {
 
     /// On success, the run is delivered or skipped.
     pub async fn send(&mut self, is_stale: bool) -> Result<(), Failure> {
-        let Context { bus, reporter, .. } = self.context;
+        let Context { bus, reporter, tags, .. } = self.context;
         let Parcel { id, .. } = &*self.parcel;
         let account = self.parcel.account();
         let destination = &self.destination.name;
@@ -100,10 +104,19 @@ impl Turn<'_> {
         }
         self.run.attempts += 1;
         let began = Instant::now();
-        let result = request::send(&self.destination, self.signer.as_deref(), &self.parcel, &self.run).await;
+        let result =
+            request::send(self.context, &self.destination, self.signer.as_deref(), &self.parcel, &self.run).await;
         reporter.metrics.seconds.observe(began.elapsed().as_secs_f64());
         self.run.last = bus.state.now();
-        let status = result?;
+        if self.destination.may_be_away() {
+            tags.on_attempt(&self.parcel.tag, result.as_ref().err().map(|failure| &*failure.cause), self.run.last);
+        }
+        let Some(status) = result? else {
+            tracing::info!(id, account, destination, "skipped by its listener");
+            self.run =
+                Run { outcome: Outcome::Skipped, stale: false, attempts: self.run.attempts - 1, ..self.run.clone() };
+            return Ok(());
+        };
         self.run.outcome = Outcome::Delivered;
         reporter.delivered(account);
         let stale = is_stale.then_some(true);
@@ -140,7 +153,11 @@ impl Turn<'_> {
         let Failure { cause, reply, .. } = failure;
         let Parcel { id, .. } = &*self.parcel;
         let account = self.parcel.account();
-        reporter.failed(account, id, &cause, verdict.is_down);
+        if self.parcel.may_lapse {
+            reporter.metrics.failed.inc();
+        } else {
+            reporter.failed(account, id, &cause, verdict.is_down);
+        }
         if let Some(wait) = verdict.wait {
             let destination = &self.destination.name;
             let attempt = self.run.attempts;

@@ -11,11 +11,13 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use super::assign::Heartbeats;
+use super::endpoint::LISTEN_ORIGIN;
 use crate::bus::controls::Controls;
 use crate::bus::deliveries::DeliveryKey;
 use crate::bus::leases::{BEAT, Known, Leases};
-use crate::bus::state::Status;
+use crate::bus::state::{Status, TagsStatus};
 use crate::bus::{Bus, BusError};
+use crate::routing::normalise;
 use crate::stripe::event::Event;
 use crate::stripe::order::Key;
 
@@ -45,6 +47,8 @@ pub struct Session {
     account: String,
     object: Key,
     event: String,
+    /// Its own, normalised.
+    tags: BTreeMap<String, String>,
 }
 
 impl Session {
@@ -54,7 +58,17 @@ impl Session {
             account: account.into(),
             object: Key::of_object(account, event),
             event: event.id.to_string(),
+            tags: event.tag_keys().filter_map(|key| Some((key.into(), normalise(&event.tag(key)?).into()))).collect(),
         })
+    }
+
+    /// Whether its laptop or preview is not there to be waited for.
+    fn is_away(&self, status: &Status) -> bool {
+        let Some(TagsStatus { by, listed, .. }) = &status.tags else { return false };
+        let Some(tag) = by.as_ref().map_or(Some(""), |key| self.tags.get(key).map(String::as_str)) else { return true };
+        let queue = listed.get(tag);
+        let is_failing = queue.is_some_and(|queue| queue.error.is_some() && queue.backlog > 0);
+        is_failing || status.origin == LISTEN_ORIGIN && queue.is_none_or(|queue| queue.listening_since.is_none())
     }
 }
 
@@ -76,12 +90,12 @@ impl CheckoutWait {
     }
 
     async fn until_tried(&self, session: &Session, subjects: &[String]) -> Result<(), BusError> {
-        let Session { account, object, event } = session;
+        let Session { account, object, event, .. } = session;
         let mut tried = Vec::new();
         let mut poll = FIRST_POLL;
         loop {
             let mut is_waiting = false;
-            for destination in self.working(account, subjects).await? {
+            for destination in self.working(session, subjects).await? {
                 let key = DeliveryKey { account, object: *object, event, destination: &destination };
                 if !is_waiting && !tried.contains(&destination) {
                     is_waiting = self.bus.deliveries.get(key).await?.is_none();
@@ -97,7 +111,7 @@ impl CheckoutWait {
     }
 
     /// The destinations of these subjects that a running process has, and that are not paused, off or down.
-    async fn working(&self, account: &str, subjects: &[String]) -> Result<Vec<String>, BusError> {
+    async fn working(&self, session: &Session, subjects: &[String]) -> Result<Vec<String>, BusError> {
         let state = &self.bus.state;
         let view = &mut *self.view.lock().await;
         let now = Instant::now();
@@ -121,7 +135,8 @@ impl CheckoutWait {
                 view.statuses.insert(name.clone(), state.status(name).await?.unwrap_or_default());
             }
             let status = &view.statuses[name];
-            let is_down = status.failing.get(account).is_some_and(|failure| failure.down);
+            let is_down =
+                status.failing.get(&session.account).is_some_and(|failure| failure.down) || session.is_away(status);
             if status.off.is_none() && status.unrecorded.is_none() && !is_down {
                 working.push(name.clone());
             }

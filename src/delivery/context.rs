@@ -10,8 +10,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::destination::Destination;
 use super::leaseholder::Term;
+use super::listen::listeners::Listeners;
 use super::report::Reporter;
 use super::survey::Survey;
+use super::tags::Tags;
 use crate::bus::consumer::Durable;
 use crate::bus::{Bus, BusError, StreamInfo};
 use crate::telemetry::throttle::Throttle;
@@ -24,13 +26,15 @@ const DURING_OUTAGE: Duration = Duration::from_millis(500);
 
 pub struct Context {
     pub bus: Arc<Bus>,
-    /// An edit that leaves its subjects and `order` as they were takes effect here.
+    /// An edit that leaves its subjects and its queues as they were takes effect here.
     pub destination: ArcSwap<Destination>,
     pub survey: watch::Receiver<Survey>,
     pub reporter: Arc<Reporter>,
     pub term: Term,
     pub stop: CancellationToken,
     pub failure_log: Throttle,
+    pub listeners: Listeners,
+    pub tags: Tags,
     /// Of the streams that hold its subjects, as last seen.
     age_limits: Mutex<BTreeMap<String, Option<Duration>>>,
 }
@@ -53,6 +57,8 @@ impl Context {
             term,
             stop,
             failure_log: Throttle::new(),
+            listeners: Listeners::default(),
+            tags: Tags::default(),
             age_limits: Mutex::default(),
         }
     }

@@ -11,6 +11,7 @@ use super::context::Context;
 use super::feed::{Message, Tried};
 use super::intake::{ACCOUNT_REMOVED, unless_refused};
 use super::parcel::Parcel;
+use super::tags::TOO_MANY_QUEUES;
 use crate::bus::BusError;
 use crate::bus::account_record::Standing;
 use crate::bus::deliveries::{DeliveryRecord, Outcome, Run, RunFailure};
@@ -117,16 +118,24 @@ async fn store(context: &Context, message: &Message, cause: &Cause) -> Result<()
         return Ok(());
     }
     let run = Run { outcome: Outcome::Dead, last: bus.state.now(), next: None, ..run };
+    let is_expected = parcel.may_lapse && !matches!(cause, Cause::Other(cause) if cause == TOO_MANY_QUEUES);
     let stored = async {
         bus.admit_dead_letter(account, parcel.letter.body.len() + run.reply().map_or(0, String::len)).await?;
-        bus.letters.put_dead(key.destination, id, &parcel.letter, &run).await
+        bus.letters.put_dead(key.destination, id, &parcel.letter, &run, is_expected).await
     };
     stored
         .await
         .inspect_err(|error| reporter.failed(account, id, &format!("cannot store its dead letter: {error}"), false))?;
     reporter.metrics.dead.inc();
     let cause = run.failure.as_ref().map(|failure| &failure.error);
-    tracing::error!(id, account, destination = key.destination, attempts = run.attempts, cause, "dead letter");
+    match is_expected {
+        true => {
+            tracing::info!(id, account, destination = key.destination, attempts = run.attempts, cause, "dead letter")
+        }
+        false => {
+            tracing::error!(id, account, destination = key.destination, attempts = run.attempts, cause, "dead letter")
+        }
+    }
     let set = |record: &mut DeliveryRecord| {
         record.set(run.clone());
         true

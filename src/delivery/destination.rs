@@ -4,27 +4,32 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
-use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
-use url::Url;
 
+use super::address::Address;
+use super::endpoint::{Clients, Endpoint, LISTEN_ORIGIN};
 use super::expand::References;
-use super::fields::Fields;
+use super::fields::{Fields, boolean, one_of};
+use super::listen::token::ADVISED_BYTES;
 use super::policy::retry::Retry;
 use super::redact::Redactor;
 use crate::bus::leases::Meaning;
 use crate::bus::names::digest;
+use crate::clock::DAY;
 use crate::config::fault::{Fault, Faults};
 use crate::config::scan::Content;
 use crate::config::units;
 use crate::config::yaml::{self, Node, Value};
-use crate::http_client;
 use crate::routing::check_subject;
 use crate::stripe::signature::Key;
 
-const KEYS: [&str; 17] = [
+const KEYS: [&str; 21] = [
     "subject",
     "url",
+    "by",
+    "hosts",
+    "listen_token",
+    "live",
     "bearer",
     "format",
     "signing_secret",
@@ -67,11 +72,11 @@ pub struct Destination {
     pub file: PathBuf,
     pub subjects: Vec<String>,
     pub subject_line: Option<u64>,
-    url: SecretString,
+    /// The metadata key for each of whose values it has a queue.
+    pub by: Option<String>,
+    pub endpoint: Endpoint,
     /// The URL's scheme, host and port: all of it that is safe to show.
     pub origin: String,
-    /// Whether each account has a URL of its own.
-    pub(super) url_per_account: bool,
     pub format: Format,
     /// Whether each event is signed with its own account's secrets, in place of `signing_keys`.
     pub sign_as_account: bool,
@@ -80,8 +85,11 @@ pub struct Destination {
     /// What other processes must agree with. Secrets are no part of it, since they roll one process at a time.
     pub(super) meaning: Meaning,
     pub(super) signing_keys: Vec<Key>,
+    /// Whether its one key follows from its `listen_token`.
+    pub(super) signs_with_token: bool,
     pub(super) headers: HeaderMap,
-    pub(super) client: reqwest::Client,
+    /// None for a listener.
+    pub(super) clients: Option<Clients>,
     /// None with `order: none`.
     pub(super) hold: Option<Duration>,
     pub(super) skips_stale: bool,
@@ -131,16 +139,27 @@ impl Destination {
 
     fn read(name: &str, file: &Path, bytes: &[u8], mut fields: Fields<'_, '_>) -> Option<Self> {
         let subjects = read_subjects(&mut fields);
-        let url = fields.require("url").get("url", |text| Ok((SecretString::from(text), url_for(text, "account")?)));
+        let by = fields.get("by", metadata_key);
+        let endpoint = Endpoint::read(&mut fields);
+        let address = endpoint.as_ref().and_then(Endpoint::address);
+        let token = endpoint.as_ref().and_then(Endpoint::token);
         let (format, sign_as_account) = read_format(&mut fields);
-        let secrets = fields.list("signing_secret", MAX_SECRETS, |text| Ok(text.to_owned()));
+        let mut secrets = fields.list("signing_secret", MAX_SECRETS, |text| Ok(text.to_owned()));
+        let derived = token.filter(|_| format == Format::Stripe && !sign_as_account && secrets.is_empty());
+        secrets.extend(derived.map(|token| token.signing_secret()));
+        let signs_with_token = derived.is_some();
         let mut warnings = Faults::of(file);
         if let Some(advice) = secrets.iter().find_map(|secret| misread_secret(secret)) {
             warnings.add(fields.line("signing_secret"), advice);
         }
+        if token.is_some_and(|token| token.expose().len() < ADVISED_BYTES) {
+            let advice = "anyone on the internet can try to guess `listen_token`: make one with `openssl rand -hex 24`";
+            warnings.add(fields.line("listen_token"), advice);
+        }
         let mut headers = read_headers(&mut fields);
         if let Some(bearer) = fields.get("bearer", |text| secret_header(&format!("Bearer {text}"))) {
-            let in_url = url.as_ref().is_some_and(|(_, url)| !url.username().is_empty() || url.password().is_some());
+            let in_url =
+                address.is_some_and(|one| !one.sample.username().is_empty() || one.sample.password().is_some());
             if headers.insert(AUTHORIZATION, bearer).is_some() || in_url {
                 fields.faults.add(
                     fields.line("bearer"),
@@ -155,31 +174,35 @@ impl Destination {
         let spacing = fields.get("rate", spacing).unwrap_or_default();
         let keep_reply = fields.get("keep_reply", boolean).unwrap_or(true);
         let start = fields.get("start", |text| one_of(text, &[("all", Start::All), ("new", Start::New)]));
-        let retry = read_retry(&mut fields);
+        let may_be_away = by.is_some() || token.is_some();
+        let retry = read_retry(&mut fields, if may_be_away { DAY } else { Retry::default().give_up_after });
         let (line, faults) = (fields.line("ca_file"), &mut *fields.faults);
         let mut bad_ca = |cause: String| faults.add(line, format!("`ca_file`: {cause}"));
         let ca = ca.transpose().map_err(&mut bad_ca).ok()?;
-        let (url, sample) = url?;
-        let client = http_client::build(&sample, timeout, ca.as_deref()).map_err(bad_ca).ok()?;
+        let clients =
+            address.map(|address| Clients::new(address, timeout, ca.as_deref())).transpose().map_err(bad_ca).ok()?;
         let named = fields.references.used.values().flatten().map(Sha256::digest);
-        let origin = sample.origin().ascii_serialization();
-        let path = digest(sample.path().as_bytes())[..8].to_owned();
+        let origin = address.map_or(LISTEN_ORIGIN.into(), Address::origin);
+        let path = [address.map_or("", |address| address.sample.path()), by.as_deref().unwrap_or_default()];
+        let path = digest(path.concat().as_bytes())[..8].to_owned();
+        let hidden: Vec<String> = secrets.iter().cloned().chain(token.map(|token| token.expose().into())).collect();
         Some(Self {
             meaning: Meaning { subjects: subjects.clone(), origin: origin.clone(), path },
             name: name.to_owned(),
             file: file.to_owned(),
             subjects,
             subject_line: fields.line("subject"),
-            url_per_account: url_for(url.expose_secret(), "other").is_ok_and(|other| other != sample),
+            by,
+            endpoint: endpoint?,
             origin,
-            url,
             format,
             sign_as_account,
             warnings: warnings.list,
             signing_keys: secrets.iter().map(|secret| Key::new(secret)).collect(),
-            redactor: keep_reply.then(|| Redactor::new(&secrets, &headers)),
+            redactor: keep_reply.then(|| Redactor::new(&hidden, &headers)),
+            signs_with_token,
             headers,
-            client,
+            clients,
             hold,
             skips_stale,
             timeout,
@@ -191,38 +214,25 @@ impl Destination {
         })
     }
 
-    pub(super) fn url(&self, account: &str) -> Result<Url, String> {
-        url_for(self.url.expose_secret(), account)
-    }
-
-    /// Whether `{account}` is part of the URL's host, so that `origin` is no real one.
-    pub fn has_host_per_account(&self) -> bool {
-        let origin = |account| self.url(account).ok().map(|url| url.origin());
-        origin("a") != origin("b")
+    /// Whether it serves laptops or previews, which come and go.
+    pub fn may_be_away(&self) -> bool {
+        self.by.is_some() || self.endpoint.token().is_some()
     }
 
     /// Whether the handler could take one account's events for another's. One of its subjects `is_shared` by several
     /// accounts, or `is_named` for one that its other subjects may not be.
     pub fn confuses_accounts(&self, is_shared: bool, is_named: bool) -> bool {
         let may_mix = is_shared || is_named && self.subjects.len() > 1;
-        may_mix && self.format == Format::Stripe && !self.url_per_account && !self.sign_as_account
+        let has_url_per_account = self.endpoint.address().is_some_and(Address::differs_by_account);
+        may_mix && self.format == Format::Stripe && !has_url_per_account && !self.sign_as_account
     }
 
     /// Whether the receiver can tell our requests from anyone else's.
     pub fn is_authenticated(&self) -> bool {
-        self.format == Format::Stripe || !self.headers.is_empty() || self.url.expose_secret().contains(['@', '?'])
+        self.format == Format::Stripe
+            || !self.headers.is_empty()
+            || self.endpoint.address().is_none_or(Address::may_hold_a_secret)
     }
-}
-
-fn url_for(template: &str, account: &str) -> Result<Url, String> {
-    let text = template.replace("{account}", account);
-    if text.contains(['{', '}']) || text.contains(char::is_whitespace) {
-        return Err("it holds a space, or a placeholder other than {account}".into());
-    }
-    let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https") && url.has_host());
-    let mut url = url.ok_or("expected a URL that starts with https:// or http://")?;
-    url.set_fragment(None);
-    Ok(url)
 }
 
 /// The name becomes a metric's label and a header's value as it is.
@@ -230,15 +240,10 @@ pub fn is_valid_name(name: &str) -> bool {
     name.len() <= 100 && name.trim() == name && !name.contains(|c: char| c.is_control() || c == '"' || c == '\\')
 }
 
-fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
-    let chosen = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
-    let words = || choices.iter().map(|(word, _)| *word).collect::<Vec<_>>().join(" or ");
-    chosen.map(|(_, value)| *value).ok_or_else(|| format!("expected {}", words()))
-}
-
-fn boolean(text: &str) -> Result<bool, String> {
-    let informal = [("yes", true), ("no", false), ("on", true), ("off", false)];
-    one_of(text, &informal).or_else(|_| one_of(text, &[("true", true), ("false", false)]))
+/// Stripe's rules for a key.
+fn metadata_key(text: &str) -> Result<String, String> {
+    let is_valid = text.chars().count() <= 40 && !text.contains(['[', ']', '{', '}']) && !text.starts_with("metadata.");
+    is_valid.then(|| text.to_owned()).ok_or_else(|| "expected a metadata key alone, such as environment".into())
 }
 
 /// A rate such as `20/s` or `100/10m`, as the time between two attempts.
@@ -303,11 +308,12 @@ fn read_order(fields: &mut Fields<'_, '_>) -> (Option<Duration>, bool) {
 /// With `sign_as_account`.
 fn read_format(fields: &mut Fields<'_, '_>) -> (Format, bool) {
     let formats = [("envelope", Format::Envelope), ("stripe", Format::Stripe), ("cloudevents", Format::CloudEvents)];
-    let format =
-        fields.entry("format").map_or(Some(Format::Envelope), |_| fields.get("format", |text| one_of(text, &formats)));
+    let is_listener = fields.entry("listen_token").is_some();
+    let usual = if is_listener { Format::Stripe } else { Format::Envelope };
+    let format = fields.entry("format").map_or(Some(usual), |_| fields.get("format", |text| one_of(text, &formats)));
     let as_account = fields.entry("sign_as_account").map_or(Some(false), |_| fields.get("sign_as_account", boolean));
     match (format, fields.line("signing_secret")) {
-        (Some(Format::Stripe), None) if as_account == Some(false) => {
+        (Some(Format::Stripe), None) if as_account == Some(false) && !is_listener => {
             let message = "`format: stripe` needs a `signing_secret`, or `sign_as_account: true`";
             fields.faults.add(fields.line("format"), message);
         }
@@ -353,8 +359,8 @@ fn read_headers(fields: &mut Fields<'_, '_>) -> HeaderMap {
     headers
 }
 
-fn read_retry(outer: &mut Fields<'_, '_>) -> Retry {
-    let default = Retry::default();
+fn read_retry(outer: &mut Fields<'_, '_>, give_up_after: Duration) -> Retry {
+    let default = Retry { give_up_after, ..Retry::default() };
     let node = outer.entry("retry").map(|entry| &entry.node).filter(|node| !matches!(node.value, Value::Empty));
     let Some(mut fields) =
         node.and_then(|node| Fields::of(node, "`retry`", &RETRY_KEYS, outer.faults, outer.references))

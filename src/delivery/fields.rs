@@ -78,3 +78,14 @@ impl<'a, 'r> Fields<'a, 'r> {
         nodes.iter().filter_map(|node| self.value(entry, node, &parse)).collect()
     }
 }
+
+pub fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let chosen = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
+    let words = || choices.iter().map(|(word, _)| *word).collect::<Vec<_>>().join(" or ");
+    chosen.map(|(_, value)| *value).ok_or_else(|| format!("expected {}", words()))
+}
+
+pub fn boolean(text: &str) -> Result<bool, String> {
+    let informal = [("yes", true), ("no", false), ("on", true), ("off", false)];
+    one_of(text, &informal).or_else(|_| one_of(text, &[("true", true), ("false", false)]))
+}

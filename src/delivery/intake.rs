@@ -6,7 +6,6 @@ use super::parcel::Parcel;
 use super::policy::{Arrival, Company};
 use crate::bus::BusError;
 use crate::bus::deliveries::Outcome;
-use crate::stripe::order::Facts;
 
 pub const ACCOUNT_REMOVED: &str = "its account was removed";
 
@@ -28,7 +27,7 @@ pub async fn examine(
     context: &Context,
     mut message: Message,
     parcel: Parcel,
-    needs_latest: impl Fn(&str, &Facts) -> bool,
+    needs_latest: impl Fn(&Parcel) -> bool,
 ) -> Result<Intake, BusError> {
     let bus = &context.bus;
     let destination = context.destination.load_full();
@@ -50,7 +49,7 @@ pub async fn examine(
     if let Some(cause) = parcel.fault.clone().or_else(removed) {
         return Ok(Intake::Undeliverable(message, cause));
     }
-    let latest = match needs_latest(key.account, &parcel.facts) {
+    let latest = match needs_latest(&parcel) {
         true => unless_refused(Box::pin(bus.deliveries.latest(key)).await)?,
         false => None,
     };
@@ -64,7 +63,8 @@ pub async fn examine(
     };
     let arrival = Arrival {
         account: stamp.account.clone(),
-        shared: stamp.shared,
+        tag: parcel.tag.clone(),
+        shared: stamp.shared || destination.by.is_some(),
         source: message.feed.source,
         facts: parcel.facts.clone(),
         latest,

@@ -3,6 +3,7 @@
 //! One process at a time holds a destination's lease, and runs its `worker`. That reads messages into the `scheduler`,
 //! which runs the `policy`: the part that decides, and has no I/O. Each `attempt` ends in a delivery record.
 
+pub mod address;
 mod assign;
 mod attach;
 mod attempt;
@@ -10,12 +11,15 @@ pub mod checkout;
 mod context;
 mod dead_letter;
 pub mod destination;
+pub mod endpoint;
 mod expand;
 mod feed;
 mod fields;
 pub mod folder;
+pub mod http;
 mod intake;
 mod leaseholder;
+pub mod listen;
 mod monitor;
 mod parcel;
 mod policy;
@@ -28,6 +32,7 @@ mod request;
 mod scheduler;
 mod supervisor;
 mod survey;
+mod tags;
 mod worker;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};

@@ -87,6 +87,7 @@ impl<'a> Monitor<'a> {
             if is_busy {
                 reporter.set_expected(self.scheduler.with_policy(|policy| policy.expected().map(Into::into).collect()));
             }
+            self.scheduler.report_tags();
             reporter.store().await;
             let age = self.oldest.map(|time| bus.state.now().after(time));
             let is_expiring = age.zip(self.context.max_age()).is_some_and(|(age, limit)| age >= limit);

@@ -11,10 +11,12 @@ use tokio::time::Instant;
 
 use super::destination::Destination;
 use super::feed::{Message, Tried};
+use super::tags::MAX_TAG_BYTES;
 use crate::bus::deliveries::{DeliveryKey, Run, RunKind};
 use crate::bus::headers::check_version;
 use crate::bus::letters::Letter;
 use crate::bus::{Bus, BusError, Record};
+use crate::routing::normalise;
 use crate::stripe::accounts::{is_valid_name, name_in};
 use crate::stripe::event::Event;
 use crate::stripe::order::{Facts, Key};
@@ -34,6 +36,10 @@ pub struct Parcel {
     pub kind: String,
     pub created: Option<i64>,
     pub facts: Facts,
+    /// Its value of the destination's `by`, normalised. Empty without one.
+    pub tag: String,
+    /// It is a test event for a laptop or a preview, so nobody need attend to its failing.
+    pub may_lapse: bool,
     /// Why it can never be sent.
     pub fault: Option<String>,
     object: Key,
@@ -53,10 +59,13 @@ impl Parcel {
         let letter =
             if message.is_replayed() { bus.letters.open(record).await?.letter } else { Letter::routed(record) };
         let account = &letter.stamp.account;
-        let (event, fault) = match Event::parse(&letter.body) {
-            Ok(event) => (event, fault(destination, &letter)),
-            Err(cause) => (Event::default(), Some(cause.to_string())),
+        let parsed = Event::parse(&letter.body);
+        let tag = parsed.as_ref().map(|event| tag(destination, &letter, event)).unwrap_or_default();
+        let (fault, event) = match parsed {
+            Ok(event) => (fault(destination, &letter).or_else(|| refusal(destination, account, &event, &tag)), event),
+            Err(cause) => (Some(cause.to_string()), Event::default()),
         };
+        let may_lapse = destination.may_be_away() && event.livemode != Some(true) && fault.is_none();
         let id = match event.id.is_empty() {
             true => format!("message-{}-{}", message.seq, message.stored.secs()),
             false => event.id.to_string(),
@@ -70,7 +79,7 @@ impl Parcel {
         };
         let kind = event.kind.to_string();
         let created = event.created;
-        Ok(Self { letter, id, kind, created, facts, fault, object, ticket })
+        Ok(Self { letter, id, kind, created, facts, tag, may_lapse, fault, object, ticket })
     }
 
     /// None if the message has left its stream.
@@ -108,6 +117,26 @@ fn fault(destination: &Destination, letter: &Letter) -> Option<String> {
     }
     let is_named = is_valid_name(name_in(&letter.stamp.account));
     (!is_named).then(|| "its Stripe-Router-Account header names no account".into())
+}
+
+/// Its own tag goes before one that it has inherited, as in routing.
+fn tag(destination: &Destination, letter: &Letter, event: &Event<'_>) -> String {
+    let Some(key) = &destination.by else { return String::new() };
+    let value = event.tag(key).or_else(|| letter.stamp.inherited.get(key).map(Into::into));
+    value.map(|value| normalise(&value).into_owned()).unwrap_or_default()
+}
+
+/// Why the destination does not take this event.
+fn refusal(destination: &Destination, account: &str, event: &Event<'_>, tag: &str) -> Option<String> {
+    if event.livemode == Some(true) && !destination.endpoint.takes_live() {
+        return Some("it is a live event, which a listener gets only where the destination has `live: true`".into());
+    }
+    let key = destination.by.as_ref()?;
+    match tag.len() {
+        0 => Some(format!("the destination goes `by: {key}`, and the event has no such tag, its own or inherited")),
+        1..=MAX_TAG_BYTES => destination.endpoint.address()?.url(name_in(account), tag).err(),
+        _ => Some(format!("its `{key}` is longer than {MAX_TAG_BYTES} bytes")),
+    }
 }
 
 /// Which feed, and the sequence.

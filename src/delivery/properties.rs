@@ -87,8 +87,9 @@ proptest! {
     ) {
         let read = parse(bytes)?;
         prop_assert_eq!(&read.subjects, &[model.subject]);
-        prop_assert_eq!(read.url("acme").map(String::from), Ok(model.url.replace("{account}", "acme")));
-        prop_assert_eq!(read.url_per_account, model.url.contains("{account}"));
+        let address = read.endpoint.address().unwrap();
+        prop_assert_eq!(address.url("acme", "").map(String::from), Ok(model.url.replace("{account}", "acme")));
+        prop_assert_eq!(address.differs_by_account(), model.url.contains("{account}"));
         let authorization = read.headers.get("authorization").map(|value| value.as_bytes().to_vec());
         prop_assert_eq!(authorization, model.bearer.map(|token| format!("Bearer {token}").into_bytes()));
         let signature = |key: Key| key.sign(0, b"{}");
@@ -102,19 +103,19 @@ proptest! {
     #[test]
     fn a_damaged_file_gives_a_destination_or_a_cause(bytes in damaged(file().prop_map(|(_, text)| text.into_bytes()))) {
         match parse(bytes) {
-            Ok(read) => prop_assert!(read.url("account").is_ok() && read.retry.first <= read.retry.max),
+            Ok(read) => prop_assert!(read.endpoint.address().is_none_or(|one| one.url("account", "a").is_ok()) && read.retry.first <= read.retry.max),
             Err(faults) => prop_assert!(explains_itself(&faults), "{faults:?}"),
         }
     }
 
     #[test]
     fn no_cause_shows_a_secret_however_its_line_is_mistyped(
-        key in select(&["bearer", "signing_secret", "url", "timeout", "headers", "barer"][..]),
+        key in select(&["bearer", "signing_secret", "listen_token", "url", "timeout", "headers", "barer"][..]),
         colon in select(&[": ", ":", " ", "=", " = ", ": [", ": \"", ": {", ": ${", ":\t", ":\n  ", ": - "][..]),
         end in select(&["", "\"", ": x", "\n  more", "\u{1}", "]"][..]),
     ) {
-        // No such file has a good URL.
-        let refusal = parse(format!("subject: stripe.shop\n{key}{colon}{MARK}{end}\n").into_bytes()).err();
+        // No such file has a good subject.
+        let refusal = parse(format!("subject: stripe.*\n{key}{colon}{MARK}{end}\n").into_bytes()).err();
         prop_assert!(refusal.as_ref().is_some_and(|faults| !faults.to_string().contains(MARK)), "{refusal:?}");
     }
 }

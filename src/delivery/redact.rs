@@ -46,9 +46,10 @@ impl Redactor {
         Self([self.0.clone(), Self::new(&secrets, &HeaderMap::new()).0].concat())
     }
 
-    /// `url` and `signature` are those of the request that `reply` answers.
-    pub fn redact(&self, reply: &str, url: &Url, signature: &str) -> String {
-        let of_request = request_secrets(url, signature);
+    /// `url` and `signature` are those of the request that `reply` answers. A listener's has no URL.
+    pub fn redact(&self, reply: &str, url: Option<&Url>, signature: &str) -> String {
+        let mut of_request = url.map(url_secrets).unwrap_or_default();
+        of_request.extend(signature.split(',').filter_map(|item| item.strip_prefix("v1=")).map(Into::into));
         let secrets = self.0.iter().map(ExposeSecret::expose_secret).chain(of_request.iter().map(String::as_str));
         let secrets: Vec<&str> = secrets.filter(|secret| !secret.is_empty()).collect();
         let (mut shown, mut hidden_until) = (String::new(), 0);
@@ -68,7 +69,7 @@ impl Redactor {
     }
 }
 
-fn request_secrets(url: &Url, signature: &str) -> Vec<String> {
+fn url_secrets(url: &Url) -> Vec<String> {
     let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
     let (user, password) = (decoded(url.username()), decoded(url.password().unwrap_or_default()));
     let segments = url.path().split('/').filter(|segment| segment.len() >= UNMISTAKABLE_BYTES);
@@ -79,7 +80,6 @@ fn request_secrets(url: &Url, signature: &str) -> Vec<String> {
         url.query().unwrap_or_default().split('&').map(|pair| pair.split_once('=').map_or(pair, |(_, value)| value));
     let values = paths.clone().map(decoded).chain(in_query).chain(paths.chain(raw_query).map(Into::into));
     let mut secrets: Vec<String> = values.filter(|value| value.len() >= MIN_VALUE_BYTES).collect();
-    secrets.extend(signature.split(',').filter_map(|item| item.strip_prefix("v1=")).map(Into::into));
     if !user.is_empty() || !password.is_empty() {
         secrets.extend([BASE64_STANDARD.encode(format!("{user}:{password}")), user, password]);
     }
@@ -151,7 +151,7 @@ mod tests {
             ("it ends in to/ke", "it ends in [hidden]"),
         ];
         for (reply, shown) in cases {
-            assert_eq!(redactor.redact(reply, &url, "t=1,v1=aabbccddeeff00112233"), shown);
+            assert_eq!(redactor.redact(reply, Some(&url), "t=1,v1=aabbccddeeff00112233"), shown);
         }
     }
 
@@ -161,6 +161,6 @@ mod tests {
         let redactor = Redactor::new(&[], &HeaderMap::from_iter([(AUTHORIZATION, basic.parse().unwrap())]));
         let url = Url::parse("https://shop.test/hook/s3cr3tT0ken9x?sig=Ab%2Bcd%2FefGH12345%3D").unwrap();
         let reply = "s3cr3tT0ken9x, sig%3DAb%252Bcd%252FefGH12345%253D, bob:hunter2pass.";
-        assert_eq!(redactor.redact(reply, &url, ""), "[hidden], sig%3D[hidden], [hidden]:[hidden].");
+        assert_eq!(redactor.redact(reply, Some(&url), ""), "[hidden], sig%3D[hidden], [hidden]:[hidden].");
     }
 }

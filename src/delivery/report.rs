@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::survey::Survey;
 use crate::bus::backlog::Backlog;
 use crate::bus::leases::Meaning;
-use crate::bus::state::{AccountFailure, Status};
+use crate::bus::state::{AccountFailure, Status, TagsStatus};
 use crate::bus::{Bus, BusError};
 use crate::clock::{DAY, Time};
 use crate::stripe::accounts::DEFAULT;
@@ -125,6 +125,10 @@ impl Reporter {
 
     pub fn set_expected(&self, types: Vec<String>) {
         self.set(|status| &mut status.expected, types);
+    }
+
+    pub fn set_tags(&self, tags: TagsStatus) {
+        self.set(|status| &mut status.tags, Some(tags));
     }
 
     pub fn set_backlog(&self, subject: &str, backlog: Backlog) {

@@ -1,28 +1,27 @@
-//! One HTTP request to a destination, in its format.
+//! One request to a destination, in its format, and what its answer means.
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use humantime::format_duration;
-use reqwest::header::{CONTENT_TYPE, HeaderValue};
-use reqwest::{Response, StatusCode};
+use reqwest::StatusCode;
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue};
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::context::Context;
 use super::destination::{Destination, Format};
+use super::http::{self, Answer, MAX_KEPT_BYTES, NoAnswer};
+use super::listen::protocol::{Handled, Request};
 use super::parcel::Parcel;
 use super::policy::Signal;
 use crate::bus::deliveries::Run;
 use crate::bus::headers::encode_tags;
 use crate::clock::Time;
-use crate::http_client;
 use crate::stripe::accounts::{Account, DEFAULT, name_in};
 use crate::stripe::signature;
+use crate::text::clip;
 
-/// An answer's body is read this far, so that its connection can be used again.
-const MAX_READ_BYTES: usize = 64 << 10;
-const MAX_READ_TIME: Duration = Duration::from_millis(250);
-const MAX_KEPT_BYTES: usize = 2 << 10;
+const SIGNATURE: &str = "stripe-signature";
 
 pub struct Failure {
     pub signal: Signal,
@@ -54,96 +53,118 @@ struct Envelope<'a> {
     inherited: Option<Value>,
 }
 
-/// Returns the 2xx status. `signer` is the event's account, where the destination signs as that and it is known.
+/// Returns the 2xx status, or None if a listener does not want the event. `signer` is the event's account, where the
+/// destination signs as that and it is known.
 pub async fn send(
+    context: &Context,
     destination: &Destination,
     signer: Option<&Account>,
     parcel: &Parcel,
     run: &Run,
-) -> Result<u16, Failure> {
-    let letter = &parcel.letter;
-    let (stamp, format) = (&letter.stamp, destination.format);
-    let account = name_in(&stamp.account);
-    let url = destination.url(account).map_err(|cause| Failure::new(Signal::Unreachable, format!("url: {cause}")))?;
-    let content_type = if format == Format::CloudEvents { "application/cloudevents+json" } else { "application/json" };
-    let mut request = (destination.client.post(url.clone()).headers(destination.headers.clone()))
-        .header(CONTENT_TYPE, content_type)
-        .header("Stripe-Router-Account", account)
-        .header("Stripe-Router-Attempt", run.attempts);
-    if run.stale {
-        request = request.header("Stripe-Router-Stale", "true");
-    }
-    if !stamp.inherited.is_empty() {
-        request = request.header("Stripe-Router-Inherited", encode_tags(&stamp.inherited));
-    }
-    if let Some(via) = stamp.via.as_deref().and_then(|via| HeaderValue::from_str(via).ok()) {
-        request = request.header("Stripe-Router-Via", via);
-    }
-    let mut signature = String::new();
-    request = match format {
-        Format::Stripe if destination.confuses_accounts(stamp.shared, account != DEFAULT) => {
-            let cause = "several accounts can feed this destination, so with `format: stripe` the URL needs {account}, or the file `sign_as_account`";
-            return Err(Failure::new(Signal::Unreachable, cause));
+) -> Result<Option<u16>, Failure> {
+    let cannot_send = |cause: &str| Failure::new(Signal::Unreachable, cause);
+    let (headers, body) = build(destination, signer, parcel, run).map_err(cannot_send)?;
+    let signature = headers.get(SIGNATURE).cloned();
+    let url = destination.endpoint.address().map(|address| address.url(name_in(parcel.account()), &parcel.tag));
+    let url = url.transpose().map_err(|cause| cannot_send(&format!("url: {cause}")))?;
+    let result = match url.as_ref().zip(destination.clients.as_ref()) {
+        Some((url, clients)) => {
+            http::post(clients.to(url).post(url.clone()).headers(headers).body(body), destination.timeout).await
         }
-        Format::Stripe if destination.sign_as_account && signer.is_none() => {
-            let cause = "`sign_as_account`: this process lacks the account's secrets; give it SECRETS_KEY, ACCOUNTS_DIR \
-                         or STRIPE_WEBHOOK_SECRET, and see that `accounts list` shows no fault";
-            return Err(Failure::new(Signal::Unreachable, cause));
+        None => {
+            let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+            let request = Request {
+                id: fastrand::u64(..),
+                event: parcel.id.clone(),
+                kind: parcel.kind.clone(),
+                attempt: run.attempts,
+                timeout: destination.timeout,
+                headers: headers.iter().map(|(name, value)| (name.to_string(), text(value.as_bytes()))).collect(),
+                body: text(&body),
+            };
+            let stored = run.message.stored;
+            match Box::pin(context.listeners.send(&context.bus, destination, &parcel.tag, stored, request)).await {
+                Handled::Answered(answer) => Ok(answer),
+                Handled::Failed(failure) => Err(failure),
+                Handled::Skipped => return Ok(None),
+            }
         }
-        Format::Stripe => {
-            let keys = signer.map_or(&destination.signing_keys, |signer| &signer.keys);
-            signature = signature::sign(keys, Time::now().secs(), &letter.body);
-            request.header("Stripe-Signature", &signature).body(letter.body.clone())
-        }
-        Format::Envelope | Format::CloudEvents => request.body(envelope(parcel, format)),
     };
-    let response = request.send().await.map_err(|error| {
-        let signal = if error.is_connect() { Signal::Unreachable } else { Signal::Unanswered };
-        match error.is_timeout() {
-            true => Failure::new(signal, format!("timeout: no answer within {}", format_duration(destination.timeout))),
-            false => Failure::new(signal, http_client::describe(error)),
-        }
+    let Answer { status, retry_after, body } = result.map_err(|NoAnswer { is_unreachable, cause }| {
+        Failure::new(if is_unreachable { Signal::Unreachable } else { Signal::Unanswered }, clip(&cause, 500))
     })?;
-    let (status, retry_after) = (response.status(), http_client::retry_after(&response));
-    let redactor = destination.redactor.as_ref().filter(|_| !status.is_success());
-    // Twice what is kept, so that a secret that lies across the limit is seen whole.
-    let body = read_body(response, redactor.map_or(0, |_| 2 * MAX_KEPT_BYTES)).await;
+    let status = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
     if status.is_success() {
-        return Ok(status.as_u16());
+        return Ok(Some(status.as_u16()));
     }
-    let reply = redactor.map(|redactor| {
+    let reply = destination.redactor.as_ref().map(|redactor| {
         let redactor = redactor.with(signer.map_or(&[], |signer| &signer.signing_secrets));
-        let mut reply = redactor.redact(&String::from_utf8_lossy(&body), &url, &signature);
+        let signature = signature.as_ref().and_then(|value| value.to_str().ok()).unwrap_or_default();
+        let mut reply = redactor.redact(&body, url.as_ref(), signature);
         reply.truncate(reply.floor_char_boundary(MAX_KEPT_BYTES));
         reply
     });
+    // That is how a host of previews answers for one that is not there.
+    let is_gone = destination.by.is_some() && url.is_some() && matches!(status.as_u16(), 404 | 410);
     let note = if status.is_redirection() { " (redirects are not followed)" } else { "" };
     Err(Failure {
-        signal: if is_from_a_proxy(status) { Signal::Unanswered } else { Signal::Refused },
+        signal: if is_gone || is_from_a_proxy(status) { Signal::Unanswered } else { Signal::Refused },
         cause: format!("HTTP {status}{note}"),
         retry_after,
         reply: reply.filter(|reply| !reply.trim().is_empty()),
     })
 }
 
+fn build(
+    destination: &Destination,
+    signer: Option<&Account>,
+    parcel: &Parcel,
+    run: &Run,
+) -> Result<(HeaderMap, Bytes), &'static str> {
+    let letter = &parcel.letter;
+    let (stamp, format) = (&letter.stamp, destination.format);
+    let account = name_in(&stamp.account);
+    let (signature, body) = match format {
+        Format::Stripe if destination.confuses_accounts(stamp.shared, account != DEFAULT) => {
+            return Err(
+                "several accounts can feed this destination, so with `format: stripe` the URL needs {account}, \
+                        or the file `sign_as_account`",
+            );
+        }
+        Format::Stripe if destination.sign_as_account && signer.is_none() => {
+            return Err(
+                "`sign_as_account`: this process lacks the account's secrets; give it SECRETS_KEY, ACCOUNTS_DIR \
+                        or STRIPE_WEBHOOK_SECRET, and see that `accounts list` shows no fault",
+            );
+        }
+        Format::Stripe => {
+            let keys = signer.map_or(&destination.signing_keys, |signer| &signer.keys);
+            (Some(signature::sign(keys, Time::now().secs(), &letter.body)), letter.body.clone())
+        }
+        Format::Envelope | Format::CloudEvents => (None, envelope(parcel, format)),
+    };
+    let content_type = if format == Format::CloudEvents { "application/cloudevents+json" } else { "application/json" };
+    let mut headers = destination.headers.clone();
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    headers.insert("stripe-router-attempt", run.attempts.into());
+    let ours = [
+        ("stripe-router-account", Some(account.to_owned())),
+        ("stripe-router-stale", run.stale.then(|| "true".into())),
+        ("stripe-router-inherited", (!stamp.inherited.is_empty()).then(|| encode_tags(&stamp.inherited))),
+        ("stripe-router-via", stamp.via.clone()),
+        (SIGNATURE, signature),
+    ];
+    for (name, value) in ours {
+        if let Some(value) = value.and_then(|value| HeaderValue::try_from(value).ok()) {
+            headers.insert(name, value);
+        }
+    }
+    Ok((headers, body))
+}
+
 /// What a proxy answers when the handler behind it does not. Those from 520 on are Cloudflare's.
 fn is_from_a_proxy(status: StatusCode) -> bool {
     matches!(status.as_u16(), 502..=504 | 520..=527 | 530)
-}
-
-/// Returns the first `keep` bytes.
-async fn read_body(mut response: Response, keep: usize) -> Vec<u8> {
-    let (mut start, mut read) = (Vec::new(), 0);
-    let drain = async {
-        while read < MAX_READ_BYTES
-            && let Ok(Some(chunk)) = response.chunk().await
-        {
-            start.extend_from_slice(&chunk[..chunk.len().min(keep - start.len())]);
-            read += chunk.len();
-        }
-    };
-    let _ = tokio::time::timeout(MAX_READ_TIME, drain).await;
-    start
 }
 
 fn envelope(parcel: &Parcel, format: Format) -> Bytes {

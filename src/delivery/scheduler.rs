@@ -15,10 +15,12 @@ use super::feed::Message;
 use super::intake::{self, ACCOUNT_REMOVED, Intake};
 use super::parcel::{Cache, Parcel};
 use super::policy::{
-    Action, Arrival, Attempt, Failed, Limits, Mode, Outcome, Policy, Refill, Signal, Source, Verdict, WINDOW,
+    Action, Arrival, Attempt, Failed, Handlers, Limits, Mode, Outcome, Policy, Refill, Signal, Source, Verdict, WINDOW,
 };
+use super::tags::{MAX_QUEUES, TOO_MANY_QUEUES};
 use crate::bus::BusError;
 use crate::bus::deliveries::Outcome as RunOutcome;
+use crate::bus::state::TagsStatus;
 
 /// Nothing is sent while this many outcomes wait for NATS to record them.
 const MAX_UNRECORDED: usize = 256;
@@ -67,6 +69,11 @@ fn limits(context: &Context) -> Limits {
         hold: destination.hold,
         retry: destination.retry,
         max_age: context.max_age(),
+        handlers: match (destination.endpoint.token(), &destination.by) {
+            (Some(_), _) => Handlers::Listeners,
+            (None, Some(_)) => Handlers::Transient,
+            (None, None) => Handlers::Lasting,
+        },
     }
 }
 
@@ -99,7 +106,8 @@ impl Scheduler {
     }
 
     pub async fn examine(&self, message: Message, parcel: Parcel) -> Result<Intake, BusError> {
-        let needs_latest = |account: &str, facts: &_| self.state().policy.needs_latest(account, facts);
+        let needs_latest =
+            |parcel: &Parcel| self.state().policy.needs_latest(parcel.account(), &parcel.tag, &parcel.facts);
         intake::examine(&self.context, message, parcel, needs_latest).await
     }
 
@@ -121,11 +129,25 @@ impl Scheduler {
             Intake::Undeliverable(message, cause) => self.dead_letters.add(message, Cause::Other(cause)),
             Intake::Due(due) => {
                 let (arrival, parcel) = *due;
+                if !arrival.tag.is_empty() && !self.state().policy.has_queue_for(&arrival, MAX_QUEUES) {
+                    self.dead_letters.add(arrival.item, Cause::Other(TOO_MANY_QUEUES.into()));
+                    return None;
+                }
                 self.state().cache.put(&arrival.item, parcel, now);
                 return Some(arrival);
             }
         }
         None
+    }
+
+    /// Puts each tag's backlog and listener in the status.
+    pub fn report_tags(&self) {
+        let Context { bus, reporter, listeners, tags, .. } = &*self.context;
+        let destination = self.context.destination.load();
+        if destination.may_be_away() {
+            let (listed, more) = tags.list(self.state().policy.backlogs(), listeners.present(), bus.state.now());
+            reporter.set_tags(TagsStatus { by: destination.by.clone(), listed, more });
+        }
     }
 
     pub fn wants(&self, source: Source) -> bool {

@@ -189,6 +189,9 @@ impl Running {
             (Version::Good(old), Version::Good(new), Some(scheduler))
                 if old.subjects == new.subjects
                     && old.hold.is_some() == new.hold.is_some()
+                    && old.by == new.by
+                    && old.endpoint.token().is_some() == new.endpoint.token().is_some()
+                    && old.endpoint.takes_live() == new.endpoint.takes_live()
                     && old.start == new.start =>
             {
                 scheduler.context.destination.store(new.clone());

@@ -10,7 +10,10 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::attach::{Attached, Attacher};
 use super::context::Context;
+use super::destination::Destination;
+use super::endpoint::LISTEN_ORIGIN;
 use super::feed::Feed;
+use super::listen::listeners::Host;
 use super::monitor::Monitor;
 use super::policy::Source;
 use super::policy::retry::jitter;
@@ -54,7 +57,12 @@ impl Worker {
         let subjects =
             join_all(destination.subjects.iter().map(|subject| self.keep_reading(subject, &attacher, loaded)));
         let readers = self.context.stop.run_until_cancelled(async { tokio::join!(subjects, self.read_replayed()) });
-        tokio::join!(readers, self.scheduler.run());
+        let deliver = async { tokio::join!(readers, self.scheduler.run()) };
+        // Listeners are heard until the last attempt has ended.
+        tokio::select! {
+            _ = deliver => {}
+            () = Box::pin(self.context.listeners.run(&self.context.bus, &self)), if destination.endpoint.token().is_some() => {}
+        }
     }
 
     async fn keep_reading(&self, name: &str, attacher: &Attacher, loaded: Instant) {
@@ -224,5 +232,25 @@ impl Worker {
                 () = tokio::time::sleep_until(wake_at) => {}
             }
         }
+    }
+}
+
+impl Host for Worker {
+    fn destination(&self) -> Arc<Destination> {
+        self.context.destination.load_full()
+    }
+
+    fn is_paused(&self) -> bool {
+        self.context.is_paused()
+    }
+
+    fn on_change(&self) {
+        let present = self.context.listeners.present().into_keys().collect();
+        self.scheduler.with_policy(|policy| policy.set_present(present, Instant::now()));
+        self.scheduler.step();
+    }
+
+    fn set_fault(&self, cause: Option<String>) {
+        self.context.reporter.set_off(LISTEN_ORIGIN, cause);
     }
 }

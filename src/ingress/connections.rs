@@ -6,12 +6,18 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use futures_util::future::BoxFuture;
+use tokio::net::TcpStream;
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use crate::telemetry::metrics;
 
 /// A body that has held budget for this long without arriving whole may lose it to another.
 const STALLED_MILLIS: u64 = 500;
+
+/// Takes a socket over from HTTP, with the token that tells it to stop.
+pub type Upgrade = Box<dyn FnOnce(TcpStream, CancellationToken) -> BoxFuture<'static, ()> + Send>;
 
 pub struct Connections {
     max: usize,
@@ -30,8 +36,9 @@ pub struct Connection {
     held: AtomicUsize,
     held_since: AtomicU64,
     pub evicted: Notify,
-    /// On the admin listener: the last token that it sent was right.
+    /// The last token that it sent was right.
     pub has_token: AtomicBool,
+    upgrade: Mutex<Option<Upgrade>>,
 }
 
 impl Connections {
@@ -61,6 +68,7 @@ impl Connections {
             held_since: AtomicU64::new(0),
             evicted: Notify::new(),
             has_token: AtomicBool::new(false),
+            upgrade: Mutex::default(),
         });
         self.open().insert(connection.id, connection.clone());
         Some(connection)
@@ -86,6 +94,15 @@ impl Connection {
 
     pub fn close(&self) {
         self.all.open().remove(&self.id);
+    }
+
+    /// For a handler that answers 101. From then on the connection no longer counts here.
+    pub fn upgrade(&self, upgrade: Upgrade) {
+        *self.upgrade.lock().unwrap_or_else(PoisonError::into_inner) = Some(upgrade);
+    }
+
+    pub fn take_upgrade(&self) -> Option<Upgrade> {
+        self.upgrade.lock().unwrap_or_else(PoisonError::into_inner).take()
     }
 
     pub fn is_working(&self) -> bool {

@@ -4,8 +4,11 @@ mod admission;
 mod answer;
 mod body;
 mod connections;
+mod listen;
+mod listen_session;
 pub mod probes;
 pub mod server;
+pub mod slowdown;
 mod webhook;
 mod wrong_path;
 
@@ -33,6 +36,7 @@ struct Ingress {
 pub fn app(dispatcher: Arc<Dispatcher>, limits: Limits) -> Router {
     answer::register_metrics();
     let probes = probes::routes(dispatcher.bus.clone());
+    let listen = listen::routes(dispatcher.bus.clone());
     let checkout = CheckoutWait::new(dispatcher.bus.clone(), limits.checkout_wait);
     let ingress = Arc::new(Ingress {
         dispatcher,
@@ -45,5 +49,6 @@ pub fn app(dispatcher: Arc<Dispatcher>, limits: Limits) -> Router {
         .fold(Router::new(), |router, end| router.route(&format!("{WEBHOOK_PATH}{end}"), post(webhook::handle)))
         .with_state(ingress)
         .merge(probes)
+        .merge(listen)
         .fallback(wrong_path::handle)
 }

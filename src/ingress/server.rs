@@ -99,17 +99,24 @@ async fn serve(
                 exchange.as_mut().graceful_shutdown();
                 // A client that has not finished its request has no work in flight to wait for.
                 while tokio::time::timeout(LINGER, exchange.as_mut()).await.is_err() && connection.is_working() {}
-                return;
+                return None;
             }
         }
-        stop.run_until_cancelled(linger(&mut stream)).await;
+        let upgrade = connection.take_upgrade();
+        if upgrade.is_none() {
+            stop.run_until_cancelled(linger(&mut stream)).await;
+        }
+        upgrade
     };
-    tokio::select! {
+    let upgrade = tokio::select! {
         biased;
-        () = converse => {}
-        () = connection.evicted.notified() => {}
-    }
+        upgrade = converse => upgrade,
+        () = connection.evicted.notified() => None,
+    };
     connection.close();
+    if let Some(upgrade) = upgrade {
+        upgrade(stream, stop).await;
+    }
 }
 
 /// Closing with unread bytes would reset the connection, and the client would never see its 413.

@@ -152,6 +152,7 @@ impl Delivery {
         let (state, note) = match run.outcome {
             Outcome::Pending => ("pending", None),
             Outcome::Delivered => ("delivered", run.stale.then_some("marked as stale")),
+            Outcome::Skipped if !run.stale => ("skipped", Some("its listener had --skip-backlog, or --events")),
             Outcome::Skipped => ("skipped", Some("it is stale: a newer event of its object had been delivered")),
             Outcome::Dead | Outcome::Discarded(_) => ("dead", None),
         };

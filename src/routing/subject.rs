@@ -7,6 +7,8 @@ pub fn check_subject(subject: &str) -> Result<(), String> {
         "it holds a space or a control character"
     } else if subject.contains(['*', '>']) {
         "it holds a wildcard, and must name one subject"
+    } else if subject.contains(['{', '}']) {
+        "a subject has no placeholders; for a queue for each value of a tag, give the destination `by`"
     } else if subject.split('.').any(str::is_empty) {
         "it is empty, or has a dot at an end or two in a row"
     } else if subject.starts_with('$') || subject.starts_with("_INBOX") {

@@ -1,21 +1,24 @@
-//! One account's queue: its customers take turns, behind the breakers of its handler.
+//! The queue of one account, or with `by` of one tag of one account: its customers take turns, behind the breakers of its handler.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::breaker::Breaker;
+use super::breaker::{Breaker, SLOWEST_PROBE};
 use super::customer::{Company, Customer, Stall};
-use super::handler::{Handler, Signal};
+use super::handler::{Handler, Outage, Signal};
 use super::history::History;
 use super::object::{Event, Failure, Object, Ready, State};
 use super::queue::{Backlog, Queue, Source};
-use super::terms::{Action, Arrival, Attempt, Failed, Limits, Outcome, Refill, Verdict};
+use super::terms::{Action, Arrival, Attempt, Failed, Handlers, Limits, Outcome, Refill, Verdict};
 use crate::stripe::order::Key;
 
 /// A breaker opens after `concurrency` failures in a row, but at least so many; and just so many among several accounts.
 const MIN_THRESHOLD: usize = 8;
+/// For a transient handler.
+const TRANSIENT_THRESHOLD: usize = 2;
+const RAREST_PROBE: Duration = Duration::from_mins(5);
 /// An event that has just come gets a moment for an attempt, however old it is.
 const LAST_CHANCE: Duration = Duration::from_millis(200);
 
@@ -26,6 +29,8 @@ pub struct Common<T> {
     pub history: History,
     /// Several accounts feed the destination.
     pub shared: bool,
+    /// The tags that have a listener.
+    pub present: BTreeSet<String>,
     pub actions: Vec<Action<T>>,
     pub last_number: u64,
 }
@@ -65,6 +70,8 @@ impl Lane {
 
 pub struct Account<T> {
     pub name: String,
+    pub tag: String,
+    is_absent: bool,
     key: Key,
     pub handler: Handler,
     /// By whether the event is a repeat.
@@ -85,9 +92,11 @@ pub struct Account<T> {
 }
 
 impl<T: Clone> Account<T> {
-    pub fn new(name: &str, key: Key) -> Self {
+    pub fn new(name: &str, tag: &str, key: Key) -> Self {
         Self {
             name: name.to_owned(),
+            tag: tag.to_owned(),
+            is_absent: false,
             key,
             handler: Handler::default(),
             lanes: Default::default(),
@@ -135,6 +144,25 @@ impl<T: Clone> Account<T> {
     pub fn on_resume(&mut self, now: Instant) {
         self.lanes.iter_mut().for_each(|lane| lane.breaker = Breaker::default());
         self.handler.outage.iter_mut().for_each(|outage| outage.since = now);
+    }
+
+    /// Keeps its breakers open for just as long as it has no listener.
+    pub fn follow_listener(&mut self, common: &mut Common<T>) {
+        let is_absent = common.limits.handlers == Handlers::Listeners && !common.present.contains(&self.tag);
+        if is_absent {
+            self.lanes.iter_mut().for_each(|lane| lane.breaker = Breaker::ForcedOpen);
+            self.handler
+                .outage
+                .get_or_insert_with(|| Outage { since: common.now, cause: "no listener was connected".into() });
+        } else if self.is_absent {
+            self.on_presence(true, None, common);
+        }
+        self.is_absent = is_absent;
+    }
+
+    /// Whoever has made a new event is probably there again.
+    pub fn on_news(&mut self, now: Instant) {
+        self.lanes.iter_mut().for_each(|lane| lane.breaker.probe_by(now + SLOWEST_PROBE / 16));
     }
 
     /// With `is_full`, an event beyond its customer's share of the window joins that customer's overflow.
@@ -254,14 +282,19 @@ impl<T: Clone> Account<T> {
         verdict
     }
 
-    fn on_answer(&mut self, attempt: &Attempt, is_accepted: bool, common: &mut Common<T>) {
+    /// The handler is there. `answered` is the object that it has answered for.
+    fn on_presence(&mut self, is_accepted: bool, answered: Option<Key>, common: &mut Common<T>) {
         let now = common.now;
         self.lanes.iter_mut().for_each(|lane| lane.breaker = Breaker::default());
         if self.handler.on_answer(is_accepted, now) {
-            for object in std::mem::take(&mut self.interrupted).into_iter().filter(|key| *key != attempt.object) {
+            for object in std::mem::take(&mut self.interrupted).into_iter().filter(|key| Some(*key) != answered) {
                 self.change_object(object, common, |object| object.retry_by(now));
             }
         }
+    }
+
+    fn on_answer(&mut self, attempt: &Attempt, is_accepted: bool, common: &mut Common<T>) {
+        self.on_presence(is_accepted, Some(attempt.object), common);
         if let Some(customer) = self.customers.get_mut(&attempt.customer) {
             // The stalled event has its answer, or one that passed it has.
             customer.stall.take_if(|stall| stall.rank <= attempt.rank);
@@ -324,12 +357,16 @@ impl<T: Clone> Account<T> {
             () if !is_unreachable && (self.handler.has_just_answered(now) || !is_own && !self.handler.is_down()) => {
                 usize::MAX
             }
+            () if common.limits.handlers != Handlers::Lasting => TRANSIENT_THRESHOLD,
             () if common.shared => MIN_THRESHOLD,
             () => common.limits.concurrency.max(MIN_THRESHOLD),
         };
+        let outage = self.handler.outage.as_ref().filter(|_| common.limits.handlers == Handlers::Transient);
+        let slowest =
+            outage.map_or(SLOWEST_PROBE, |outage| ((now - outage.since) / 2).clamp(SLOWEST_PROBE, RAREST_PROBE));
         for (lane, is_repeat) in self.lanes.iter_mut().zip([false, true]) {
             if is_unreachable || is_repeat == attempt.is_repeat {
-                lane.breaker.on_failure(threshold, now);
+                lane.breaker.on_failure(threshold, slowest, now);
             }
         }
     }

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use super::retry::jitter;
 
 const FIRST_PROBE: Duration = Duration::from_millis(250);
-const SLOWEST_PROBE: Duration = Duration::from_secs(4);
+pub const SLOWEST_PROBE: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Breaker {
@@ -17,6 +17,8 @@ pub enum Breaker {
     Open { interval: Duration, probe_at: Instant },
     /// One probe is under way.
     HalfOpen { interval: Duration },
+    /// Nothing goes through, and no probe is needed, until a listener connects.
+    ForcedOpen,
 }
 
 impl Default for Breaker {
@@ -51,13 +53,19 @@ impl Breaker {
         }
     }
 
-    /// Opens at `threshold` failures in a row.
-    pub fn on_failure(&mut self, threshold: usize, now: Instant) {
+    pub fn probe_by(&mut self, latest: Instant) {
+        if let Self::Open { probe_at, .. } = self {
+            *probe_at = latest.min(*probe_at);
+        }
+    }
+
+    /// Opens at `threshold` failures in a row. Probes are then at most `slowest` apart.
+    pub fn on_failure(&mut self, threshold: usize, slowest: Duration, now: Instant) {
         let open = |interval| Self::Open { interval, probe_at: now + jitter(interval) };
         *self = match *self {
             Self::Closed { failures } if failures + 1 < threshold => Self::Closed { failures: failures + 1 },
             Self::Closed { .. } => open(FIRST_PROBE),
-            Self::HalfOpen { interval } => open((2 * interval).min(SLOWEST_PROBE)),
+            Self::HalfOpen { interval } => open((2 * interval).min(slowest)),
             unchanged => unchanged,
         };
     }

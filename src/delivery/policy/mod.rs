@@ -17,7 +17,7 @@ mod terms;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -30,7 +30,7 @@ use history::History;
 pub use queue::{BATCH, Source, WINDOW};
 use queue::{MAX_FAILING, MIN_SHARE, Queue};
 use slots::{Pace, SLOW, Slots};
-pub use terms::{Action, Arrival, Attempt, Failed, Limits, Outcome, Refill, Verdict};
+pub use terms::{Action, Arrival, Attempt, Failed, Handlers, Limits, Outcome, Refill, Verdict};
 
 /// Reading stops when so many events of a source are in overflows.
 const MAX_OVERFLOW: usize = 500_000;
@@ -66,6 +66,10 @@ impl Totals {
         Self { untried: backlog.untried, failing: backlog.failing, overflow }
     }
 
+    fn held(self) -> usize {
+        self.untried + self.failing + self.overflow
+    }
+
     fn in_window(self) -> usize {
         self.untried + self.failing.saturating_sub(MAX_FAILING)
     }
@@ -94,7 +98,15 @@ impl<T: Clone> Policy<T> {
     pub fn new(limits: Limits, now: Instant) -> Self {
         let history = History::default();
         Self {
-            common: Common { now, limits, history, shared: false, actions: Vec::new(), last_number: 0 },
+            common: Common {
+                now,
+                limits,
+                history,
+                shared: false,
+                present: BTreeSet::new(),
+                actions: Vec::new(),
+                last_number: 0,
+            },
             accounts: BTreeMap::new(),
             turns: Queue::default(),
             timers: Queue::default(),
@@ -118,6 +130,25 @@ impl<T: Clone> Policy<T> {
         }
     }
 
+    /// `tags` are those that have a listener.
+    pub fn set_present(&mut self, tags: BTreeSet<String>, now: Instant) {
+        self.common.now = now;
+        self.common.present = tags;
+        self.change_all(|_, _| {});
+    }
+
+    /// How many events each queue holds, with its tag.
+    pub fn backlogs(&self) -> impl Iterator<Item = (&str, usize)> {
+        self.accounts
+            .values()
+            .map(|account| (account.tag.as_str(), [0, 1].map(|source| Totals::of(account, source).held()).iter().sum()))
+    }
+
+    /// Whether the event's queue exists, or would be one of at most `limit`.
+    pub fn has_queue_for(&self, arrival: &Arrival<T>, limit: usize) -> bool {
+        self.accounts.len() < limit || self.accounts.contains_key(&Key::of(&[&arrival.account, &arrival.tag]))
+    }
+
     /// Takes over from an earlier worker, which delivered no event made after `until`, and was getting these types.
     pub fn resume(&mut self, until: i64, types: impl IntoIterator<Item = String>) {
         self.common.history.resume(until, types);
@@ -129,13 +160,13 @@ impl<T: Clone> Policy<T> {
     }
 
     /// Whether the event should come with the newest delivered one of its object.
-    pub fn needs_latest(&self, account: &str, facts: &Facts) -> bool {
-        let is_held = || self.accounts.get(&Key::of(&[account])).is_some_and(|one| one.has_object(facts.object));
+    pub fn needs_latest(&self, account: &str, tag: &str, facts: &Facts) -> bool {
+        let is_held = || self.accounts.get(&Key::of(&[account, tag])).is_some_and(|one| one.has_object(facts.object));
         self.common.limits.hold.is_some() && self.common.history.has_forgotten(facts) && !is_held()
     }
 
     pub fn held(&self) -> usize {
-        self.totals.iter().map(|totals| totals.untried + totals.failing + totals.overflow).sum()
+        self.totals.iter().map(|totals| totals.held()).sum()
     }
 
     /// Whether an attempt has been under way for long.
@@ -144,9 +175,9 @@ impl<T: Clone> Policy<T> {
     }
 
     pub fn push(&mut self, arrival: Arrival<T>, now: Instant) {
-        let key = Key::of(&[&arrival.account]);
+        let key = Key::of(&[&arrival.account, &arrival.tag]);
         let source = arrival.source as usize;
-        self.accounts.entry(key).or_insert_with(|| Account::new(&arrival.account, key));
+        self.accounts.entry(key).or_insert_with(|| Account::new(&arrival.account, &arrival.tag, key));
         self.common.now = now;
         self.common.shared |= arrival.shared || self.accounts.len() > 1;
         self.common.history.on_arrival(&arrival.facts.kind);
@@ -156,6 +187,9 @@ impl<T: Clone> Policy<T> {
         let is_full = self.totals[source].in_window() >= WINDOW;
         let queues = self.accounts.len();
         self.change(key, |account, common| {
+            if common.limits.handlers == Handlers::Transient {
+                account.on_news(now);
+            }
             let backlog = &mut account.backlogs[source];
             if backlog.overflows() || common.shared && is_full && backlog.room(queues) == 0 {
                 backlog.overflow.push_back(arrival.item);
@@ -247,12 +281,16 @@ impl<T: Clone> Policy<T> {
 
     /// The first account that may start an attempt, and whether that is a repeat.
     fn next_turn(&self) -> Option<(Key, bool)> {
-        let Common { now, shared, limits: Limits { concurrency, .. }, .. } = self.common;
+        let Common { now, shared, limits: Limits { concurrency, handlers, .. }, .. } = self.common;
         if self.mode != Mode::Sending || now < self.next_start || !self.slots.has_first(concurrency, shared) {
             return None;
         }
         let half = |count: usize| (count / 2).max(1);
-        let most = if shared { half(concurrency) } else { concurrency };
+        let most = match handlers {
+            Handlers::Listeners => 1,
+            _ if shared => half(concurrency),
+            _ => concurrency,
+        };
         self.turns.members().find_map(|key| {
             let account = self.accounts.get(&key)?;
             let has_more = account.in_flight() < most && self.slots.has_more(concurrency, shared, account.handler.pace);
@@ -298,6 +336,7 @@ impl<T: Clone> Policy<T> {
         let account = self.accounts.get_mut(&key)?;
         let before = [0, 1].map(|source| Totals::of(account, source));
         let result = change(account, &mut self.common);
+        account.follow_listener(&mut self.common);
         for source in Source::ALL {
             let index = source as usize;
             let items = account.backlogs[index].refill(queues);

@@ -21,12 +21,25 @@ pub struct Limits {
     pub retry: Retry,
     /// The age at which a routed event must leave its stream.
     pub max_age: Option<Duration>,
+    pub handlers: Handlers,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Handlers {
+    /// One that is down is expected back.
+    Lasting,
+    /// Most of those that are down are gone for good, so they are probed ever more rarely.
+    Transient,
+    /// Each says when it is there, and gets one event at a time.
+    Listeners,
 }
 
 pub struct Arrival<T> {
     pub item: T,
     pub account: String,
-    /// Its route takes several accounts.
+    /// Empty without `by`.
+    pub tag: String,
+    /// Its route takes several accounts, or the destination several tags.
     pub shared: bool,
     pub source: Source,
     pub facts: Facts,

@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use tokio::net::TcpStream;
-use url::Url;
 
 use super::check::{Check, State};
 use crate::delivery::destination::Destination;
-use crate::http_client::is_loopback;
+use crate::http_client::{is_loopback, loopback_addrs};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 const AT_ONCE: usize = 32;
@@ -20,18 +19,28 @@ pub async fn check_hosts(destinations: &[Arc<Destination>]) -> Vec<Check> {
 
 async fn check_host(destination: &Destination) -> Check {
     let (name, origin) = (format!("destination {}", destination.name), &destination.origin);
-    let Some(url) = Url::parse(origin).ok().filter(|_| !destination.has_host_per_account()) else {
-        return State::Skipped.of(name, "each account has a host of its own");
+    let url = match destination.endpoint.address() {
+        None => return State::Skipped.of(name, "its listeners connect to the router"),
+        Some(address) if !address.has_one_host() => {
+            return State::Skipped.of(name, "its host differs by account or tag");
+        }
+        Some(address) => &address.sample,
     };
     let proxies = [format!("{}_proxy", url.scheme()), "all_proxy".into()];
     let is_set =
         |name: &String| [name.clone(), name.to_uppercase()].iter().any(|name| std::env::var_os(name).is_some());
-    if !is_loopback(&url) && proxies.iter().any(is_set) {
+    if !is_loopback(url) && proxies.iter().any(is_set) {
         return State::Skipped
             .of(name, format!("a proxy is set, so only a delivery shows whether {origin} can be reached"));
     }
     let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-    let connect = TcpStream::connect((host, url.port_or_known_default().unwrap_or_default()));
+    let port = url.port_or_known_default().unwrap_or_default();
+    let connect = async {
+        match is_loopback(url) && url.domain().is_some() {
+            true => TcpStream::connect(&loopback_addrs(port)[..]).await,
+            false => TcpStream::connect((host, port)).await,
+        }
+    };
     let cause = match tokio::time::timeout(PATIENCE, connect).await {
         Ok(Ok(_)) => return State::Ok.of(name, format!("{origin} takes connections")),
         Ok(Err(error)) => error.to_string(),

@@ -1,4 +1,4 @@
-//! Dead letters counted by destination and account. Only new ones are read, until some have left.
+//! The dead letters that need attention, counted by destination and account. Only new ones are read, until some have left.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -58,13 +58,13 @@ impl Pass {
         self.is_at_end = false;
         let mut scan = bus.streams.scan(stream).between(self.seq + 1, u64::MAX).headers_only();
         while let Some(record) = scan.next().await? {
-            let (destination, account, error) = bus.letters.heading(&record);
+            self.letters += 1;
+            self.seq = record.seq;
+            let Some((destination, account, error)) = bus.letters.heading(&record) else { continue };
             let none = DeadCount { letters: 0, first: record.time, last_error: String::new() };
             let count = self.counts.entry((destination, account)).or_insert(none);
             count.letters += 1;
             count.last_error = error;
-            self.letters += 1;
-            self.seq = record.seq;
         }
         self.seq = stream.state.last_seq;
         self.is_at_end = true;

@@ -96,6 +96,26 @@ async fn caddy_ends_tls_for_the_webhook_and_the_console_and_exposes_nothing_else
 }
 
 #[tokio::test]
+#[ignore = "needs caddy: run `make test-deploy`"]
+async fn listen_works_through_caddy_and_comes_back_after_a_killed_router() {
+    let (nats, authority, ports) = (Nats::start().await, Authority::new(), [Port::reserve(), Port::reserve()]);
+    let (receiver, token) = (Receiver::start().await, "token-of-the-developers");
+    let setup = Router::with(&nats).destination("dev", format!("subject: stripe.shop\nlisten_token: {token}"));
+    let mut router = setup.fixed_ports().serve().await;
+    let _caddy = caddy(&router, &ports, &authority).await;
+    eventually("it takes listeners", async || router.get("/listen/dev").await.status == 401).await;
+    let url = format!("https://localhost:{}/listen/dev", ports[0].addr().port());
+    let laptop = Setup::new().env("LISTEN_TOKEN", token).env("SSL_CERT_FILE", authority.ca_file());
+    let listener = laptop.spawn(&["listen", &url, "--forward-to", &receiver.url("/hook")]);
+    deliver_one(&router, &receiver).await;
+    router.kill();
+    listener.wait_for_line(1, &["Not connected", "502"]).await;
+    router.restart().await;
+    router.wait_healthy().await;
+    deliver_one(&router, &receiver).await;
+}
+
+#[tokio::test]
 #[ignore = "needs kubectl: run `make test-deploy`"]
 async fn the_kubernetes_manifests_build_and_their_pod_spec_starts_a_router_that_passes_its_probes() {
     let built =

@@ -34,6 +34,10 @@ impl Proxy {
         }
     }
 
+    pub fn addr(&self) -> SocketAddr {
+        self.addr
+    }
+
     pub fn nats_url(&self) -> String {
         format!("nats://{}", self.addr)
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::super::breaker::Breaker;
+use super::super::breaker::{Breaker, SLOWEST_PROBE};
 use super::super::retry::Retry;
 use super::super::{Limits, Mode, Source, WINDOW};
 use super::world::*;
@@ -20,14 +20,14 @@ fn a_breaker_opens_and_then_probes_ever_more_slowly() {
     let mut now = Instant::now();
     for _ in 0..8 {
         assert!(breaker.allows(now));
-        breaker.on_failure(8, now);
+        breaker.on_failure(8, SLOWEST_PROBE, now);
     }
     for interval in [250, 500, 1000, 2000, 4000, 4000].map(Duration::from_millis) {
         assert!(!breaker.allows(now + interval * 7 / 10) && breaker.allows(now + interval), "{breaker:?}");
         now += interval;
         breaker.on_start();
         assert!(matches!(breaker, Breaker::HalfOpen { .. }) && !breaker.allows(now + 100 * SECOND));
-        breaker.on_failure(8, now);
+        breaker.on_failure(8, SLOWEST_PROBE, now);
     }
 }
 

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::super::retry::Retry;
 use super::super::{
-    Action, Arrival, Attempt, BATCH, Company, Failed, Limits, Mode, Outcome, Policy, Refill, Signal, Source,
+    Action, Arrival, Attempt, BATCH, Company, Failed, Handlers, Limits, Mode, Outcome, Policy, Refill, Signal, Source,
 };
 use crate::stripe::order::tests::facts;
 use crate::stripe::order::{Facts, Key, Position};
@@ -83,7 +83,14 @@ pub struct World {
 }
 
 pub fn limits() -> Limits {
-    Limits { concurrency: 16, spacing: Duration::ZERO, hold: Some(HOLD), retry: Retry::default(), max_age: None }
+    Limits {
+        concurrency: 16,
+        spacing: Duration::ZERO,
+        hold: Some(HOLD),
+        retry: Retry::default(),
+        max_age: None,
+        handlers: Handlers::Lasting,
+    }
 }
 
 impl World {
@@ -172,12 +179,13 @@ impl World {
         self.reads += 1;
         let Event { account, facts, source, company, stored, retry_at, .. } = &self.events[id];
         Arrival {
+            tag: String::new(),
             item: id,
             account: account.clone(),
             shared: self.shared,
             source: *source,
             facts: facts.clone(),
-            latest: self.latest.get(&facts.object).copied().filter(|_| self.policy.needs_latest(account, facts)),
+            latest: self.latest.get(&facts.object).copied().filter(|_| self.policy.needs_latest(account, "", facts)),
             age: self.now - *stored,
             company: *company,
             retry_in: retry_at.map(|at| at - self.now),

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::ingress::Connection;
+use super::connections::Connection;
 
 /// Each wrong token adds this to the wait, once the allowance for slips is used up.
 const STEP: Duration = Duration::from_millis(100);

@@ -1,0 +1,98 @@
+//! Who listens under each name. No I/O and no clock.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::protocol::{CLAIM_EVERY, Claim, Refusal};
+use super::token::Token;
+use crate::clock::Time;
+use crate::delivery::tags::MAX_TAG_BYTES;
+use crate::routing::normalise;
+
+/// A listener whose router has been silent for this long is taken to be gone.
+const EXPIRED: Duration = CLAIM_EVERY.saturating_mul(4);
+
+pub struct Listener {
+    pub session: String,
+    pub since: Time,
+    pub skip_before: Option<Time>,
+    token_digest: String,
+    connected: Instant,
+    heard: Instant,
+}
+
+/// By tag. It is empty for a destination without `by`.
+#[derive(Default)]
+pub struct Roster(pub BTreeMap<String, Listener>);
+
+/// The tag that a claim is for, if it may listen.
+pub fn examine(claim: &Claim, token: &Token, by: Option<&str>) -> Result<String, Refusal> {
+    let tag = normalise(&claim.wish.name);
+    match by {
+        _ if !token.has_digest(&claim.token_digest) => Err(Refusal::WrongToken),
+        Some(key) if !(1..=MAX_TAG_BYTES).contains(&tag.len()) => Err(Refusal::NeedsName(key.into())),
+        None if !tag.is_empty() => Err(Refusal::HasNoNames),
+        _ => Ok(tag.into_owned()),
+    }
+}
+
+impl Roster {
+    /// Returns the session that has lost the name: of two, the one that connected first.
+    pub fn claim(&mut self, tag: String, claim: Claim, now: Instant, time: Time) -> Option<String> {
+        let Claim { session, token_digest, wish, age } = claim;
+        match self.0.get_mut(&tag) {
+            Some(known) if known.session == session => {
+                known.heard = now;
+                None
+            }
+            Some(known) if now - known.connected < age => Some(session),
+            _ => {
+                let connected = now.checked_sub(age).unwrap_or(now);
+                let (since, skip_before) = (time.minus(age), wish.skip_before);
+                let listener = Listener { session, since, skip_before, token_digest, connected, heard: now };
+                self.0.insert(tag, listener).map(|old| old.session)
+            }
+        }
+    }
+
+    pub fn leave(&mut self, session: &str) {
+        self.0.retain(|_, listener| listener.session != session);
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        self.0.retain(|_, listener| now - listener.heard < EXPIRED);
+    }
+
+    /// One that came with an earlier token gets nothing more, even before its next claim is refused.
+    pub fn get(&self, tag: &str, token: &Token) -> Option<&Listener> {
+        self.0.get(tag).filter(|listener| token.has_digest(&listener.token_digest))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::protocol::Wish;
+    use super::*;
+
+    #[test]
+    fn the_later_connection_keeps_a_name_in_whichever_order_a_new_worker_hears_of_them() {
+        let now = Instant::now() + Duration::from_secs(100);
+        let claim = |session: &str, age| Claim {
+            session: session.into(),
+            token_digest: String::new(),
+            wish: Wish::default(),
+            age: Duration::from_secs(age),
+        };
+        for claims in [[claim("old", 60), claim("new", 5)], [claim("new", 5), claim("old", 60)]] {
+            let mut roster = Roster::default();
+            let lost = claims.map(|claim| roster.claim("one".into(), claim, now, Time::default()));
+            assert_eq!(lost, [None, Some("old".into())]);
+            roster.leave("old");
+            assert_eq!(roster.0["one"].session, "new");
+            roster.expire(now + EXPIRED);
+            assert!(roster.0.is_empty());
+        }
+    }
+}

@@ -161,11 +161,19 @@ impl<'a> Reader<'a> {
                 Ok(next) => return next,
                 Err(_) => self.look_ahead = None,
             }
+        } else if self.is_behind && self.scheduler.with_policy(|policy| policy.held()) >= WINDOW / 2 {
+            // While NATS is slow to answer, sending must not reach the last events read: earlier ones may follow them.
+            let is_low = || self.scheduler.with_policy(|policy| policy.held()) < WINDOW / 2;
+            tokio::select! {
+                biased;
+                next = self.puller.next_within(BATCH, expires) => return next,
+                () = self.scheduler.until(is_low) => self.look_ahead = Some((self.scheduler.look_ahead(), BATCH)),
+            }
         }
         self.puller.next_within(BATCH, expires).await
     }
 
-    /// Sending waits only from when the reader falls behind until it has seen enough. After that the window stays full.
+    /// Sending waits from when the reader falls behind until it has seen enough.
     fn set_behind(&mut self, is_behind: bool, reached: Time) {
         if is_behind && !self.is_behind {
             self.look_ahead = Some((self.scheduler.look_ahead(), WINDOW / 2));

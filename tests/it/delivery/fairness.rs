@@ -45,12 +45,14 @@ async fn a_hundred_tenants_that_begin_to_hang_together_cost_a_socket_each_and_do
     let receiver =
         Receiver::answering(|request| if request.path == "/well" { Answer::ok() } else { Answer::hang() }).await;
     let setup = Router::with(&nats).routes(TENANTS);
-    let _router = setup.destination("shop", file_for(&receiver.url("/{account}"), "timeout: 10m")).serve().await;
+    let _router = setup.clone().serve().await;
     let backlog = events(3);
     for tenant in 0..100 {
         store_for(&nats, &format!("tenant{tenant}"), &backlog).await;
     }
     store_for(&nats, "well", &events(20)).await;
+    // A tenant that came alone would be given several slots before it was known to hang.
+    let _deliver = setup.destination("shop", file_for(&receiver.url("/{account}"), "timeout: 10m")).deliver().await;
     eventually("all are tried", async || count_for(&receiver, "well") == 20 && count_for(&receiver, "tenant99") > 0)
         .await;
     assert!(receiver.count() <= 20 + 100 + 2 * 16, "{} requests", receiver.count());

@@ -243,3 +243,21 @@ fn a_removed_accounts_events_are_given_up_on_wherever_they_wait() {
     world.slowest(kept);
     assert_eq!((world.dead(), world.policy.held()), (6000, 0));
 }
+
+#[test]
+fn a_new_event_does_not_pass_those_that_wait_beyond_the_window() {
+    let mut world = World::new(limits(), true);
+    let post = |world: &mut World| {
+        let charge = json!({"id": format!("ch_{}", world.events.len()), "object": "charge"});
+        world.post("charge.succeeded", 1, charge, Value::Null, GOOD)
+    };
+    for _ in 0..WINDOW + 1000 {
+        post(&mut world);
+    }
+    for _ in 0..20 {
+        world.run(100 * MS);
+        post(&mut world);
+    }
+    world.run(60 * SECOND);
+    assert!(world.accepted() == Vec::from_iter(0..world.events.len()));
+}

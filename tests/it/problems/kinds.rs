@@ -281,3 +281,60 @@ async fn an_account_that_falls_silent() {
     router.post_as("acme", "whsec_a", Event::untagged()).await.subjects();
     rig.ends(&router, "account_silent", title).await;
 }
+
+/// Its wall clock, and that of its commands, is ahead by what the file `offset` says.
+fn with_a_clock_to_set(setup: Setup) -> Setup {
+    let file = setup.path("offset");
+    let setup = setup.file("offset", "+0").env("LD_PRELOAD", libfaketime()).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    setup.env("FAKETIME_TIMESTAMP_FILE", file).env("FAKETIME_NO_CACHE", "1")
+}
+
+#[tokio::test]
+#[ignore = "needs libfaketime: run `make test-all`"]
+async fn reconciling_that_has_missed_a_pass() {
+    let (rig, api) = tokio::join!(Rig::start(), StripeApi::start());
+    let router = with_a_clock_to_set(api.serving(rig.setup())).env("RECONCILE_EVERY", "1h").serve().await;
+    eventually("reconciling has begun", async || router.admin_get("/").await.text.contains("0 recovered")).await;
+    router.setup().replace("offset", "+3h");
+    rig.appears(&router, "reconciling_behind", "Reconciling is behind", "they were checked up to").await;
+    router.terminate().await;
+    let router = router.setup().clone().env("RECONCILE_EVERY", "6h").serve().await;
+    rig.ends(&router, "reconciling_behind", "Reconciling is behind").await;
+}
+
+#[tokio::test]
+#[ignore = "needs libfaketime: run `make test-all`"]
+async fn what_was_recovered_dropped_or_sent_by_strangers_ends_with_time() {
+    let (rig, api) = tokio::join!(Rig::start(), StripeApi::start());
+    let setup = with_a_clock_to_set(api.serving(rig.setup())).env("RECONCILE_EVERY", "1s").env("RECONCILE_LAG", "1s");
+    let router = setup.env("STRIPE_API_RATE", "1000").env("PARK_FOR", "0").serve().await;
+    eventually("reconciling has begun", async || router.admin_get("/").await.text.contains("0 recovered")).await;
+    api.platform().list(&[Event::for_site(SITE).with("created", now() + 1)]);
+    router.post(Event::untagged()).await.filtered();
+    router.sender().post_signed(None, Event::untagged()).await.refused(400, "invalid_signature");
+    rig.appears(&router, "events_recovered", "Events were recovered", "no webhook had brought").await;
+    let notices = ["events_dropped", "stray_requests"];
+    for kind in notices {
+        shown(&router, kind, "in the last day", "").await;
+    }
+    router.setup().replace("offset", "+26h");
+    rig.ends(&router, "events_recovered", "Events were recovered").await;
+    for kind in notices {
+        reaches(&router, &series(kind), 0.0).await;
+        assert!(banner(&router, kind).await.is_none() && doctor(&router, kind).await.is_empty(), "{kind}");
+    }
+}
+
+#[tokio::test]
+async fn a_ledger_scan_that_cannot_read_its_position() {
+    let rig = Rig::start().await;
+    let router = rig.setup().serve().await;
+    let subject = "stripe-router._internal.ledger.scan.cursor.stripe-router-events";
+    let positions = async || rig.nats.messages(subject).await.pop();
+    let position = eventually("the scan has a position", positions).await;
+    rig.nats.publish(subject, &[], "not JSON").await;
+    let title = "cannot be entered in the ledger";
+    rig.appears(&router, "ledger_scan_failing", title, "a repeat of one of them").await;
+    rig.nats.publish(subject, &[], &position.body).await;
+    rig.ends(&router, "ledger_scan_failing", title).await;
+}

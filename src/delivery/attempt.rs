@@ -108,7 +108,7 @@ impl Turn<'_> {
             request::send(self.context, &self.destination, self.signer.as_deref(), &self.parcel, &self.run).await;
         reporter.metrics.seconds.observe(began.elapsed().as_secs_f64());
         self.run.last = bus.state.now();
-        if self.destination.may_be_away() {
+        if self.destination.may_be_away() && !matches!(result, Ok(None)) {
             tags.on_attempt(&self.parcel.tag, result.as_ref().err().map(|failure| &*failure.cause), self.run.last);
         }
         let Some(status) = result? else {

@@ -98,7 +98,7 @@ async fn handle(
     }
     let full = |_| unavailable(format!("this router has {MAX_LISTENERS} listeners, which is its limit"));
     let permit = listen.room.clone().try_acquire_owned().map_err(full)?;
-    claim.wish.skip_before = claim.wish.skip_before.or(claim.wish.skip_backlog.then_some(welcome.time));
+    claim.wish.since.get_or_insert(welcome.time);
     let session = Session { directory: listen.directory.clone(), destination, claim, inbox };
     connection.upgrade(Box::new(|stream, stop| {
         Box::pin(async move {

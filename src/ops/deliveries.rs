@@ -15,6 +15,7 @@ use crate::bus::letters::DeadLetter;
 use crate::bus::state::{Position, Status};
 use crate::bus::{BusError, Record};
 use crate::clock::Time;
+use crate::delivery::endpoint::LISTEN_ORIGIN;
 use crate::stripe::order::Key;
 
 #[derive(Clone, Default, Serialize)]
@@ -46,7 +47,7 @@ pub struct Redelivery {
     pub action: &'static str,
     pub delivered: bool,
     pub attempts: u32,
-    /// It was left out as stale.
+    /// It was left out as stale, or by a listener.
     pub skipped: bool,
 }
 
@@ -127,7 +128,9 @@ impl Reader {
                 known.is("unknown").noting("the destination is done with it, but no outcome is on record")
             }
             "pending" => {
-                let waits = if self.has_handed_out(message.seq) {
+                let waits = if self.status.origin == LISTEN_ORIGIN {
+                    "waiting for its listener to connect, or to take it"
+                } else if self.has_handed_out(message.seq) {
                     "being sent, or waiting for its turn"
                 } else {
                     "not tried yet"

@@ -196,7 +196,7 @@ impl Trace {
         let what = if *action == "resend" { "sent again" } else { "its dead letter was replayed" };
         match (*action, delivered) {
             ("discard", _) => Some(step("discarded", "its dead letter was deleted")),
-            _ if *skipped => Some(step("skipped", &format!("{what}, but it is stale"))),
+            _ if *skipped => Some(step("skipped", &format!("{what}, but it was skipped"))),
             (_, true) => Some(step("delivered", what)),
             (_, false) if is_last && is_dead => None,
             (_, false) => Some(step("dead", what).past(true)),

@@ -46,8 +46,8 @@ impl Dialer {
     pub async fn dial(&self, wish: &Wish) -> Result<(Connection, Welcome), Ended> {
         let mut url = self.url.clone();
         let query = [("as", wish.name.clone()), ("skip_backlog", wish.skip_backlog.to_string())];
-        let skip_before = wish.skip_before.map(|time| ("skip_before", time.to_string()));
-        url.query_pairs_mut().extend_pairs(query.into_iter().chain(skip_before));
+        let since = wish.since.map(|time| ("since", time.to_string()));
+        url.query_pairs_mut().extend_pairs(query.into_iter().chain(since));
         let request = (self.client.get(url).bearer_auth(self.token.expose()))
             .header(CONNECTION, "Upgrade")
             .header(UPGRADE, "websocket")

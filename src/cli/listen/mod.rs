@@ -68,7 +68,7 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
     };
     let dialer = Dialer::new(router_url(url)?, token)?;
     let forwarder = Forwarder::new(handler_url(handler)?, headers(&args.headers)?, &args.events, args.format.json)?;
-    let wish = Wish { name: args.name.unwrap_or_default(), skip_backlog: args.skip_backlog, skip_before: None };
+    let wish = Wish { name: args.name.unwrap_or_default(), skip_backlog: args.skip_backlog, since: None };
     keep_listening(&dialer, wish, &forwarder).await
 }
 
@@ -80,7 +80,7 @@ async fn keep_listening(dialer: &Dialer, mut wish: Wish, forwarder: &Forwarder) 
         let ended = match dialer.dial(&wish).await {
             Ok((connection, welcome)) => {
                 greet(&welcome, has_connected, forwarder);
-                wish.skip_before = wish.skip_before.or(wish.skip_backlog.then_some(welcome.time));
+                wish.since.get_or_insert(welcome.time);
                 (has_connected, wait, last_cause) = (true, FIRST_RETRY, None);
                 connection.serve(forwarder).await?
             }
@@ -121,6 +121,10 @@ fn router_url(text: &str) -> anyhow::Result<Url> {
     let text = text.strip_prefix("ws").map_or(text.to_owned(), |rest| format!("http{rest}"));
     let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https")).context(EXPECTED)?;
     ensure!(url.path().contains("/listen/"), EXPECTED);
+    ensure!(
+        url.username().is_empty() && url.password().is_none(),
+        "the URL takes no login: the token goes in LISTEN_TOKEN"
+    );
     let is_private = url.scheme() == "https" || is_loopback(&url);
     ensure!(is_private, "plain HTTP would show the token and the events to the network: use https://");
     Ok(url)

@@ -145,7 +145,7 @@ impl Listeners {
             let mut state = self.state();
             let session = match destination.endpoint.token().and_then(|token| state.roster.get(tag, token)) {
                 None => return failed("no listener is connected"),
-                Some(listener) if listener.skip_before.is_some_and(|time| stored < time) => return Handled::Skipped,
+                Some(listener) if listener.skips_backlog && stored < listener.since => return Handled::Skipped,
                 Some(listener) => listener.session.clone(),
             };
             state.waiting.insert(id, (session.clone(), sender));

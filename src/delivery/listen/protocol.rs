@@ -24,8 +24,8 @@ pub struct Wish {
     #[serde(rename = "as")]
     pub name: String,
     pub skip_backlog: bool,
-    /// From the first [`Welcome`] to a listener that skips its backlog, when it connects again.
-    pub skip_before: Option<Time>,
+    /// When the command was first welcomed. It keeps that time when it connects again.
+    pub since: Option<Time>,
 }
 
 /// From a router to the worker.

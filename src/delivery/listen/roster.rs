@@ -16,8 +16,9 @@ const EXPIRED: Duration = CLAIM_EVERY.saturating_mul(4);
 
 pub struct Listener {
     pub session: String,
+    /// When its command first connected.
     pub since: Time,
-    pub skip_before: Option<Time>,
+    pub skips_backlog: bool,
     token_digest: String,
     connected: Instant,
     heard: Instant,
@@ -39,19 +40,21 @@ pub fn examine(claim: &Claim, token: &Token, by: Option<&str>) -> Result<String,
 }
 
 impl Roster {
-    /// Returns the session that has lost the name: of two, the one that connected first.
+    /// Returns the session that has lost the name: that of the command that was started first, so that a laptop that
+    /// wakes displaces nobody. Of one command's sessions, the earlier loses.
     pub fn claim(&mut self, tag: String, claim: Claim, now: Instant, time: Time) -> Option<String> {
         let Claim { session, token_digest, wish, age } = claim;
+        let since = wish.since.unwrap_or(time);
+        let connected = now.checked_sub(age).unwrap_or(now);
         match self.0.get_mut(&tag) {
             Some(known) if known.session == session => {
                 known.heard = now;
                 None
             }
-            Some(known) if now - known.connected < age => Some(session),
+            Some(known) if (known.since, known.connected) > (since, connected) => Some(session),
             _ => {
-                let connected = now.checked_sub(age).unwrap_or(now);
-                let (since, skip_before) = (time.minus(age), wish.skip_before);
-                let listener = Listener { session, since, skip_before, token_digest, connected, heard: now };
+                let skips_backlog = wish.skip_backlog;
+                let listener = Listener { session, since, skips_backlog, token_digest, connected, heard: now };
                 self.0.insert(tag, listener).map(|old| old.session)
             }
         }
@@ -77,15 +80,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_later_connection_keeps_a_name_in_whichever_order_a_new_worker_hears_of_them() {
+    fn the_later_command_and_then_the_later_connection_keeps_a_name_in_whichever_order_they_are_heard() {
         let now = Instant::now() + Duration::from_secs(100);
-        let claim = |session: &str, age| Claim {
+        let claim = |session: &str, since, age| Claim {
             session: session.into(),
             token_digest: String::new(),
-            wish: Wish::default(),
+            wish: Wish { since: Some(Time::from_secs(since)), ..Wish::default() },
             age: Duration::from_secs(age),
         };
-        for claims in [[claim("old", 60), claim("new", 5)], [claim("new", 5), claim("old", 60)]] {
+        let pairs = [[claim("old", 1, 60), claim("new", 1, 5)], [claim("old", 1, 0), claim("new", 2, 5)]];
+        for claims in pairs.into_iter().flat_map(|[old, new]| [[old.clone(), new.clone()], [new, old]]) {
             let mut roster = Roster::default();
             let lost = claims.map(|claim| roster.claim("one".into(), claim, now, Time::default()));
             assert_eq!(lost, [None, Some("old".into())]);

@@ -68,6 +68,7 @@ async fn each_developer_gets_their_own_events_in_order_from_any_router_with_a_se
     post_all(&router, &late).await;
     listed(router.setup(), "dev", "untried", 25).await;
     page_says(&router, "away").await;
+    router.run(&["trace", &expected[0]]).await.says(&["waiting for its listener"]);
 
     let first = listen(&router, "Dev-One", &one, &["-H", "X-Mine: yes"]).await;
     let large = of("dev-one").padded_to(1_000_000);
@@ -171,6 +172,7 @@ async fn a_token_opens_one_destination_and_a_changed_token_or_a_second_listener_
     refused(laptop(), &dev, &[], "each `environment`: choose yours with --as").await;
     refused(laptop().env("LISTEN_TOKEN", "another-token-altogether"), &other, &["--as", "x"], "leave out --as").await;
     refused(laptop().without("LISTEN_TOKEN"), &dev, &[], "LISTEN_TOKEN is not set").await;
+    refused(laptop(), &dev.replace("://", "://me:x@"), &[], "takes no login").await;
     refused(laptop(), "http://router.invalid/listen/dev", &[], "use https://").await;
     assert_eq!([router.get("/listen/shop").await.status, router.get("/listen/dev").await.status], [404, 401]);
 
@@ -256,6 +258,21 @@ async fn a_sleeping_laptop_is_noticed_delays_nobody_and_catches_up() {
     ids.dedup();
     assert_eq!(ids, expected);
     assert_eq!(router.logs(&[r#""message":"listener left""#]).len(), 1);
+}
+
+#[tokio::test]
+async fn a_listener_that_comes_back_does_not_displace_the_one_that_was_started_meanwhile() {
+    let (nats, old, new) = (Nats::start().await, Receiver::start().await, Receiver::start().await);
+    let router = serve_team(&nats, "").await;
+    let proxy = Proxy::start(router.addr()).await;
+    let forgotten = listen_at(&format!("http://{}/listen/dev", proxy.addr()), "one", &old, &[]).await;
+    proxy.cut();
+    let _in_use = listen(&router, "one", &new, &[]).await;
+    new.wait_for_event(&post_in_turn(&router, "one", 1).await[0]).await;
+    proxy.restore();
+    forgotten.output().await.failed().says(&["another listener has taken"]);
+    new.wait_for_event(&post_in_turn(&router, "one", 1).await[0]).await;
+    assert_eq!(old.count(), 0);
 }
 
 #[tokio::test]

@@ -56,6 +56,8 @@ pub struct Reader<'a> {
     expected: u64,
     /// How many recalled messages are still to come.
     recalled: u64,
+    /// A message may have been lost since the last recall.
+    has_gap: bool,
     /// With how many more messages it waits for.
     look_ahead: Option<(LookAhead, usize)>,
     /// Whether messages are known to lie ahead.
@@ -88,6 +90,7 @@ impl<'a> Reader<'a> {
             tried_until,
             expected: 0,
             recalled: 0,
+            has_gap: false,
             look_ahead,
             is_behind: true,
             watchful_until,
@@ -197,21 +200,23 @@ impl<'a> Reader<'a> {
                 batch.push(*pulled);
             }
         }
-        let mut has_gap = false;
         let mut last = (0, Time::default());
         for pulled in &batch {
-            has_gap |= std::mem::replace(&mut self.expected, pulled.consumer_seq + 1) != pulled.consumer_seq;
+            self.has_gap |= std::mem::replace(&mut self.expected, pulled.consumer_seq + 1) != pulled.consumer_seq;
             self.recalled = if pulled.deliveries > 1 { self.recalled.saturating_sub(1) } else { 0 };
             last = (pulled.pending, pulled.record.time);
         }
         let is_behind = last.0 + self.recalled > 0;
+        // A cluster can number recalled messages with gaps. Starting over at each would never get to the last of them.
+        let has_gap = self.recalled == 0 && self.has_gap;
         // Taken before the batch goes in, and given back after.
         let _until_taken_in = (is_behind && !self.is_behind || has_gap).then(|| self.scheduler.look_ahead());
         self.look_ahead.iter_mut().for_each(|(_, left)| *left = left.saturating_sub(batch.len()));
         self.take_in(batch).await?;
         self.set_behind(is_behind, last.1);
         if has_gap {
-            self.recall(&self.info().await?, 0).await?;
+            let consumer = self.info().await?;
+            self.recall(&consumer, self.feed.held()).await?;
         }
         Ok(())
     }
@@ -243,6 +248,7 @@ impl<'a> Reader<'a> {
     /// Has JetStream hand out again all that is pending, if that is more than `held`. Returns whether it was.
     async fn recall(&mut self, consumer: &ConsumerInfo, held: u64) -> Result<bool, BusError> {
         self.expected = self.expected.max(consumer.delivered.consumer_seq + 1);
+        self.has_gap = false;
         if consumer.num_ack_pending <= held {
             return Ok(false);
         }
@@ -257,6 +263,7 @@ impl<'a> Reader<'a> {
             tokio::time::sleep(2 * RECALL_WAIT).await;
             let Next::Message(pulled) = self.puller.next_within(1, Duration::ZERO).await? else { continue };
             let has_begun = pulled.deliveries > 1;
+            self.expected = pulled.consumer_seq + 1;
             self.take_in(vec![*pulled]).await?;
             if has_begun {
                 self.recalled -= 1;
@@ -265,7 +272,7 @@ impl<'a> Reader<'a> {
         }
         consumers.set_ack_wait(&self.feed.stream, consumer, ACK_WAIT).await?;
         let consumer = self.info().await?;
-        self.expected = consumer.delivered.consumer_seq + 1;
+        self.expected = self.expected.max(consumer.delivered.consumer_seq + 1);
         self.set_behind(consumer.num_pending + self.recalled > 0, Time::default());
         Ok(true)
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::try_join_all;
 use serde::de::IgnoredAny;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::api::Api;
 use super::error::{BusError, code};
@@ -23,6 +23,11 @@ impl Api {
 
     /// A request to delete a message that cannot exist changes nothing, and is the one that reveals the file's error.
     pub(super) async fn check_stream(&self, stream: &str) -> Result<(), BusError> {
+        // Replicas can take that request for a sign of damage, and reset their state.
+        let info = self.call::<Value>(&format!("STREAM.INFO.{stream}"), &Value::Null).await;
+        if !info.is_ok_and(|info| info["config"]["num_replicas"] == 1) {
+            return Ok(());
+        }
         let request = json!({"seq": i64::MAX, "no_erase": true});
         match self.call::<IgnoredAny>(&format!("STREAM.MSG.DELETE.{stream}"), &request).await {
             Err(BusError::Api { code: code::DELETE_FAILED, description }) if description.contains("/streams/") => {

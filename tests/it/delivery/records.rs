@@ -31,9 +31,8 @@ async fn where_no_outcome_or_lease_can_be_stored_delivery_goes_on_and_nothing_re
         nats.publish("stripe.shop", &[], &accepted).await;
         receiver.wait_for_event(accepted.id()).await;
         if full == "deliveries" {
-            assert!(
-                text(&listed(router.setup(), "shop", "failing", 0).await["last_error"]).contains("cannot be stored")
-            );
+            let error = async || listed(router.setup(), "shop", "failing", 0).await["last_error"].to_string();
+            eventually("it says why", async || error().await.contains("cannot be stored")).await;
         }
     }
 }

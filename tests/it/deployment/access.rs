@@ -79,7 +79,8 @@ async fn a_router_recovers_by_itself_once_it_may_use_its_inbox() {
     let nats = Nats::start_with(&user_with(r#"subscribe: "other.>""#)).await;
     let router = as_user(&nats).start(&["serve"]).await;
     router.wait_for_log(&["NATS_INBOX_PREFIX"]).await;
-    nats.configure(&format!("jetstream {{}}\n{}", user_with(r#"subscribe: ">""#)));
+    // 2.10 reloads only a file that names the store that it has.
+    nats.configure(&format!("jetstream {{ store_dir: {:?} }}\n{}", nats.store_dir(), user_with(r#"subscribe: ">""#)));
     nats.process().signal(rustix::process::Signal::HUP);
     router.wait_healthy().await;
 }

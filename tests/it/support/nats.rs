@@ -68,6 +68,10 @@ impl Nats {
         std::fs::write(self.dir.path().join("nats.conf"), text).unwrap();
     }
 
+    pub fn store_dir(&self) -> PathBuf {
+        self.dir.path().into()
+    }
+
     /// Starts the server on the same port and store, stopping it first if it runs.
     pub async fn restart(&mut self) {
         self.stop().await;

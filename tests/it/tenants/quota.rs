@@ -87,7 +87,8 @@ async fn past_its_quota_of_the_parked_stream_a_tenant_is_still_routed_and_a_repl
     let stray = || of_3_kb(Event::for_site("b.test"));
     flood(&[&router], 150, stray).await;
     assert_eq!(post(&router, "noisy", &Event::for_site("a.test")).await.subjects(), ["stripe.tenants"]);
-    assert_eq!(show(&router, "noisy").await["last_refusal"]["error"], "over_quota");
+    let is_shown = async || show(&router, "noisy").await["last_refusal"]["error"] == "over_quota";
+    eventually("the refusal is shown", is_shown).await;
 
     let replayer = platform(&nats).routes(FOLLOWING.replace("a.test", "b.test"));
     replayer.run(&["replay", "--parked"]).await.succeeded();

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use clap::{Arg, ArgMatches, Command};
 
-use crate::config::setting::{FLAGS, Group};
+use crate::config::setting::{FLAGS, Group, MAIN};
 
 fn reads(command: &str, group: Group) -> bool {
     use Group::*;
@@ -38,11 +38,12 @@ fn reads(command: &str, group: Group) -> bool {
 pub fn with_settings(command: Command) -> Command {
     let flags = FLAGS.iter().map(|setting| {
         let default = setting.default.map(|default| format!(" ({default})")).unwrap_or_default();
+        let is_main = MAIN.iter().any(|main| main.name == setting.name);
         Arg::new(setting.name)
             .long(setting.name.to_ascii_lowercase().replace('_', "-"))
             .value_name(setting.value)
             .help(format!("{}{default} [env: {}]", setting.help, setting.name))
-            .help_heading("Settings")
+            .help_heading(if is_main { "Main settings" } else { "More settings" })
             .hide(!reads(command.get_name(), setting.group))
     });
     let flags: Vec<Arg> = flags.collect();

@@ -70,21 +70,30 @@ macro_rules! declare {
     (@flag $name:ident Secret) => { $name.file };
 }
 
+/// The few that most routers need. They are declared first, and have a heading of their own in `--help`.
+pub const MAIN: &[Setting] = FLAGS.split_at(10).0;
+
 declare! {
+    STRIPE_WEBHOOK_SECRET: Secret(Listen, "Holds the signing secret, in place of STRIPE_WEBHOOK_SECRET");
     ROUTES_FILE: Setting("FILE", "routes.yml", Routes, "The routes");
+    DESTINATIONS_DIR: Setting("DIR", "", Destinations, "Where to deliver: one YAML file a destination");
+    WITH_NATS: Setting("BOOL", "false", Nats, "serve runs its own nats-server in DATA_DIR, and commands use that one");
+    DATA_DIR: Setting("DIR", ".stripe-router", DataDir, "Where WITH_NATS and dev keep their NATS data");
+    NATS_URL: Setting("URLS", "", Nats, "NATS servers, comma-separated (nats://127.0.0.1:4222)");
+    ADMIN_TOKEN: Secret(Admin, "Holds the console's token, in place of ADMIN_TOKEN");
+    STRIPE_API_KEY: Secret(Stripe, "Holds the API keys, in place of STRIPE_API_KEY");
+    STRIPE_ENDPOINT: Setting("IDS", "", Stripe, "The we_… or ed_… ids of the default account's endpoints, comma-separated");
+    ALERT_URL: Secret(Alerts, "Holds the URL to which alerts are posted, in place of ALERT_URL");
+
     ROUTES_YAML: Setting("YAML", "", Routes, "The routes themselves, in place of ROUTES_FILE");
     ACCOUNTS_DIR: Setting("DIR", "", Accounts, "More Stripe accounts: one file each, one signing secret a line");
     SECRETS_KEY: Secret(Keys, "Holds the keys that encrypt secrets, in place of SECRETS_KEY");
     ACCOUNT_MAX_BYTES: Setting("SIZE", "", Tenants, "What one named account may hold in NATS; past it, it gets 429");
-    STRIPE_WEBHOOK_SECRET: Secret(Listen, "Holds the signing secret, in place of STRIPE_WEBHOOK_SECRET");
-    DESTINATIONS_DIR: Setting("DIR", "", Destinations, "Where to deliver: one YAML file a destination");
     DESTINATIONS_YAML: Setting("YAML", "", Destinations, "A map from name to destination, in place of DESTINATIONS_DIR");
     LISTEN_ADDR: Setting("ADDR", "", Listen, "The public listener (0.0.0.0:8080; for dev, 127.0.0.1:8080)");
     PORT: Setting("PORT", "8080", Listen, "The public listener's port, unless LISTEN_ADDR is set");
     ADMIN_ADDR: Setting("ADDR", "127.0.0.1:8081", Admin, "Metrics and console, or `off`");
-    ADMIN_TOKEN: Secret(Admin, "Holds the console's token, in place of ADMIN_TOKEN");
     API_TOKEN: Secret(Admin, "Holds the token of the accounts API, in place of API_TOKEN");
-    NATS_URL: Setting("URLS", "", Nats, "NATS servers, comma-separated (nats://127.0.0.1:4222)");
     NATS_URL_FILE: Setting("FILE", "", Nats, "Holds NATS_URL, for one with a password");
     NATS_CREDS: Setting("FILE", "", Nats, "A NATS .creds file");
     NATS_CREDS_FILE: Setting("FILE", "", Nats, "The same as NATS_CREDS");
@@ -95,7 +104,6 @@ declare! {
     NATS_TLS_FIRST: Setting("BOOL", "false", Nats, "Start TLS before the server's greeting, for handshake_first");
     NATS_DOMAIN: Setting("NAME", "", Nats, "The JetStream domain, when connecting through a leaf node");
     NATS_INBOX_PREFIX: Setting("SUBJECT", "", Nats, "Where this user may get answers (_INBOX)");
-    WITH_NATS: Setting("BOOL", "false", Nats, "serve runs its own nats-server in DATA_DIR, and commands use that one");
     NATS_STREAM: Setting("NAME", "", Nats, "Publish into this stream, which someone else owns");
     NATS_NAMESPACE: Setting("NAME", "stripe-router", Nats, "Prefixes our streams, consumers and internal subjects");
     NATS_REPLICAS: Setting("N", "", Stores, "Replicas of the streams that the router creates (1)");
@@ -113,15 +121,12 @@ declare! {
     SHUTDOWN_TIMEOUT: Setting("DURATION", "10s", Daemon, "Time to finish work in flight after SIGTERM");
     LOG_FORMAT: Setting("FORMAT", "", Daemon, "text or json (text on a terminal)");
     RUST_LOG: Setting("FILTER", "", Daemon, "What to log (info)");
-    ALERT_URL: Secret(Alerts, "Holds the URL to which alerts are posted, in place of ALERT_URL");
     ALERT_EMAIL: Setting("ADDRESSES", "", Alerts, "Who gets alerts by mail, comma-separated");
     ALERT_FROM: Setting("ADDRESS", "", Alerts, "The sender of that mail (the first of ALERT_EMAIL)");
     SMTP_URL: Secret(Alerts, "Holds the mail server's URL, in place of SMTP_URL");
     ALERT_AFTER: Setting("DURATION", "5m", Alerts, "How long a problem must last before an alert is sent");
     HEARTBEAT_URL: Secret(Alerts, "Holds the URL that a healthy router fetches each minute, in place of HEARTBEAT_URL");
     CONSOLE_URL: Setting("URL", "", Alerts, "Where people reach the console, for links in alerts");
-    STRIPE_API_KEY: Secret(Stripe, "Holds the API keys, in place of STRIPE_API_KEY");
-    STRIPE_ENDPOINT: Setting("IDS", "", Stripe, "The we_… or ed_… ids of the default account's endpoints, comma-separated");
     STRIPE_API_BASE: Setting("URL", "https://api.stripe.com", Stripe, "Stripe's API");
     STRIPE_API_RATE: Setting("N", "5", Stripe, "Requests a second to Stripe's API, for each account");
     STRIPE_LOOKUPS: Setting("BOOL", "", Lookups, "Ask Stripe for an owner that events have not shown (on with a key)");
@@ -129,7 +134,6 @@ declare! {
     LOOKUP_AFTER: Setting("DURATION", "10s", Lookups, "How long to wait for the linking event before asking");
     RECONCILE_EVERY: Setting("DURATION", "15m", Reconcile, "How often to compare Stripe's event list with the ledger, given a key and an endpoint; or `off`");
     RECONCILE_LAG: Setting("DURATION", "5m", Reconcile, "How long reconciling leaves new events to the webhook");
-    DATA_DIR: Setting("DIR", ".stripe-router", DataDir, "Where WITH_NATS and dev keep their NATS data");
     NATS_SERVER: Setting("FILE", "nats-server", OwnServer, "The nats-server program that WITH_NATS and dev start");
     LISTEN_TOKEN: Secret(Laptop, "Holds the destination's token, in place of LISTEN_TOKEN");
     JS_KEY: Secret(OwnServer, "Holds the key that encrypts the store in DATA_DIR, in place of JS_KEY");

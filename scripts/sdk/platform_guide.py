@@ -23,6 +23,10 @@ def main() -> None:
     *steps, last = blocks(PAGE, "sh")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
         output = run(PAGE, "".join([*steps, WRONG_SECRET, last]), Path(name))
+        handled = (Path(name) / "platform/handler.log").read_text()
+    types = re.findall(r"^acme got (\S+)", handled, re.MULTILINE)
+    expected = ["customer.created", "price.created", "invoice.paid"]
+    require(types == expected, f"the handler gets the tenant's customers and prices too ({types})")
     listings = re.findall(r"^(\w+) +api ", output, re.MULTILINE)
     require(listings == ["acme", "zeta"], f"acme is listed until it is removed ({listings})")
     print(f"{PAGE} took a tenant's event through two routers to a handler on Stripe's SDK")

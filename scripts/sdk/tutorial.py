@@ -15,9 +15,16 @@ stripe() {{ python3 '{Path(__file__).with_name("stripe_cli.py")}' "$@"; }}
 """
 
 
+# Not in the tutorial, which has its reader do this in a browser.
+CONSOLE = """
+curl -sSf -o /dev/null -H 'Authorization: Bearer for-the-tutorial' 127.0.0.1:8081/
+"""
+
+
 def main() -> None:
+    *steps, last = blocks(PAGE, "sh")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
-        run(PAGE, "".join([PRELUDE, *blocks(PAGE, "sh")]), Path(name))
+        run(PAGE, "".join([PRELUDE, *steps, CONSOLE, last]), Path(name))
         handled = (Path(name) / "tutorial/handler.log").read_text().splitlines()
     types = sorted(line.split()[1] for line in handled if line.startswith("evt_"))
     expected = ["payment_intent.succeeded", "refund.created"]

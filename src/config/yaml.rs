@@ -2,6 +2,9 @@
 //!
 //! Every scalar stays the text that was written, so a site `1.10` is never the number 1.1. The readers of
 //! routes and destinations give it meaning, and can report every fault rather than the first.
+//!
+//! The parser is serde-saphyr, because serde_yaml and its forks silently keep the last of two equal keys, misreport
+//! a byte-order mark and expand alias bombs.
 
 use std::collections::HashMap;
 use std::fmt;

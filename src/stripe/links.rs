@@ -3,6 +3,9 @@
 //!
 //! Each link points from a child to its parent, which is the side that many objects can share: from a charge to its
 //! payment, and from an invoice to its subscription.
+//!
+//! In a failed renewal's events, only `payment_details.order_reference` links the payment to its invoice. Stripe does
+//! not document that use, and a producer can set the field to anything, so it is tried last.
 
 mod table;
 

@@ -1,14 +1,16 @@
-//! The guides' routes deliver whole purchases, and the manual's links lead somewhere.
+//! The guides deliver whole purchases, customers and prices, and the manual's links and settings are real.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::asking::business::{Business, YEARS};
 use crate::asking::connect::{destination_charge, direct_charge};
 use crate::follow::objects::{Tag, about};
 use crate::support::*;
+
+const QUICK_LOOKUPS: [(&str, &str); 2] = [("LOOKUP_AFTER", "100ms"), ("FOLLOW_WAIT", "1s")];
 
 fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
@@ -74,18 +76,114 @@ async fn each_environment_gets_its_whole_purchases() {
 }
 
 #[tokio::test]
-async fn an_existing_business_gives_production_no_old_subscription_of_stagings() {
-    let shown = block("existing-business", "sh");
-    let mut settings: Vec<(&str, &str)> = shown.lines().filter_map(|line| line.split_once('=')).collect();
-    settings.extend([("STRIPE_API_KEY", API_KEY), ("STRIPE_ENDPOINT", "we_1")]);
-    settings.extend([("LOOKUP_AFTER", "100ms"), ("FOLLOW_WAIT", "1s")]);
-    let owners = [("production", "stripe.production"), ("staging", "stripe.staging"), ("", "stripe.production")];
+async fn an_existing_business_gives_its_first_shop_no_old_subscription_of_another() {
+    let owners = [("shop.example.com", "stripe.shop"), ("tickets.example.com", "stripe.tickets"), ("", "stripe.shop")];
     let act = |business: &mut Business, owner: &str| {
         let mut old = business.before(YEARS, |past| past.subscribe(owner));
         business.renew(&mut old, false);
         new_purchases(business, owner);
     };
-    assert_delivers("existing-business", "environment", &settings, &owners, act).await;
+    let shown = block("existing-business", "sh");
+    let mut settings: Vec<(&str, &str)> = shown.lines().filter_map(|line| line.split_once('=')).collect();
+    settings.extend([("STRIPE_API_KEY", API_KEY), ("STRIPE_ENDPOINT", "we_1")]);
+    settings.extend(QUICK_LOOKUPS);
+    assert_delivers("existing-business", "site", &settings, &owners, act).await;
+}
+
+/// A guide's routes and its first destination, which is called `name`.
+struct Mirror {
+    router: Router,
+    handler: Receiver,
+    business: Business,
+    wanted: Vec<String>,
+    _servers: (Nats, StripeApi),
+}
+
+impl Mirror {
+    async fn start(guide: &str, name: &str) -> Self {
+        let (nats, api, handler) = tokio::join!(Nats::start(), StripeApi::start(), Receiver::start());
+        let files = blocks(guide, "yaml");
+        let url = format!("https://{name}.example.com/stripe-webhook");
+        assert!(files[1].contains(&url));
+        let setup = api.serving(Router::with(&nats)).routes(&files[0]);
+        let setup = setup.destination(name, files[1].replace(&url, &handler.url("/")));
+        let setup = setup.env(&format!("{}_SIGNING_SECRET", name.to_uppercase()), "whsec_of_the_handler");
+        let router = QUICK_LOOKUPS.iter().fold(setup, |setup, (name, value)| setup.env(name, value)).serve().await;
+        Self { router, handler, business: Business::new(api.platform()), wanted: Vec::new(), _servers: (nats, api) }
+    }
+
+    async fn post(&mut self, events: Vec<Event>, is_wanted: impl Fn(&Event) -> bool) {
+        for event in events {
+            assert_eq!(self.router.post(&event).await.status, 200);
+            self.wanted.extend(is_wanted(&event).then(|| event.id().to_owned()));
+        }
+    }
+
+    fn sign_up(&mut self, owner: &str) -> Vec<Event> {
+        let purchase = self.business.subscribe(owner);
+        let subscribed = self.business.events();
+        self.business.emit(&purchase.customer, &["customer.created", "customer.updated"]);
+        [self.business.events(), subscribed].concat()
+    }
+
+    /// What must not arrive was posted first, so it has had its turn.
+    async fn assert_has_only_what_is_wanted(mut self) {
+        for id in &self.wanted {
+            self.handler.wait_for_event(id).await;
+        }
+        let mut ids = self.handler.ids();
+        ids.sort();
+        self.wanted.sort();
+        assert_eq!(ids, self.wanted);
+    }
+}
+
+fn prices() -> Vec<Event> {
+    let product = about("product.created", "product", &fresh_id("prod"), json!({}));
+    let price = about("price.created", "price", &fresh_id("price"), json!({}));
+    vec![product, price]
+}
+
+fn with(events: Vec<Event>, field: &str, value: Value) -> Vec<Event> {
+    events.into_iter().map(|event| event.with(field, value.clone())).collect()
+}
+
+async fn assert_mirrors_all_customers_and_prices(mut mirror: Mirror, site: &str, other_site: &str) {
+    let theirs = mirror.sign_up(other_site);
+    mirror.post(theirs, |event| event.json()["data"]["object"]["object"] == "customer").await;
+    let ours = [prices(), mirror.sign_up(site)].concat();
+    mirror.post(ours, |_| true).await;
+    mirror.assert_has_only_what_is_wanted().await;
+}
+
+#[tokio::test]
+async fn a_shop_mirrors_customers_and_prices_and_no_other_shops_subscription() {
+    let mirror = Mirror::start("several-shops", "books").await;
+    assert_mirrors_all_customers_and_prices(mirror, "books.example.com", "tickets.example.com").await;
+}
+
+#[tokio::test]
+async fn an_existing_business_mirrors_customers_and_prices() {
+    let mirror = Mirror::start("existing-business", "shop").await;
+    assert_mirrors_all_customers_and_prices(mirror, "shop.example.com", "tickets.example.com").await;
+}
+
+#[tokio::test]
+async fn a_marketplace_mirrors_the_platforms_prices_and_no_sellers() {
+    let mut mirror = Mirror::start("marketplace", "market").await;
+    mirror.post(with(prices(), "account", json!("acct_1")), |_| false).await;
+    assert_mirrors_all_customers_and_prices(mirror, "market.example.com", "billing.example.com").await;
+}
+
+#[tokio::test]
+async fn staging_mirrors_its_own_customers_and_the_prices_of_its_mode() {
+    let mut mirror = Mirror::start("environments", "staging").await;
+    mirror.business.key = "environment";
+    let theirs = [with(prices(), "livemode", json!(true)), mirror.sign_up("preview-7")].concat();
+    mirror.post(theirs, |_| false).await;
+    let ours = [prices(), mirror.sign_up("staging")].concat();
+    mirror.post(ours, |_| true).await;
+    mirror.assert_has_only_what_is_wanted().await;
 }
 
 #[tokio::test]
@@ -160,6 +258,25 @@ async fn each_handler_gets_its_api_version_through_a_switch_and_back() {
     assert_eq!(nats.count("stripe-router._internal.parked.>").await, 0);
 }
 
+#[tokio::test]
+async fn the_docs_have_every_setting_of_the_help_and_both_begin_with_the_same_few() {
+    let help = Setup::new().run(&["serve", "--help"]).await.succeeded().stdout;
+    let names = |text: &str| -> Vec<String> {
+        let ends = text.split("[env:").skip(1);
+        ends.map(|rest| rest.split(']').next().unwrap().trim().to_owned()).collect()
+    };
+    let docs = include_str!("../../docs/settings.md");
+    let is_in = |text: &str, name: &str| {
+        [name, name.trim_end_matches("_FILE")].iter().any(|name| text.contains(&format!("`{name}`")))
+    };
+    let (main, more) = help.split_once("Main settings:").unwrap().1.split_once("More settings:").unwrap();
+    let first_table = docs.split("\n## ").nth(1).unwrap();
+    assert_eq!(names(main).len(), first_table.matches("\n| `").count());
+    assert_eq!(Vec::from_iter(names(main).into_iter().filter(|name| !is_in(first_table, name))), [""; 0]);
+    assert!(!names(more).is_empty());
+    assert_eq!(Vec::from_iter(names(more).into_iter().filter(|name| !is_in(docs, name))), [""; 0]);
+}
+
 /// As GitHub makes them from headings.
 fn anchors(page: &Path) -> Vec<String> {
     let anchor = |heading: &str| {
@@ -174,7 +291,7 @@ fn every_link_leads_to_a_file_and_a_heading_that_exist() {
     let folders = ["docs", "docs/guides"].iter().flat_map(|folder| fs::read_dir(root().join(folder)).unwrap());
     let mut pages: Vec<PathBuf> = folders.map(|entry| entry.unwrap().path()).collect();
     pages.retain(|page| page.extension().is_some_and(|extension| extension == "md"));
-    pages.extend(["README.md", "deploy/alerts.yml"].map(|name| root().join(name)));
+    pages.extend(["README.md", "CHANGELOG.md", "deploy/alerts.yml"].map(|name| root().join(name)));
     let mut broken = Vec::new();
     for page in pages {
         let text = fs::read_to_string(&page).unwrap();

@@ -1,4 +1,4 @@
-//! Records of format 1, written out here by hand as docs/storage.md gives them. Every later version must open
+//! Records of format 1, written out here by hand as the first release stored them. Every later version must open
 //! them, so the records in these tests never change.
 
 use serde_json::json;

@@ -1,4 +1,5 @@
 //! The core, run by several routers against a simulated bus, with seeded faults.
+//! NATS's own behaviour, such as de-duplication, is left to `tests/it`.
 //!
 //! `SIMULATION_RUNS` sets the number of seeds, and `SEED` runs one alone and prints its steps.
 

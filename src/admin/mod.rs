@@ -1,30 +1,10 @@
 //! The admin listener: probes, metrics and the console.
 
-mod accounts;
 pub mod api;
-mod banners;
-mod chart;
+pub mod auth;
 mod console;
-mod destination;
-mod event;
-mod filters;
-mod groups;
-mod guard;
-mod headers;
-mod keys;
-mod list;
-mod login;
-mod orders;
-mod overview;
-mod page;
-mod params;
-mod purchase;
-mod route_map;
-mod rows;
-mod runbook;
-mod runs;
-mod stripe;
-mod widgets;
+pub mod pages;
+pub mod ui;
 
 use std::sync::Arc;
 
@@ -38,9 +18,12 @@ use secrecy::SecretString;
 use crate::ingress::probes;
 use crate::ops::Ops;
 use crate::telemetry::metrics;
+use auth::keys::Keys;
+use auth::{guard, login};
 use console::Console;
-use keys::Keys;
-use page::Page;
+use pages::{accounts, actions, destination, event, list, overview, purchase, runbook, runs};
+use ui::page;
+use ui::page::Page;
 
 /// `is_open` lets the console be served without a token.
 pub fn app(ops: Ops, token: Option<SecretString>, is_open: bool) -> Router {
@@ -56,8 +39,8 @@ pub fn app(ops: Ops, token: Option<SecretString>, is_open: bool) -> Router {
         }
     };
     let assets = Router::new()
-        .route("/style.css", get(([(CONTENT_TYPE, "text/css; charset=utf-8")], include_str!("style.css"))))
-        .route("/icon.svg", get(([(CONTENT_TYPE, "image/svg+xml")], include_str!("icon.svg"))));
+        .route("/style.css", get(([(CONTENT_TYPE, "text/css; charset=utf-8")], include_str!("ui/style.css"))))
+        .route("/icon.svg", get(([(CONTENT_TYPE, "image/svg+xml")], include_str!("ui/icon.svg"))));
     open.merge(pages.merge(assets).layer(map_response(guard::harden)))
 }
 
@@ -75,10 +58,10 @@ fn console(console: Arc<Console>) -> Router {
         .route("/runbook", get(runbook::show))
         .route("/pause", post(destination::pause))
         .route("/resume", post(destination::resume))
-        .route("/replay", get(orders::confirm).post(orders::start))
-        .route("/replay/{ticket}", get(orders::progress))
-        .route("/discard", get(orders::confirm).post(orders::start))
-        .route("/discard/{ticket}", get(orders::progress))
+        .route("/replay", get(actions::confirm).post(actions::start))
+        .route("/replay/{ticket}", get(actions::progress))
+        .route("/discard", get(actions::confirm).post(actions::start))
+        .route("/discard/{ticket}", get(actions::progress))
         .route("/logout", post(login::sign_out))
         .fallback(async || Page::problem(StatusCode::NOT_FOUND, "No such page", "The console has no page here."))
         .layer(map_response_with_state(console.clone(), page::frame))

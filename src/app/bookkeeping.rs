@@ -7,7 +7,7 @@ use tokio::task::JoinSet;
 use crate::bus::BusError;
 use crate::clock::DAY;
 use crate::ops::Ops;
-use crate::ops::index::Indexer;
+use crate::ops::query::index::Indexer;
 use crate::routing::Reason;
 use crate::telemetry::metrics;
 use crate::telemetry::throttle::Latest;

@@ -14,7 +14,7 @@ use super::problems::Alerts;
 use super::watchers::{check_health, watch_connection, watch_health, watch_stores};
 use super::{bookkeeping, tenants};
 use crate::admin;
-use crate::bus::registry::MAX_STALENESS;
+use crate::bus::accounts::registry::MAX_STALENESS;
 use crate::config::alerts::AlertSettings;
 use crate::config::nats::NatsSettings;
 use crate::config::scan::Target;

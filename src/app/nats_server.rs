@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::nats_config::{self, Config};
 use super::nats_log;
-use crate::bus::version;
+use crate::bus::nats::version;
 use crate::config::data_dir::{DataDir, Disk};
 use crate::config::nats::{NatsSettings, URL};
 use crate::config::setting;

@@ -11,7 +11,7 @@ use crate::config::reload::{Change, Reloader};
 use crate::config::scan::Target;
 use crate::config::stripe::StripeSettings;
 use crate::dispatch::{self, Dispatcher};
-use crate::ops::filter::Filter;
+use crate::ops::query::filter::Filter;
 use crate::ops::{NO_PROGRESS, Ops};
 use crate::ownership::SESSION_LIFETIME;
 use crate::routing::Table;

@@ -9,10 +9,10 @@ use futures_util::stream::FuturesUnordered;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, interval};
 
-use crate::bus::reconciled::Reconciled;
+use crate::bus::records::reconciled::Reconciled;
 use crate::clock::{Time, rough};
 use crate::dispatch::Dispatcher;
-use crate::ops::reconcile::lease_time;
+use crate::ops::recover::reconcile::lease_time;
 use crate::ops::{Ops, doctor};
 use crate::stripe::accounts::{Account, AccountSource, DEFAULT};
 use crate::telemetry::metrics;

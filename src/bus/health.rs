@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Bus;
-use super::error::{BusError, code};
-use super::store::Store;
-use super::stream_info::StreamInfo;
+use super::nats::error::{BusError, code};
+use super::nats::store::Store;
+use super::nats::stream_info::StreamInfo;
 use crate::telemetry::metrics;
 
 const PATIENCE: Duration = Duration::from_millis(2500);

@@ -1,9 +1,9 @@
 //! What `doctor` reads of the server and of our own streams. It creates nothing.
 
 use super::Bus;
-use super::error::BusError;
-use super::limits::Allowance;
-use super::stream_info::StreamInfo;
+use super::nats::error::BusError;
+use super::nats::limits::Allowance;
+use super::nats::stream_info::StreamInfo;
 
 impl Bus {
     /// Such as `[2, 11, 4]`.

@@ -10,7 +10,7 @@ use crate::clock::Time;
 use crate::config::source::Source;
 use crate::config::{setting, units};
 use crate::ops::Ops;
-use crate::ops::backfill::{Report, Request, is_beyond_stripe};
+use crate::ops::recover::backfill::{Report, Request, is_beyond_stripe};
 use crate::stripe::accounts::{Account, AccountSource, DEFAULT};
 use crate::stripe::api::Payload;
 use crate::text::count;

@@ -8,10 +8,10 @@ use super::output::{self, Format, line};
 use super::session::{self, Routes};
 use crate::clock::Time;
 use crate::config::source::Source;
-use crate::ops::filter::Filter;
-use crate::ops::item::State;
-use crate::ops::order::{Order, Target};
-use crate::ops::tally::Tally;
+use crate::ops::action_report::Tally;
+use crate::ops::bulk_action::{Order, Target};
+use crate::ops::query::filter::Filter;
+use crate::ops::query::item::State;
 use crate::text::count;
 
 /// Delete parked events or dead letters that nobody wants

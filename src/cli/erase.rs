@@ -6,7 +6,7 @@ use super::output::{self, Format, line};
 use super::session::{self, Routes};
 use super::{confirm, filter_args};
 use crate::config::source::Source;
-use crate::ops::erase::Report;
+use crate::ops::remove::erase::Report;
 use crate::text::count;
 
 /// Delete one customer's events and purchases, and the handlers' replies to them, from every store of the router

@@ -6,10 +6,10 @@ use super::filter_args::FilterArgs;
 use super::output::{self, Format};
 use super::session::{self, Routes};
 use crate::config::source::Source;
-use crate::ops::attention::{MISTYPED_KEY, remedy};
-use crate::ops::filter::Filter;
-use crate::ops::groups::{Group, Groups};
-use crate::ops::item::{Row, State};
+use crate::ops::query::attention::{MISTYPED_KEY, remedy};
+use crate::ops::query::filter::Filter;
+use crate::ops::query::groups::{Group, Groups};
+use crate::ops::query::item::{Row, State};
 use crate::text::count;
 
 /// List stored events, oldest first: routed, then parked, then dead

@@ -4,7 +4,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use crate::clock::Time;
 use crate::config::units;
-use crate::ops::filter::{self, Filter};
+use crate::ops::query::filter::{self, Filter};
 use crate::routing::Reason;
 
 #[derive(clap::Args)]

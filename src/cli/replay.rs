@@ -6,8 +6,8 @@ use super::filter_args::FilterArgs;
 use super::output::{self, Format, line};
 use super::session::{self, Routes};
 use crate::config::source::Source;
-use crate::ops::filter::Filter;
-use crate::ops::order::{Order, Target};
+use crate::ops::bulk_action::{Order, Target};
+use crate::ops::query::filter::Filter;
 use crate::text::count;
 
 /// Route parked events again, deliver dead letters again, or send stored events again

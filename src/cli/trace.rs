@@ -7,8 +7,8 @@ use super::session::{self, Routes};
 use crate::clock::Time;
 use crate::config::source::Source;
 use crate::config::units;
-use crate::ops::story::Part;
-use crate::ops::trace::Trace;
+use crate::ops::inspect::story::Part;
+use crate::ops::inspect::trace::Trace;
 
 /// Tell one event's story: received, routed or parked, delivered, pending or dead
 #[derive(clap::Args)]

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::bus::leases::{Lease, Leases, Meaning, Members};
+use crate::bus::delivery::leases::{Lease, Leases, Meaning, Members};
 
 /// What one process has, and is doing.
 #[derive(Clone, Default, PartialEq)]

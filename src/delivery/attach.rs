@@ -11,9 +11,10 @@ use super::context::Context;
 use super::destination::Start;
 use super::feed::Feed;
 use super::policy::Source;
-use crate::bus::consumer::ConsumerInfo;
-use crate::bus::state::Position;
-use crate::bus::{Bus, BusError, StreamInfo, names};
+use crate::bus::nats::consumer::ConsumerInfo;
+use crate::bus::nats::names;
+use crate::bus::records::state::Position;
+use crate::bus::{Bus, BusError, StreamInfo};
 
 /// A thousand workers that asked at once would time out.
 const AT_ONCE: usize = 16;

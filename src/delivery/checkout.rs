@@ -12,10 +12,10 @@ use tokio::time::Instant;
 
 use super::assign::Heartbeats;
 use super::endpoint::LISTEN_ORIGIN;
-use crate::bus::controls::Controls;
-use crate::bus::deliveries::DeliveryKey;
-use crate::bus::leases::{BEAT, Known, Leases};
-use crate::bus::state::{Status, TagsStatus};
+use crate::bus::delivery::controls::Controls;
+use crate::bus::delivery::leases::{BEAT, Known, Leases};
+use crate::bus::delivery::records::DeliveryKey;
+use crate::bus::records::state::{Status, TagsStatus};
 use crate::bus::{Bus, BusError};
 use crate::routing::normalise;
 use crate::stripe::event::Event;

@@ -14,7 +14,7 @@ use super::listen::listeners::Listeners;
 use super::report::Reporter;
 use super::survey::Survey;
 use super::tags::Tags;
-use crate::bus::consumer::Durable;
+use crate::bus::nats::consumer::Durable;
 use crate::bus::{Bus, BusError, StreamInfo};
 use crate::telemetry::throttle::Throttle;
 

@@ -13,8 +13,8 @@ use super::intake::{ACCOUNT_REMOVED, unless_refused};
 use super::parcel::Parcel;
 use super::tags::TOO_MANY_QUEUES;
 use crate::bus::BusError;
-use crate::bus::account_record::Standing;
-use crate::bus::deliveries::{DeliveryRecord, Outcome, Run, RunFailure};
+use crate::bus::accounts::record::Standing;
+use crate::bus::delivery::records::{DeliveryRecord, Outcome, Run, RunFailure};
 use crate::dispatch::entries;
 
 const AT_ONCE: usize = 32;

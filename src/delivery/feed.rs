@@ -5,11 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::policy::Source;
-use crate::bus::consumer::ConsumerInfo;
-use crate::bus::deliveries::MessageId;
-use crate::bus::headers::Stamp;
-use crate::bus::pull::{Pulled, Receipt};
-use crate::bus::state::Ahead;
+use crate::bus::delivery::records::MessageId;
+use crate::bus::nats::consumer::ConsumerInfo;
+use crate::bus::nats::headers::Stamp;
+use crate::bus::nats::pull::{Pulled, Receipt};
+use crate::bus::records::state::Ahead;
 use crate::clock::Time;
 
 /// More would not fit the stored position.

@@ -5,7 +5,7 @@ use super::feed::{Message, Tried};
 use super::parcel::Parcel;
 use super::policy::{Arrival, Company};
 use crate::bus::BusError;
-use crate::bus::deliveries::Outcome;
+use crate::bus::delivery::records::Outcome;
 
 pub const ACCOUNT_REMOVED: &str = "its account was removed";
 

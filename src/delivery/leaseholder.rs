@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::assign::{Heartbeats, Local, assign, conflict};
-use crate::bus::leases::{Known, Leases, Meaning, Members};
+use crate::bus::delivery::leases::{Known, Leases, Meaning, Members};
 use crate::bus::{Bus, BusError};
 use crate::telemetry::throttle::Latest;
 

@@ -45,8 +45,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::bus::Bus;
-use crate::bus::leases::BEAT;
-use crate::bus::migrate_deliveries::Migration;
+use crate::bus::delivery::leases::BEAT;
+use crate::bus::delivery::migration::Migration;
 use crate::config::keyring::Keyring;
 use crate::config::reload::{Change, Reloader};
 use crate::config::scan::Target;

@@ -17,8 +17,8 @@ use super::parcel::Parcel;
 use super::policy::{BATCH, Source, WINDOW};
 use super::scheduler::{LookAhead, Scheduler};
 use crate::bus::BusError;
-use crate::bus::consumer::ConsumerInfo;
-use crate::bus::pull::{Next, Pulled, Puller};
+use crate::bus::nats::consumer::ConsumerInfo;
+use crate::bus::nats::pull::{Next, Pulled, Puller};
 use crate::clock::Time;
 
 /// How long a pull request stays open. One can be lost unnoticed, so it is short while events flow.

@@ -8,9 +8,9 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::survey::Survey;
-use crate::bus::backlog::Backlog;
-use crate::bus::leases::Meaning;
-use crate::bus::state::{AccountFailure, Status, TagsStatus};
+use crate::bus::delivery::backlog::Backlog;
+use crate::bus::delivery::leases::Meaning;
+use crate::bus::records::state::{AccountFailure, Status, TagsStatus};
 use crate::bus::{Bus, BusError};
 use crate::clock::{DAY, Time};
 use crate::stripe::accounts::DEFAULT;

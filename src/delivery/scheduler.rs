@@ -19,8 +19,8 @@ use super::policy::{
 };
 use super::tags::{MAX_QUEUES, TOO_MANY_QUEUES};
 use crate::bus::BusError;
-use crate::bus::deliveries::Outcome as RunOutcome;
-use crate::bus::state::TagsStatus;
+use crate::bus::delivery::records::Outcome as RunOutcome;
+use crate::bus::records::state::TagsStatus;
 
 /// Nothing is sent while this many outcomes wait for NATS to record them.
 const MAX_UNRECORDED: usize = 256;

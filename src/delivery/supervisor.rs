@@ -18,8 +18,9 @@ use super::report::Reporter;
 use super::scheduler::Scheduler;
 use super::survey::Survey;
 use super::worker::Worker;
-use crate::bus::leases::Meaning;
-use crate::bus::{Bus, names};
+use crate::bus::Bus;
+use crate::bus::delivery::leases::Meaning;
+use crate::bus::nats::names;
 use crate::telemetry::metrics;
 
 pub struct Supervisor {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use crate::bus::controls::{Control, Controls, POLL};
+use crate::bus::delivery::controls::{Control, Controls, POLL};
 use crate::bus::{Bus, BusError};
 
 const SET_CLOCK_EVERY: Duration = Duration::from_secs(30);

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use crate::bus::state::TagStatus;
+use crate::bus::records::state::TagStatus;
 use crate::clock::{DAY, Time};
 use crate::text::clip;
 

@@ -19,7 +19,8 @@ use super::policy::Source;
 use super::policy::retry::jitter;
 use super::reader::{Progress, Reader};
 use super::scheduler::{LookAhead, RECHECK, Scheduler};
-use crate::bus::{BusError, names};
+use crate::bus::BusError;
+use crate::bus::nats::names;
 use crate::telemetry::throttle::Latest;
 
 const FIRST_RETRY: Duration = Duration::from_millis(500);

@@ -1,6 +1,6 @@
 //! Reading an event's entry, entering what was stored without one, and noting a removal.
 
-use crate::bus::versioned::Versioned;
+use crate::bus::nats::versioned::Versioned;
 use crate::bus::{Bus, BusError};
 use crate::clock::Time;
 use crate::ownership::format1::Verdict;

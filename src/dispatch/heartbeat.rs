@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::Dispatcher;
 use super::objects::read_uptime;
 use crate::bus::BusError;
-use crate::bus::owners::UPTIME;
+use crate::bus::records::owners::UPTIME;
 use crate::ownership::Heartbeat;
 use crate::stripe::accounts::DEFAULT;
 use crate::telemetry::throttle::Latest;

@@ -7,9 +7,9 @@ use tokio::task::JoinSet;
 
 use super::Dispatcher;
 use crate::bus::BusError;
-use crate::bus::jobs::ACK_WAIT;
-use crate::bus::pull::{Next, Pulled, Receipt};
-use crate::bus::versioned::Versioned;
+use crate::bus::nats::pull::{Next, Pulled, Receipt};
+use crate::bus::nats::versioned::Versioned;
+use crate::bus::records::jobs::ACK_WAIT;
 use crate::ownership::format1::OldJob;
 use crate::ownership::{Graph, Job, Origin, Outcome};
 use crate::telemetry::throttle::{Latest, Throttle};

@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use crate::bus::Bus;
-use crate::bus::reconciled::Reconciled;
+use crate::bus::records::reconciled::Reconciled;
 use crate::config::stripe::StripeSettings;
 use crate::ownership::Setback;
 use crate::routing::Reason;

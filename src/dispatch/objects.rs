@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use lru::LruCache;
 
-use crate::bus::owners::{UPTIME, object_key};
+use crate::bus::records::owners::{UPTIME, object_key};
 use crate::bus::{Bus, BusError};
 use crate::clock::DAY;
 use crate::ownership::format1::OldNode;

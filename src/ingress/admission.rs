@@ -1,8 +1,8 @@
 //! Whether a named account's event may go on to be stored. `default`'s always may.
 
 use super::answer::Refusal;
-use crate::bus::quota::{Room, leaves_room};
-use crate::bus::usage::Ticket;
+use crate::bus::quota::rule::{Room, leaves_room};
+use crate::bus::quota::usage::Ticket;
 use crate::clock::Time;
 use crate::dispatch::Dispatcher;
 use crate::ownership::{Input, Origin};

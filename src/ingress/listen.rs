@@ -18,7 +18,7 @@ use super::connections::Connection;
 use super::listen_session::{Directory, Session};
 use super::slowdown::Slowdown;
 use super::wrong_path;
-use crate::bus::relay::Peer;
+use crate::bus::delivery::relay::Peer;
 use crate::bus::{Bus, BusError};
 use crate::delivery::listen::protocol::{Claim, Notice, PROTOCOL, Refusal, Report, Wish};
 use crate::delivery::listen::token::Token;

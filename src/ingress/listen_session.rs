@@ -13,8 +13,8 @@ use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_util::sync::CancellationToken;
 
-use crate::bus::leases::{Known, Leases};
-use crate::bus::relay::{Inbox, Peer};
+use crate::bus::delivery::leases::{Known, Leases};
+use crate::bus::delivery::relay::{Inbox, Peer};
 use crate::bus::{Bus, BusError};
 use crate::delivery::endpoint::LISTEN_ORIGIN;
 use crate::delivery::listen::protocol::{CLAIM_EVERY, Claim, Notice, PING_EVERY, Reply, Report, SILENCE, Welcome};

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::answer::{Answer, Refusal, Refused};
 use super::connections::Connection;
 use super::{Ingress, WEBHOOK_PATH, admission};
-use crate::bus::headers::encode_tags;
+use crate::bus::nats::headers::encode_tags;
 use crate::bus::{Bus, BusError};
 use crate::clock::Time;
 use crate::delivery::checkout::Session;

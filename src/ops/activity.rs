@@ -7,7 +7,7 @@ use tokio::sync::Mutex;
 
 use super::Ops;
 use crate::bus::BusError;
-use crate::bus::activity::{Counts, Sample};
+use crate::bus::records::activity::{Counts, Sample};
 use crate::clock::{DAY, Time};
 use crate::ingress::Refusal;
 use crate::telemetry::metrics;

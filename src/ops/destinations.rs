@@ -7,9 +7,9 @@ use serde::Serialize;
 
 use super::Ops;
 use crate::bus::BusError;
-use crate::bus::controls::POLL;
-use crate::bus::leases::BEAT;
-use crate::bus::state::Status;
+use crate::bus::delivery::controls::POLL;
+use crate::bus::delivery::leases::BEAT;
+use crate::bus::records::state::Status;
 use crate::clock::Time;
 use crate::delivery::folder;
 use crate::text::some_of;

@@ -1,49 +1,18 @@
 //! What the commands and the console share: finding, tracing, replaying, removing and backfilling.
 
 pub mod accounts;
+pub mod action_report;
 pub mod activity;
 pub mod alerts;
-mod amount;
-pub mod attention;
-pub mod backfill;
-mod backwards;
-mod bloom;
-pub mod census;
-mod choose;
-pub mod deliveries;
+pub mod bulk_action;
 pub mod destinations;
-mod discard;
 pub mod doctor;
-mod endpoints;
-pub mod erase;
-mod explain;
-pub mod filter;
-mod find;
-pub mod groups;
-pub mod import;
-pub mod index;
-pub mod item;
-mod leftovers;
-pub mod list;
-mod members;
-pub mod objects;
-pub mod order;
-pub mod page;
+pub mod inspect;
 pub mod problems;
-pub mod purchase;
-pub mod reconcile;
+pub mod query;
+pub mod recover;
+pub mod remove;
 mod replay;
-mod replay_parked;
-mod reroute;
-mod resend;
-mod select;
-mod sightings;
-mod source;
-pub mod story;
-pub mod summary;
-pub mod tally;
-pub mod trace;
-mod unrecorded;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -53,7 +22,7 @@ use anyhow::Context;
 use crate::bus::Bus;
 use crate::config::scan::Target;
 use crate::dispatch::Dispatcher;
-use census::Census;
+use query::parked_counts::Census;
 
 /// How far Stripe's clock, NATS's and ours may differ. A search by time reaches back this much further.
 const CLOCK_SLACK: Duration = Duration::from_secs(600);

@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::protocol::{CLAIM_EVERY, Claim, Handled, Notice, Refusal, Reply, Report, Request, Welcome};
 use super::roster::{Roster, examine};
-use crate::bus::relay::Peer;
+use crate::bus::delivery::relay::Peer;
 use crate::bus::{Bus, BusError};
 use crate::clock::Time;
 use crate::delivery::destination::Destination;

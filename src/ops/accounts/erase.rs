@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use futures_util::future::try_join_all;
 
-use crate::bus::bytes_by_account::StreamKind;
-use crate::bus::erase::Erased;
+use crate::bus::delivery::erase::Erased;
+use crate::bus::quota::bytes_by_account::StreamKind;
 use crate::bus::{BusError, StreamInfo};
-use crate::ops::item::State;
+use crate::ops::query::item::State;
 use crate::ops::{Ops, Progress};
 
 const AT_ONCE: usize = 32;

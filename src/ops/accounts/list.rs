@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 
 use crate::bus::BusError;
-use crate::bus::last_seen::{LastEvent, LastRefusal};
+use crate::bus::accounts::last_seen::{LastEvent, LastRefusal};
 use crate::ops::Ops;
 use crate::stripe::accounts::{AccountSource, split_id};
 

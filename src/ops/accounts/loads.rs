@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use crate::ops::Ops;
-use crate::ops::filter::Filter;
-use crate::ops::item::State;
+use crate::ops::query::filter::Filter;
+use crate::ops::query::item::State;
 
 /// By account id.
 pub struct Loads {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::bus::activity::HOUR;
+use crate::bus::records::activity::HOUR;
 use crate::clock::{DAY, Time};
 use crate::ops::problems::{Kind, Problem, Problems, Severity};
 

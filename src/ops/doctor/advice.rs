@@ -1,9 +1,10 @@
 //! Settings for asking Stripe that do not fit the routes or the keys. A router logs these when it starts.
 
-use super::check::State::{self, Fault, Warning};
+use super::check::State;
+use super::check::State::{Fault, Warning};
 use crate::clock::rough;
 use crate::config::stripe::{FRUGAL_INTERVAL, StripeSettings};
-use crate::ops::reconcile::MAX_NAMED;
+use crate::ops::recover::reconcile::MAX_NAMED;
 use crate::routing::{SELF, Table};
 use crate::stripe::accounts::{Accounts, DEFAULT};
 

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::check::Check;
 use super::check::State::{Fault, Warning};
-use crate::bus::{Bus, BusError, names};
+use crate::bus::nats::names;
+use crate::bus::{Bus, BusError};
 use crate::delivery::destination::Destination;
 use crate::routing::Table;
 use crate::text::{count, some_of};

@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 
 use secrecy::SecretString;
 
-use super::check::State::{self, Fault, Warning};
+use super::check::State;
+use super::check::State::{Fault, Warning};
 use crate::clock::Time;
 use crate::config::stripe::StripeSettings;
-use crate::ops::endpoints::{callers, contexts};
-use crate::ops::reconcile::{MAX_NAMED, lists};
+use crate::ops::recover::endpoints::{callers, contexts};
+use crate::ops::recover::reconcile::{MAX_NAMED, lists};
 use crate::routing::{Route, SELF, Table};
 use crate::stripe::accounts::Account;
 use crate::stripe::api::{Caller, Payload, RETENTION, Request, requests_about};

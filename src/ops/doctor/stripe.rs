@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use secrecy::SecretString;
 
-use super::check::Check;
-use super::check::State::{self, Fault, Warning};
+use super::check::State::{Fault, Warning};
+use super::check::{Check, State};
 use super::endpoints::Setup;
 use super::probes::{self, Probe};
 use crate::config::stripe::StripeSettings;
-use crate::ops::endpoints::{callers, contexts};
+use crate::ops::recover::endpoints::{callers, contexts};
 use crate::routing::Table;
 use crate::stripe::accounts::Account;
 use crate::stripe::api::{ApiError, Caller, Client, Endpoint, Page, mode_name, mode_of, one_for_each_mode};

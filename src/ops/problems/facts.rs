@@ -7,15 +7,15 @@ use serde::{Deserialize, Serialize};
 
 use super::dead::DeadCounts;
 use super::problem::Problem;
-use crate::bus::activity::Activity;
-use crate::bus::last_seen::Activities;
-use crate::bus::lookups::LookupFailure;
-use crate::bus::mixed_versions::MixedVersions;
-use crate::bus::reconciled::Reconciled;
-use crate::bus::state::Status;
+use crate::bus::accounts::last_seen::Activities;
+use crate::bus::records::activity::Activity;
+use crate::bus::records::lookups::LookupFailure;
+use crate::bus::records::reconciled::Reconciled;
+use crate::bus::records::state::Status;
+use crate::bus::streams::mixed_versions::MixedVersions;
 use crate::clock::Time;
 use crate::config::stripe::StripeSettings;
-use crate::ops::census::Counted;
+use crate::ops::query::parked_counts::Counted;
 
 #[derive(Default)]
 pub(super) struct Facts {

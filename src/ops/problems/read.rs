@@ -8,7 +8,7 @@ use super::facts::{Asking, Facts, Nats, Note, Process};
 use super::kind::{Kind, Scope};
 use super::problem::{Problem, Problems};
 use super::rules;
-use crate::bus::state::Status;
+use crate::bus::records::state::Status;
 use crate::bus::{BusError, StreamInfo};
 use crate::clock::Time;
 use crate::ops::Ops;

@@ -1,0 +1,106 @@
+//! Signing in with `ADMIN_TOKEN`, and out again.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::header::{COOKIE, SET_COOKIE, WWW_AUTHENTICATE};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::{Extension, Form};
+use maud::html;
+use serde::Deserialize;
+
+use super::headers::{bearer, header};
+use super::keys::{Keys, SESSION};
+use crate::admin::console::Console;
+use crate::admin::ui::page::Page;
+use crate::clock::Time;
+use crate::ingress::Connection;
+use crate::ingress::slowdown::Slowdown;
+use crate::telemetry::throttle::Throttle;
+
+const COOKIE_NAME: &str = "stripe_router_session";
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Credentials {
+    token: String,
+    next: String,
+}
+
+pub async fn is_signed_in(keys: &Keys, headers: &HeaderMap, connection: Option<&Connection>) -> bool {
+    let cookies = headers.get_all(COOKIE).into_iter().filter_map(|line| line.to_str().ok());
+    let mut cookies = cookies.flat_map(|line| line.split(';')).filter_map(|cookie| cookie.trim().split_once('='));
+    match bearer(headers) {
+        _ if cookies.any(|(name, value)| name == COOKIE_NAME && keys.is_session(value)) => true,
+        Some(token) => check(keys, token, connection).await,
+        None => false,
+    }
+}
+
+async fn check(keys: &Keys, token: &str, connection: Option<&Connection>) -> bool {
+    static LINES: Throttle = Throttle::new();
+    static GUESSES: Slowdown = Slowdown::new();
+    let right = GUESSES.check(keys.is_token(token), connection).await;
+    if !right {
+        LINES.run(|suppressed| tracing::warn!(suppressed, "wrong console token"));
+    }
+    right
+}
+
+/// Shown in place of the page at `next`.
+pub fn form(next: &str, complaint: Option<&str>) -> Response {
+    let next = own_path(next);
+    let body = html! {
+        h1 { "Sign in" }
+        form.login method="post" action="/login" {
+            input type="hidden" name="next" value=(next);
+            label {
+                span { "The router’s " code { "ADMIN_TOKEN" } }
+                input type="password" name="token" autocomplete="current-password" required autofocus;
+            }
+            @if let Some(complaint) = complaint { p.bad role="alert" { (complaint) } }
+            button.primary { "Sign in" }
+        }
+        // A browser keeps a SameSite=Strict cookie back on a link from another site, such as an alert's.
+        p.note { "Signed in already, and came by a link? " a href=(next) { "Continue" } }
+    };
+    ([(WWW_AUTHENTICATE, "Bearer")], Page::new("Sign in", body).status(StatusCode::UNAUTHORIZED).bare()).into_response()
+}
+
+/// The overview shows the form to whoever needs it.
+pub async fn show() -> Redirect {
+    Redirect::to("/")
+}
+
+pub async fn sign_in(
+    State(console): State<Arc<Console>>,
+    Extension(connection): Extension<Arc<Connection>>,
+    headers: HeaderMap,
+    given: Form<Credentials>,
+) -> Response {
+    if !console.keys.has_token() {
+        return show().await.into_response();
+    }
+    if !check(&console.keys, &given.token, Some(&connection)).await {
+        return form(&given.next, Some("That is not the token."));
+    }
+    let cookie = cookie(&console.keys.session(Time::now().plus(SESSION)), SESSION.as_secs(), &headers);
+    ([(SET_COOKIE, cookie)], Redirect::to(own_path(&given.next))).into_response()
+}
+
+pub async fn sign_out(headers: HeaderMap) -> impl IntoResponse {
+    ([(SET_COOKIE, cookie("", 0, &headers))], Redirect::to("/"))
+}
+
+fn cookie(value: &str, seconds: u64, headers: &HeaderMap) -> String {
+    let over_tls = header(headers, "origin").is_some_and(|origin| origin.starts_with("https://"));
+    let secure = if over_tls { "; Secure" } else { "" };
+    format!("{COOKIE_NAME}={value}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}")
+}
+
+/// Browsers read `//host` and `/\host` as another site.
+fn own_path(path: &str) -> &str {
+    let plain = path.bytes().all(|b| b.is_ascii_graphic() && b != b'\\');
+    if plain && path.starts_with('/') && !path.starts_with("//") { path } else { "/" }
+}

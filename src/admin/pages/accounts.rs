@@ -1,0 +1,146 @@
+//! The page of accounts: what trouble each is in, what it last sent, and what it has waiting and stored.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{Query, State};
+use maud::{Markup, html};
+use serde::Deserialize;
+use url::form_urlencoded::Serializer;
+
+use crate::admin::console::Console;
+use crate::admin::ui::banners::{duration, tone};
+use crate::admin::ui::page::{Page, Shown};
+use crate::admin::ui::params::Params;
+use crate::admin::ui::widgets::{ago, code, count, number, prose, text};
+use crate::ops::accounts::{AccountRow, Loads};
+use crate::ops::problems::Problem;
+use crate::stripe::accounts::DEFAULT;
+
+const PAGE: usize = 100;
+const MAX_PROBLEMS: usize = 4;
+/// For counting backlogs and bytes.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default)]
+pub struct View {
+    /// A part of the name.
+    name: String,
+    /// `name`, or `event`, `backlog` or `bytes` from the latest or largest down. Otherwise those in trouble come first.
+    sort: String,
+    skip: usize,
+}
+
+impl View {
+    fn link(&self, sort: &str, skip: usize) -> String {
+        let pairs = [("name", self.name.as_str()), ("sort", sort), ("skip", &skip.to_string())];
+        let given = pairs.into_iter().filter(|pair| !matches!(pair, (_, "") | ("skip", "0")));
+        format!("/accounts?{}", Serializer::new(String::new()).extend_pairs(given).finish())
+    }
+
+    fn heading(&self, sort: &str, label: &str) -> Markup {
+        html! { a href=(self.link(sort, 0)) { (label) @if self.sort == sort { " ↓" } } }
+    }
+}
+
+pub async fn show(State(console): State<Arc<Console>>, Query(view): Query<View>) -> Shown {
+    let (ops, part) = (&console.ops, view.name.trim().to_ascii_lowercase());
+    let mut rows = ops.accounts(|name| name.to_ascii_lowercase().contains(&part), "", usize::MAX).await?.accounts;
+    let (loads, problems) = tokio::join!(ops.account_loads(PATIENCE), ops.problems(PATIENCE * 2));
+    let loads = loads?;
+    let mut by_account: HashMap<&str, Vec<&Problem>> = HashMap::new();
+    for (id, problem) in problems.all.iter().filter_map(|problem| Some((problem.account.as_deref()?, problem))) {
+        by_account.entry(id).or_default().push(problem);
+    }
+    let trouble = |row: &AccountRow| by_account.get(row.id.as_str()).map_or(&[][..], Vec::as_slice);
+    match view.sort.as_str() {
+        "event" => rows.sort_by_key(|row| Reverse(row.last_event.as_ref().map(|last| last.time))),
+        "backlog" => rows.sort_by_cached_key(|row| Reverse(loads.backlog(&row.id))),
+        "bytes" => rows.sort_by_cached_key(|row| Reverse(loads.bytes(&row.id))),
+        "name" => {}
+        _ => rows.sort_by_cached_key(|row| {
+            let gravest = trouble(row).first().map(|problem| problem.kind.severity());
+            (row.problem.is_none(), gravest.is_none(), gravest)
+        }),
+    }
+    let (quota, next) = (ops.bus.accounts.settings.max_bytes, view.skip.saturating_add(PAGE));
+    let body = html! {
+        div.title { div { h1 { "Accounts" } p.note { (count(rows.len() as u64, "account")) } } }
+        form.filters action="/accounts" {
+            input type="hidden" name="sort" value=(view.sort);
+            label { input name="name" value=(view.name) placeholder="Part of a name" aria-label="Name" spellcheck="false"; }
+            div { button { "Filter" } }
+        }
+        @if !loads.has_all_backlogs || !loads.has_all_bytes {
+            p.note { "There was too much to count in time, so a figure with ≥ is a lower bound." }
+        }
+        @if !problems.is_whole { p.note { "Not every problem could be looked for in time, so a row may lack one." } }
+        @if rows.is_empty() {
+            p.empty {
+                @if part.is_empty() { "There is no account yet. Add one with the API, or with " code { "accounts put" } "." }
+                @else { "No account’s name has that in it." }
+            }
+        } @else {
+            table {
+                thead { tr {
+                    th { (view.heading("name", "Account")) }
+                    th { (view.heading("", "Trouble")) }
+                    th { (view.heading("event", "Last event")) }
+                    th.number { (view.heading("backlog", "Backlog")) }
+                    th.number { (view.heading("bytes", "Bytes held")) }
+                } }
+                tbody { @for account in rows.iter().skip(view.skip).take(PAGE) { (row(account, trouble(account), &loads, quota)) } }
+            }
+        }
+        @if next < rows.len() { p { a.button rel="next" href=(view.link(&view.sort, next)) { "More accounts" } } }
+    };
+    Ok(Page::new("Accounts", body).section("/accounts"))
+}
+
+fn row(account: &AccountRow, trouble: &[&Problem], loads: &Loads, quota: Option<u64>) -> Markup {
+    let (id, at_least) = (&account.id, |is_whole| if is_whole { "" } else { "≥ " });
+    let events = Params { account: id.clone(), ..Params::default() };
+    let pending = Params { pending: "yes".into(), ..events.clone() };
+    html! {
+        tr {
+            td.lead { a href=(events.link("/recent")) { (code(id)) } " " span.note { (account.source.name()) } }
+            td.wide {
+                @if let Some(cause) = &account.problem { div { strong.bad { "Off: " } (text(cause)) } }
+                @for problem in trouble.iter().take(MAX_PROBLEMS) {
+                    div {
+                        a href=(problem.page) { strong class=(tone(problem)) { (prose(problem.summary())) ":" } }
+                        " " (prose(&problem.cause)) ". " (duration(problem))
+                    }
+                }
+                @if trouble.len() > MAX_PROBLEMS { span.note { "and " (count((trouble.len() - MAX_PROBLEMS) as u64, "more problem")) } }
+            }
+            td data-label="Last event" {
+                @if let Some(last) = &account.last_event {
+                    a.event href=(Params::event(&last.id, id).link("/event")) { (ago(last.time)) }
+                } @else { span.note { "none" } }
+            }
+            td.number data-label="Backlog" {
+                (at_least(loads.has_all_backlogs))
+                @match loads.backlog(id) {
+                    0 => "0",
+                    events => a href=(pending.link("/recent")) { (number(events)) },
+                }
+            }
+            td.number data-label="Bytes held" {
+                (at_least(loads.has_all_bytes)) (size(loads.bytes(id)))
+                @if let Some(quota) = quota.filter(|_| id != DEFAULT) { " " span.note { "of " (size(quota)) } }
+            }
+        }
+    }
+}
+
+/// `0 B`, `3.4 KiB`, `1.0 GiB`.
+fn size(bytes: u64) -> String {
+    match (bytes.max(1).ilog2() / 10).min(4) as usize {
+        0 => format!("{bytes} B"),
+        power => format!("{:.1} {}iB", bytes as f64 / 1024f64.powi(power as i32), ["K", "M", "G", "T"][power - 1]),
+    }
+}

@@ -1,0 +1,222 @@
+//! A replay or a discard in three steps: a GET counts, a POST acts on what was counted, and a page follows it to its end.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{Path, Query, State};
+use axum::http::{StatusCode, Uri};
+use axum::response::Redirect;
+use maud::{Markup, html};
+
+use super::destination;
+use super::runs::{Run, Stage, Verb};
+use crate::admin::console::Console;
+use crate::admin::ui::filters;
+use crate::admin::ui::page::{Page, Shown};
+use crate::admin::ui::params::{Faults, Params, given, invalid, parse};
+use crate::admin::ui::widgets::{action, code, count, number, text};
+use crate::clock::Time;
+use crate::ops::NO_PROGRESS;
+use crate::ops::action_report::Tally;
+use crate::ops::bulk_action::{Order, Target};
+use crate::ops::query::item::State as ItemState;
+
+/// An order that ends within this time shows its result at once.
+const BRIEF: Duration = Duration::from_secs(1);
+const MAX_TARGETS: usize = 50;
+
+type Shared = State<Arc<Console>>;
+
+pub async fn confirm(State(console): Shared, uri: Uri, params: Query<Params>) -> Shown {
+    let (verb, now) = (Verb::at(uri.path()), Time::now());
+    let mut order = read_order(verb, &params)?;
+    // Both ends are fixed now, so that what arrives while the operator reads is not acted on unseen.
+    let [since, until] = [order.filter.since, order.filter.until].map(|end| end.map(String::from).unwrap_or_default());
+    order.end_at(now);
+    let tally = order.run(&console.ops, true, NO_PROGRESS).await?;
+    let counted = Params {
+        since,
+        until,
+        ticket: format!("{:016x}", fastrand::u64(..)),
+        counted_at: now.into(),
+        counted: tally.fingerprint.to_string(),
+        ..params.in_state(&params.state)
+    };
+    let (title, effect) = match order.target {
+        Target::Parked => ("Replay parked events", "Each is routed by today’s routes, then delivered as usual."),
+        Target::Dead => ("Replay dead letters", "Each goes again to the destination that failed it, and to no other."),
+        Target::Routed => ("Send events again", "Only this destination gets them, whether or not it has had them."),
+        Target::Again(_) => ("Send an event again", "Handlers that have had this event will get it a second time."),
+        Target::Discard(ItemState::Parked) => {
+            ("Discard parked events", "They are deleted for good, and no owner will get them.")
+        }
+        Target::Discard(_) => {
+            ("Discard dead letters", "They are deleted for good. The routed events stay on their subjects.")
+        }
+        Target::Reroute { .. } => return Err(invalid("state", "only the command `replay --reroute` moves events")),
+    };
+    let may_return = verb == Verb::Discard && !console.ops.remembers_removals().await?;
+    let events = count(tally.replayed + tally.released, "event");
+    let body = html! {
+        div.title { div { h1 { (title) } p.note { (effect) } } }
+        div.card {
+            p.verdict { strong { (events) } " would be " (verb.done()) ". Nothing has been done yet." }
+            (details(verb, &tally, &counted))
+            @if tally.needing_attention > 0 {
+                p.warn { "This includes " (count(tally.needing_attention, "event")) " in need of attention, which a site may be waiting for." }
+            }
+            @if may_return { p.warn { "There is no ledger, so a repeat from Stripe or a backfill can bring them back." } }
+            div.buttons {
+                @if tally.replayed + tally.released + tally.to_look_up > 0 {
+                    (action(&console.keys, &counted.link(verb.path()), html! {
+                        button.primary.danger[verb == Verb::Discard] {
+                            (verb.name()) " " (events)
+                            @if tally.to_look_up > 0 { " and look up " (number(tally.to_look_up)) }
+                        }
+                    }))
+                }
+                a.button href=(way_back(&params)) { "Back" }
+            }
+        }
+    };
+    Ok(Page::new(title, body))
+}
+
+pub async fn start(State(console): Shared, uri: Uri, Query(params): Query<Params>) -> Shown<Redirect> {
+    let (verb, ticket) = (Verb::at(uri.path()), &params.ticket);
+    let mut order = read_order(verb, &params)?;
+    let counted =
+        parse("counted_at", &params.counted_at, str::parse)?.zip(parse("counted", &params.counted, str::parse)?);
+    let is_ticket = !ticket.is_empty() && ticket.bytes().all(|b| b.is_ascii_hexdigit());
+    let Some((counted_at, fingerprint)) = counted.filter(|_| is_ticket) else {
+        return Err(invalid("ticket", "this starts from the page that counts its events"));
+    };
+    order.end_at(counted_at);
+    let mut run = console.runs.start(console.ops.clone(), order, fingerprint, verb, params.clone());
+    let _ = tokio::time::timeout(BRIEF, run.stage.wait_for(|stage| !stage.is_running())).await;
+    Ok(Redirect::to(&format!("{}/{ticket}", verb.path())))
+}
+
+pub async fn progress(State(console): Shared, Path(ticket): Path<String>) -> Shown {
+    let forgotten =
+        "This process does not know it: it has restarted, or another ran it. Count again to see what is left.";
+    let Run { verb, params, stage } =
+        console.runs.get(&ticket).ok_or_else(|| Page::problem(StatusCode::NOT_FOUND, "No such action", forgotten))?;
+    let stage = stage.borrow();
+    let (state, news) = match &*stage {
+        Stage::Running(step, events) => (
+            "under way",
+            html! {
+                p.verdict { strong { (count(*events, "event")) } " so far: " (step) "." }
+                p.note { "It runs to its end even if you leave this page." }
+            },
+        ),
+        Stage::Done(tally) => (
+            "finished",
+            html! {
+                p.verdict { strong.good { (count(tally.replayed + tally.released, "event")) } " " (verb.done()) "." }
+                (details(verb, tally, &params))
+            },
+        ),
+        Stage::Changed => (
+            "not started",
+            html! {
+                p.verdict role="alert" {
+                    strong.warn { "Nothing was done." } " The events or their routes have changed since they were counted."
+                }
+            },
+        ),
+        Stage::Failed(cause) => ("stopped", html! { p.bad role="alert" { (text(cause)) } }),
+    };
+    let back = match (given(&params.id), given(&params.purchase)) {
+        (Some(_), _) => "Follow the event",
+        (_, Some(_)) => "Back to the purchase",
+        _ if params.state == "routed" => "Watch the backlog",
+        _ => "Back to the list",
+    };
+    let title = format!("{} {state}", verb.name());
+    let body = html! {
+        div.title { h1 { (title) } }
+        div.card {
+            (news)
+            div.buttons {
+                @if matches!(*stage, Stage::Changed | Stage::Failed(_)) {
+                    a.button.primary href=(params.in_state(&params.state).link(verb.path())) { "Count again" }
+                }
+                a.button href=(way_back(&params)) { (back) } a.button href="/" { "Overview" }
+            }
+        }
+    };
+    Ok(Page::new(&title, body).refreshing(stage.is_running()))
+}
+
+fn read_order(verb: Verb, params: &Params) -> Shown<Order> {
+    let is_resend = verb == Verb::Replay && params.state == "routed";
+    let filter = match params.filter() {
+        Ok(filter) if is_resend && filter.since.is_none() => {
+            Err(Faults(vec![("since", "say how far back to go".into())]))
+        }
+        filter => filter,
+    };
+    let filter = filter.map_err(|faults| if is_resend { resend_form(params, &faults) } else { faults.into() })?;
+    let target = match (verb, params.state.as_str(), &filter.id) {
+        (Verb::Discard, "parked", _) => Target::Discard(ItemState::Parked),
+        (Verb::Discard, "dead", _) => Target::Discard(ItemState::Dead),
+        (Verb::Discard, ..) => return Err(invalid("state", "expected parked or dead")),
+        (_, "parked", _) => Target::Parked,
+        (_, "dead", _) => Target::Dead,
+        (_, "routed", _) => Target::Routed,
+        (_, "", Some(id)) => Target::Again(id.clone()),
+        _ => return Err(invalid("state", "expected parked, dead or routed, or else an event's id")),
+    };
+    Ok(Order { target, filter })
+}
+
+fn resend_form(params: &Params, faults: &Faults) -> Page {
+    let body = html! {
+        div.title { h1 { "Send events again to " (text(&params.destination)) } }
+        (filters::of_resend(params, faults))
+    };
+    Page::new("Send events again", body).status(StatusCode::BAD_REQUEST)
+}
+
+fn details(verb: Verb, tally: &Tally, params: &Params) -> Markup {
+    let (to, left) = match (verb, params.state.as_str()) {
+        (Verb::Discard, "dead") => ("of", "left as they are"),
+        (Verb::Discard, _) => ("parked as", "kept, since they have found their owner meanwhile"),
+        (Verb::Replay, "dead") => {
+            ("to", "left as they are, since no process has their destination or their event is erased")
+        }
+        (Verb::Replay, _) => ("to", "left parked, with no route yet"),
+    };
+    html! {
+        ul.tally {
+            @for (target, events) in tally.to.iter().take(MAX_TARGETS) {
+                li { strong { (number(*events)) } " " (to) " " (code(target)) }
+            }
+            @if tally.to.len() > MAX_TARGETS { li.note { "and " (number((tally.to.len() - MAX_TARGETS) as u64)) " more" } }
+            @if tally.released > 0 {
+                li { strong { (number(tally.released)) } " more that were not chosen, and are released because the replay reveals their owner" }
+            }
+            @if tally.earlier > 0 { li.note { (number(tally.earlier)) " more were queued by a run that was interrupted" } }
+            @if tally.to_look_up > 0 {
+                li { strong { (number(tally.to_look_up)) } " to be looked up at Stripe; each owner that it shows gets its purchase’s events too" }
+            }
+            @if tally.lookups_failed > 0 {
+                li.bad { strong { (number(tally.lookups_failed)) } " left parked, because the look-up failed; the overview says why" }
+            }
+            @let others = tally.left.saturating_sub(tally.to_look_up + tally.lookups_failed);
+            @if others > 0 { li.warn { strong { (number(others)) } " " (left) } }
+        }
+        p { @for (name, value) in params.filters() { (filters::filter(name, value)) " " } }
+    }
+}
+
+fn way_back(params: &Params) -> String {
+    match (given(&params.id), given(&params.purchase)) {
+        (Some(id), _) => Params::event(id, &params.account).link("/event"),
+        (_, Some(id)) => Params::event(id, &params.account).link("/purchase"),
+        _ if params.state == "routed" => destination::link(&params.destination, "/destination"),
+        _ => params.in_state("").link(if params.state == "dead" { "/dead" } else { "/parked" }),
+    }
+}

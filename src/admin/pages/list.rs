@@ -1,0 +1,195 @@
+//! Recent, parked and dead events a page at a time, and the search across all three.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{self, Query};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Redirect, Response};
+use maud::{Markup, html};
+
+use super::purchase;
+use crate::admin::console::Console;
+use crate::admin::ui::filters::{
+    self, ACCOUNT, DESTINATION, Field, METADATA, OBJECT, PENDING, REASON, SINCE, SITE, SUBJECT, TYPE, UNTIL,
+};
+use crate::admin::ui::page::{Page, Shown};
+use crate::admin::ui::params::{Faults, Params, given, parse};
+use crate::admin::ui::widgets::{age, code, count, text, utc};
+use crate::admin::ui::{groups, rows};
+use crate::ops::inspect::purchase::Search;
+use crate::ops::query::filter::Filter;
+use crate::ops::query::item::State;
+use crate::ops::query::page::{self, Cursor, Total};
+
+const ROWS: usize = 50;
+const FIRST_SECONDS: u64 = 2;
+const FURTHER_SECONDS: u64 = 10;
+const MAX_SECONDS: u64 = 30;
+/// How long a page waits for its total.
+const COUNTING: Duration = Duration::from_secs(1);
+
+type Shared = extract::State<Arc<Console>>;
+
+struct Section {
+    state: State,
+    path: &'static str,
+    title: &'static str,
+    about: &'static str,
+    when_empty: &'static str,
+    fields: &'static [Field],
+}
+
+pub async fn recent(console: Shared, params: Query<Params>) -> Shown {
+    let section = Section {
+        state: State::Routed,
+        path: "/recent",
+        title: "Recent events",
+        about: "These are stored on a subject. Each row says whether its destinations have it.",
+        when_empty: "No event has been routed yet.",
+        fields: &[OBJECT, TYPE, SITE, METADATA, ACCOUNT, SUBJECT, DESTINATION, SINCE, UNTIL, PENDING],
+    };
+    list(&console, &section, &params).await.map_err(|page| page.section(section.path))
+}
+
+pub async fn parked(console: Shared, params: Query<Params>) -> Shown {
+    let section = Section {
+        state: State::Parked,
+        path: "/parked",
+        title: "Parked events",
+        about: "These have no owner. They are kept until they get one, are discarded or expire.",
+        when_empty: "Nothing is parked.",
+        fields: &[OBJECT, TYPE, SITE, METADATA, ACCOUNT, REASON, SINCE, UNTIL],
+    };
+    list(&console, &section, &params).await.map_err(|page| page.section(section.path))
+}
+
+pub async fn dead(console: Shared, params: Query<Params>) -> Shown {
+    let section = Section {
+        state: State::Dead,
+        path: "/dead",
+        title: "Dead letters",
+        about: "Delivery gave up on these. Mend the destination, then replay them.",
+        when_empty: "There are no dead letters.",
+        fields: &[OBJECT, TYPE, SITE, METADATA, ACCOUNT, DESTINATION, SINCE, UNTIL],
+    };
+    list(&console, &section, &params).await.map_err(|page| page.section(section.path))
+}
+
+/// An event's id leads to its page, an object's to its purchase, and a customer's to the events that name it.
+pub async fn search(console: Shared, params: Query<Params>) -> Shown<Response> {
+    let Some(id) = given(&params.q) else { return Ok(Redirect::to("/recent").into_response()) };
+    let event = || Redirect::to(&Params::event(id, &params.account).link("/event")).into_response();
+    let filter = params.filter()?;
+    if given(&params.before).is_none() {
+        // Looking an event up by its key can take a scan of the keys, which an object's id is spared.
+        if id.starts_with("evt_") && console.ops.is_known_event(id).await? {
+            return Ok(event());
+        }
+        match console.ops.purchase(id, given(&params.account), None).await? {
+            Search::Found(found) if found.moments.iter().any(|moment| moment.id == id) => return Ok(event()),
+            Search::Found(found) => return Ok(purchase::page(&console, id, &found).into_response()),
+            Search::Nothing if console.ops.is_known_event(id).await? => return Ok(event()),
+            Search::Nothing => return Ok(purchase::nothing(id).into_response()),
+            Search::Customer => {}
+        }
+    }
+    let found = read(&console, &State::ALL, &filter, &params).await?;
+    let body = html! {
+        div.title { div {
+            h1 { "Events of " (code(id)) }
+            p.note { "Routed, parked and dead events that name this customer. Each object leads to its whole purchase." }
+        } }
+        (results(&found, &params, "/search", "No stored event mentions this id."))
+    };
+    Ok(Page::new(id, body).into_response())
+}
+
+async fn read(console: &Console, states: &[State], filter: &Filter, params: &Params) -> Shown<page::Page> {
+    let cursor: Cursor = parse("before", &params.before, str::parse)?.unwrap_or_default();
+    let seconds = parse("seconds", &params.seconds, str::parse)?.unwrap_or(FIRST_SECONDS).min(MAX_SECONDS);
+    Ok(console.ops.page(states, filter, &cursor, ROWS, Duration::from_secs(seconds)).await?)
+}
+
+async fn list(console: &Console, section: &Section, params: &Params) -> Shown {
+    let (ops, states) = (&console.ops, [section.state]);
+    let heading = html! { div { h1 { (section.title) } p.note { (section.about) } } };
+    let form = |faults: &Faults| filters::of_list(section.path, section.fields, params, faults);
+    let filter = params.filter().map_err(|faults| {
+        Page::new(section.title, html! { div.title { (heading) } (form(&faults)) }).status(StatusCode::BAD_REQUEST)
+    })?;
+    let found = read(console, &states, &filter, params).await?;
+    let is_first = given(&params.before).is_none();
+    let total = match found.next {
+        None if is_first => Total::Exactly(found.rows.len() as u64),
+        _ => ops.total(&states, &filter, COUNTING).await?,
+    };
+    let has_groups = section.state == State::Parked && filter.is_empty() && is_first && !found.rows.is_empty();
+    let census = if has_groups { Some(ops.census.count(&ops.bus).await?) } else { None };
+    let can_replay = section.state == State::Dead || ops.dispatcher.is_some();
+    let (chosen, which) = (params.in_state(section.state.name()), if filter.is_empty() { "all" } else { "matching" });
+    let body = html! {
+        div.title {
+            (heading)
+            @if section.state != State::Routed && !found.rows.is_empty() {
+                div.actions {
+                    @if can_replay { a.button.primary href=(chosen.link("/replay")) { "Replay " (which) "…" } }
+                    a.button href=(chosen.link("/discard")) { "Discard " (which) "…" }
+                }
+            }
+        }
+        @if let Some(census) = &census {
+            (groups::draw(&census.groups, can_replay))
+            h2.apart { "Every parked event" }
+        }
+        (form(&Faults::default()))
+        @if !found.rows.is_empty() {
+            p.total { @match total {
+                Total::Exactly(events) => strong { (count(events, "event")) },
+                Total::AtLeast(events) => {
+                    strong { "At least " (count(events.max(found.rows.len() as u64), "event")) }
+                    span.note { " Counting stopped after a second. A later Since leaves less to count." }
+                }
+            } }
+        }
+        (results(&found, params, section.path, if filter.is_empty() { section.when_empty } else { "No event matches." }))
+    };
+    Ok(Page::new(section.title, body).section(section.path))
+}
+
+fn results(found: &page::Page, params: &Params, path: &str, when_empty: &str) -> Markup {
+    let is_first = given(&params.before).is_none();
+    let onward = |cursor: &Cursor, seconds: String| Params { before: cursor.to_string(), seconds, ..params.clone() };
+    html! {
+        @if !found.rows.is_empty() {
+            (rows::table(&found.rows, given(&params.destination)))
+        } @else if found.next.is_some() {
+            p.empty { "Nothing found so far. Older events have not been looked at." }
+        } @else {
+            p.empty { @if is_first { (when_empty) } @else { "Nothing older." } }
+        }
+        div.pager {
+            span.note {
+                @if found.next.is_none() {
+                    @if given(&params.since).is_some() {
+                        "Looked at everything since " (text(&params.since)) "."
+                    } @else if found.scanned > 0 {
+                        "Looked back to the oldest stored event."
+                    }
+                } @else if let Some(reached) = found.reached {
+                    "Looked back to " (utc(reached)) " UTC, " (age(reached)) " ago"
+                    @if found.out_of_time { ", through " (count(found.scanned, "event")) }
+                    "."
+                }
+            }
+            @if !is_first { a.button href=(params.in_state("").link(path)) { "Newest" } }
+            @match &found.next {
+                Some(next) if found.out_of_time => {
+                    a.button.primary rel="next" href=(onward(next, FURTHER_SECONDS.to_string()).link(path)) { "Look further back" }
+                }
+                Some(next) => { a.button rel="next" href=(onward(next, String::new()).link(path)) { "Older" } }
+                None => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! Replays and discards as tasks of their own, which run to their end whether or not the browser stays.
+
+use std::collections::VecDeque;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use tokio::sync::watch;
+
+use crate::admin::ui::params::Params;
+use crate::ops::Ops;
+use crate::ops::action_report::{Fingerprint, Tally};
+use crate::ops::bulk_action::{Changed, Order};
+
+/// This many runs are remembered, and any more that still run.
+const KEPT: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verb {
+    Replay,
+    Discard,
+}
+
+pub enum Stage {
+    Running(&'static str, u64),
+    Done(Tally),
+    /// It would no longer act on what was counted, so it did nothing.
+    Changed,
+    Failed(String),
+}
+
+#[derive(Clone)]
+pub struct Run {
+    pub verb: Verb,
+    pub params: Params,
+    pub stage: watch::Receiver<Stage>,
+}
+
+#[derive(Default)]
+pub struct Runs(Mutex<VecDeque<Run>>);
+
+impl Verb {
+    pub fn at(path: &str) -> Self {
+        if path == Self::Discard.path() { Self::Discard } else { Self::Replay }
+    }
+
+    pub fn path(self) -> &'static str {
+        if self == Self::Discard { "/discard" } else { "/replay" }
+    }
+
+    pub fn name(self) -> &'static str {
+        if self == Self::Discard { "Discard" } else { "Replay" }
+    }
+
+    pub fn done(self) -> &'static str {
+        if self == Self::Discard { "discarded" } else { "replayed" }
+    }
+}
+
+impl Stage {
+    pub fn is_running(&self) -> bool {
+        matches!(self, Self::Running(..))
+    }
+}
+
+impl Runs {
+    fn all(&self) -> MutexGuard<'_, VecDeque<Run>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn get(&self, ticket: &str) -> Option<Run> {
+        self.all().iter().find(|run| run.params.ticket == ticket).cloned()
+    }
+
+    /// Starts the order, unless its ticket has started one already.
+    pub fn start(&self, ops: Ops, order: Order, counted: Fingerprint, verb: Verb, params: Params) -> Run {
+        let mut all = self.all();
+        if let Some(run) = all.iter().find(|run| run.params.ticket == params.ticket) {
+            return run.clone();
+        }
+        if all.len() >= KEPT
+            && let Some(oldest) = all.iter().position(|run| !run.stage.borrow().is_running())
+        {
+            all.remove(oldest);
+        }
+        let (report, stage) = watch::channel(Stage::Running("starting", 0));
+        tokio::spawn(carry_out(ops, order, counted, verb, params.in_state(&params.state).link(""), report));
+        let run = Run { verb, params, stage };
+        all.push_back(run.clone());
+        run
+    }
+}
+
+async fn carry_out(
+    ops: Ops,
+    order: Order,
+    counted: Fingerprint,
+    verb: Verb,
+    query: String,
+    report: watch::Sender<Stage>,
+) {
+    let (filter, what) = (query.trim_start_matches('?'), verb.name().to_lowercase());
+    tracing::info!(filter, "console {what} started");
+    let progress = |step, events| drop(report.send_replace(Stage::Running(step, events)));
+    report.send_replace(match order.run_as_counted(&ops, counted, &progress).await {
+        Ok(tally) => {
+            match verb {
+                Verb::Replay => {
+                    tracing::info!(filter, replayed = tally.replayed, left = tally.left, "console replay finished")
+                }
+                Verb::Discard => tracing::info!(filter, discarded = tally.replayed, "console discard finished"),
+            }
+            Stage::Done(tally)
+        }
+        Err(error) if error.is::<Changed>() => {
+            tracing::info!(filter, "console {what} did nothing, as its events had changed");
+            Stage::Changed
+        }
+        Err(error) => {
+            let cause = format!("{error:#}");
+            tracing::error!(filter, cause, "console {what} failed");
+            Stage::Failed(cause)
+        }
+    });
+}

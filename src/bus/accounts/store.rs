@@ -1,0 +1,104 @@
+//! The stream of accounts' records, by name. It is created with the first record, and nothing in it expires.
+
+use super::record::AccountRecord;
+use crate::bus::nats::api::Record;
+use crate::bus::nats::error::BusError;
+use crate::bus::nats::headers::check_version;
+use crate::bus::nats::scan::Scan;
+use crate::bus::nats::store::Store;
+use crate::bus::nats::versioned::Versioned;
+
+/// Up to this many records are fetched one by one, which is cheaper than making a consumer.
+const FEW: u64 = 8;
+
+pub struct AccountStore(pub(in crate::bus) Store);
+
+/// How far a reader has come.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(in crate::bus) struct Position {
+    /// When the stream was created. Empty while there is none.
+    created: String,
+    seq: u64,
+}
+
+#[derive(Default)]
+pub(in crate::bus) struct Changes {
+    /// They are all that is stored, so any other record is gone.
+    pub is_whole: bool,
+    pub records: Vec<(String, Result<AccountRecord, BusError>)>,
+    pub position: Position,
+}
+
+fn read(record: &Record) -> Result<AccountRecord, BusError> {
+    check_version(&record.headers)?;
+    Ok(serde_json::from_slice(&record.body)?)
+}
+
+impl AccountStore {
+    pub fn stream_name(&self) -> &str {
+        &self.0.name
+    }
+
+    /// Creates the stream, or for a router brings it in line with `NATS_REPLICAS`.
+    pub async fn ensure(&self) -> Result<(), BusError> {
+        self.0.ensure().await
+    }
+
+    pub async fn get(&self, name: &str) -> Result<Option<Versioned<AccountRecord>>, BusError> {
+        let versioned =
+            |record: Record| Ok(Versioned { version: record.seq, stored: record.time, value: read(&record)? });
+        self.0.get(name).await?.map(versioned).transpose()
+    }
+
+    /// False if the record is not at `version`, where 0 stands for none.
+    pub async fn swap(&self, name: &str, version: u64, record: &AccountRecord) -> Result<bool, BusError> {
+        Ok(self.0.swap_json(name, version, record).await?.is_some())
+    }
+
+    /// Stores what `change` makes of the record, if anything. Returns whether it did.
+    pub async fn update(
+        &self,
+        name: &str,
+        change: impl Fn(Option<&AccountRecord>) -> Option<AccountRecord>,
+    ) -> Result<bool, BusError> {
+        loop {
+            let (version, old) = self.get(name).await?.map(|old| (old.version, old.value)).unzip();
+            let Some(new) = change(old.as_ref()) else { return Ok(false) };
+            if self.swap(name, version.unwrap_or(0), &new).await? {
+                return Ok(true);
+            }
+        }
+    }
+
+    /// What has been written since `position`, to a reader that has seen `known` names.
+    pub(in crate::bus) async fn changes(&self, position: &Position, known: usize) -> Result<Changes, BusError> {
+        let Some(mut info) = self.0.info().await? else { return Ok(Changes { is_whole: true, ..Changes::default() }) };
+        let is_whole = info.created != position.created
+            || info.state.last_seq < position.seq
+            || info.state.messages < known as u64;
+        let (mut seq, mut records) = (if is_whole { 0 } else { position.seq }, Vec::new());
+        let mut add = |record: &Record| {
+            records.push((record.subject.rsplit('.').next().unwrap_or_default().to_owned(), read(record)));
+        };
+        // A record that is replaced while we read moves past the end, so the end is read again until it is near.
+        while info.state.last_seq > seq + FEW {
+            let mut scan = Scan::new(&self.0.api, &info).between(seq + 1, u64::MAX);
+            while let Some(record) = scan.next().await? {
+                add(&record);
+            }
+            seq = info.state.last_seq;
+            let again = self.0.info().await?.filter(|again| again.created == info.created);
+            info = again.ok_or(BusError::NoResponders)?;
+        }
+        let mut left = if info.state.last_seq > seq { 4 * FEW } else { 0 };
+        while left > 0 {
+            let Some(record) = self.0.api.next_record(&self.0.name, ">", seq + 1).await? else {
+                seq = seq.max(info.state.last_seq);
+                break;
+            };
+            add(&record);
+            (seq, left) = (record.seq, left - 1);
+        }
+        Ok(Changes { is_whole, records, position: Position { created: info.created, seq } })
+    }
+}

@@ -1,0 +1,10 @@
+//! What delivery stores: its records, letters, leases and pauses.
+
+pub mod backlog;
+pub mod controls;
+pub mod erase;
+pub mod leases;
+pub mod letters;
+pub mod migration;
+pub mod records;
+pub mod relay;

@@ -1,0 +1,147 @@
+//! How far the consumers of a stream have come on each subject.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::bus::nats::error::BusError;
+use crate::bus::nats::names::covers;
+use crate::bus::nats::store::Store;
+use crate::bus::nats::stream_info::StreamInfo;
+use crate::bus::records::state::{Ahead, Position};
+
+#[derive(Deserialize)]
+struct Consumer {
+    name: String,
+    config: Config,
+    delivered: Sequence,
+    ack_floor: Sequence,
+    num_ack_pending: u64,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Config {
+    durable_name: String,
+    ack_policy: String,
+    filter_subject: String,
+    filter_subjects: Vec<String>,
+}
+
+#[derive(Deserialize)]
+struct Sequence {
+    stream_seq: u64,
+}
+
+/// One consumer.
+#[derive(Clone)]
+struct Floor {
+    seq: u64,
+    /// For one of ours.
+    ahead: Option<Arc<Ahead>>,
+    is_durable: bool,
+    has_several_filters: bool,
+}
+
+#[derive(Default)]
+pub(in crate::bus) struct Floors {
+    by_subject: HashMap<String, Vec<Floor>>,
+    by_pattern: HashMap<String, Vec<Floor>>,
+}
+
+impl Floors {
+    /// Fails unless it has seen every consumer.
+    pub async fn read(state: &Store, stream: &StreamInfo) -> Result<Self, BusError> {
+        #[derive(Deserialize)]
+        struct Page {
+            total: usize,
+            consumers: Option<Vec<Consumer>>,
+            /// In a cluster, those whose server did not answer.
+            missing: Option<Vec<String>>,
+        }
+        let mut floors = Self::default();
+        let mut offset = 0;
+        let mut last_name = None;
+        loop {
+            let page: Page =
+                state.api.call(&format!("CONSUMER.LIST.{}", stream.name()), &json!({"offset": offset})).await?;
+            let consumers = page.consumers.unwrap_or_default();
+            // Each page starts with the last consumer of the one before. Otherwise the list has shifted meanwhile.
+            let has_shifted = last_name.is_some() && consumers.first().map(|first| &first.name) != last_name.as_ref();
+            let is_last = offset + consumers.len() >= page.total;
+            if has_shifted || page.missing.is_some_and(|names| !names.is_empty()) || !is_last && consumers.len() < 2 {
+                return Err(BusError::Timeout);
+            }
+            for consumer in &consumers {
+                floors.add(consumer, ahead(state, stream, consumer).await);
+            }
+            if is_last {
+                return Ok(floors);
+            }
+            offset += consumers.len() - 1;
+            last_name = consumers.last().map(|last| last.name.clone());
+        }
+    }
+
+    fn add(&mut self, consumer: &Consumer, ahead: Option<Ahead>) {
+        let Config { durable_name, ack_policy, filter_subject, filter_subjects } = &consumer.config;
+        // Such a consumer only looks, as our own scans do.
+        if durable_name.is_empty() && ack_policy == "none" {
+            return;
+        }
+        let done = if consumer.num_ack_pending == 0 { &consumer.delivered } else { &consumer.ack_floor };
+        let floor = Floor {
+            seq: done.stream_seq,
+            ahead: ahead.map(Arc::new),
+            is_durable: !durable_name.is_empty(),
+            has_several_filters: filter_subjects.len() > 1,
+        };
+        let only = if filter_subject.is_empty() { ">" } else { filter_subject };
+        for filter in filter_subjects.iter().map(String::as_str).chain(filter_subjects.is_empty().then_some(only)) {
+            let known = if filter.contains(['*', '>']) { &mut self.by_pattern } else { &mut self.by_subject };
+            known.entry(filter.into()).or_default().push(floor.clone());
+        }
+    }
+
+    fn of(&self, subject: &str) -> impl Iterator<Item = &Floor> {
+        let wide = self.by_pattern.iter().filter(|(pattern, _)| covers(pattern, subject)).map(|(_, floors)| floors);
+        wide.chain(self.by_subject.get(subject)).flatten()
+    }
+
+    /// 0 if the subject has no durable consumer.
+    fn lowest(&self, subject: &str, ahead: impl Fn(&Ahead) -> u64) -> u64 {
+        let seqs = self.of(subject).map(|floor| floor.seq.max(floor.ahead.as_deref().map_or(0, &ahead)));
+        seqs.min().filter(|_| self.of(subject).any(|floor| floor.is_durable)).unwrap_or(0)
+    }
+
+    /// Every consumer of the subject is done with all its messages up to this sequence.
+    pub fn done(&self, subject: &str) -> u64 {
+        self.lowest(subject, |_| 0)
+    }
+
+    /// The same for one account's messages.
+    pub fn done_for(&self, subject: &str, account: &str) -> u64 {
+        self.lowest(subject, |ahead| ahead.done_for(account))
+    }
+
+    /// The same for an account that has nothing pending.
+    pub fn reached(&self, subject: &str) -> u64 {
+        self.lowest(subject, |ahead| ahead.done)
+    }
+
+    /// When a subject is purged, nats-server 2.10 moves a consumer that lists it past messages of its other subjects.
+    pub fn may_purge(&self, subject: &str) -> bool {
+        self.of(subject).all(|floor| !floor.has_several_filters)
+    }
+}
+
+/// Where it cannot be read, the consumer's own floor serves.
+async fn ahead(state: &Store, stream: &StreamInfo, consumer: &Consumer) -> Option<Ahead> {
+    if consumer.num_ack_pending == 0 {
+        return None;
+    }
+    let (_, position) = state.get_json::<Position>(&format!("position.{}", consumer.name)).await.ok()??;
+    position.ahead.filter(|_| position.stream_created == stream.created)
+}

@@ -1,0 +1,60 @@
+//! Noticing that NATS stores a subject's messages under another subject.
+//!
+//! An account's subject mappings show in no answer of JetStream's, so the first message on each subject is read back.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use serde_json::json;
+
+use crate::bus::nats::api::{Ack, Api};
+
+#[derive(Clone, Default)]
+pub(in crate::bus) struct Renamings(Arc<Mutex<Known>>);
+
+#[derive(Default)]
+struct Known {
+    /// The subjects that are being read back, or were found unchanged.
+    checked: HashSet<String>,
+    renamed: HashMap<String, String>,
+}
+
+impl Renamings {
+    fn known(&self) -> MutexGuard<'_, Known> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The subject under which the last message for `subject` was stored, if that is another.
+    pub fn of(&self, subject: &str) -> Option<String> {
+        self.known().renamed.get(subject).cloned()
+    }
+
+    /// Reads the message back in the background, unless the subject is known to be unchanged.
+    pub fn check(&self, api: &Api, subject: &str, ack: &Ack) {
+        if ack.duplicate || self.known().checked.contains(subject) {
+            return;
+        }
+        self.known().checked.insert(subject.to_owned());
+        let (this, api, subject, stream, seq) =
+            (self.clone(), api.clone(), subject.to_owned(), ack.stream.clone(), ack.seq);
+        tokio::spawn(async move {
+            let read = api.record(&stream, &json!({"seq": seq})).await;
+            let mut known = this.known();
+            match read {
+                Ok(Some(record)) if record.subject != subject => {
+                    known.checked.remove(&subject);
+                    if known.renamed.insert(subject.clone(), record.subject.clone()).is_none() {
+                        let stored_as = record.subject;
+                        tracing::warn!(
+                            subject,
+                            stored_as,
+                            "NATS renames the subject, so no destination on it gets events"
+                        );
+                    }
+                }
+                Err(error) if error.is_outage() => drop(known.checked.remove(&subject)),
+                _ => drop(known.renamed.remove(&subject)),
+            }
+        });
+    }
+}

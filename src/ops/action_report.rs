@@ -1,0 +1,97 @@
+//! What a replay or a discard did, or would do.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+use sha2::{Digest, Sha256};
+
+#[derive(Default, Serialize)]
+pub struct Tally {
+    pub dry_run: bool,
+    pub matched: u64,
+    /// With `dry_run`, how many would be.
+    pub replayed: u64,
+    /// Still without a route, or dead letters of a destination that was removed.
+    pub left: u64,
+    /// Waiting events that were not chosen, and that find their owner through those that are replayed.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub released: u64,
+    /// Of those that are left in a dry run, how many a real run would ask Stripe about.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub to_look_up: u64,
+    /// Of those that are left in a real run, how many Stripe gave no answer for.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub lookups_failed: u64,
+    /// Of the parked events that a discard chose, how many need attention.
+    #[serde(skip)]
+    pub needing_attention: u64,
+    /// How many an interrupted resend had queued before this run.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub earlier: u64,
+    /// How many went to each subject or destination.
+    pub to: BTreeMap<String, u64>,
+    #[serde(skip)]
+    pub fingerprint: Fingerprint,
+}
+
+/// Stands for the events that are acted on and where each goes, in any order.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Fingerprint(u128);
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
+}
+
+impl Tally {
+    pub fn new(dry_run: bool) -> Self {
+        Self { dry_run, ..Self::default() }
+    }
+
+    /// An event with no targets is left.
+    pub fn add(&mut self, account: &str, id: &str, targets: impl IntoIterator<Item = String>) {
+        self.matched += 1;
+        let mut any = false;
+        for target in targets {
+            self.fingerprint.add(account, id, &target);
+            *self.to.entry(target).or_default() += 1;
+            any = true;
+        }
+        *(if any { &mut self.replayed } else { &mut self.left }) += 1;
+    }
+
+    pub fn add_released(&mut self, account: &str, id: &str, subjects: &[String]) {
+        self.released += u64::from(!subjects.is_empty());
+        subjects.iter().for_each(|subject| self.fingerprint.add(account, id, subject));
+    }
+
+    /// For an event that is left because Stripe has yet to answer for it.
+    pub fn add_lookup(&mut self, account: &str, id: &str) {
+        self.fingerprint.add(account, id, "");
+        *(if self.dry_run { &mut self.to_look_up } else { &mut self.lookups_failed }) += 1;
+    }
+
+    pub fn cut_short(&self) -> String {
+        format!("it stopped after {} events; running it again is safe", self.replayed)
+    }
+}
+
+impl Fingerprint {
+    fn add(&mut self, account: &str, id: &str, target: &str) {
+        let digest = Sha256::digest([account, id, target].join(" "));
+        self.0 = self.0.wrapping_add(u128::from_le_bytes(std::array::from_fn(|at| digest[at])));
+    }
+}
+
+impl std::fmt::Display for Fingerprint {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+impl std::str::FromStr for Fingerprint {
+    type Err = std::num::ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        u128::from_str_radix(text, 16).map(Self)
+    }
+}

@@ -1,0 +1,53 @@
+//! What today's routes make of a stored event.
+
+use super::trace::Trace;
+use crate::ops::Ops;
+use crate::ownership::Owner;
+use crate::routing::Explanation;
+use crate::stripe::event::Event;
+use crate::stripe::signature::Verified;
+
+impl Ops {
+    /// None where no routes are loaded, or the message is no event.
+    pub async fn explain(&self, trace: &Trace) -> anyhow::Result<Option<Explanation>> {
+        let (Some(dispatcher), Some(account), Some(body)) = (&self.dispatcher, &trace.account, &trace.body) else {
+            return Ok(None);
+        };
+        let Ok(signed) = Verified::vouch(account, body).parse() else { return Ok(None) };
+        // A routed event is explained by the owner that it had then, and a parked one as a replay would see it.
+        let owner = match &trace.owner {
+            Some(owner) => owner.tags(),
+            None if trace.inherited.is_empty() => dispatcher.owner(&signed).await?.tags(),
+            None => trace.inherited.clone(),
+        };
+        let (table, account, body) = (dispatcher.routes.load_full(), account.clone(), body.clone());
+        // Looking for a near miss among 100,000 sites takes long enough to hold up webhooks.
+        let explain = move || Some(table.explain(&account, &Event::parse(&body).ok()?, &owner));
+        let mut explanation = tokio::task::spawn_blocking(explain).await?;
+        if trace.owner.as_ref().is_some_and(|owner| owner.conflict) {
+            // The routes alone cannot tell an owner that is unknown from one that is disputed.
+            let routes = explanation.iter_mut().flat_map(|explanation| &mut explanation.routes);
+            for route in routes.filter(|route| route.why.starts_with("not yet")) {
+                route.why = "the event has no owner while the objects that it links to disagree".into();
+            }
+        }
+        let sellers: Vec<&str> = trace.owner.iter().flat_map(Owner::sellers).collect();
+        let table = dispatcher.routes.load_full();
+        let verdicts = explanation.iter_mut().flat_map(|explanation| &mut explanation.routes);
+        for (verdict, route) in verdicts.filter(|verdict| verdict.takes).filter_map(|verdict| {
+            let route = table.route(&verdict.subject)?;
+            Some((verdict, route))
+        }) {
+            if route.refuses_once_live(&signed.event) && self.bus.has_had_live(signed.account, &route.subject).await? {
+                verdict.takes = false;
+                verdict.why = "livemode: its subject has had live events, and this is a test event".into();
+            } else if let Some(seller) =
+                sellers.iter().find(|seller| !route.is_unconditional() && !route.trusts(seller))
+            {
+                verdict.takes = false;
+                verdict.why = format!("its tag comes from `{seller}`, which the route does not list in `connect`");
+            }
+        }
+        Ok(explanation)
+    }
+}

@@ -1,0 +1,224 @@
+//! One purchase or subscription: its events in order, what became of each, and its objects.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::amount;
+use super::objects::{Branch, Objects};
+use super::trace::{self, PastParking};
+use crate::clock::Time;
+use crate::dispatch::{entries, peek};
+use crate::ops::Ops;
+use crate::ops::query::deliveries::{Deliveries, Delivery};
+use crate::ops::query::item::{Item, Row};
+use crate::ops::query::members::Seed;
+use crate::ownership::Scope;
+use crate::routing::{Tags, normalise};
+use crate::stripe::event::Event;
+use crate::stripe::links::Links;
+use crate::stripe::order::Key;
+
+pub const EVENTS_A_PAGE: usize = 50;
+/// This many tagged objects are drawn beside those of the page's events.
+const MAX_TAGGED: usize = 4;
+
+pub enum Search {
+    Found(Box<Purchase>),
+    /// The id is a customer's, who may have many purchases.
+    Customer,
+    Nothing,
+}
+
+pub struct Purchase {
+    pub account: String,
+    pub other_accounts: BTreeSet<String>,
+    pub livemode: Option<bool>,
+    /// False for an object that belongs to no purchase, such as a payout.
+    pub is_purchase: bool,
+    pub customer: Option<String>,
+    /// Each different set of tags, with an object that holds it.
+    pub owners: Vec<(String, Tags)>,
+    /// The objects of this page's events, those that they are part of, and the tagged ones.
+    pub trees: Vec<Branch>,
+    pub objects: usize,
+    /// Of all pages.
+    pub events: usize,
+    pub parked: usize,
+    pub dead: usize,
+    /// From 0, which holds the newest events.
+    pub page: usize,
+    /// Oldest first.
+    pub moments: Vec<Moment>,
+}
+
+/// One event of a purchase.
+pub struct Moment {
+    pub id: String,
+    pub kind: String,
+    pub object: Option<String>,
+    /// When Stripe made it.
+    pub time: Time,
+    pub amount: Option<String>,
+    /// Each place that holds it.
+    pub rows: Vec<Row>,
+    pub deliveries: Vec<Delivery>,
+    pub owner_from: Option<String>,
+    /// For how long it had no owner, if it has one now.
+    pub waited: Option<std::time::Duration>,
+}
+
+/// An event's messages without their bodies, which a long subscription has too many of to keep.
+struct Member {
+    object_key: Key,
+    created: Option<i64>,
+    amount: Option<String>,
+    rows: Vec<Row>,
+    items: Vec<Item>,
+}
+
+impl Ops {
+    /// `page` counts back from the newest events. With none, it is the page of the event or object `id`.
+    pub async fn purchase(&self, id: &str, account: Option<&str>, page: Option<usize>) -> anyhow::Result<Search> {
+        let table = self.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
+        let tags_of = |event: &Event<'_>| match &table {
+            Some(table) => table.tags_of(event),
+            None => event.tag("site").map(|site| ("site".into(), site.into_owned())).into_iter().collect(),
+        };
+        let (mut events, mut objects) = (BTreeMap::<String, Member>::new(), Objects::default());
+        let (mut scope, mut customer, mut is_purchase) = (None, None, false);
+        let add = |item: Item, links: &Links| {
+            let (event, row) = (item.event(), item.row());
+            objects.add_event(&event, links, tags_of(&event));
+            is_purchase |= links.is_purchase;
+            customer = customer.take().or_else(|| links.customer.clone());
+            let (account, connect) = (item.account().to_owned(), event.connect.as_deref().map(Into::into));
+            scope.get_or_insert(Scope { account, connect, livemode: event.livemode });
+            let new = || Member {
+                object_key: Key::of_object(item.account(), &event),
+                created: event.created,
+                amount: amount::of(item.body()),
+                rows: Vec::new(),
+                items: Vec::new(),
+            };
+            let member = events.entry(row.id.clone()).or_insert_with(new);
+            member.rows.push(row);
+            member.items.push(item.without_body());
+        };
+        let members = self.members(Seed::Purchase(id), account, add).await?;
+        let Some(scope) = scope.filter(|_| !members.is_customer) else {
+            return Ok(if members.is_customer { Search::Customer } else { Search::Nothing });
+        };
+
+        let mut events: Vec<(String, Member)> = events.into_iter().collect();
+        events.iter_mut().for_each(|(_, member)| member.items.sort_by_key(Item::time));
+        events.sort_by_key(|(_, member)| {
+            (member.time().secs(), member.items.first().map(|item| (item.time(), item.seq())))
+        });
+        let is_sought = |(event, member): &(String, Member)| event == id || member.object() == Some(id);
+        let sought = events.iter().rev().position(is_sought).unwrap_or(0) / EVENTS_A_PAGE;
+        let (total, page) = (events.len(), page.unwrap_or(sought).min((events.len() - 1) / EVENTS_A_PAGE));
+        let having = |is: fn(&Item) -> bool| events.iter().filter(|(_, member)| member.items.iter().any(is)).count();
+        let (parked, dead) =
+            (having(|item| matches!(item, Item::Parked(_))), having(|item| matches!(item, Item::Dead(_))));
+        let end = total - page * EVENTS_A_PAGE;
+        let (mut deliveries, mut moments) = (Deliveries::new(self), Vec::new());
+        for (id, member) in events.drain(end.saturating_sub(EVENTS_A_PAGE)..end) {
+            moments.push(self.moment(&scope.account, id, member, &mut deliveries).await?);
+        }
+        // Within one second, the order of arrival is the best there is.
+        moments.sort_by_key(|(received, moment)| (moment.time.secs(), *received));
+        let moments: Vec<Moment> = moments.into_iter().map(|(_, moment)| moment).collect();
+
+        let shown = || moments.iter().filter_map(|moment| moment.object.as_deref());
+        if table.is_none_or(|table| table.follows()) {
+            self.recall(&scope, &mut objects, shown()).await?;
+        }
+        let (owners, tagged) = (owners(&objects), objects.tagged());
+        let holders = owners.iter().map(|(id, _)| id.as_str()).chain(tagged.iter().map(|(id, _)| *id).take(1));
+        let trees = objects.trees(shown().chain(holders.take(MAX_TAGGED)));
+        Ok(Search::Found(Box::new(Purchase {
+            account: scope.account,
+            other_accounts: members.other_accounts,
+            livemode: scope.livemode,
+            objects: objects.count(),
+            events: total,
+            is_purchase,
+            customer,
+            owners,
+            trees,
+            parked,
+            dead,
+            page,
+            moments,
+        })))
+    }
+
+    /// With when the event was first received.
+    async fn moment(
+        &self,
+        account: &str,
+        id: String,
+        member: Member,
+        deliveries: &mut Deliveries<'_>,
+    ) -> anyhow::Result<(Option<Time>, Moment)> {
+        let entry = entries::stored(&self.bus, account, &id).await?.map(|(_, entry)| entry);
+        let received = trace::received(&member.items, entry.as_ref());
+        let until = entry.as_ref().and_then(trace::past_parking).and_then(|PastParking { until, .. }| until);
+        let moment = Moment {
+            deliveries: deliveries.history(account, &id, Some(member.object_key), &member.items).await?.latest,
+            kind: member.rows.first().map(|row| row.kind.clone()).unwrap_or_default(),
+            object: member.object().map(Into::into),
+            time: member.time(),
+            owner_from: entry.and_then(|entry| entry.owner_from),
+            waited: until.zip(received).map(|(until, received)| until.after(received)),
+            amount: member.amount,
+            rows: member.rows,
+            id,
+        };
+        Ok((received, moment))
+    }
+
+    /// Adds what `follow` remembers of these objects and their ancestors. A subscription's tag may be years older than
+    /// its oldest stored event.
+    async fn recall(
+        &self,
+        scope: &Scope,
+        objects: &mut Objects,
+        ids: impl Iterator<Item = &str>,
+    ) -> anyhow::Result<()> {
+        let (ids, mut read) = (Vec::from_iter(ids), BTreeSet::<String>::new());
+        while read.len() < 10 * EVENTS_A_PAGE {
+            let unread = objects.with_ancestors(ids.iter().copied()).into_iter().find(|id| !read.contains(*id));
+            let Some(id) = unread.map(str::to_owned) else { break };
+            objects.add_node(&id, &peek(&self.bus, scope, &id).await?);
+            read.insert(id);
+        }
+        Ok(())
+    }
+}
+
+fn owners(objects: &Objects) -> Vec<(String, Tags)> {
+    let mut seen = BTreeSet::new();
+    let is_new = |(_, tags): &(&str, &Tags)| {
+        seen.insert(Vec::from_iter(tags.iter().map(|(key, value)| (key.clone(), normalise(value).into_owned()))))
+    };
+    objects.tagged().into_iter().filter(is_new).map(|(id, tags)| (id.to_owned(), tags.clone())).collect()
+}
+
+impl Purchase {
+    /// Whether two of its objects have different values for one key.
+    pub fn has_rival_tags(&self) -> bool {
+        let mut values = BTreeMap::new();
+        let mut tags = self.owners.iter().flat_map(|(_, tags)| tags);
+        tags.any(|(key, value)| *values.entry(key).or_insert_with(|| normalise(value)) != normalise(value))
+    }
+}
+
+impl Member {
+    fn time(&self) -> Time {
+        self.created.map(Time::from_secs).or_else(|| trace::received(&self.items, None)).unwrap_or_default()
+    }
+
+    fn object(&self) -> Option<&str> {
+        self.rows.first()?.object.as_deref()
+    }
+}

@@ -1,0 +1,78 @@
+//! The state of the stores at a glance, at a cost that does not grow with them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::bus::BusError;
+use crate::bus::records::activity::Activity;
+use crate::bus::records::state::Status;
+use crate::clock::Time;
+use crate::ops::query::filter::Filter;
+use crate::ops::query::groups::Groups;
+use crate::ops::query::item::{Item, State};
+use crate::ops::query::parked_counts::Counted;
+use crate::ops::{Ops, Progress};
+
+/// Up to this many parked events are always counted anew. For more, an earlier count stands in for a slow one.
+const FEW_PARKED: u64 = 5000;
+const PATIENCE: Duration = Duration::from_millis(100);
+
+pub struct Summary {
+    /// Messages in the streams of routed events, which in a shared stream are not all ours.
+    pub routed: u64,
+    pub parked: u64,
+    pub dead: u64,
+    /// By name, without those that were removed.
+    pub destinations: Vec<Status>,
+    /// None until this process has finished its first count.
+    pub census: Option<Arc<Counted>>,
+    pub activity: Result<Activity, BusError>,
+}
+
+impl Ops {
+    pub async fn summary(&self) -> Result<Summary, BusError> {
+        let parked = self.bus.parked.count().await?;
+        let activity = async {
+            // A process that cannot store its own counts can still show the others'.
+            let _ = self.record_activity().await;
+            Ok(self.bus.state.activity().await)
+        };
+        let (routed, dead, destinations, census, activity) = tokio::try_join!(
+            self.sources(State::Routed),
+            self.bus.letters.count_dead(),
+            self.statuses(),
+            self.recent_census(parked),
+            activity
+        )?;
+        Ok(Summary {
+            routed: routed.iter().map(|source| source.info.state.messages).sum(),
+            parked,
+            dead,
+            destinations,
+            census,
+            activity,
+        })
+    }
+
+    pub async fn recent_census(&self, parked: u64) -> Result<Option<Arc<Counted>>, BusError> {
+        if parked <= FEW_PARKED {
+            return self.census.count(&self.bus).await.map(Some);
+        }
+        let (census, bus) = (self.census.clone(), self.bus.clone());
+        match tokio::time::timeout(PATIENCE, tokio::spawn(async move { census.count(&bus).await })).await {
+            Ok(Ok(counted)) => counted.map(Some),
+            _ => Ok(self.census.latest()),
+        }
+    }
+
+    /// Reads every parked event that the filter chooses.
+    pub async fn group_parked(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Groups> {
+        let (mut groups, now) = (Groups::default(), Time::now());
+        let mut listing = self.list_as_stored(&[State::Parked], filter).await?;
+        while let Some(Item::Parked(parked)) = listing.next().await? {
+            groups.add(&parked, usize::MAX, now);
+            progress("counting", groups.events);
+        }
+        Ok(groups)
+    }
+}

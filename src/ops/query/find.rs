@@ -1,0 +1,112 @@
+//! Finding everything that is stored under one event id.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::bail;
+
+use super::filter::{Filter, is_account};
+use super::item::{Item, State};
+use super::select::Selector;
+use crate::bus::BusError;
+use crate::bus::streams::repeat::{Claim, Place};
+use crate::dispatch::entries;
+use crate::ops::{Ops, Progress};
+use crate::ownership::{Entry, EntryState};
+use crate::stripe::accounts::DEFAULT;
+
+/// For each account.
+const MAX_ITEMS: usize = 100;
+
+pub struct Found {
+    /// Oldest first.
+    pub items: Vec<Item>,
+    /// By account.
+    pub entries: BTreeMap<String, Entry>,
+}
+
+impl Ops {
+    /// `filter.since` applies to routed messages alone.
+    pub async fn find(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Found> {
+        let id = filter.id.as_deref().unwrap_or_default();
+        let (parked, dead) = tokio::try_join!(self.bus.parked.find(id), self.bus.letters.find_dead(id))?;
+        let set_aside = parked.into_iter().map(Item::Parked).chain(dead.into_iter().map(Item::Dead));
+        let at_any_time = Filter { since: None, ..filter.clone() };
+        let mut items = Selector::new(self, &at_any_time).await?.keep(set_aside.collect()).await?;
+
+        // The scan's position is read before the entries, so that a message is in the one or in the other.
+        let mut unrecorded = self.unrecorded(filter.since, false).await?;
+        let (mut entries, mut selector) = (BTreeMap::new(), Selector::new(self, filter).await?);
+        for account in self.bus.ledger.accounts_with(id).await? {
+            if let Some((_, entry)) = entries::stored(&self.bus, &account, id).await? {
+                items.extend(selector.keep(self.messages_of(&account, id, &entry).await?).await?);
+                entries.insert(account, entry);
+            }
+        }
+        let mut add = |item: Item| {
+            let same_account = || items.iter().filter(|other| other.account() == item.account());
+            if same_account().count() < MAX_ITEMS && !same_account().any(|other| is_same(other, &item)) {
+                items.push(item);
+            }
+        };
+        // A tenant can sign any id, so its entry says nothing of another account's.
+        if entries.keys().any(|account| is_account(filter.account.as_deref().unwrap_or(DEFAULT), account)) {
+            let mut scanned = 0;
+            while let Some(item) = unrecorded.next().await? {
+                if selector.matches(&item).await? {
+                    add(item);
+                }
+                scanned += 1;
+                progress("searching", scanned);
+            }
+        } else {
+            let mut listing = self.list_as_stored(&[State::Routed], filter).await?;
+            while let Some(item) = listing.next().await? {
+                add(item);
+            }
+        }
+        items.sort_by_key(Item::time);
+        Ok(Found { items, entries })
+    }
+
+    /// Whether the id is an event's that has a record, is parked or is dead, which takes no scan to find out.
+    pub async fn is_known_event(&self, id: &str) -> Result<bool, BusError> {
+        Ok(!self.bus.ledger.accounts_with(id).await?.is_empty()
+            || !self.bus.parked.find(id).await?.is_empty()
+            || !self.bus.letters.find_dead(id).await?.is_empty())
+    }
+
+    /// Fails unless exactly one account has the event.
+    pub async fn find_one(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Found> {
+        let (found, id) = (self.find(filter, progress).await?, filter.id.as_deref().unwrap_or_default());
+        let accounts: BTreeSet<&str> = found.items.iter().map(Item::account).collect();
+        let is_in = |state| found.entries.values().any(|entry| entry.state == state);
+        match accounts.len() {
+            0 if is_in(EntryState::Erased) => bail!("{id} has been erased"),
+            0 if is_in(EntryState::Discarded) => bail!("{id} was discarded, and is no longer stored"),
+            0 => bail!("no stored event has the id {id}: try a longer --since, or `backfill`"),
+            1 => Ok(found),
+            _ => bail!(
+                "the accounts {} each have an event {id}: choose one with --account",
+                Vec::from_iter(accounts).join(", ")
+            ),
+        }
+    }
+
+    async fn messages_of(&self, account: &str, event: &str, entry: &Entry) -> Result<Vec<Item>, BusError> {
+        let subjects: Vec<&str> = entry.copies.iter().map(|copy| copy.subject.as_str()).collect();
+        let mut items = Vec::new();
+        for info in self.bus.streams.holding(&subjects).await? {
+            for copy in entry.copies.iter().filter(|copy| info.covers(&copy.subject)) {
+                let place = Place { account, event, subject: &copy.subject, returns: copy.returns };
+                let claim = Claim { time: copy.claimed.unwrap_or(entry.received), seq: copy.seq };
+                let record = self.bus.streams.find(&info, place, claim).await?;
+                items.extend(record.and_then(|record| Item::routed(info.name(), record)));
+            }
+        }
+        Ok(items)
+    }
+}
+
+fn is_same(one: &Item, other: &Item) -> bool {
+    matches!((one, other), (Item::Routed { stream: a, record: x, .. }, Item::Routed { stream: b, record: y, .. }) if a == b && x.seq == y.seq)
+}

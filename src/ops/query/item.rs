@@ -1,0 +1,175 @@
+//! One stored event, wherever it is stored.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::bus::Record;
+use crate::bus::delivery::letters::DeadLetter;
+use crate::bus::nats::headers::Stamp;
+use crate::bus::records::parked::ParkedEvent;
+use crate::clock::Time;
+use crate::routing::{Tags, normalise};
+use crate::stripe::event::Event;
+use crate::stripe::order::Key;
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    Routed,
+    Parked,
+    Dead,
+}
+
+impl State {
+    pub const ALL: [Self; 3] = [Self::Routed, Self::Parked, Self::Dead];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Routed => "routed",
+            Self::Parked => "parked",
+            Self::Dead => "dead",
+        }
+    }
+}
+
+pub enum Item {
+    Routed { stream: String, stamp: Stamp, record: Record },
+    Parked(ParkedEvent),
+    Dead(DeadLetter),
+}
+
+/// An item as `events` lists it.
+#[derive(Serialize)]
+pub struct Row {
+    pub id: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub state: State,
+    pub account: String,
+    /// When it was stored, parked or given up on.
+    pub time: Time,
+    pub object: Option<String>,
+    pub livemode: Option<bool>,
+    pub subject: Option<String>,
+    pub reason: Option<&'static str>,
+    /// For a parked event, its own values of the keys that the routes read.
+    pub tags: Tags,
+    pub inherited: Tags,
+    pub destination: Option<String>,
+    pub attempts: Option<u32>,
+    pub last_error: Option<String>,
+}
+
+/// A parked event's own and inherited tags, as routes compare them.
+pub fn unknown_tags(parked: &ParkedEvent) -> Tags {
+    parked.owner.iter().chain(&parked.tags).map(|(key, value)| (key.clone(), normalise(value).into_owned())).collect()
+}
+
+impl Item {
+    /// None for another system's message that is no Stripe event.
+    pub fn routed(stream: &str, record: Record) -> Option<Self> {
+        let is_event = Stamp::is_ours(&record.headers)
+            || Event::parse(&record.body).is_ok_and(|event| event.id.starts_with("evt_"));
+        is_event.then(|| Self::Routed { stream: stream.into(), stamp: Stamp::read(&record.headers), record })
+    }
+
+    pub fn body(&self) -> &Bytes {
+        match self {
+            Self::Routed { record, .. } => &record.body,
+            Self::Parked(parked) => &parked.body,
+            Self::Dead(dead) => &dead.letter.body,
+        }
+    }
+
+    pub fn without_body(mut self) -> Self {
+        *match &mut self {
+            Self::Routed { record, .. } => &mut record.body,
+            Self::Parked(parked) => &mut parked.body,
+            Self::Dead(dead) => &mut dead.letter.body,
+        } = Bytes::new();
+        self
+    }
+
+    pub fn seq(&self) -> u64 {
+        match self {
+            Self::Routed { record, .. } => record.seq,
+            Self::Parked(parked) => parked.seq,
+            Self::Dead(dead) => dead.seq,
+        }
+    }
+
+    pub fn account(&self) -> &str {
+        match self {
+            Self::Routed { stamp, .. } => &stamp.account,
+            Self::Parked(parked) => &parked.account,
+            Self::Dead(dead) => &dead.letter.stamp.account,
+        }
+    }
+
+    pub fn time(&self) -> Time {
+        match self {
+            Self::Routed { record, .. } => record.time,
+            Self::Parked(parked) => parked.received,
+            Self::Dead(dead) => dead.died,
+        }
+    }
+
+    pub fn subject(&self) -> Option<&str> {
+        match self {
+            Self::Routed { record, .. } => Some(&record.subject),
+            Self::Parked(_) => None,
+            Self::Dead(dead) => Some(&dead.letter.subject),
+        }
+    }
+
+    pub fn inherited(&self) -> &Tags {
+        match self {
+            Self::Routed { stamp, .. } => &stamp.inherited,
+            Self::Parked(parked) => &parked.owner,
+            Self::Dead(dead) => &dead.letter.stamp.inherited,
+        }
+    }
+
+    /// Empty for a message that is no event.
+    pub fn event(&self) -> Event<'_> {
+        Event::parse(self.body()).unwrap_or_default()
+    }
+
+    /// Names its delivery records.
+    pub fn object_key(&self) -> Key {
+        Key::of_object(self.account(), &self.event())
+    }
+
+    /// The event's id, or the name that a dead letter has in place of one.
+    pub fn id(&self, event: &Event<'_>) -> String {
+        match self {
+            Self::Dead(dead) if event.id.is_empty() => dead.key.clone(),
+            _ => event.id.clone().into_owned(),
+        }
+    }
+
+    pub fn row(&self) -> Row {
+        let event = self.event();
+        let (state, parked, dead) = match self {
+            Self::Routed { .. } => (State::Routed, None, None),
+            Self::Parked(parked) => (State::Parked, Some(parked), None),
+            Self::Dead(dead) => (State::Dead, None, Some(dead)),
+        };
+        Row {
+            id: self.id(&event),
+            object: event.object_id().map(Into::into),
+            livemode: event.livemode,
+            kind: event.kind.into_owned(),
+            state,
+            account: self.account().to_owned(),
+            time: self.time(),
+            subject: self.subject().map(Into::into),
+            reason: parked.map(|parked| parked.reason.name()),
+            tags: parked.map(|parked| parked.tags.clone()).unwrap_or_default(),
+            inherited: self.inherited().clone(),
+            destination: dead.map(|dead| dead.destination.clone()),
+            attempts: dead.map(|dead| dead.attempts),
+            last_error: dead.map(|dead| dead.error.clone()),
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! A filter together with what it takes to judge by it: a purchase's objects, a destination's subject, deliveries.
+
+use std::ops::RangeInclusive;
+
+use super::deliveries::Deliveries;
+use super::filter::Filter;
+use super::item::{Item, State};
+use super::members::Members;
+use super::source::Source;
+use crate::bus::BusError;
+use crate::bus::records::state::Status;
+use crate::ops::Ops;
+
+pub struct Selector<'a> {
+    ops: &'a Ops,
+    pub filter: &'a Filter,
+    purchase: Option<Members>,
+    /// Of `filter.destination`.
+    status: Option<Status>,
+    pub deliveries: Deliveries<'a>,
+}
+
+impl<'a> Selector<'a> {
+    pub async fn new(ops: &'a Ops, filter: &'a Filter) -> anyhow::Result<Self> {
+        let purchase = match &filter.purchase {
+            Some(id) => Some(Box::pin(ops.purchase_members(id, filter.account.as_deref())).await?),
+            None => None,
+        };
+        let status = match &filter.destination {
+            Some(name) => ops.bus.state.status(name).await?,
+            None => None,
+        };
+        Ok(Self { ops, filter, purchase, status, deliveries: Deliveries::new(ops) })
+    }
+
+    /// The sequences that are worth reading, in order.
+    pub async fn ranges(&mut self, source: &Source) -> Result<Vec<RangeInclusive<u64>>, BusError> {
+        let Filter { id, search, destination, pending, reason, attention, .. } = self.filter;
+        let is_ruled_out = match source.state {
+            State::Routed => {
+                reason.is_some() || attention.is_some() || (destination.is_some() && self.status.is_none())
+            }
+            State::Parked => *pending || destination.is_some(),
+            State::Dead => *pending,
+        };
+        if is_ruled_out {
+            return Ok(Vec::new());
+        }
+        let first =
+            if *pending { self.deliveries.first_pending(source.info.name(), destination.as_deref()).await? } else { 1 };
+        let ids = match id.as_ref().or(search.as_ref()) {
+            Some(id) => vec![id.as_str()],
+            None => self.purchase.as_ref().map(Members::ids).unwrap_or_default(),
+        };
+        let ranges = self.ops.ranges(&source.info, &ids).await?.into_iter();
+        Ok(ranges.map(|seqs| first.max(*seqs.start())..=*seqs.end()).filter(|seqs| !seqs.is_empty()).collect())
+    }
+
+    pub async fn keep(&mut self, items: Vec<Item>) -> Result<Vec<Item>, BusError> {
+        let mut kept = Vec::new();
+        for item in items {
+            if self.matches(&item).await? {
+                kept.push(item);
+            }
+        }
+        Ok(kept)
+    }
+
+    pub async fn matches(&mut self, item: &Item) -> Result<bool, BusError> {
+        let destination = self.filter.destination.as_deref();
+        let is_for_destination = |name: &str| match item {
+            Item::Routed { record, .. } => self.status.as_ref().is_some_and(|status| status.reads(&record.subject)),
+            Item::Parked(_) => false,
+            Item::Dead(dead) => dead.destination == name,
+        };
+        Ok(destination.is_none_or(is_for_destination)
+            && self.filter.matches(item)
+            && self.purchase.as_ref().is_none_or(|purchase| purchase.contains(item))
+            && (!self.filter.pending || Box::pin(self.deliveries.is_pending(item, destination)).await?))
+    }
+}

@@ -1,0 +1,92 @@
+//! What `backfill` and `replay` must know beyond the ledger, so that they store no event twice.
+//!
+//! Beside a running router with a ledger this is a few seconds' worth. With no ledger it takes 40 bytes a message.
+
+use std::collections::BTreeMap;
+
+use sha2::{Digest, Sha256};
+
+use super::item::Item;
+use crate::bus::BusError;
+use crate::clock::Time;
+use crate::dispatch::Dispatcher;
+use crate::ops::{Ops, Progress};
+use crate::ownership::{Basis, Input, Outcome, Sighting};
+use crate::routing::Tags;
+
+/// Stands for an account and an event id.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct EventKey([u8; 16]);
+
+/// What many messages have in common: subject, basis, inherited tags, `shared` and `part`.
+type Shape = (String, Basis, Tags, bool, bool);
+
+pub struct Sightings {
+    pub has_ledger: bool,
+    /// Sorted. Each with its sequence, its time and its place in `shapes`.
+    messages: Vec<(EventKey, u64, Time, usize)>,
+    shapes: Vec<Shape>,
+}
+
+impl EventKey {
+    pub fn of(account: &str, id: &str) -> Self {
+        let digest = Sha256::digest([account, id].join(" "));
+        Self(std::array::from_fn(|at| digest[at]))
+    }
+}
+
+impl Ops {
+    pub async fn no_sightings(&self) -> Result<Sightings, BusError> {
+        let has_ledger = self.bus.settings.has_ledger() && self.bus.ledger.info().await?.is_some();
+        Ok(Sightings { has_ledger, messages: Vec::new(), shapes: Vec::new() })
+    }
+
+    pub async fn sightings(
+        &self,
+        since: Time,
+        is_wanted: impl Fn(EventKey) -> bool,
+        progress: Progress<'_>,
+    ) -> Result<Sightings, BusError> {
+        let (mut found, classifier) = (self.no_sightings().await?, self.classifier().await?);
+        let mut unrecorded = self.unrecorded(Some(since), true).await?;
+        let (mut places, mut count) = (BTreeMap::<Shape, usize>::new(), 0);
+        while let Some(item) = unrecorded.next().await? {
+            let event = EventKey::of(item.account(), &item.event().id);
+            if let Item::Routed { stream, stamp, record } = &item
+                && is_wanted(event)
+            {
+                let Sighting { subject, basis, inherited, shared, seq, time, part } =
+                    classifier.sighting(stream, stamp, record);
+                let place = places.entry((subject, basis, inherited, shared, part)).or_insert_with_key(|shape| {
+                    found.shapes.push(shape.clone());
+                    found.shapes.len() - 1
+                });
+                found.messages.push((event, seq, time, *place));
+            }
+            count += 1;
+            progress("reading what the bus holds", count);
+        }
+        found.messages.sort_unstable();
+        Ok(found)
+    }
+}
+
+impl Sightings {
+    pub fn of(&self, account: &str, id: &str) -> Vec<Sighting> {
+        let event = EventKey::of(account, id);
+        let first = self.messages.partition_point(|(other, ..)| *other < event);
+        let sighting = |(_, seq, time, place): &(EventKey, u64, Time, usize)| {
+            let (subject, basis, inherited, shared, part) = self.shapes[*place].clone();
+            Sighting { subject, basis, inherited, shared, seq: *seq, time: *time, part }
+        };
+        self.messages[first..].iter().take_while(|(other, ..)| *other == event).map(sighting).collect()
+    }
+
+    /// Dispatches the event, or with `dry_run` says what that would do.
+    pub async fn run(&self, dispatcher: &Dispatcher, input: Input<'_>, dry_run: bool) -> Result<Outcome, BusError> {
+        match dry_run {
+            true => dispatcher.previews(self.has_ledger).run(input).await,
+            false => dispatcher.dispatch(input).await,
+        }
+    }
+}

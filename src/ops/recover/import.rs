@@ -1,0 +1,153 @@
+//! The ledger's scan. It enters the messages that were stored without a record, by an earlier version or by another
+//! system, and compares each parked event with its record. Its position is stored, so any router resumes it.
+
+use futures_util::future::try_join_all;
+use tokio::sync::OnceCell;
+
+use crate::bus::nats::headers::{check_version, ledger_of};
+use crate::bus::records::ledger::Cursor;
+use crate::bus::records::parked::ParkedEvent;
+use crate::bus::{BusError, Record, StreamInfo};
+use crate::clock::Time;
+use crate::dispatch::{Dispatcher, entries, parking};
+use crate::ops::Ops;
+use crate::ops::query::item::Item;
+use crate::ops::query::unrecorded::Classifier;
+use crate::ownership::{Input, Origin};
+use crate::stripe::signature::Verified;
+
+/// Up to this many messages are fetched one by one, which is cheaper than making a consumer.
+const FEW: u64 = 32;
+/// This many are entered side by side, or as many as fit in `BATCH_BYTES`.
+const BATCH: usize = 64;
+const BATCH_BYTES: usize = 1 << 20;
+/// The position is stored after this many sequences.
+const STRETCH: u64 = 20_000;
+
+/// One pass over one stream.
+struct Pass<'a> {
+    ops: &'a Ops,
+    ledger: &'a StreamInfo,
+    stream: &'a StreamInfo,
+    /// Set for the parked stream.
+    sweeper: Option<&'a Dispatcher>,
+    classifier: OnceCell<Classifier>,
+}
+
+impl Ops {
+    /// Enters the routed messages that have come since the last call.
+    pub async fn import_routed(&self, ledger: &StreamInfo) -> Result<(), BusError> {
+        for name in self.bus.streams.in_use() {
+            if let Some(stream) = &self.bus.streams.info(&name).await? {
+                Pass { ops: self, ledger, stream, sweeper: None, classifier: OnceCell::new() }.run().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Looks at the events that have been parked since the last call, and still are.
+    pub async fn sweep_parked(&self, ledger: &StreamInfo) -> Result<(), BusError> {
+        let (Some(stream), Some(dispatcher)) = (&self.bus.parked.info().await?, &self.dispatcher) else {
+            return Ok(());
+        };
+        Pass { ops: self, ledger, stream, sweeper: Some(dispatcher), classifier: OnceCell::new() }.run().await
+    }
+}
+
+impl Pass<'_> {
+    async fn run(self) -> Result<(), BusError> {
+        let (bus, state) = (&self.ops.bus, &self.stream.state);
+        let mut saved = bus.ledger.cursor(self.stream).await?;
+        let kept_for = self.ledger.max_age().unwrap_or_default();
+        let since = saved.as_ref().map_or_else(|| Time::now().minus(kept_for), |saved| saved.horizon(self.ledger));
+        let seq = saved.as_ref().map_or(0, |saved| saved.seq);
+        // With no position, what this process remembers may be of an earlier stream of this name.
+        let ours = Some(bus.streams.acked.skip(self.stream.name(), seq)).filter(|_| saved.is_some());
+        let seq = ours.unwrap_or(0).max(state.first_seq.saturating_sub(1)).min(state.last_seq);
+        let mut cursor = Cursor { created: self.stream.created.clone(), seq, since, kept_for: kept_for.as_secs() };
+        loop {
+            let last = state.last_seq.min(cursor.seq + STRETCH);
+            self.read(cursor.seq + 1, last, since).await?;
+            cursor.seq = last;
+            if saved.as_ref().is_none_or(|saved| (saved.seq, saved.kept_for) != (cursor.seq, cursor.kept_for)) {
+                bus.ledger.save_cursor(self.stream.name(), &cursor).await?;
+                saved = Some(cursor.clone());
+            }
+            if last == state.last_seq {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn read(&self, mut first: u64, last: u64, since: Time) -> Result<(), BusError> {
+        let streams = &self.ops.bus.streams;
+        let is_wanted = |record: &Record| self.sweeper.is_some() || (record.time >= since && !self.is_recorded(record));
+        if last < first + FEW {
+            while first <= last
+                && let Some(record) = streams.next_record(self.stream.name(), ">", first).await?
+            {
+                first = record.seq + 1;
+                if record.seq <= last && is_wanted(&record) {
+                    self.enter(record).await?;
+                }
+            }
+            return Ok(());
+        }
+        // Other routers' messages have their records, which their headers show.
+        let mut headers = streams.scan(self.stream).between(first, last).headers_only();
+        let first = loop {
+            match headers.next().await? {
+                Some(record) if is_wanted(&record) => break record.seq,
+                Some(_) => {}
+                None => return Ok(()),
+            }
+        };
+        drop(headers);
+        let (mut scan, mut batch) = (streams.scan(self.stream).between(first, last), Vec::new());
+        loop {
+            let record = scan.next().await?;
+            let is_last = record.is_none();
+            batch.extend(record.filter(is_wanted));
+            if is_last
+                || batch.len() == BATCH
+                || batch.iter().map(|record| record.body.len()).sum::<usize>() > BATCH_BYTES
+            {
+                try_join_all(batch.drain(..).map(|record| self.enter(record))).await?;
+            }
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    /// A message that is older than all of the ledger has lost its record, as when the ledger was deleted or purged.
+    fn is_recorded(&self, record: &Record) -> bool {
+        ledger_of(&record.headers) == Some(&self.ops.bus.settings.namespace)
+            && self.ledger.oldest().is_some_and(|oldest| record.time >= oldest)
+    }
+
+    async fn enter(&self, record: Record) -> Result<(), BusError> {
+        // A later version keeps the records of what it stores.
+        if check_version(&record.headers).is_err() {
+            return Ok(());
+        }
+        if let Some(dispatcher) = self.sweeper {
+            let parked = ParkedEvent::read(record)?;
+            // It may be being erased, and its record would come back.
+            if self.ops.bus.accounts.is_removed(&parked.account) {
+                return Ok(());
+            }
+            let Ok(signed) = &Verified::vouch(&parked.account, &parked.body).parse() else { return Ok(()) };
+            let input = Input { parked: Some(parking(&parked)), ..Input::new(signed, Origin::Sweep, parked.received) };
+            return dispatcher.sweep(input).await;
+        }
+        let Some(item) = Item::routed(self.stream.name(), record) else { return Ok(()) };
+        let (Item::Routed { stream, stamp, record }, event) = (&item, item.event()) else { return Ok(()) };
+        if event.id.is_empty() {
+            return Ok(());
+        }
+        self.ops.bus.mark_stored(record).await?;
+        let sighting = self.classifier.get_or_try_init(|| self.ops.classifier()).await?.sighting(stream, stamp, record);
+        entries::import(&self.ops.bus, &stamp.account, &event, &sighting).await
+    }
+}

@@ -1,0 +1,134 @@
+//! Checking one window of one list against the ledger, and routing what is missing.
+
+use std::collections::HashSet;
+
+use anyhow::{Context, ensure};
+use bytes::Bytes;
+
+use super::lists::EventList;
+use super::window::Window;
+use crate::bus::BusError;
+use crate::clock::Time;
+use crate::dispatch::{Dispatcher, entries};
+use crate::ops::query::unledgered_messages::EventKey;
+use crate::ops::recover::endpoints::Endpoints;
+use crate::ops::{CLOCK_SLACK, NO_PROGRESS, Ops};
+use crate::ownership::{Input, Origin};
+use crate::stripe::accounts::{Account, DEFAULT};
+use crate::stripe::api::with_account;
+use crate::stripe::event::Event;
+use crate::stripe::signature::{Signed, Verified};
+use crate::telemetry::metrics;
+use crate::telemetry::stripe::accounts_label;
+
+/// Stripe lists the newest first, and a batch is routed oldest first. It ends with the page that passes this size.
+const BATCH_BYTES: usize = 2 << 20;
+
+pub struct Checker<'a> {
+    pub ops: &'a Ops,
+    pub dispatcher: &'a Dispatcher,
+    pub account: &'a Account,
+    pub endpoints: Endpoints<'a>,
+}
+
+/// What a window has come to so far, which holds even if it then fails.
+#[derive(Default)]
+pub struct Found {
+    pub recovered: u64,
+    pub too_large: Option<String>,
+    /// For the last recovered event: its API version and its endpoint's, where they differ.
+    pub versions: Option<(String, String)>,
+}
+
+/// A listed event, and whether the ledger has a record of it.
+type Listed = (Bytes, bool);
+
+impl Checker<'_> {
+    pub async fn check(&self, list: &EventList<'_>, window: Window, found: &mut Found) -> anyhow::Result<()> {
+        let request = list.payload.events(window.from, Some(window.until));
+        let mut pages = self.dispatcher.stripe.client.list(list.caller(&self.account.id), request);
+        let mut batch: Vec<Listed> = Vec::new();
+        while let Some(page) = pages.next().await? {
+            for item in page.items {
+                let body = with_account(item, list.connect, list.context);
+                if let Some(is_recorded) = self.needs_routing(&body, window).await? {
+                    // A copy, so that one event does not keep its whole page in memory.
+                    batch.push((Bytes::copy_from_slice(&body), is_recorded));
+                }
+            }
+            if !pages.has_more() || batch.iter().map(|(body, _)| body.len()).sum::<usize>() > BATCH_BYTES {
+                self.route(std::mem::take(&mut batch), window, found).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A record alone does not prove its messages, so each event is routed once more, as a repeat would be.
+    async fn needs_routing(&self, body: &Bytes, window: Window) -> anyhow::Result<Option<bool>> {
+        let (bus, event) = (&self.ops.bus, Event::parse(body).context("Stripe listed something that is no event")?);
+        let is_checked = event.created.is_some_and(|created| created < window.checked.secs());
+        Ok(match entries::stored(bus, &self.account.id, &event.id).await? {
+            None if event.is_ping() => None,
+            None => Some(false),
+            Some((_, entry)) if entry.state.is_removed() => None,
+            Some((_, entry)) if entry.dropped => (!bus.settings.park_for.is_zero()).then_some(true),
+            Some(_) => (!is_checked).then_some(true),
+        })
+    }
+
+    async fn route(&self, batch: Vec<Listed>, window: Window, found: &mut Found) -> anyhow::Result<()> {
+        let account = self.account.id.as_str();
+        let key = |(body, _): &Listed| Some(EventKey::of(account, &Event::parse(body).ok()?.id));
+        let missing: HashSet<EventKey> = batch.iter().filter(|(_, is_recorded)| !is_recorded).filter_map(key).collect();
+        let since = window.from.minus(CLOCK_SLACK);
+        let held = match missing.is_empty() {
+            true => self.ops.no_sightings().await?,
+            false => self.ops.sightings(since, |event| missing.contains(&event), NO_PROGRESS).await?,
+        };
+        for (body, is_recorded) in batch.iter().rev() {
+            let signed = Verified::vouch(account, body).parse()?;
+            let sightings = &held.of(account, &signed.event.id);
+            let is_new = !is_recorded && sightings.is_empty();
+            let origin =
+                if is_new && !self.endpoints.select(&signed.event).await? { Origin::Learn } else { Origin::Reconcile };
+            if origin == Origin::Learn && !self.dispatcher.routes.load().follows() {
+                continue;
+            }
+            ensure!(!self.ops.bus.accounts.is_removed(account), "the account has been removed");
+            ensure!(!is_new || self.ops.bus.may_store(account), "the account is over its quota");
+            let input = Input { sightings, ..Input::new(&signed, origin, Time::now()) };
+            match self.dispatcher.dispatch(input).await {
+                Ok(outcome) => {
+                    let is_parked = outcome.reason.is_some() && outcome.earlier_reason.is_none();
+                    if !outcome.sent.is_empty() || (is_parked && (is_new || !outcome.dropped)) {
+                        self.note_recovered(&signed, found);
+                    }
+                }
+                Err(cause @ BusError::TooLarge) => {
+                    tracing::error!(id = signed.event.id.as_ref(), account, %cause, "not stored");
+                    found.too_large = Some(signed.event.id.to_string());
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(())
+    }
+
+    fn note_recovered(&self, signed: &Signed<'_>, found: &mut Found) {
+        let (event, account) = (&signed.event, signed.account);
+        let endpoint = self.endpoints.known().iter().find(|endpoint| endpoint.selects(event));
+        let (listed, expected) = (event.api_version(), endpoint.and_then(|endpoint| endpoint.api_version.as_deref()));
+        let differing = listed.as_deref().zip(expected).filter(|(listed, expected)| listed != expected);
+        found.versions = differing.map(|(listed, expected)| (listed.into(), expected.into()));
+        found.recovered += 1;
+        metrics::get().stripe.recovered.get_or_create(&accounts_label(account == DEFAULT)).inc();
+        tracing::warn!(
+            id = event.id.as_ref(),
+            account,
+            "type" = event.kind.as_ref(),
+            api_version = listed.as_deref(),
+            endpoint_api_version = differing.map(|(_, expected)| expected),
+            "recovered"
+        );
+    }
+}

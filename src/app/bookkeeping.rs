@@ -64,7 +64,7 @@ async fn count_parked(ops: Ops) {
     let mut problem = Latest::default();
     loop {
         let started = Instant::now();
-        let counted = ops.census.count(&ops.bus).await.map(|counted| {
+        let counted = ops.parked_counts.count(&ops.bus).await.map(|counted| {
             for reason in Reason::ALL {
                 let events = counted.groups.count(|group| group.attention && group.reason == reason);
                 metrics::get().parked_attention.get_or_create(&[("reason", reason.name())]).set(events.cast_signed());

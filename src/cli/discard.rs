@@ -8,8 +8,8 @@ use super::output::{self, Format, line};
 use super::session::{self, Routes};
 use crate::clock::Time;
 use crate::config::source::Source;
-use crate::ops::action_report::Tally;
-use crate::ops::bulk_action::{Order, Target};
+use crate::ops::action_report::ActionReport;
+use crate::ops::bulk_action::{BulkAction, Target};
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::State;
 use crate::text::count;
@@ -45,7 +45,7 @@ pub struct Args {
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, Routes::Helpful).await?;
     let (state, noun) = if args.parked { (State::Parked, "parked event") } else { (State::Dead, "dead letter") };
-    let mut order = Order { target: Target::Discard(state), filter: Filter { id: args.id, ..args.filter.into() } };
+    let mut order = BulkAction { target: Target::Discard(state), filter: Filter { id: args.id, ..args.filter.into() } };
     if !ops.remembers_removals().await? {
         output::note("There is no ledger, so a repeat from Stripe or a backfill can bring these events back.");
     }
@@ -61,7 +61,7 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
         order.run_as_counted(&ops, counted.fingerprint, &output::progress()).await?
     };
     if args.format.json {
-        let Tally { dry_run, matched, replayed, left, to, .. } = &tally;
+        let ActionReport { dry_run, matched, replayed, left, to, .. } = &tally;
         let report = json!({"dry_run": dry_run, "matched": matched, "discarded": replayed, "left": left, "by": to});
         return Ok(output::json(&report)?);
     }
@@ -72,7 +72,7 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     Ok(line(format!("{} {}discarded", count(tally.replayed, noun), if args.dry_run { "would be " } else { "" }))?)
 }
 
-fn groups(tally: &Tally) -> impl Iterator<Item = String> {
+fn groups(tally: &ActionReport) -> impl Iterator<Item = String> {
     let needed = Some(tally.needing_attention).filter(|events| *events > 0);
     let needed = needed.map(|events| format!("This includes {} in need of attention.", count(events, "event")));
     tally.to.iter().map(|(group, events)| format!("{events:>7}  {group}")).chain(needed)

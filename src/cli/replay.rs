@@ -6,7 +6,7 @@ use super::filter_args::FilterArgs;
 use super::output::{self, Format, line};
 use super::session::{self, Routes};
 use crate::config::source::Source;
-use crate::ops::bulk_action::{Order, Target};
+use crate::ops::bulk_action::{BulkAction, Target};
 use crate::ops::query::filter::Filter;
 use crate::text::count;
 
@@ -54,7 +54,7 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
         Some(id) if !args.dead => Target::Again(id.clone()),
         _ => Target::Dead,
     };
-    let tally = Order { target, filter }.run(&ops, args.dry_run, &output::progress()).await?;
+    let tally = BulkAction { target, filter }.run(&ops, args.dry_run, &output::progress()).await?;
     if args.format.json {
         output::json(&tally)?;
     } else {

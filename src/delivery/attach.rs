@@ -47,11 +47,11 @@ impl Attacher {
 
     /// `loaded` is when the destination's file was.
     pub async fn attach(&self, context: &Context, subject: &str, loaded: Instant) -> Result<Attached, BusError> {
-        let Context { bus, survey, .. } = context;
+        let Context { bus, snapshot, .. } = context;
         let destination = context.destination.load_full();
         let began = Instant::now();
         bus.connected()?;
-        if let Err(cause) = &survey.borrow().controls {
+        if let Err(cause) = &snapshot.borrow().controls {
             return Err(BusError::Other(format!("cannot tell whether it is paused: {cause}")));
         }
         let _turn = self.turns.acquire().await;

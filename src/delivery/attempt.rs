@@ -140,8 +140,8 @@ impl Turn<'_> {
     /// Until `give_up_after` has run, which stands still during a pause, or the stream's age limit is near.
     fn time_left(&self) -> Duration {
         let now = self.context.bus.state.now();
-        let survey = self.context.survey.borrow();
-        let paused = survey.control(&self.destination.name).map(|control| control.paused_for(self.run.first, now));
+        let snapshot = self.context.snapshot.borrow();
+        let paused = snapshot.control(&self.destination.name).map(|control| control.paused_for(self.run.first, now));
         let give_up = self.run.first.plus(self.destination.retry.give_up_after).plus(paused.unwrap_or_default());
         let max_age = self.context.max_age().filter(|_| !self.message.is_replayed());
         max_age.map_or(give_up, |age| self.message.stored.plus(age).min(give_up)).after(now)

@@ -8,11 +8,11 @@ use arc_swap::ArcSwap;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use super::control_snapshot::ControlSnapshot;
 use super::destination::Destination;
 use super::leaseholder::Term;
 use super::listen::listeners::Listeners;
 use super::report::Reporter;
-use super::survey::Survey;
 use super::tags::Tags;
 use crate::bus::nats::consumer::Durable;
 use crate::bus::{Bus, BusError, StreamInfo};
@@ -28,7 +28,7 @@ pub struct Context {
     pub bus: Arc<Bus>,
     /// An edit that leaves its subjects and its queues as they were takes effect here.
     pub destination: ArcSwap<Destination>,
-    pub survey: watch::Receiver<Survey>,
+    pub snapshot: watch::Receiver<ControlSnapshot>,
     pub reporter: Arc<Reporter>,
     pub term: Term,
     pub stop: CancellationToken,
@@ -43,7 +43,7 @@ impl Context {
     pub fn new(
         bus: Arc<Bus>,
         destination: Arc<Destination>,
-        survey: watch::Receiver<Survey>,
+        snapshot: watch::Receiver<ControlSnapshot>,
         reporter: Arc<Reporter>,
         term: Term,
         stop: CancellationToken,
@@ -52,7 +52,7 @@ impl Context {
         Self {
             bus,
             destination,
-            survey,
+            snapshot,
             reporter,
             term,
             stop,
@@ -68,7 +68,7 @@ impl Context {
     }
 
     pub fn is_paused(&self) -> bool {
-        self.survey.borrow().is_paused(self.name())
+        self.snapshot.borrow().is_paused(self.name())
     }
 
     pub fn may_send(&self) -> bool {

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use super::policy::Source;
 use crate::bus::delivery::records::MessageId;
 use crate::bus::nats::consumer::ConsumerInfo;
-use crate::bus::nats::headers::Stamp;
+use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::nats::pull::{Pulled, Receipt};
 use crate::bus::records::state::Ahead;
 use crate::clock::Time;
@@ -91,7 +91,7 @@ impl Feed {
     pub fn hold(&self, pulled: &Pulled) -> bool {
         let mut held = self.lock();
         held.receipt.get_or_insert_with(|| pulled.receipt.clone());
-        let name = Stamp::read(&pulled.record.headers).account;
+        let name = RoutedHeaders::read(&pulled.record.headers).account;
         let account = held.accounts.get(name.as_str()).cloned().unwrap_or_else(|| name.into());
         held.accounts.insert(account.clone());
         held.messages.insert(pulled.record.seq, (pulled.consumer_seq, account)).is_none()

@@ -9,6 +9,7 @@ mod attach;
 mod attempt;
 pub mod checkout;
 mod context;
+mod control_snapshot;
 mod dead_letter;
 pub mod destination;
 pub mod endpoint;
@@ -31,7 +32,6 @@ mod report;
 mod request;
 mod scheduler;
 mod supervisor;
-mod survey;
 mod tags;
 mod worker;
 
@@ -51,10 +51,10 @@ use crate::config::keyring::Keyring;
 use crate::config::reload::{Change, Reloader};
 use crate::config::scan::Target;
 use crate::telemetry::metrics;
+use control_snapshot::Surveyor;
 use folder::Folder;
 use leaseholder::{Grant, Leaseholder};
 use supervisor::Supervisor;
-use survey::Surveyor;
 
 /// Keeps the workers in step with the files in `DESTINATIONS_DIR`, or with `DESTINATIONS_YAML`.
 pub struct Delivery {

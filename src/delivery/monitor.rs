@@ -8,10 +8,10 @@ use tokio::time::Instant;
 
 use super::attach::refuse_if_renamed;
 use super::context::Context;
+use super::control_snapshot::ControlSnapshot;
 use super::feed::Feed;
 use super::report::{Reporter, show};
 use super::scheduler::Scheduler;
-use super::survey::Survey;
 use crate::bus::delivery::backlog::Backlog;
 use crate::bus::records::state::Position;
 use crate::bus::{Bus, BusError};
@@ -98,7 +98,7 @@ impl<'a> Monitor<'a> {
 
     /// Returns whether the consumer is still there, and still gets the subject's events.
     async fn measure(&mut self) -> Result<bool, BusError> {
-        let Context { bus, reporter, survey, .. } = self.context;
+        let Context { bus, reporter, snapshot, .. } = self.context;
         let position = &mut self.position;
         let stream = bus.streams.info(&self.feed.stream).await?.inspect(|stream| self.context.saw(stream));
         let Some(stream) = stream.filter(|stream| stream.created == position.stream_created) else {
@@ -126,7 +126,7 @@ impl<'a> Monitor<'a> {
         position.done = position.done.max(oldest.as_ref().map_or(stream.state.last_seq, |record| record.seq - 1));
         position.ahead = ahead.or(position.ahead.take()).filter(|ahead| ahead.done > position.done);
         self.oldest = oldest.map(|record| record.time).filter(|_| consumer.backlog() > 0);
-        let has_queued = survey.borrow().queued.is_some();
+        let has_queued = snapshot.borrow().queued.is_some();
         let replayed = if has_queued { bus.replayed_backlog(&reporter.name).await? } else { Backlog::default() };
         reporter.set_backlog(NO_SUBJECT, replayed);
         reporter.set_backlog(self.subject, Backlog { events: consumer.backlog(), oldest: self.oldest });
@@ -141,7 +141,7 @@ impl<'a> Monitor<'a> {
 }
 
 /// Reports a destination whose file is broken as off, with the backlog of the subject that it last had.
-pub async fn watch_broken(bus: &Bus, reporter: &Reporter, mut survey: watch::Receiver<Survey>, fault: &str) {
+pub async fn watch_broken(bus: &Bus, reporter: &Reporter, mut snapshot: watch::Receiver<ControlSnapshot>, fault: &str) {
     reporter.set_off(NO_SUBJECT, Some(format!("its file is invalid: {fault}")));
     loop {
         let measure = async { bus.backlog(&bus.state.status(&reporter.name).await?.unwrap_or_default()).await };
@@ -150,17 +150,17 @@ pub async fn watch_broken(bus: &Bus, reporter: &Reporter, mut survey: watch::Rec
             Err(cause) => tracing::debug!(destination = reporter.name, %cause, "cannot measure the backlog"),
         }
         reporter.store().await;
-        let _ = tokio::time::timeout(WHILE_WAITING, survey.changed()).await;
+        let _ = tokio::time::timeout(WHILE_WAITING, snapshot.changed()).await;
     }
 }
 
 /// Keeps the gauges of a destination that another process delivers to, so that every process shows the same.
-pub async fn watch_elsewhere(bus: &Bus, name: &str, mut survey: watch::Receiver<Survey>) {
+pub async fn watch_elsewhere(bus: &Bus, name: &str, mut snapshot: watch::Receiver<ControlSnapshot>) {
     let metrics = metrics::get().destination(name);
     loop {
         if let Ok(Some(status)) = bus.state.status(name).await {
-            show(&metrics, &status, &survey.borrow(), bus.state.now());
+            show(&metrics, &status, &snapshot.borrow(), bus.state.now());
         }
-        let _ = tokio::time::timeout(WHILE_WAITING, survey.changed()).await;
+        let _ = tokio::time::timeout(WHILE_WAITING, snapshot.changed()).await;
     }
 }

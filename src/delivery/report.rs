@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::survey::Survey;
+use super::control_snapshot::ControlSnapshot;
 use crate::bus::delivery::backlog::Backlog;
 use crate::bus::delivery::leases::Meaning;
 use crate::bus::records::state::{AccountFailure, Status, TagsStatus};
@@ -29,7 +29,7 @@ pub struct Reporter {
     pub name: String,
     pub metrics: DestinationMetrics,
     bus: Arc<Bus>,
-    survey: watch::Receiver<Survey>,
+    snapshot: watch::Receiver<ControlSnapshot>,
     local: Mutex<Local>,
 }
 
@@ -45,7 +45,7 @@ struct Local {
 }
 
 impl Reporter {
-    pub fn new(bus: Arc<Bus>, survey: watch::Receiver<Survey>, name: &str) -> Self {
+    pub fn new(bus: Arc<Bus>, snapshot: watch::Receiver<ControlSnapshot>, name: &str) -> Self {
         let local = Local {
             status: Status { destination: name.into(), ..Status::default() },
             off: BTreeMap::new(),
@@ -54,7 +54,7 @@ impl Reporter {
             changed: true,
             rewrite_at: Instant::now(),
         };
-        Self { name: name.into(), metrics: metrics::get().destination(name), bus, survey, local: Mutex::new(local) }
+        Self { name: name.into(), metrics: metrics::get().destination(name), bus, snapshot, local: Mutex::new(local) }
     }
 
     fn local(&self) -> MutexGuard<'_, Local> {
@@ -149,7 +149,7 @@ impl Reporter {
 
     pub async fn store(&self) {
         self.local().note_idle(self.bus.state.now());
-        show(&self.metrics, &self.local().status, &self.survey.borrow(), self.bus.state.now());
+        show(&self.metrics, &self.local().status, &self.snapshot.borrow(), self.bus.state.now());
         if self.is_due()
             && let Err(cause) = self.try_store().await
         {
@@ -215,9 +215,9 @@ impl Local {
 }
 
 /// Sets the gauges.
-pub fn show(metrics: &DestinationMetrics, status: &Status, survey: &Survey, now: Time) {
+pub fn show(metrics: &DestinationMetrics, status: &Status, snapshot: &ControlSnapshot, now: Time) {
     metrics.up.set((status.off.is_none() && status.conflict.is_none()).into());
-    metrics.paused.set(survey.control(&status.destination).is_some_and(|control| control.paused.is_some()).into());
+    metrics.paused.set(snapshot.control(&status.destination).is_some_and(|control| control.paused.is_some()).into());
     metrics.backlog.set(status.backlog.cast_signed());
     metrics.backlog_age.set(status.oldest.map_or(0, |time| now.after(time).as_secs()).cast_signed());
 }

@@ -184,13 +184,13 @@ impl Scheduler {
     /// Wakes the policy at the times that it asks for, and at a pause or the removal of an account.
     async fn keep_time(self: &Arc<Self>) {
         let accounts = &self.context.bus.accounts;
-        let mut survey = self.context.survey.clone();
+        let mut snapshot = self.context.snapshot.clone();
         let mut accounts_changed = accounts.subscribe();
         loop {
             let timer = self.state().timer;
             tokio::select! {
                 () = tokio::time::sleep_until(timer.unwrap_or_else(Instant::now)), if timer.is_some() => {}
-                Ok(()) = survey.changed() => {}
+                Ok(()) = snapshot.changed() => {}
                 // A removed account's handler is often gone too, and its events would wait behind an open breaker.
                 Ok(()) = accounts_changed.changed() => {
                     self.state().policy.abandon(|account| accounts.is_removed(account), ACCOUNT_REMOVED, Instant::now());

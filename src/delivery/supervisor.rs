@@ -11,12 +11,12 @@ use tokio_util::sync::CancellationToken;
 use super::assign::Local;
 use super::attach::Attacher;
 use super::context::Context;
+use super::control_snapshot::ControlSnapshot;
 use super::folder::{Folder, Version};
 use super::leaseholder::{Grant, Term};
 use super::monitor::{watch_broken, watch_elsewhere};
 use super::report::Reporter;
 use super::scheduler::Scheduler;
-use super::survey::Survey;
 use super::worker::Worker;
 use crate::bus::Bus;
 use crate::bus::delivery::leases::Meaning;
@@ -25,7 +25,7 @@ use crate::telemetry::metrics;
 
 pub struct Supervisor {
     bus: Arc<Bus>,
-    survey: watch::Receiver<Survey>,
+    snapshot: watch::Receiver<ControlSnapshot>,
     attacher: Arc<Attacher>,
     /// Each with when it was loaded.
     files: BTreeMap<String, (Version, Instant)>,
@@ -49,9 +49,9 @@ struct Owner {
 }
 
 impl Supervisor {
-    pub fn new(bus: Arc<Bus>, survey: watch::Receiver<Survey>) -> Self {
+    pub fn new(bus: Arc<Bus>, snapshot: watch::Receiver<ControlSnapshot>) -> Self {
         let attacher = Arc::new(Attacher::new());
-        Self { bus, survey, attacher, files: BTreeMap::new(), running: BTreeMap::new(), conflicts: BTreeMap::new() }
+        Self { bus, snapshot, attacher, files: BTreeMap::new(), running: BTreeMap::new(), conflicts: BTreeMap::new() }
     }
 
     /// `loaded` is when the folder was read.
@@ -143,25 +143,25 @@ impl Supervisor {
         tasks: &mut JoinSet<String>,
     ) -> Running {
         let bus = self.bus.clone();
-        let survey = self.survey.clone();
+        let snapshot = self.snapshot.clone();
         let stop = CancellationToken::new();
         let mut running = Running { version: version.clone(), owner: None, stop: stop.clone() };
         let name = name.to_owned();
         if !grant.owned.contains(&name) {
             tasks.spawn(async move {
-                stop.run_until_cancelled(watch_elsewhere(&bus, &name, survey)).await;
+                stop.run_until_cancelled(watch_elsewhere(&bus, &name, snapshot)).await;
                 name
             });
             return running;
         }
-        let reporter = Arc::new(Reporter::new(bus.clone(), survey.clone(), &name));
+        let reporter = Arc::new(Reporter::new(bus.clone(), snapshot.clone(), &name));
         reporter.set_conflict(grant.conflicts.get(&name));
         let owner =
             running.owner.insert(Owner { term: grant.term.clone(), reporter: reporter.clone(), scheduler: None });
         match version.clone() {
             Version::Good(destination) => {
                 reporter.describe(&destination.meaning);
-                let worker = Worker::new(Context::new(bus, destination, survey, reporter, grant.term.clone(), stop));
+                let worker = Worker::new(Context::new(bus, destination, snapshot, reporter, grant.term.clone(), stop));
                 owner.scheduler = Some(worker.scheduler.clone());
                 let attacher = self.attacher.clone();
                 tasks.spawn(async move {
@@ -171,7 +171,7 @@ impl Supervisor {
             }
             Version::Broken(fault) => {
                 tasks.spawn(async move {
-                    stop.run_until_cancelled(watch_broken(&bus, &reporter, survey, &fault)).await;
+                    stop.run_until_cancelled(watch_broken(&bus, &reporter, snapshot, &fault)).await;
                     name
                 });
             }

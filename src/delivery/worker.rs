@@ -69,7 +69,7 @@ impl Worker {
     async fn keep_reading(&self, name: &str, attacher: &Attacher, loaded: Instant) {
         let context = &*self.context;
         let subject = Subject { name, expiring: watch::Sender::new(false), failed_reads: AtomicU32::new(0) };
-        let mut survey = context.survey.clone();
+        let mut snapshot = context.snapshot.clone();
         let mut feed: Option<Arc<Feed>> = None;
         let mut logged = Latest::default();
         let mut wait = FIRST_RETRY;
@@ -103,7 +103,8 @@ impl Worker {
                 context.reporter.set_off(name, Some(cause));
                 context.reporter.store().await;
             }
-            let _ = timeout(jitter(wait), survey.wait_for(|survey| survey.connections > connections)).await.map(drop);
+            let _ =
+                timeout(jitter(wait), snapshot.wait_for(|snapshot| snapshot.connections > connections)).await.map(drop);
         }
     }
 
@@ -160,13 +161,13 @@ impl Worker {
 
     /// The consumer for replayed letters is made, and read, only when there is one.
     async fn read_replayed(&self) {
-        let mut survey = self.context.survey.clone();
+        let mut snapshot = self.context.snapshot.clone();
         let mut checked = None;
         let mut feed = None;
         let mut logged = Latest::default();
         loop {
-            let news = survey.wait_for(|survey| survey.queued.is_some() && survey.queued != checked).await;
-            let Ok(Some(queued)) = news.map(|survey| survey.queued.clone()) else { return };
+            let news = snapshot.wait_for(|snapshot| snapshot.queued.is_some() && snapshot.queued != checked).await;
+            let Ok(Some(queued)) = news.map(|snapshot| snapshot.queued.clone()) else { return };
             match Box::pin(self.read_queue(&queued.0, &mut feed)).await {
                 Ok(()) => checked = Some(queued),
                 Err(cause) => {
@@ -203,7 +204,7 @@ impl Worker {
         on_read: impl Fn(),
     ) -> Result<(), BusError> {
         let context = &*self.context;
-        let mut survey = context.survey.clone();
+        let mut snapshot = context.snapshot.clone();
         let may_read = || context.term.is_valid() && (!context.is_paused() || expiring.is_some_and(|is| *is.borrow()));
         loop {
             // What came meanwhile is read before what is held is sent.
@@ -215,7 +216,7 @@ impl Worker {
             tokio::select! {
                 ended = reader.run(&on_read) => return ended,
                 () = self.until_it_is(false, may_read) => {}
-                Ok(_) = survey.wait_for(|survey| survey.connections > connections) => {
+                Ok(_) = snapshot.wait_for(|snapshot| snapshot.connections > connections) => {
                     return Err(BusError::Disconnected("the connection was made again".into()));
                 }
             }
@@ -224,12 +225,12 @@ impl Worker {
 
     /// Only a state that keeps it from reading is polled, so an idle worker sleeps until its lease would lapse.
     async fn until_it_is(&self, wanted: bool, may_read: impl Fn() -> bool) {
-        let mut survey = self.context.survey.clone();
+        let mut snapshot = self.context.snapshot.clone();
         while may_read() != wanted {
             let is_calm = !wanted && !self.context.is_paused();
             let wake_at = if is_calm { self.context.term.valid_until() } else { Instant::now() + RECHECK };
             tokio::select! {
-                Ok(()) = survey.changed() => {}
+                Ok(()) = snapshot.changed() => {}
                 () = tokio::time::sleep_until(wake_at) => {}
             }
         }

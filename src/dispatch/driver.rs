@@ -8,11 +8,11 @@ use tokio::time::{Instant, sleep_until};
 use super::entries;
 use super::lookups::Stripe;
 use super::objects::{Objects, read_uptime};
-use crate::bus::nats::headers::{Marks, Stamp};
+use crate::bus::nats::headers::{Marks, RoutedHeaders};
 use crate::bus::records::parked::ParkedEvent;
 use crate::bus::streams::repeat::{Claim, Place, Stored};
 use crate::bus::{Bus, BusError};
-use crate::ownership::{Attempt, Entry, Outcome, Parking, Publication, Reply, Request, Scope, Step, Wake};
+use crate::ownership::{Entry, Outcome, Parking, Publication, Reply, Request, RoutingAttempt, Scope, Step, Wake};
 use crate::routing::Table;
 use crate::stripe::signature::Signed;
 use crate::telemetry::metrics;
@@ -44,7 +44,7 @@ fn note(result: Result<Reply, BusError>, failure: &mut Option<BusError>) -> Repl
 }
 
 impl Driver<'_> {
-    pub async fn run(&self, attempt: &mut Attempt<'_>, deadline: Instant) -> Result<Outcome, BusError> {
+    pub async fn run(&self, attempt: &mut RoutingAttempt<'_>, deadline: Instant) -> Result<Outcome, BusError> {
         let mut expired = pin!(sleep_until(deadline));
         let (mut replies, mut failure) = (Vec::new(), None);
         loop {
@@ -69,7 +69,7 @@ impl Driver<'_> {
     }
 
     /// How many waiting events will be stored after this one. Its destinations wait for them, as they are older.
-    fn releases(&self, attempt: &Attempt<'_>) -> u32 {
+    fn releases(&self, attempt: &RoutingAttempt<'_>) -> u32 {
         if attempt.woken().is_empty() {
             return 0;
         }
@@ -161,8 +161,14 @@ impl Driver<'_> {
         if event.livemode == Some(true) {
             self.bus.note_live(account, &subject).await?;
         }
-        let stamp =
-            Stamp { account: (*account).to_owned(), inherited, shared, part, via: via.map(Into::into), releases };
+        let stamp = RoutedHeaders {
+            account: (*account).to_owned(),
+            inherited,
+            shared,
+            part,
+            via: via.map(Into::into),
+            releases,
+        };
         let (place, claim) =
             (Place { account, event: &event.id, subject: &subject, returns }, claimed.map(|time| Claim { time, seq }));
         let Stored { seq, duplicate, confirm } =

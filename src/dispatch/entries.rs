@@ -4,7 +4,7 @@ use crate::bus::nats::versioned::Versioned;
 use crate::bus::{Bus, BusError};
 use crate::clock::Time;
 use crate::ownership::format1::Verdict;
-use crate::ownership::{Entry, EntryState, Sighting, Versions};
+use crate::ownership::{Entry, EntryState, UnledgeredMessage, Versions};
 use crate::stripe::event::Event;
 
 /// The event's entry, with the subjects of all its API versions, and the record's revision.
@@ -23,7 +23,7 @@ pub async fn migrate(bus: &Bus) -> Result<(), BusError> {
     if bus.settings.is_plain() { Ok(()) } else { bus.ledger.migrate_verdicts(Verdict::into_entry).await }
 }
 
-pub async fn import(bus: &Bus, account: &str, event: &Event<'_>, sighting: &Sighting) -> Result<(), BusError> {
+pub async fn import(bus: &Bus, account: &str, event: &Event<'_>, sighting: &UnledgeredMessage) -> Result<(), BusError> {
     // Most have no entry, and the compare-and-set tells if one does.
     let mut known: Option<(u64, Entry)> = None;
     loop {

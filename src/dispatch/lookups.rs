@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::bus::Bus;
 use crate::bus::records::reconciled::Reconciled;
 use crate::config::stripe::StripeSettings;
-use crate::ownership::Setback;
+use crate::ownership::LookupError;
 use crate::routing::Reason;
 use crate::stripe::accounts::DEFAULT;
 use crate::stripe::api::{ApiError, Caller, Client, key_for};
@@ -62,13 +62,13 @@ impl Stripe {
         })
     }
 
-    pub(super) async fn look_up(&self, bus: &Bus, signed: &Signed<'_>, query: &Query) -> Result<Answer, Setback> {
+    pub(super) async fn look_up(&self, bus: &Bus, signed: &Signed<'_>, query: &Query) -> Result<Answer, LookupError> {
         static FAILURES: Throttle = Throttle::new();
         if signed.account != DEFAULT && bus.accounts.get(signed.account).is_none() {
             // Its secrets are not at hand in this process, which says nothing of its key.
-            return Err(Setback::Unavailable);
+            return Err(LookupError::Unavailable);
         }
-        let _slot = self.slot(signed.account).ok_or(Setback::Busy)?;
+        let _slot = self.slot(signed.account).ok_or(LookupError::Busy)?;
         let too_slow = |_| Err(ApiError::Unavailable("no answer in time".into()));
         let result =
             tokio::time::timeout(MAX_QUESTION_TIME, self.ask(bus, signed, query)).await.unwrap_or_else(too_slow);
@@ -79,7 +79,7 @@ impl Stripe {
         let _ = bus.note_lookup(account, id, result.as_ref().err().map(ToString::to_string)).await;
         result.map_err(|cause| {
             FAILURES.run(|suppressed| tracing::warn!(id, account, object, %cause, suppressed, "look-up failed"));
-            setback(&cause)
+            lookup_error(&cause)
         })
     }
 
@@ -117,13 +117,13 @@ impl Stripe {
     }
 }
 
-fn setback(error: &ApiError) -> Setback {
+fn lookup_error(error: &ApiError) -> LookupError {
     match error {
-        ApiError::NoKey(_) | ApiError::Unauthorized | ApiError::Unavailable(_) => Setback::Unavailable,
-        ApiError::Refused(_) | ApiError::Unexpected(_) => Setback::Refused,
-        ApiError::NotFound | ApiError::NotListed => Setback::Lasting(Reason::ObjectMissing),
-        ApiError::Forbidden(_) | ApiError::ForbiddenOf(..) => Setback::Lasting(Reason::ObjectForbidden),
-        ApiError::Unaskable(_) | ApiError::TooMany(_) | ApiError::TooLarge => Setback::Lasting(Reason::CannotAsk),
+        ApiError::NoKey(_) | ApiError::Unauthorized | ApiError::Unavailable(_) => LookupError::Unavailable,
+        ApiError::Refused(_) | ApiError::Unexpected(_) => LookupError::Refused,
+        ApiError::NotFound | ApiError::NotListed => LookupError::Lasting(Reason::ObjectMissing),
+        ApiError::Forbidden(_) | ApiError::ForbiddenOf(..) => LookupError::Lasting(Reason::ObjectForbidden),
+        ApiError::Unaskable(_) | ApiError::TooMany(_) | ApiError::TooLarge => LookupError::Lasting(Reason::CannotAsk),
     }
 }
 

@@ -26,7 +26,7 @@ use crate::bus::{Bus, BusError};
 use crate::clock::{Time, rough};
 use crate::config::nats::NatsSettings;
 use crate::config::stripe::StripeSettings;
-use crate::ownership::{Attempt, Input, Origin, Outcome, Policy};
+use crate::ownership::{Input, Origin, Outcome, Policy, RoutingAttempt};
 use crate::routing::Table;
 use crate::stripe::accounts::DEFAULT;
 use crate::stripe::signature::Signed;
@@ -129,7 +129,7 @@ impl Dispatcher {
             Box::pin(self.wait_for_ledger(signed, deadline)).await?;
         }
         let table = self.routes.load_full();
-        let mut attempt = Attempt::new(input, &table, self.policy(signed.account));
+        let mut attempt = RoutingAttempt::new(input, &table, self.policy(signed.account));
         let result = self.driver(&table, signed).run(&mut attempt, deadline).await;
         if let Some((parking, entry)) = attempt.waiting().filter(|_| result.is_ok()) {
             self.waiting.put(signed, parking, entry);

@@ -6,8 +6,8 @@ use super::{Dispatcher, objects};
 use crate::bus::BusError;
 use crate::clock::Time;
 use crate::ownership::{
-    Attempt, Changed, Input, Job, Node, NodeUpdate, Origin, Outcome, Owner, Policy, Reply, Request, Scope, Setback,
-    Step, Wake,
+    Changed, Input, Job, LookupError, Node, NodeUpdate, Origin, Outcome, Owner, Policy, Reply, Request, RoutingAttempt,
+    Scope, Step, Wake,
 };
 use crate::stripe::signature::Signed;
 
@@ -56,7 +56,7 @@ impl Preview<'_> {
         let (dispatcher, signed) = (self.dispatcher, input.signed);
         let (table, scope) = (dispatcher.routes.load_full(), Scope::of(signed));
         let mut attempt =
-            Attempt::new(input, &table, Policy { ledger: self.ledger, ..dispatcher.policy(signed.account) });
+            RoutingAttempt::new(input, &table, Policy { ledger: self.ledger, ..dispatcher.policy(signed.account) });
         let mut replies = Vec::new();
         let outcome = loop {
             let requests = match attempt.step(std::mem::take(&mut replies)) {
@@ -121,7 +121,7 @@ fn pretended(request: &Request) -> Option<Reply> {
             let (subject, duplicate) = (publication.subject.clone(), publication.claimed.is_some());
             Reply::Published { subject, seq: 0, duplicate, confirm: false }
         }
-        Request::Ask(_) => Reply::Answer(Err(Setback::Busy)),
+        Request::Ask(_) => Reply::Answer(Err(LookupError::Busy)),
         Request::Unpark(_) | Request::AddJob(_) | Request::UpdateObject { .. } => Reply::Done,
     })
 }

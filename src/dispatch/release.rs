@@ -9,7 +9,7 @@ use super::driver::parking;
 use super::waiting::Waiting;
 use super::{DEADLINE, Dispatcher, count, entries, objects};
 use crate::bus::BusError;
-use crate::ownership::{Attempt, Graph, Input, Job, Origin, Outcome, Scope, Wake};
+use crate::ownership::{Graph, Input, Job, Origin, Outcome, RoutingAttempt, Scope, Wake};
 use crate::stripe::signature::{Signed, Verified};
 use crate::telemetry::metrics;
 
@@ -18,7 +18,7 @@ impl Dispatcher {
     pub(super) async fn wake(
         &self,
         signed: &Signed<'_>,
-        attempt: &Attempt<'_>,
+        attempt: &RoutingAttempt<'_>,
         deadline: Instant,
     ) -> Result<(), BusError> {
         let (objects, graph) = (attempt.woken(), attempt.graph());
@@ -121,7 +121,7 @@ impl Dispatcher {
         let table = self.routes.load_full();
         let input = Input::new(signed, origin, parking.received);
         let mut attempt =
-            Attempt::new(Input { parked: Some(parking), entry, graph, ..input }, &table, self.policy(account));
+            RoutingAttempt::new(Input { parked: Some(parking), entry, graph, ..input }, &table, self.policy(account));
         let outcome = self.driver(&table, signed).run(&mut attempt, deadline).await?;
         count(&outcome, origin);
         if !outcome.sent.is_empty() {

@@ -6,7 +6,7 @@ use serde::Serialize;
 use sha2::{Digest, Sha256};
 
 #[derive(Default, Serialize)]
-pub struct Tally {
+pub struct ActionReport {
     pub dry_run: bool,
     pub matched: u64,
     /// With `dry_run`, how many would be.
@@ -42,7 +42,7 @@ fn is_zero(count: &u64) -> bool {
     *count == 0
 }
 
-impl Tally {
+impl ActionReport {
     pub fn new(dry_run: bool) -> Self {
         Self { dry_run, ..Self::default() }
     }

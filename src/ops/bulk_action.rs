@@ -1,6 +1,6 @@
 //! A replay, resend or discard: counted first, then carried out on what was counted.
 
-use super::action_report::{Fingerprint, Tally};
+use super::action_report::{ActionReport, Fingerprint};
 use super::query::filter::Filter;
 use super::query::item::State;
 use super::{Ops, Progress};
@@ -21,7 +21,7 @@ pub enum Target {
     Discard(State),
 }
 
-pub struct Order {
+pub struct BulkAction {
     pub target: Target,
     pub filter: Filter,
 }
@@ -30,13 +30,13 @@ pub struct Order {
 #[error("nothing was done, because the events or their routes have changed since they were counted: count them again")]
 pub struct Changed;
 
-impl Order {
+impl BulkAction {
     /// Leaves out what arrives after the count, so that it is not acted on unseen.
     pub fn end_at(&mut self, counted: Time) {
         self.filter.until = Some(self.filter.until.map_or(counted, |until| until.min(counted)));
     }
 
-    pub async fn run(&self, ops: &Ops, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
+    pub async fn run(&self, ops: &Ops, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<ActionReport> {
         let result = match &self.target {
             Target::Parked => ops.replay_parked(&self.filter, dry_run, progress).await,
             Target::Dead => ops.replay_dead(&self.filter, dry_run, progress).await,
@@ -57,7 +57,7 @@ impl Order {
         ops: &Ops,
         counted: Fingerprint,
         progress: Progress<'_>,
-    ) -> anyhow::Result<Tally> {
+    ) -> anyhow::Result<ActionReport> {
         let now = self.run(ops, true, &|_, events| progress("counting again", events)).await?;
         anyhow::ensure!(now.fingerprint == counted, Changed);
         self.run(ops, false, progress).await

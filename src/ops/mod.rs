@@ -22,7 +22,7 @@ use anyhow::Context;
 use crate::bus::Bus;
 use crate::config::scan::Target;
 use crate::dispatch::Dispatcher;
-use query::parked_counts::Census;
+use query::parked_counts::ParkedCounter;
 
 /// How far Stripe's clock, NATS's and ours may differ. A search by time reaches back this much further.
 const CLOCK_SLACK: Duration = Duration::from_secs(600);
@@ -34,7 +34,7 @@ pub struct Ops {
     pub dispatcher: Option<Arc<Dispatcher>>,
     /// This process's `DESTINATIONS_DIR` or `DESTINATIONS_YAML`. Other processes may have other destinations.
     pub destination_files: Option<Target>,
-    pub census: Arc<Census>,
+    pub parked_counts: Arc<ParkedCounter>,
     pub memory: Arc<problems::Memory>,
 }
 
@@ -45,7 +45,7 @@ pub const NO_PROGRESS: Progress<'static> = &|_, _| {};
 
 impl Ops {
     pub fn new(bus: Arc<Bus>, dispatcher: Option<Arc<Dispatcher>>, destination_files: Option<Target>) -> Self {
-        Self { bus, dispatcher, destination_files, census: Arc::default(), memory: Arc::default() }
+        Self { bus, dispatcher, destination_files, parked_counts: Arc::default(), memory: Arc::default() }
     }
 
     fn dispatcher(&self) -> anyhow::Result<&Dispatcher> {

@@ -3,7 +3,7 @@
 use super::graph::Graph;
 use super::input::{Input, Origin};
 use super::lookup::{Lookup, Progress};
-use super::protocol::{Request, Setback};
+use super::protocol::{LookupError, Request};
 use super::uptime::Uptime;
 use crate::routing::Table;
 use crate::stripe::query::{Answer, Query};
@@ -20,7 +20,7 @@ pub(super) struct Asking<'a> {
     /// A job is to release the events that the answers concern.
     pub has_woken: bool,
     /// Why the last question has no answer. No further one is put.
-    pub setback: Option<Setback>,
+    pub lookup_error: Option<LookupError>,
 }
 
 pub(super) enum Asked {
@@ -33,7 +33,7 @@ pub(super) enum Asked {
 
 impl<'a> Asking<'a> {
     pub fn may_begin(&self) -> bool {
-        self.current.is_none() && self.setback.is_none() && self.asked.len() < MAX_QUESTIONS
+        self.current.is_none() && self.lookup_error.is_none() && self.asked.len() < MAX_QUESTIONS
     }
 
     pub fn begin(&mut self, query: Query, input: &Input<'a>, table: &'a Table, uptime: Option<Uptime>, waited: bool) {
@@ -45,7 +45,7 @@ impl<'a> Asking<'a> {
         self.current = Some(Box::new(Lookup::new(input.signed, table, query, waited, lease)));
     }
 
-    pub fn absorb(&mut self, answer: Result<Answer, Setback>) {
+    pub fn absorb(&mut self, answer: Result<Answer, LookupError>) {
         if let Some(lookup) = &mut self.current {
             lookup.absorb(answer);
         }
@@ -62,8 +62,8 @@ impl<'a> Asking<'a> {
                 self.has_woken |= has_woken;
                 Asked::Answered
             }
-            Progress::Halted(setback) => {
-                self.setback = Some(setback);
+            Progress::Halted(lookup_error) => {
+                self.lookup_error = Some(lookup_error);
                 Asked::Nothing
             }
         }

@@ -10,7 +10,7 @@ use super::inquiry::{Evidence, Inquiry};
 use super::learn::{Learner, Learning, is_tag};
 use super::lookup::Lookup;
 use super::plan::Planner;
-use super::protocol::{Job, Outcome, Parking, Reply, Request, Setback, Step};
+use super::protocol::{Job, LookupError, Outcome, Parking, Reply, Request, Step};
 use super::search::{Findings, Search};
 use super::uptime::Uptime;
 use super::versions::Versions;
@@ -67,7 +67,7 @@ struct Published {
     confirm: Option<u64>,
 }
 
-pub struct Attempt<'a> {
+pub struct RoutingAttempt<'a> {
     /// Its `entry`, `parked` and `graph` are kept up to date with each reply. The entry is that of this API version.
     input: Input<'a>,
     versions: Versions,
@@ -118,7 +118,7 @@ impl Next {
     }
 }
 
-impl<'a> Attempt<'a> {
+impl<'a> RoutingAttempt<'a> {
     pub fn new(mut input: Input<'a>, table: &'a Table, policy: Policy) -> Self {
         let home = input.signed.event.seller().unwrap_or(PLATFORM);
         // A platform's event can wake a seller's, and the reverse.
@@ -333,7 +333,7 @@ impl<'a> Attempt<'a> {
             Err(reads) => return run(reads, State::Resolve),
         };
         if let (Evidence::Missing(_), Some(reason)) =
-            (&self.found.evidence, self.timing().gives_up(self.asking.setback))
+            (&self.found.evidence, self.timing().gives_up(self.asking.lookup_error))
         {
             self.found.evidence = Evidence::Unknowable(reason);
         }
@@ -378,7 +378,7 @@ impl<'a> Attempt<'a> {
         Planner {
             is_unclaimed: is_recorded
                 && self.input.entry.as_ref().is_none_or(is_blank)
-                && self.input.sightings.is_empty(),
+                && self.input.unledgered.is_empty(),
             signed: self.input.signed,
             table: self.table,
             decision: &self.decision,
@@ -394,13 +394,13 @@ impl<'a> Attempt<'a> {
     }
 
     fn decide(&mut self) -> Next {
-        let Input { signed, origin, received, parked, entry, sightings, .. } = &self.input;
+        let Input { signed, origin, received, parked, entry, unledgered, .. } = &self.input;
         if *origin == Origin::Learn || (origin.is_parked() && parked.is_none() && !self.is_final()) {
             self.plan = None;
             return go(State::Done);
         }
         let stored = entry.as_ref().map(|(_, entry)| entry.clone());
-        let known = sightings.iter().fold(stored, |known, seen| Some(Entry::import(known, &signed.event, seen)));
+        let known = unledgered.iter().fold(stored, |known, seen| Some(Entry::import(known, &signed.event, seen)));
         let mut known =
             known.unwrap_or_else(|| Entry { listed: origin.is_listed(), ..Entry::new(&signed.event, *received) });
         if self.table.has_versions() && !known.state.is_final() {
@@ -457,7 +457,7 @@ impl<'a> Attempt<'a> {
             Asked::Answered => go(State::Resolve),
             Asked::Nothing
                 if matches!(self.found.evidence, Evidence::Missing(_))
-                    && self.timing().gives_up(self.asking.setback).is_some() =>
+                    && self.timing().gives_up(self.asking.lookup_error).is_some() =>
             {
                 go(State::Resolve)
             }
@@ -573,8 +573,8 @@ impl<'a> Attempt<'a> {
             .find(|other| !is_open && plan.copies.is_empty() && !other.copies.is_empty())
             .unwrap_or(plan);
         let sent = self.published.iter().filter(|published| published.is_new);
-        let (setback, is_timed) = (self.asking.setback, is_open && self.planner().is_timed(plan));
-        let lacks_answer = (is_timed || (is_open && setback.is_some())) && self.planner().question().is_some();
+        let (lookup_error, is_timed) = (self.asking.lookup_error, is_open && self.planner().is_timed(plan));
+        let lacks_answer = (is_timed || (is_open && lookup_error.is_some())) && self.planner().question().is_some();
         Outcome {
             subjects: holder.due().map(|copy| copy.subject.clone()).collect(),
             wakes_versions: (plan.has_owner() || !is_open)
@@ -592,9 +592,9 @@ impl<'a> Attempt<'a> {
                 .map(|parked| parked.seq),
             dropped: is_open && self.input.parked.is_none(),
             removed: plan.state.is_removed(),
-            lookup: (lacks_answer || self.timing().gives_up(setback).is_some())
-                .then(|| setback.unwrap_or(Setback::Busy)),
-            retry_in: is_timed.then(|| self.timing().retry_in(setback)).flatten(),
+            lookup: (lacks_answer || self.timing().gives_up(lookup_error).is_some())
+                .then(|| lookup_error.unwrap_or(LookupError::Busy)),
+            retry_in: is_timed.then(|| self.timing().retry_in(lookup_error)).flatten(),
         }
     }
 }

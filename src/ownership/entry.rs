@@ -111,7 +111,7 @@ pub enum Basis {
 
 /// A message that is in a stream without having been claimed.
 #[derive(Clone)]
-pub struct Sighting {
+pub struct UnledgeredMessage {
     pub subject: String,
     pub basis: Basis,
     pub inherited: Tags,
@@ -251,8 +251,8 @@ impl Entry {
     }
 
     /// Adds a message that was found in a stream to `known`, the event's entry so far.
-    pub fn import(known: Option<Self>, event: &Event<'_>, sighting: &Sighting) -> Self {
-        let Sighting { subject, basis, inherited, shared, seq, time, part } = sighting.clone();
+    pub fn import(known: Option<Self>, event: &Event<'_>, sighting: &UnledgeredMessage) -> Self {
+        let UnledgeredMessage { subject, basis, inherited, shared, seq, time, part } = sighting.clone();
         let mut entry = known.unwrap_or_else(|| Self { state: EntryState::Imported, ..Self::new(event, time) });
         entry.received = entry.received.min(time);
         if entry.kind.is_empty() {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::entry::{Entry, Sighting};
+use super::entry::{Entry, UnledgeredMessage};
 use super::graph::Graph;
 use super::protocol::Parking;
 use crate::clock::Time;
@@ -78,7 +78,7 @@ pub struct Input<'a> {
     /// A cached version of its entry, to save a read. A compare-and-set confirms it.
     pub entry: Option<(u64, Entry)>,
     /// Its messages that the ledger does not list.
-    pub sightings: &'a [Sighting],
+    pub unledgered: &'a [UnledgeredMessage],
     /// Objects that have just been read, to save reading them again.
     pub graph: Graph,
     /// An operator may have tagged its payment since Stripe was asked about it, and Stripe sends no event for that.
@@ -93,7 +93,7 @@ impl<'a> Input<'a> {
             received,
             parked: None,
             entry: None,
-            sightings: &[],
+            unledgered: &[],
             graph: Graph::default(),
             may_be_retagged: false,
         }

@@ -6,7 +6,7 @@ use super::answers::{Answered, AnswersUpdate, Lease};
 use super::graph::Graph;
 use super::learn::{Learner, Learning};
 use super::node::NodeUpdate;
-use super::protocol::{Job, Request, Scope, Setback};
+use super::protocol::{Job, LookupError, Request, Scope};
 use crate::clock::Time;
 use crate::routing::Table;
 use crate::stripe::event::Event;
@@ -24,7 +24,7 @@ enum State {
         known: Option<Answered>,
     },
     Ask,
-    Asked(Option<Result<Answer, Setback>>),
+    Asked(Option<Result<Answer, LookupError>>),
     /// Store each object's tags and links.
     Learn,
     /// Note a customer's purchases on it.
@@ -42,7 +42,7 @@ pub(super) enum Progress {
     Done {
         has_woken: bool,
     },
-    Halted(Setback),
+    Halted(LookupError),
 }
 
 pub(super) struct Lookup<'a> {
@@ -65,7 +65,7 @@ impl<'a> Lookup<'a> {
         Self { signed, table, query, has_waited, state, learners, shown: Vec::new(), at: 0, woken: Vec::new() }
     }
 
-    pub fn absorb(&mut self, answer: Result<Answer, Setback>) {
+    pub fn absorb(&mut self, answer: Result<Answer, LookupError>) {
         self.state = State::Asked(Some(answer));
     }
 
@@ -85,9 +85,9 @@ impl<'a> Lookup<'a> {
                 {
                     (Vec::new(), State::Ask)
                 }
-                State::CheckLease { .. } | State::Asked(None) => return Progress::Halted(Setback::Busy),
+                State::CheckLease { .. } | State::Asked(None) => return Progress::Halted(LookupError::Busy),
                 State::Ask => (vec![Request::Ask(Box::new(self.query.clone()))], State::Asked(None)),
-                State::Asked(Some(Err(setback))) => return Progress::Halted(setback),
+                State::Asked(Some(Err(lookup_error))) => return Progress::Halted(lookup_error),
                 State::Asked(Some(Ok(answer))) => {
                     self.read(&answer);
                     (Vec::new(), State::Learn)

@@ -1,6 +1,6 @@
 //! The pure core: what to read, claim, publish or park next. It has no I/O and no clock.
 //!
-//! An [`Attempt`] takes one event from its arrival to an [`Outcome`]. It asks for work with [`Request`]s and is told
+//! An [`RoutingAttempt`] takes one event from its arrival to an [`Outcome`]. It asks for work with [`Request`]s and is told
 //! the results with [`Reply`]s. `dispatch` runs it against the bus, and the simulation runs it against maps.
 //! docs/architecture.md explains why the steps are safe in any order and can be cut short anywhere.
 
@@ -26,12 +26,12 @@ mod versions;
 mod wait;
 mod wake;
 
-pub use attempt::Attempt;
-pub use entry::{Basis, Entry, EntryState, Sighting};
+pub use attempt::RoutingAttempt;
+pub use entry::{Basis, Entry, EntryState, UnledgeredMessage};
 pub use graph::{Graph, Owner};
 pub use input::{Input, Origin, Policy};
 pub use node::{Changed, Node, NodeUpdate};
-pub use protocol::{Job, Outcome, Parking, Publication, Reply, Request, Scope, Setback, Step};
+pub use protocol::{Job, LookupError, Outcome, Parking, Publication, Reply, Request, Scope, Step};
 pub use uptime::{Heartbeat, SESSION_LIFETIME, Uptime};
 pub use versions::Versions;
 pub use wake::Wake;

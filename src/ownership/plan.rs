@@ -90,10 +90,15 @@ impl Planner<'_> {
             return Vec::new();
         }
         let direct = self.decision.routes.iter().copied().filter(|_| self.applies_new_routes());
-        let heirs = self.may_inherit().then(|| self.heirs()).flatten().into_iter().flat_map(|(_, routes, _)| routes);
+        let inheriting_routes = self
+            .may_inherit()
+            .then(|| self.inheriting_routes())
+            .flatten()
+            .into_iter()
+            .flat_map(|(_, routes, _)| routes);
         let is_unread =
             |route: &&Route| route.refuses_once_live(&self.signed.event) && !self.live.contains_key(&route.subject);
-        direct.chain(heirs).filter(is_unread).map(|route| route.subject.clone()).collect()
+        direct.chain(inheriting_routes).filter(is_unread).map(|route| route.subject.clone()).collect()
     }
 
     /// Whether the route refuses the event for its mode.
@@ -103,8 +108,18 @@ impl Planner<'_> {
 
     /// Whether a route that would own the event refuses it for its mode.
     fn is_owner_live(&self) -> bool {
-        let heirs = self.may_inherit().then(|| self.heirs()).flatten().into_iter().flat_map(|(_, routes, _)| routes);
-        self.decision.routes.iter().copied().chain(heirs).any(|route| !route.is_unconditional() && self.is_live(route))
+        let inheriting_routes = self
+            .may_inherit()
+            .then(|| self.inheriting_routes())
+            .flatten()
+            .into_iter()
+            .flat_map(|(_, routes, _)| routes);
+        self.decision
+            .routes
+            .iter()
+            .copied()
+            .chain(inheriting_routes)
+            .any(|route| !route.is_unconditional() && self.is_live(route))
     }
 
     fn waits_for_second_key(&self, entry: &Entry) -> bool {
@@ -293,7 +308,7 @@ impl Planner<'_> {
 
     /// True if the event has found its owner.
     fn claim_inherited(&self, entry: &mut Entry) -> bool {
-        let Some((basis, mut routes, owner)) = self.heirs() else { return false };
+        let Some((basis, mut routes, owner)) = self.inheriting_routes() else { return false };
         routes.retain(|route| !self.is_live(route));
         let is_followed = matches!(basis, Basis::Follow | Basis::Lookup);
         if routes.is_empty() || !(is_free(entry, true, &routes) || (is_followed && self.waits_for_second_key(entry))) {
@@ -306,7 +321,7 @@ impl Planner<'_> {
     }
 
     /// The routes that get the event: its owner's, or else its customer's, or else the `untagged` ones.
-    fn heirs(&self) -> Option<(Basis, Vec<&Route>, &Owner)> {
+    fn inheriting_routes(&self) -> Option<(Basis, Vec<&Route>, &Owner)> {
         let Findings { owner, customer, customer_after_wait, .. } = self.found;
         let followers = |owner: &Owner| {
             let mut routes = match owner.sources.is_empty() {

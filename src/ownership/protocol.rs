@@ -56,7 +56,7 @@ pub enum Request {
 
 /// Why a question has no answer yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Setback {
+pub enum LookupError {
     /// It was not put: another event of the purchase is asking, too many questions are open, or this is a dry run.
     Busy,
     /// Stripe failed, or there is no good key. That may change at any moment.
@@ -89,7 +89,7 @@ pub enum Reply {
         duplicate: bool,
         confirm: bool,
     },
-    Answer(Result<Answer, Setback>),
+    Answer(Result<Answer, LookupError>),
     /// A compare-and-set lost.
     Conflict,
     Done,
@@ -197,7 +197,7 @@ pub struct Outcome {
     /// It had been discarded or erased, and stays so.
     pub removed: bool,
     /// Stripe has still to be asked about it, and why this attempt got no answer if it tried.
-    pub lookup: Option<Setback>,
+    pub lookup: Option<LookupError>,
     /// Another version of it is parked, and is to be looked at again.
     pub wakes_versions: bool,
     /// A webhook has brought it before, in this other API version.

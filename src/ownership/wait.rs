@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::input::{Input, Origin};
 use super::inquiry::Evidence;
-use super::protocol::Setback;
+use super::protocol::LookupError;
 use super::search::Findings;
 use super::uptime::{self, Uptime};
 use crate::clock::DAY;
@@ -73,23 +73,23 @@ impl Wait<'_> {
     }
 
     /// Why to stop asking. A missing permission or a wrong key is mended within a day, and a deleted object never is.
-    pub fn gives_up(&self, setback: Option<Setback>) -> Option<Reason> {
-        let Some(Setback::Lasting(reason)) = setback else { return None };
+    pub fn gives_up(&self, lookup_error: Option<LookupError>) -> Option<Reason> {
+        let Some(LookupError::Lasting(reason)) = lookup_error else { return None };
         let parked = self.input.parked.as_ref().and_then(|parked| parked.stored);
         let now = self.uptime.map(|uptime| uptime.until).max(parked)?;
         let created = self.input.signed.event.created.unwrap_or(self.input.received.secs());
         (now.secs().saturating_sub(created) >= DAY.as_secs().cast_signed()).then_some(reason)
     }
 
-    /// `setback` is why a look-up did not finish. Retries slow down as the event grows older, since reads are rationed.
-    pub fn retry_in(&self, setback: Option<Setback>) -> Option<Duration> {
+    /// `lookup_error` is why a look-up did not finish. Retries slow down as the event grows older, since reads are rationed.
+    pub fn retry_in(&self, lookup_error: Option<LookupError>) -> Option<Duration> {
         let stored = self.input.parked.as_ref().and_then(|parked| parked.stored);
         let age = self.uptime.zip(stored).map(|(uptime, stored)| uptime.until.after(stored)).unwrap_or_default();
         let backoff = |share: u32, max_secs| (age / share).clamp(Duration::from_secs(1), Duration::from_secs(max_secs));
-        match (&self.found.evidence, setback) {
-            (Evidence::Missing(_), Some(Setback::Refused | Setback::Lasting(_))) => Some(backoff(1, 24 * 3600)),
-            (Evidence::Missing(_), Some(Setback::Unavailable)) => Some(backoff(2, 300)),
-            (Evidence::Missing(_), Some(Setback::Busy) | None) => Some(backoff(8, 60)),
+        match (&self.found.evidence, lookup_error) {
+            (Evidence::Missing(_), Some(LookupError::Refused | LookupError::Lasting(_))) => Some(backoff(1, 24 * 3600)),
+            (Evidence::Missing(_), Some(LookupError::Unavailable)) => Some(backoff(2, 300)),
+            (Evidence::Missing(_), Some(LookupError::Busy) | None) => Some(backoff(8, 60)),
             (Evidence::Shown, _) => None,
             _ => self.time_left().filter(|left| !left.is_zero()).map(|left| left.min(MAX_TIMER)),
         }

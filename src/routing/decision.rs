@@ -49,8 +49,8 @@ impl Table {
         if !by_tag {
             fallback.extend(self.lacking(&self.untagged, account, event));
         }
-        let heirs = if event.thin { &self.thin } else { &self.following };
-        let needs_owner = !fallback.is_empty() || self.lacking(heirs, account, event).next().is_some();
+        let inheriting_routes = if event.thin { &self.thin } else { &self.following };
+        let needs_owner = !fallback.is_empty() || self.lacking(inheriting_routes, account, event).next().is_some();
         let by_customer = needs_owner && self.lacking(&self.with_customers, account, event).next().is_some();
         let groups = || self.groups.iter().filter(|group| names_account(&group.accounts, account));
         let has_any = |keys: &[String]| keys.iter().any(|key| tag(key).is_some());

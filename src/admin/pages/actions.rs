@@ -17,8 +17,8 @@ use crate::admin::ui::params::{Faults, Params, given, invalid, parse};
 use crate::admin::ui::widgets::{action, code, count, number, text};
 use crate::clock::Time;
 use crate::ops::NO_PROGRESS;
-use crate::ops::action_report::Tally;
-use crate::ops::bulk_action::{Order, Target};
+use crate::ops::action_report::ActionReport;
+use crate::ops::bulk_action::{BulkAction, Target};
 use crate::ops::query::item::State as ItemState;
 
 /// An order that ends within this time shows its result at once.
@@ -29,7 +29,7 @@ type Shared = State<Arc<Console>>;
 
 pub async fn confirm(State(console): Shared, uri: Uri, params: Query<Params>) -> Shown {
     let (verb, now) = (Verb::at(uri.path()), Time::now());
-    let mut order = read_order(verb, &params)?;
+    let mut order = read_action(verb, &params)?;
     // Both ends are fixed now, so that what arrives while the operator reads is not acted on unseen.
     let [since, until] = [order.filter.since, order.filter.until].map(|end| end.map(String::from).unwrap_or_default());
     order.end_at(now);
@@ -84,7 +84,7 @@ pub async fn confirm(State(console): Shared, uri: Uri, params: Query<Params>) ->
 
 pub async fn start(State(console): Shared, uri: Uri, Query(params): Query<Params>) -> Shown<Redirect> {
     let (verb, ticket) = (Verb::at(uri.path()), &params.ticket);
-    let mut order = read_order(verb, &params)?;
+    let mut order = read_action(verb, &params)?;
     let counted =
         parse("counted_at", &params.counted_at, str::parse)?.zip(parse("counted", &params.counted, str::parse)?);
     let is_ticket = !ticket.is_empty() && ticket.bytes().all(|b| b.is_ascii_hexdigit());
@@ -150,7 +150,7 @@ pub async fn progress(State(console): Shared, Path(ticket): Path<String>) -> Sho
     Ok(Page::new(&title, body).refreshing(stage.is_running()))
 }
 
-fn read_order(verb: Verb, params: &Params) -> Shown<Order> {
+fn read_action(verb: Verb, params: &Params) -> Shown<BulkAction> {
     let is_resend = verb == Verb::Replay && params.state == "routed";
     let filter = match params.filter() {
         Ok(filter) if is_resend && filter.since.is_none() => {
@@ -169,7 +169,7 @@ fn read_order(verb: Verb, params: &Params) -> Shown<Order> {
         (_, "", Some(id)) => Target::Again(id.clone()),
         _ => return Err(invalid("state", "expected parked, dead or routed, or else an event's id")),
     };
-    Ok(Order { target, filter })
+    Ok(BulkAction { target, filter })
 }
 
 fn resend_form(params: &Params, faults: &Faults) -> Page {
@@ -180,7 +180,7 @@ fn resend_form(params: &Params, faults: &Faults) -> Page {
     Page::new("Send events again", body).status(StatusCode::BAD_REQUEST)
 }
 
-fn details(verb: Verb, tally: &Tally, params: &Params) -> Markup {
+fn details(verb: Verb, tally: &ActionReport, params: &Params) -> Markup {
     let (to, left) = match (verb, params.state.as_str()) {
         (Verb::Discard, "dead") => ("of", "left as they are"),
         (Verb::Discard, _) => ("parked as", "kept, since they have found their owner meanwhile"),

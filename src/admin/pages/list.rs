@@ -125,7 +125,7 @@ async fn list(console: &Console, section: &Section, params: &Params) -> Shown {
         _ => ops.total(&states, &filter, COUNTING).await?,
     };
     let has_groups = section.state == State::Parked && filter.is_empty() && is_first && !found.rows.is_empty();
-    let census = if has_groups { Some(ops.census.count(&ops.bus).await?) } else { None };
+    let parked_counts = if has_groups { Some(ops.parked_counts.count(&ops.bus).await?) } else { None };
     let can_replay = section.state == State::Dead || ops.dispatcher.is_some();
     let (chosen, which) = (params.in_state(section.state.name()), if filter.is_empty() { "all" } else { "matching" });
     let body = html! {
@@ -138,8 +138,8 @@ async fn list(console: &Console, section: &Section, params: &Params) -> Shown {
                 }
             }
         }
-        @if let Some(census) = &census {
-            (groups::draw(&census.groups, can_replay))
+        @if let Some(parked_counts) = &parked_counts {
+            (groups::draw(&parked_counts.groups, can_replay))
             h2.apart { "Every parked event" }
         }
         (form(&Faults::default()))

@@ -53,7 +53,7 @@ fn body(
     let reloads = FILES.map(|files| (files, metrics::get().last_reload(files)));
     let reloads = || reloads.iter().filter_map(|(files, last)| Some((files, (*last)?)));
     let known = summary.as_ref().ok();
-    let parked = known.and_then(|known| known.census.as_ref()).map(|census| &census.groups);
+    let parked = known.and_then(|known| known.parked_counts.as_ref()).map(|parked_counts| &parked_counts.groups);
     let needed = parked.map(|parked| parked.count(|group| group.attention));
     let attention = html! {
         @match needed {

@@ -7,8 +7,8 @@ use tokio::sync::watch;
 
 use crate::admin::ui::params::Params;
 use crate::ops::Ops;
-use crate::ops::action_report::{Fingerprint, Tally};
-use crate::ops::bulk_action::{Changed, Order};
+use crate::ops::action_report::{ActionReport, Fingerprint};
+use crate::ops::bulk_action::{BulkAction, Changed};
 
 /// This many runs are remembered, and any more that still run.
 const KEPT: usize = 64;
@@ -21,7 +21,7 @@ pub enum Verb {
 
 pub enum Stage {
     Running(&'static str, u64),
-    Done(Tally),
+    Done(ActionReport),
     /// It would no longer act on what was counted, so it did nothing.
     Changed,
     Failed(String),
@@ -71,7 +71,7 @@ impl Runs {
     }
 
     /// Starts the order, unless its ticket has started one already.
-    pub fn start(&self, ops: Ops, order: Order, counted: Fingerprint, verb: Verb, params: Params) -> Run {
+    pub fn start(&self, ops: Ops, order: BulkAction, counted: Fingerprint, verb: Verb, params: Params) -> Run {
         let mut all = self.all();
         if let Some(run) = all.iter().find(|run| run.params.ticket == params.ticket) {
             return run.clone();
@@ -91,7 +91,7 @@ impl Runs {
 
 async fn carry_out(
     ops: Ops,
-    order: Order,
+    order: BulkAction,
     counted: Fingerprint,
     verb: Verb,
     query: String,

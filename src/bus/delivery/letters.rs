@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::records::{Run, RunKind};
 use crate::bus::nats::api::Record;
 use crate::bus::nats::error::BusError;
-use crate::bus::nats::headers::{self, RECEIVED, Stamp};
+use crate::bus::nats::headers::{self, RECEIVED, RoutedHeaders};
 use crate::bus::nats::names::{event_key, token};
 use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
@@ -39,7 +39,7 @@ pub struct Letters {
 pub struct Letter {
     pub subject: String,
     pub received: Time,
-    pub stamp: Stamp,
+    pub stamp: RoutedHeaders,
     pub body: Bytes,
 }
 
@@ -57,7 +57,12 @@ pub struct DeadLetter {
 
 impl Letter {
     pub fn routed(record: Record) -> Self {
-        Self { stamp: Stamp::read(&record.headers), subject: record.subject, received: record.time, body: record.body }
+        Self {
+            stamp: RoutedHeaders::read(&record.headers),
+            subject: record.subject,
+            received: record.time,
+            body: record.body,
+        }
     }
 
     /// For one in the queue of replayed letters.
@@ -138,14 +143,21 @@ impl Letters {
             attempts: text(ATTEMPTS).parse().unwrap_or_default(),
             error: text(ERROR).to_owned(),
             reply: reply.filter(|reply| !reply.is_empty()),
-            letter: Letter { subject: text(SUBJECT).to_owned(), received, stamp: Stamp::read(&record.headers), body },
+            letter: Letter {
+                subject: text(SUBJECT).to_owned(),
+                received,
+                stamp: RoutedHeaders::read(&record.headers),
+                body,
+            },
         })
     }
 
     /// A record's destination, account and error, for which its headers are enough. None if it needs no attention.
     pub fn heading(&self, record: &Record) -> Option<(String, String, String)> {
         let text = |name| headers::text(&record.headers, name).unwrap_or_default().to_owned();
-        text(EXPECTED).is_empty().then(|| (text(DESTINATION), Stamp::read(&record.headers).account, text(ERROR)))
+        text(EXPECTED)
+            .is_empty()
+            .then(|| (text(DESTINATION), RoutedHeaders::read(&record.headers).account, text(ERROR)))
     }
 
     /// The dead letters of one event, for any destination and account.

@@ -10,7 +10,7 @@ use super::records::{DeliveryKey, DeliveryRecord, MessageId, Outcome, Run, RunFa
 use crate::bus::Bus;
 use crate::bus::nats::api::Record;
 use crate::bus::nats::error::BusError;
-use crate::bus::nats::headers::Stamp;
+use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::nats::names::{self, event_key, token};
 use crate::bus::nats::scan::Scan;
 use crate::bus::records::state::Position;
@@ -48,7 +48,7 @@ struct Attempts {
 }
 
 #[derive(Deserialize)]
-struct Episode {
+struct OldRedelivery {
     time: Time,
     destination: String,
     action: String,
@@ -182,7 +182,7 @@ impl Bus {
 
     async fn migrate_message(&self, migration: &Migration, record: &Record) -> Result<(), BusError> {
         let Ok(event) = Event::parse(&record.body) else { return Ok(()) };
-        let account = Stamp::read(&record.headers).account;
+        let account = RoutedHeaders::read(&record.headers).account;
         let facts = Facts::of(&account, &event, &record.body, record.time);
         let key = DeliveryKey {
             account: &account,
@@ -208,7 +208,7 @@ impl Bus {
             Outcome::Pending if run.attempts == 0 => Vec::new(),
             _ => vec![run],
         };
-        for Episode { time, action, delivered, attempts, .. } in replays {
+        for OldRedelivery { time, action, delivered, attempts, .. } in replays {
             if action == "discard" {
                 let dead = runs.iter_mut().rfind(|run| run.outcome == Outcome::Dead);
                 dead.into_iter().for_each(|run| run.outcome = Outcome::Discarded(time));
@@ -256,19 +256,23 @@ impl Bus {
     }
 
     /// Format 1 kept no history, and only the last replay that was delivered.
-    async fn old_replays(&self, key: DeliveryKey<'_>) -> Result<Vec<Episode>, BusError> {
+    async fn old_replays(&self, key: DeliveryKey<'_>) -> Result<Vec<OldRedelivery>, BusError> {
         let store = &self.state.store;
         let event = event_key(key.account, key.event);
-        let history = store.get_json::<Vec<Episode>>(&format!("history.{event}")).await?;
-        let mut episodes = history.map(|(_, episodes)| episodes).unwrap_or_default();
-        episodes.retain(|episode| episode.destination == key.destination);
-        let redelivery = store.get_json::<Attempts>(&format!("redelivery.{}.{event}", token(key.destination))).await?;
-        if let Some((_, last)) = redelivery.filter(|_| !episodes.iter().any(|episode| episode.delivered)) {
+        let history = store.get_json::<Vec<OldRedelivery>>(&format!("history.{event}")).await?;
+        let mut redeliveries = history.map(|(_, redeliveries)| redeliveries).unwrap_or_default();
+        redeliveries.retain(|old| old.destination == key.destination);
+        let last_delivered =
+            store.get_json::<Attempts>(&format!("redelivery.{}.{event}", token(key.destination))).await?;
+        if let Some((_, last)) = last_delivered.filter(|_| !redeliveries.iter().any(|old| old.delivered)) {
             let destination = key.destination.to_owned();
             let action = "redelivery".into();
-            episodes.insert(0, Episode { time: last.last, destination, action, delivered: true, attempts: last.count });
+            redeliveries.insert(
+                0,
+                OldRedelivery { time: last.last, destination, action, delivered: true, attempts: last.count },
+            );
         }
-        Ok(episodes)
+        Ok(redeliveries)
     }
 
     async fn has_receipt(&self, migration: &Migration, seq: u64) -> Result<bool, BusError> {

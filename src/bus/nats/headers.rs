@@ -101,7 +101,7 @@ pub(in crate::bus) fn tags(headers: &HeaderMap, name: HeaderName) -> Tags {
 
 /// The headers of a routed event.
 #[derive(Clone, Default)]
-pub struct Stamp {
+pub struct RoutedHeaders {
     /// Its id. The headers hold the name and the generation apart, since other systems read the name.
     pub account: String,
     pub inherited: Tags,
@@ -115,7 +115,7 @@ pub struct Stamp {
     pub releases: u32,
 }
 
-impl Stamp {
+impl RoutedHeaders {
     pub fn is_ours(headers: &HeaderMap) -> bool {
         text(headers, FORMAT).is_some()
     }

@@ -24,7 +24,7 @@ impl Api {
     /// The stream `own` if it exists, and every other that covers one of `subjects`.
     pub(in crate::bus) async fn streams_for(&self, own: &str, subjects: &[&str]) -> Result<Vec<StreamInfo>, BusError> {
         let mut found = Vec::from_iter(self.stream(own).await?);
-        let mut left = homeless(&found, subjects);
+        let mut left = uncovered_by(&found, subjects);
         if left.len() > FEW {
             let mut names = self.stream_names(common_pattern(&left)).await?;
             names.retain(|name| name != own);
@@ -32,7 +32,7 @@ impl Api {
             let answers: Vec<_> = stream::iter(names).map(ask).buffered(AT_ONCE).collect().await;
             let is_complete = answers.iter().all(Result::is_ok);
             found.extend(answers.into_iter().flatten().flatten().filter(|info| covered(info, &left).next().is_some()));
-            left = if is_complete { Vec::new() } else { homeless(&found, &left) };
+            left = if is_complete { Vec::new() } else { uncovered_by(&found, &left) };
         }
         let asked: Vec<_> = left.iter().map(|subject| self.stream_names((*subject).to_owned())).collect();
         let mut names: Vec<String> = stream::iter(asked).buffered(AT_ONCE).try_concat().await?;
@@ -73,7 +73,7 @@ pub(in crate::bus) fn covered<'s>(info: &StreamInfo, subjects: &[&'s str]) -> im
 }
 
 /// The subjects that none of `streams` covers.
-pub(in crate::bus) fn homeless<'s>(streams: &[StreamInfo], subjects: &[&'s str]) -> Vec<&'s str> {
-    let housed: HashSet<&str> = streams.iter().flat_map(|info| covered(info, subjects)).collect();
-    subjects.iter().copied().filter(|subject| !housed.contains(subject)).collect()
+pub(in crate::bus) fn uncovered_by<'s>(streams: &[StreamInfo], subjects: &[&'s str]) -> Vec<&'s str> {
+    let covered_subjects: HashSet<&str> = streams.iter().flat_map(|info| covered(info, subjects)).collect();
+    subjects.iter().copied().filter(|subject| !covered_subjects.contains(subject)).collect()
 }

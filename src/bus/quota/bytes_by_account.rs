@@ -10,7 +10,7 @@ use super::undelivered::Runs;
 use crate::bus::Bus;
 use crate::bus::nats::api::{Api, Record};
 use crate::bus::nats::error::BusError;
-use crate::bus::nats::headers::{self, Stamp};
+use crate::bus::nats::headers::{self, RoutedHeaders};
 use crate::bus::nats::names::untoken;
 use crate::bus::nats::scan::Scan;
 use crate::bus::nats::stream_info::StreamInfo;
@@ -40,7 +40,9 @@ impl StreamKind {
         // A store's subjects are NAMESPACE._internal.KIND.KEY.
         let key = || record.subject.split('.').skip(3);
         match self {
-            Self::Routed => Stamp::is_ours(&record.headers).then(|| Stamp::read(&record.headers).account),
+            Self::Routed => {
+                RoutedHeaders::is_ours(&record.headers).then(|| RoutedHeaders::read(&record.headers).account)
+            }
             Self::Parked | Self::Deliveries => key().next().map(untoken),
             Self::Owners => key().next().filter(|_| key().count() > 1).map(untoken),
             Self::Ledger => key().nth(1).filter(|_| !record.subject.contains(".ledger.scan.cursor.")).map(untoken),

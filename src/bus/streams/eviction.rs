@@ -14,7 +14,7 @@ use tokio::sync::{Mutex, Notify};
 use super::floors::Floors;
 use crate::bus::nats::api::Api;
 use crate::bus::nats::error::{BusError, code, optional};
-use crate::bus::nats::headers::Stamp;
+use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::nats::names::token;
 use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
@@ -199,7 +199,7 @@ impl Eviction {
                 break;
             };
             reached = record.seq;
-            let account = Stamp::read(&record.headers).account;
+            let account = RoutedHeaders::read(&record.headers).account;
             if record.seq <= floors.done_for(&record.subject, &account) {
                 freed += stored_size(&record);
                 chosen.entry(record.subject).or_default().push(record.seq);

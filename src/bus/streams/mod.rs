@@ -22,8 +22,8 @@ use tokio::sync::Mutex;
 
 use super::nats::api::{Ack, Api, Record};
 use super::nats::error::{BusError, code};
-use super::nats::headers::{Marks, Stamp};
-use super::nats::locate::{covered, homeless};
+use super::nats::headers::{Marks, RoutedHeaders};
+use super::nats::locate::{covered, uncovered_by};
 use super::nats::refused_size::RefusedSize;
 use super::nats::role::Role;
 use super::nats::scan::Scan;
@@ -35,7 +35,7 @@ use acked::Acked;
 use eviction::Eviction;
 use own_stream::{Extension, SlowExtension};
 use renaming::Renamings;
-use subject_stream::{Home, Retention};
+use subject_stream::{Retention, SubjectStream};
 
 /// About what NATS stores with an event, beside its body.
 const OVERHEAD_BYTES: u64 = 256;
@@ -58,7 +58,7 @@ pub struct Streams {
     pub acked: Acked,
     role: Role,
     own: String,
-    homes: ArcSwap<HashMap<String, Arc<Home>>>,
+    by_subject: ArcSwap<HashMap<String, Arc<SubjectStream>>>,
     memory: Mutex<Memory>,
     renamings: Renamings,
     pub eviction: Eviction,
@@ -75,7 +75,7 @@ impl Streams {
             settings: settings.clone(),
             acked: Acked::default(),
             role,
-            homes: ArcSwap::default(),
+            by_subject: ArcSwap::default(),
             memory: Mutex::default(),
             renamings: Renamings::default(),
             refused: RefusedSize::default(),
@@ -83,7 +83,13 @@ impl Streams {
     }
 
     /// Stores a message that the ledger does not list.
-    pub async fn publish(&self, subject: &str, message_id: &str, stamp: &Stamp, body: &Bytes) -> Result<Ack, BusError> {
+    pub async fn publish(
+        &self,
+        subject: &str,
+        message_id: &str,
+        stamp: &RoutedHeaders,
+        body: &Bytes,
+    ) -> Result<Ack, BusError> {
         self.send(subject, message_id, stamp, body, Marks::default()).await
     }
 
@@ -91,7 +97,7 @@ impl Streams {
         &self,
         subject: &str,
         message_id: &str,
-        stamp: &Stamp,
+        stamp: &RoutedHeaders,
         body: &Bytes,
         marks: Marks,
     ) -> Result<Ack, BusError> {
@@ -99,17 +105,17 @@ impl Streams {
         let started = Instant::now();
         let mut tries = 0;
         loop {
-            let home = self.home(subject).await?;
+            let target = self.stream_of(subject).await?;
             let mut headers = stamp.write();
             headers.insert(NATS_MESSAGE_ID, message_id);
             marks.write(&mut headers, &self.settings.namespace);
-            if home.retention.is_none() {
-                headers.insert(NATS_EXPECTED_STREAM, &*home.stream);
+            if target.retention.is_none() {
+                headers.insert(NATS_EXPECTED_STREAM, &*target.stream);
             }
             tries += 1;
             match self.api.publish(subject, headers, body.clone()).await {
                 Ok(ack) if self.settings.stream.as_ref().is_some_and(|named| *named != ack.stream) => {
-                    self.homes.store(Arc::default());
+                    self.by_subject.store(Arc::default());
                     return Err(BusError::Other(format!("{subject} is in stream {}, not in NATS_STREAM", ack.stream)));
                 }
                 Ok(ack) => {
@@ -123,14 +129,14 @@ impl Streams {
                     return Ok(ack);
                 }
                 // The stream was deleted, or has lost the subject.
-                Err(BusError::NoResponders) if tries == 1 => self.homes.store(Arc::default()),
+                Err(BusError::NoResponders) if tries == 1 => self.by_subject.store(Arc::default()),
                 Err(error) if error.is(&[code::SAME_ID_IN_FLIGHT]) && tries < 100 => {
                     tokio::time::sleep(Duration::from_millis(20)).await
                 }
                 Err(error) if error.is_out_of_room() => {
                     let size = body.len() as u64 + OVERHEAD_BYTES;
                     if tries > EVICTION_TRIES
-                        || !self.eviction.applies_to(&home.stream)
+                        || !self.eviction.applies_to(&target.stream)
                         || !Box::pin(self.eviction.evict_for_refused(size)).await
                     {
                         self.refused.set(size);
@@ -149,15 +155,15 @@ impl Streams {
 
     /// Fails if no stream holds the subject, and none can be made to.
     pub async fn check(&self, subject: &str) -> Result<(), BusError> {
-        self.home(subject).await.map(drop)
+        self.stream_of(subject).await.map(drop)
     }
 
-    pub(in crate::bus) async fn home(&self, subject: &str) -> Result<Arc<Home>, BusError> {
-        let known = self.homes.load().get(subject).cloned();
+    pub(in crate::bus) async fn stream_of(&self, subject: &str) -> Result<Arc<SubjectStream>, BusError> {
+        let known = self.by_subject.load().get(subject).cloned();
         match known {
-            Some(home) => Ok(home),
+            Some(target) => Ok(target),
             // Boxed, so that every publish does not carry the state of this rare step.
-            None => Box::pin(self.find_home(subject)).await,
+            None => Box::pin(self.find_stream(subject)).await,
         }
     }
 
@@ -178,13 +184,13 @@ impl Streams {
 
     /// The streams that this process publishes to, and its own.
     pub fn in_use(&self) -> BTreeSet<String> {
-        let homes = self.homes.load();
-        let names: BTreeSet<&String> = homes.values().map(|home| &home.stream).collect();
+        let by_subject = self.by_subject.load();
+        let names: BTreeSet<&String> = by_subject.values().map(|target| &target.stream).collect();
         names.into_iter().chain(self.settings.stream.is_none().then_some(&self.own)).cloned().collect()
     }
 
-    async fn find_home(&self, subject: &str) -> Result<Arc<Home>, BusError> {
-        let known = || self.homes.load().get(subject).cloned();
+    async fn find_stream(&self, subject: &str) -> Result<Arc<SubjectStream>, BusError> {
+        let known = || self.by_subject.load().get(subject).cloned();
         self.api.connected()?;
         let mut memory = self.memory.lock().await;
         memory.failed.retain(|_, (when, _)| when.elapsed() < RETRY_AFTER);
@@ -213,7 +219,7 @@ impl Streams {
             Some(name) => match self.api.stream(name).await {
                 Ok(Some(info)) => vec![info],
                 Ok(None) => {
-                    self.homes.store(Arc::default());
+                    self.by_subject.store(Arc::default());
                     return Err(BusError::Other(format!(
                         "waiting for the stream {name}, which NATS_STREAM names, to be created"
                     )));
@@ -221,52 +227,54 @@ impl Streams {
                 Err(BusError::Denied(_)) => {
                     memory
                         .warn(name, "this user may not read its settings, so they are unchecked, and so is its health");
-                    let home = Arc::new(Home { stream: name.clone(), retention: None });
-                    self.remember(subjects.iter().map(|subject| (*subject, Some(home.clone()))));
+                    let target = Arc::new(SubjectStream { stream: name.clone(), retention: None });
+                    self.remember(subjects.iter().map(|subject| (*subject, Some(target.clone()))));
                     return Ok(Vec::new());
                 }
                 Err(error) => return Err(error),
             },
             None => self.find_or_create(subjects, memory).await?,
         };
-        let mut homes: HashMap<&str, Option<Arc<Home>>> = subjects.iter().map(|subject| (*subject, None)).collect();
+        let mut by_subject: HashMap<&str, Option<Arc<SubjectStream>>> =
+            subjects.iter().map(|subject| (*subject, None)).collect();
         for info in &streams {
-            let home = Arc::new(Home { stream: info.name().into(), retention: Some(Retention::of(info)) });
-            covered(info, subjects).for_each(|subject| drop(homes.insert(subject, Some(home.clone()))));
+            let target = Arc::new(SubjectStream { stream: info.name().into(), retention: Some(Retention::of(info)) });
+            covered(info, subjects).for_each(|subject| drop(by_subject.insert(subject, Some(target.clone()))));
             info.weaknesses(&self.api.server_version()).iter().for_each(|weakness| memory.warn(info.name(), weakness));
         }
         if let Some(stream) = &self.settings.stream {
-            for (subject, _) in homes.iter().filter(|(_, home)| home.is_none()) {
+            for (subject, _) in by_subject.iter().filter(|(_, target)| target.is_none()) {
                 memory.warn(stream, &format!("it does not cover {subject}, so events for that route get 500"));
             }
         }
-        self.remember(homes.into_iter());
+        self.remember(by_subject.into_iter());
         Ok(streams)
     }
 
-    fn remember<'s>(&self, found: impl Iterator<Item = (&'s str, Option<Arc<Home>>)>) {
-        let mut homes = HashMap::clone(&self.homes.load());
-        for (subject, home) in found {
-            match home {
-                Some(home) => homes.insert(subject.to_owned(), home),
-                None => homes.remove(subject),
+    fn remember<'s>(&self, found: impl Iterator<Item = (&'s str, Option<Arc<SubjectStream>>)>) {
+        let mut by_subject = HashMap::clone(&self.by_subject.load());
+        for (subject, target) in found {
+            match target {
+                Some(target) => by_subject.insert(subject.to_owned(), target),
+                None => by_subject.remove(subject),
             };
         }
-        self.homes.store(Arc::new(homes));
+        self.by_subject.store(Arc::new(by_subject));
     }
 
     async fn find_or_create(&self, subjects: &[&str], memory: &mut Memory) -> Result<Vec<StreamInfo>, BusError> {
-        let homes = self.homes.load_full();
-        let names: BTreeSet<&str> = subjects.iter().filter_map(|subject| Some(&*homes.get(*subject)?.stream)).collect();
+        let by_subject = self.by_subject.load_full();
+        let names: BTreeSet<&str> =
+            subjects.iter().filter_map(|subject| Some(&*by_subject.get(*subject)?.stream)).collect();
         let mut streams = Vec::new();
         for name in names {
             streams.extend(self.api.stream(name).await?);
         }
-        if homeless(&streams, subjects).is_empty() {
+        if uncovered_by(&streams, subjects).is_empty() {
             return Ok(streams);
         }
         streams = self.api.streams_for(&self.own, subjects).await?;
-        let missing = homeless(&streams, subjects);
+        let missing = uncovered_by(&streams, subjects);
         let own = streams.iter().position(|info| info.name() == self.own).map(|position| streams.swap_remove(position));
         streams.extend(self.extend_own(own, missing, memory).await?);
         streams.retain(|info| covered(info, subjects).next().is_some());

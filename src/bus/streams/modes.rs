@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use crate::bus::Bus;
 use crate::bus::nats::api::Record;
 use crate::bus::nats::error::BusError;
-use crate::bus::nats::headers::Stamp;
+use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::nats::names::token;
 use crate::bus::nats::role::Role;
 use crate::clock::DAY;
@@ -91,7 +91,7 @@ impl Bus {
 
     async fn read_mark(&self, account: &str, subject: &str) -> Result<bool, BusError> {
         let stream = match self.modes.role {
-            Role::Router => Some(self.streams.home(subject).await?.stream.clone()),
+            Role::Router => Some(self.streams.stream_of(subject).await?.stream.clone()),
             // A dry run must not create the stream.
             Role::Guest => self.streams.locate(subject).await?.map(|info| info.name().to_owned()),
         };
@@ -129,7 +129,7 @@ impl Bus {
 
     /// Marks the subject of a live event that was stored without that being done.
     pub async fn mark_stored(&self, record: &Record) -> Result<(), BusError> {
-        let account = Stamp::read(&record.headers).account;
+        let account = RoutedHeaders::read(&record.headers).account;
         let is_marked = matches!(self.modes.get(&account, &record.subject), Some(Known::Live(_)));
         if !is_marked && Event::parse(&record.body).is_ok_and(|event| event.livemode == Some(true)) {
             self.mark(&account, &record.subject).await?;

@@ -9,7 +9,7 @@ use crate::bus::nats::api::Api;
 use crate::bus::nats::connect::connect_for_slow_requests;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::limits::Size;
-use crate::bus::nats::locate::homeless;
+use crate::bus::nats::locate::uncovered_by;
 use crate::bus::nats::stream_info::{StreamInfo, nanos};
 use crate::clock::DAY;
 use crate::config::nats::NatsSettings;
@@ -74,7 +74,7 @@ impl Extension {
         };
         // Two routers adding at once can undo each other's subjects. Each finds its own missing again, and adds it.
         let wanted: Vec<&str> = self.subjects.iter().map(String::as_str).collect();
-        let subjects: Vec<&str> = info.subjects().chain(homeless(std::slice::from_ref(&info), &wanted)).collect();
+        let subjects: Vec<&str> = info.subjects().chain(uncovered_by(std::slice::from_ref(&info), &wanted)).collect();
         api.update_stream(&info, &json!({"subjects": subjects})).await
     }
 }

@@ -9,10 +9,10 @@ use async_nats::header::NATS_MESSAGE_ID;
 use bytes::Bytes;
 
 use super::Streams;
-use super::subject_stream::Home;
+use super::subject_stream::SubjectStream;
 use crate::bus::nats::api::Record;
 use crate::bus::nats::error::BusError;
-use crate::bus::nats::headers::{self, Marks, Stamp};
+use crate::bus::nats::headers::{self, Marks, RoutedHeaders};
 use crate::bus::nats::names;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::clock::Time;
@@ -56,7 +56,7 @@ impl Place<'_> {
 
     fn holds(&self, record: &Record) -> bool {
         record.subject == self.subject
-            && Stamp::read(&record.headers).account == self.account
+            && RoutedHeaders::read(&record.headers).account == self.account
             && Event::parse(&record.body).is_ok_and(|event| event.id == self.event)
     }
 }
@@ -66,14 +66,14 @@ impl Streams {
     pub async fn store(
         &self,
         place: Place<'_>,
-        stamp: &Stamp,
+        stamp: &RoutedHeaders,
         body: &Bytes,
         marks: Marks,
         claim: Option<Claim>,
     ) -> Result<Stored, BusError> {
-        let home = self.home(place.subject).await?;
+        let target = self.stream_of(place.subject).await?;
         if let Some(claim) = claim
-            && let Some(seq) = Box::pin(self.stored_earlier(&home, place, claim)).await?
+            && let Some(seq) = Box::pin(self.stored_earlier(&target, place, claim)).await?
         {
             return Ok(Stored { seq, duplicate: true, confirm: claim.seq.is_none() });
         }
@@ -81,7 +81,7 @@ impl Streams {
         loop {
             let ack = self.send(place.subject, &message_id, stamp, body, marks).await?;
             let age = claim.map(|claim| claim.time.elapsed()).unwrap_or_default();
-            let is_doubtful = marks.recorded && ack.duplicate && !home.may_drop_at(age);
+            let is_doubtful = marks.recorded && ack.duplicate && !target.may_drop_at(age);
             if is_doubtful
                 && matches!(Box::pin(self.record(&ack.stream, ack.seq)).await, Ok(None))
                 && !Box::pin(self.eviction.was_evicted(&ack.stream, place.subject, ack.seq)).await
@@ -90,27 +90,32 @@ impl Streams {
                 message_id = format!("{} again-{}", place.message_id(), ack.seq);
                 continue;
             }
-            let may_leave = home.may_forget_within(self.settings.ledger_age()) || self.eviction.is_likely();
+            let may_leave = target.may_forget_within(self.settings.ledger_age()) || self.eviction.is_likely();
             let confirm = claim.is_some() || ack.duplicate || may_leave;
             return Ok(Stored { seq: ack.seq, duplicate: ack.duplicate, confirm });
         }
     }
 
     /// None if the message is missing, or if de-duplication is the quicker way to tell.
-    async fn stored_earlier(&self, home: &Home, place: Place<'_>, claim: Claim) -> Result<Option<u64>, BusError> {
+    async fn stored_earlier(
+        &self,
+        target: &SubjectStream,
+        place: Place<'_>,
+        claim: Claim,
+    ) -> Result<Option<u64>, BusError> {
         let found = match claim.seq {
             // It was seen in this stream, which may since have let it go as it is set to.
-            Some(seq) if home.may_drop_at(claim.time.elapsed()) && !home.is_newer_than(claim.time) => Ok(Some(seq)),
-            Some(seq) => match self.record(&home.stream, seq).await {
-                Ok(None) if !home.is_newer_than(claim.time) => {
-                    Ok(self.eviction.was_evicted(&home.stream, place.subject, seq).await.then_some(seq))
+            Some(seq) if target.may_drop_at(claim.time.elapsed()) && !target.is_newer_than(claim.time) => Ok(Some(seq)),
+            Some(seq) => match self.record(&target.stream, seq).await {
+                Ok(None) if !target.is_newer_than(claim.time) => {
+                    Ok(self.eviction.was_evicted(&target.stream, place.subject, seq).await.then_some(seq))
                 }
                 found => found.map(|found| found.filter(|record| place.holds(record)).map(|_| seq)),
             },
-            None if home.de_duplicates(claim.time) || home.may_drop_at(Duration::ZERO) => Ok(None),
+            None if target.de_duplicates(claim.time) || target.may_drop_at(Duration::ZERO) => Ok(None),
             None => {
                 let search = async {
-                    let Some(info) = self.info(&home.stream).await? else { return Ok(None) };
+                    let Some(info) = self.info(&target.stream).await? else { return Ok(None) };
                     self.search(&info, place, claim.time).await
                 };
                 tokio::time::timeout(SEARCH_TIME, search).await.unwrap_or(Ok(None))

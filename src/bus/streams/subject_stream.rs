@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::clock::{DAY, Time};
 
-pub(in crate::bus) struct Home {
+pub(in crate::bus) struct SubjectStream {
     pub stream: String,
     /// None where we may not read the stream's settings, and take `NATS_STREAM` on trust.
     pub retention: Option<Retention>,
@@ -33,7 +33,7 @@ impl Retention {
     }
 }
 
-impl Home {
+impl SubjectStream {
     /// Whether a message may be gone at this age though nothing went wrong.
     pub fn may_drop_at(&self, age: Duration) -> bool {
         self.retention.is_none_or(|retention| retention.keeps_for.is_some_and(|span| span.is_zero() || span < age))

@@ -19,7 +19,7 @@ const AT_ONCE: usize = 16;
 pub async fn check_problems(ops: &Ops, table: Option<&Table>, settings: &StripeSettings) -> (Vec<Check>, Vec<Problem>) {
     let bus = &ops.bus;
     // A running process keeps this count up to date. If it fails here, the list says so.
-    let _ = ops.census.count(bus).await;
+    let _ = ops.parked_counts.count(bus).await;
     let asking = asking(bus, settings).await.ok();
     let health = bus.connected().map_err(|cause| cause.to_string());
     let problems = ops.problems_from(View { health, table, asking: asking.clone(), patience: PATIENCE }).await;

@@ -10,7 +10,7 @@ use crate::clock::Time;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::groups::Groups;
 use crate::ops::query::item::{Item, State};
-use crate::ops::query::parked_counts::Counted;
+use crate::ops::query::parked_counts::ParkedCounts;
 use crate::ops::{Ops, Progress};
 
 /// Up to this many parked events are always counted anew. For more, an earlier count stands in for a slow one.
@@ -25,7 +25,7 @@ pub struct Summary {
     /// By name, without those that were removed.
     pub destinations: Vec<Status>,
     /// None until this process has finished its first count.
-    pub census: Option<Arc<Counted>>,
+    pub parked_counts: Option<Arc<ParkedCounts>>,
     pub activity: Result<Activity, BusError>,
 }
 
@@ -37,11 +37,11 @@ impl Ops {
             let _ = self.record_activity().await;
             Ok(self.bus.state.activity().await)
         };
-        let (routed, dead, destinations, census, activity) = tokio::try_join!(
+        let (routed, dead, destinations, parked_counts, activity) = tokio::try_join!(
             self.sources(State::Routed),
             self.bus.letters.count_dead(),
             self.statuses(),
-            self.recent_census(parked),
+            self.recent_parked_counts(parked),
             activity
         )?;
         Ok(Summary {
@@ -49,19 +49,19 @@ impl Ops {
             parked,
             dead,
             destinations,
-            census,
+            parked_counts,
             activity,
         })
     }
 
-    pub async fn recent_census(&self, parked: u64) -> Result<Option<Arc<Counted>>, BusError> {
+    pub async fn recent_parked_counts(&self, parked: u64) -> Result<Option<Arc<ParkedCounts>>, BusError> {
         if parked <= FEW_PARKED {
-            return self.census.count(&self.bus).await.map(Some);
+            return self.parked_counts.count(&self.bus).await.map(Some);
         }
-        let (census, bus) = (self.census.clone(), self.bus.clone());
-        match tokio::time::timeout(PATIENCE, tokio::spawn(async move { census.count(&bus).await })).await {
+        let (parked_counts, bus) = (self.parked_counts.clone(), self.bus.clone());
+        match tokio::time::timeout(PATIENCE, tokio::spawn(async move { parked_counts.count(&bus).await })).await {
             Ok(Ok(counted)) => counted.map(Some),
-            _ => Ok(self.census.latest()),
+            _ => Ok(self.parked_counts.latest()),
         }
     }
 

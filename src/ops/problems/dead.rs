@@ -17,7 +17,7 @@ pub(super) struct DeadCount {
 }
 
 #[derive(Default)]
-pub(super) struct DeadCensus {
+pub(super) struct DeadCounter {
     pass: Pass,
     /// What the last pass that came to its end found. It stands in while a slow one is under way.
     last_whole: Option<DeadCounts>,
@@ -33,7 +33,7 @@ struct Pass {
     is_at_end: bool,
 }
 
-impl DeadCensus {
+impl DeadCounter {
     /// With whether they cover every letter.
     pub async fn count(&mut self, bus: &Bus, patience: Duration) -> Result<(DeadCounts, bool), BusError> {
         let Some(stream) = bus.letters.dead_info().await?.filter(|stream| stream.state.messages > 0) else {

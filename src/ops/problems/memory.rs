@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::dead::DeadCensus;
+use super::dead::DeadCounter;
 use super::facts::Note;
 use crate::clock::Time;
 
 pub struct Memory {
     /// Names this process's note, and its claim to send an alert.
     pub id: String,
-    pub(super) dead: tokio::sync::Mutex<DeadCensus>,
+    pub(super) dead: tokio::sync::Mutex<DeadCounter>,
     known: Mutex<Known>,
 }
 

@@ -93,7 +93,7 @@ impl Ops {
         let bus = &self.bus;
         let reads = Reads { patience: view.patience, is_plain: bus.settings.is_plain(), failure: OnceLock::new() };
         let dead = async { self.memory.dead.lock().await.count(bus, view.patience / 3).await.map(Some) };
-        let parked = async { self.recent_census(bus.parked.count().await?).await.map(Some) };
+        let parked = async { self.recent_parked_counts(bus.parked.count().await?).await.map(Some) };
         let activity = async {
             // A process that cannot store its own counts can still show the others'.
             let _ = self.record_activity().await;

@@ -85,7 +85,7 @@ impl<'a> Backwards<'a> {
                 last: parked_place(*received.end(), *seqs.end()),
                 newest: Some(*received.end()),
             };
-            ops.census.count(&ops.bus).await?.spans.iter().filter(is_wanted).map(span).collect()
+            ops.parked_counts.count(&ops.bus).await?.spans.iter().filter(is_wanted).map(span).collect()
         } else {
             let mut end = u64::try_from(before).unwrap_or(u64::MAX);
             if let Some(until) = filter.until {

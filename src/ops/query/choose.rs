@@ -6,7 +6,7 @@ use super::filter::Filter;
 use super::item::{Item, State};
 use super::list::Listing;
 use super::select::Selector;
-use super::unledgered_messages::{EventKey, Sightings};
+use super::unledgered_messages::{EventKey, UnledgeredMessages};
 use crate::bus::BusError;
 use crate::clock::Time;
 use crate::ops::{CLOCK_SLACK, Ops, Progress};
@@ -38,18 +38,18 @@ impl Ops {
     }
 
     /// The routed messages of the chosen events, as far as the ledger may not list them.
-    pub async fn sightings_of(
+    pub async fn unledgered_of(
         &self,
         state: State,
         filter: &Filter,
         progress: Progress<'_>,
-    ) -> anyhow::Result<Sightings> {
+    ) -> anyhow::Result<UnledgeredMessages> {
         let mut chosen = self.choose(state, filter).await?;
         let (mut oldest, mut events) = (Time::now(), HashSet::new());
         while let Some(item) = chosen.next().await? {
             oldest = oldest.min(if let Item::Dead(dead) = &item { dead.letter.received } else { item.time() });
             events.insert(EventKey::of(item.account(), &item.event().id));
         }
-        Ok(self.sightings(oldest.minus(CLOCK_SLACK), |event| events.contains(&event), progress).await?)
+        Ok(self.unledgered(oldest.minus(CLOCK_SLACK), |event| events.contains(&event), progress).await?)
     }
 }

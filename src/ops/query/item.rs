@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::bus::Record;
 use crate::bus::delivery::letters::DeadLetter;
-use crate::bus::nats::headers::Stamp;
+use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::records::parked::ParkedEvent;
 use crate::clock::Time;
 use crate::routing::{Tags, normalise};
@@ -33,7 +33,7 @@ impl State {
 }
 
 pub enum Item {
-    Routed { stream: String, stamp: Stamp, record: Record },
+    Routed { stream: String, stamp: RoutedHeaders, record: Record },
     Parked(ParkedEvent),
     Dead(DeadLetter),
 }
@@ -68,9 +68,9 @@ pub fn unknown_tags(parked: &ParkedEvent) -> Tags {
 impl Item {
     /// None for another system's message that is no Stripe event.
     pub fn routed(stream: &str, record: Record) -> Option<Self> {
-        let is_event = Stamp::is_ours(&record.headers)
+        let is_event = RoutedHeaders::is_ours(&record.headers)
             || Event::parse(&record.body).is_ok_and(|event| event.id.starts_with("evt_"));
-        is_event.then(|| Self::Routed { stream: stream.into(), stamp: Stamp::read(&record.headers), record })
+        is_event.then(|| Self::Routed { stream: stream.into(), stamp: RoutedHeaders::read(&record.headers), record })
     }
 
     pub fn body(&self) -> &Bytes {

@@ -126,7 +126,7 @@ impl Ops {
         let Filter { reason, attention, .. } = *filter;
         let rest = Filter { reason: None, attention: None, types: Vec::new(), exact_type: None, ..filter.clone() };
         if states == [State::Parked] && rest.is_empty() {
-            let groups = &self.census.count(&self.bus).await?.groups;
+            let groups = &self.parked_counts.count(&self.bus).await?.groups;
             let has_all_types = groups.count(|group| group.kind == OTHER_TYPES) == 0;
             let total = groups.count(|group| {
                 reason.is_none_or(|reason| reason == group.reason)

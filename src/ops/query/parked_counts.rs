@@ -19,13 +19,13 @@ const SLICE_EVENTS: u64 = 512;
 const MAX_GROUPS: usize = 256;
 
 #[derive(Default)]
-pub struct Census {
+pub struct ParkedCounter {
     slices: Mutex<Slices>,
-    latest: ArcSwapOption<Counted>,
+    latest: ArcSwapOption<ParkedCounts>,
 }
 
 #[derive(Default)]
-pub struct Counted {
+pub struct ParkedCounts {
     pub groups: Groups,
     /// Each slice's sequences, and when its events were received. An event that is parked anew gets a new sequence,
     /// so these may overlap in time.
@@ -47,19 +47,19 @@ struct Slice {
     groups: Groups,
 }
 
-impl Census {
+impl ParkedCounter {
     /// The last count that was finished.
-    pub fn latest(&self) -> Option<Arc<Counted>> {
+    pub fn latest(&self) -> Option<Arc<ParkedCounts>> {
         self.latest.load_full()
     }
 
-    pub async fn count(&self, bus: &Bus) -> Result<Arc<Counted>, BusError> {
+    pub async fn count(&self, bus: &Bus) -> Result<Arc<ParkedCounts>, BusError> {
         let mut slices = self.slices.lock().await;
         match bus.parked.info().await? {
             Some(stream) => slices.update(bus, &stream).await?,
             None => *slices = Slices::default(),
         }
-        let mut counted = Counted::default();
+        let mut counted = ParkedCounts::default();
         for slice in &slices.all {
             counted.groups.merge(&slice.groups);
             counted.spans.push((slice.seqs.clone(), slice.received.clone()));

@@ -11,7 +11,7 @@ use crate::bus::BusError;
 use crate::clock::Time;
 use crate::dispatch::Dispatcher;
 use crate::ops::{Ops, Progress};
-use crate::ownership::{Basis, Input, Outcome, Sighting};
+use crate::ownership::{Basis, Input, Outcome, UnledgeredMessage};
 use crate::routing::Tags;
 
 /// Stands for an account and an event id.
@@ -21,7 +21,7 @@ pub struct EventKey([u8; 16]);
 /// What many messages have in common: subject, basis, inherited tags, `shared` and `part`.
 type Shape = (String, Basis, Tags, bool, bool);
 
-pub struct Sightings {
+pub struct UnledgeredMessages {
     pub has_ledger: bool,
     /// Sorted. Each with its sequence, its time and its place in `shapes`.
     messages: Vec<(EventKey, u64, Time, usize)>,
@@ -36,18 +36,18 @@ impl EventKey {
 }
 
 impl Ops {
-    pub async fn no_sightings(&self) -> Result<Sightings, BusError> {
+    pub async fn no_unledgered(&self) -> Result<UnledgeredMessages, BusError> {
         let has_ledger = self.bus.settings.has_ledger() && self.bus.ledger.info().await?.is_some();
-        Ok(Sightings { has_ledger, messages: Vec::new(), shapes: Vec::new() })
+        Ok(UnledgeredMessages { has_ledger, messages: Vec::new(), shapes: Vec::new() })
     }
 
-    pub async fn sightings(
+    pub async fn unledgered(
         &self,
         since: Time,
         is_wanted: impl Fn(EventKey) -> bool,
         progress: Progress<'_>,
-    ) -> Result<Sightings, BusError> {
-        let (mut found, classifier) = (self.no_sightings().await?, self.classifier().await?);
+    ) -> Result<UnledgeredMessages, BusError> {
+        let (mut found, classifier) = (self.no_unledgered().await?, self.classifier().await?);
         let mut unrecorded = self.unrecorded(Some(since), true).await?;
         let (mut places, mut count) = (BTreeMap::<Shape, usize>::new(), 0);
         while let Some(item) = unrecorded.next().await? {
@@ -55,7 +55,7 @@ impl Ops {
             if let Item::Routed { stream, stamp, record } = &item
                 && is_wanted(event)
             {
-                let Sighting { subject, basis, inherited, shared, seq, time, part } =
+                let UnledgeredMessage { subject, basis, inherited, shared, seq, time, part } =
                     classifier.sighting(stream, stamp, record);
                 let place = places.entry((subject, basis, inherited, shared, part)).or_insert_with_key(|shape| {
                     found.shapes.push(shape.clone());
@@ -71,13 +71,13 @@ impl Ops {
     }
 }
 
-impl Sightings {
-    pub fn of(&self, account: &str, id: &str) -> Vec<Sighting> {
+impl UnledgeredMessages {
+    pub fn of(&self, account: &str, id: &str) -> Vec<UnledgeredMessage> {
         let event = EventKey::of(account, id);
         let first = self.messages.partition_point(|(other, ..)| *other < event);
         let sighting = |(_, seq, time, place): &(EventKey, u64, Time, usize)| {
             let (subject, basis, inherited, shared, part) = self.shapes[*place].clone();
-            Sighting { subject, basis, inherited, shared, seq: *seq, time: *time, part }
+            UnledgeredMessage { subject, basis, inherited, shared, seq: *seq, time: *time, part }
         };
         self.messages[first..].iter().take_while(|(other, ..)| *other == event).map(sighting).collect()
     }

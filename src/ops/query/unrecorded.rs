@@ -4,12 +4,12 @@
 use std::collections::{HashMap, VecDeque};
 
 use super::item::{Item, State};
-use crate::bus::nats::headers::{Stamp, check_version, is_unconditional, ledger_of};
+use crate::bus::nats::headers::{RoutedHeaders, check_version, is_unconditional, ledger_of};
 use crate::bus::nats::scan::Scan;
 use crate::bus::{BusError, Record};
 use crate::clock::Time;
 use crate::ops::{CLOCK_SLACK, Ops};
-use crate::ownership::{Basis, Sighting};
+use crate::ownership::{Basis, UnledgeredMessage};
 use crate::stripe::event::Event;
 
 pub struct Unrecorded(VecDeque<(String, Scan)>);
@@ -77,13 +77,13 @@ impl Unrecorded {
 }
 
 impl Classifier {
-    pub fn sighting(&self, stream: &str, stamp: &Stamp, record: &Record) -> Sighting {
+    pub fn sighting(&self, stream: &str, stamp: &RoutedHeaders, record: &Record) -> UnledgeredMessage {
         let unconditional = self.unconditional.get(&record.subject).copied();
         // Another deployment may share the stream, and give the same event to an owner of its own.
         let is_ours = match ledger_of(&record.headers) {
             Some(namespace) => namespace == self.namespace,
             None => {
-                Stamp::is_ours(&record.headers)
+                RoutedHeaders::is_ours(&record.headers)
                     && (self.is_only_deployment || unconditional.is_some() || stream == self.own_stream)
             }
         };
@@ -102,7 +102,7 @@ impl Classifier {
             _ => Basis::Tag,
         };
         let (subject, inherited) = (record.subject.clone(), stamp.inherited.clone());
-        Sighting {
+        UnledgeredMessage {
             subject,
             basis,
             inherited,

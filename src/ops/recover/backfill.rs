@@ -13,7 +13,7 @@ use crate::bus::BusError;
 use crate::clock::{Time, rough};
 use crate::dispatch::entries;
 use crate::ops::query::item::State;
-use crate::ops::query::unledgered_messages::Sightings;
+use crate::ops::query::unledgered_messages::UnledgeredMessages;
 use crate::ops::{CLOCK_SLACK, Ops, Progress};
 use crate::ownership::{Input, Origin};
 use crate::stripe::accounts::{Account, DEFAULT};
@@ -82,7 +82,7 @@ impl Ops {
             download(&dispatcher.stripe.client, request, since, &mut report.fetched, progress).await?;
         let held = match request.learn_only {
             true => None,
-            false => Some(self.sightings(since.minus(CLOCK_SLACK), |_| true, progress).await?),
+            false => Some(self.unledgered(since.minus(CLOCK_SLACK), |_| true, progress).await?),
         };
         let table = dispatcher.routes.load_full();
         let mut contexts = endpoints::contexts(account, &table);
@@ -160,7 +160,7 @@ impl Ops {
     async fn fill(
         &self,
         signed: &Signed<'_>,
-        held: &Sightings,
+        held: &UnledgeredMessages,
         endpoints: &Endpoints<'_>,
         report: &mut Report,
     ) -> anyhow::Result<()> {
@@ -169,8 +169,8 @@ impl Ops {
             report.skipped += 1;
             return Ok(());
         }
-        let sightings = &held.of(account, id);
-        let is_wanted = !sightings.is_empty() || endpoints.select(&signed.event).await?;
+        let unledgered = &held.of(account, id);
+        let is_wanted = !unledgered.is_empty() || endpoints.select(&signed.event).await?;
         if !is_wanted && entries::stored(&self.bus, account, id).await?.is_none() {
             if !report.dry_run && self.dispatcher()?.routes.load().follows() {
                 self.dispatcher()?.dispatch(Input::new(signed, Origin::Learn, Time::now())).await?;
@@ -178,7 +178,7 @@ impl Ops {
             report.unselected += 1;
             return Ok(());
         }
-        let input = Input { sightings, ..Input::new(signed, Origin::Backfill, Time::now()) };
+        let input = Input { unledgered, ..Input::new(signed, Origin::Backfill, Time::now()) };
         let outcome = match held.run(self.dispatcher()?, input, report.dry_run).await {
             Err(cause @ BusError::TooLarge) => {
                 tracing::error!(id, account, %cause, "not stored");

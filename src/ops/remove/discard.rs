@@ -8,7 +8,7 @@ use crate::bus::delivery::records::{DeliveryKey, DeliveryRecord, MessageId, Outc
 use crate::bus::records::parked::ParkedEvent;
 use crate::clock::Time;
 use crate::dispatch::entries;
-use crate::ops::action_report::Tally;
+use crate::ops::action_report::ActionReport;
 use crate::ops::query::attention;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::{Item, State};
@@ -19,7 +19,7 @@ use crate::stripe::order::Key;
 impl Ops {
     /// Whether the ledger will stop a repeat of an event that is removed.
     pub async fn remembers_removals(&self) -> Result<bool, BusError> {
-        Ok(self.no_sightings().await?.has_ledger)
+        Ok(self.no_unledgered().await?.has_ledger)
     }
 
     /// The tally's targets are the parked events' reasons, or the dead letters' destinations.
@@ -29,8 +29,8 @@ impl Ops {
         filter: &Filter,
         dry_run: bool,
         progress: Progress<'_>,
-    ) -> anyhow::Result<Tally> {
-        let (mut tally, has_records) = (Tally::new(dry_run), self.bus.ledger.info().await?.is_some());
+    ) -> anyhow::Result<ActionReport> {
+        let (mut tally, has_records) = (ActionReport::new(dry_run), self.bus.ledger.info().await?.is_some());
         // Elsewhere a site may be any tag of a parked event, which is too wide a net for deleting.
         let mut filter = filter.clone();
         filter.metadata.extend(filter.site.take().map(|site| ("site".to_owned(), site)));

@@ -68,7 +68,7 @@ impl Ops {
             some_of(accounts, 10)
         );
         let chosen = members.account.as_deref().or(account).unwrap_or(DEFAULT);
-        found.extend(self.leftovers(customer, chosen, &members).await?);
+        found.extend(self.orphaned_events(customer, chosen, &members).await?);
         if found.is_empty() && chosen != DEFAULT {
             self.bus.accounts.sync().await?;
             let is_known = self.bus.accounts.recorded(|_| true).iter().any(|id| is_account(chosen, id));

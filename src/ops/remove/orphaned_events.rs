@@ -19,7 +19,12 @@ const MAX_ANCESTORS: usize = 32;
 impl Ops {
     /// Those that only the links which `follow` remembers tie to the customer, and the dead letters of events that
     /// are already erased. Links point from child to parent, so with `follow` this reads every stored event.
-    pub async fn leftovers(&self, customer: &str, account: &str, members: &Members) -> Result<Vec<Item>, BusError> {
+    pub async fn orphaned_events(
+        &self,
+        customer: &str,
+        account: &str,
+        members: &Members,
+    ) -> Result<Vec<Item>, BusError> {
         let follows = self.dispatcher.as_ref().is_none_or(|dispatcher| dispatcher.routes.load().follows());
         let mut found = Vec::new();
         for source in self.all_sources().await?.iter().filter(|source| follows || source.state == State::Dead) {

@@ -9,12 +9,12 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, ensure};
 
-use super::action_report::Tally;
+use super::action_report::ActionReport;
 use super::query::filter::Filter;
 use super::query::item::{Item, State};
 use super::{Ops, Progress};
 use crate::bus::delivery::letters::Letter;
-use crate::bus::nats::headers::Stamp;
+use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::nats::names;
 use crate::dispatch::entries;
 use crate::ownership::{Entry, EntryState};
@@ -22,10 +22,15 @@ use crate::routing::Reason;
 
 impl Ops {
     /// Gives each dead letter back to the destination that failed it, and to no other.
-    pub async fn replay_dead(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
+    pub async fn replay_dead(
+        &self,
+        filter: &Filter,
+        dry_run: bool,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<ActionReport> {
         let letters = &self.bus.letters;
         let mut served = BTreeMap::new();
-        let mut tally = Tally::new(dry_run);
+        let mut tally = ActionReport::new(dry_run);
         let mut chosen = self.choose(State::Dead, filter).await?;
         while let Some(item) = chosen.next().await.with_context(|| tally.cut_short())? {
             let Item::Dead(dead) = &item else { continue };
@@ -56,7 +61,7 @@ impl Ops {
         filter: &Filter,
         dry_run: bool,
         progress: Progress<'_>,
-    ) -> anyhow::Result<Tally> {
+    ) -> anyhow::Result<ActionReport> {
         let filter = Filter { id: Some(id.to_owned()), ..filter.clone() };
         let found = self.find_one(&Filter { destination: None, ..filter.clone() }, progress).await?;
         let entry = found.items.first().and_then(|item| found.entries.get(item.account()));
@@ -87,8 +92,8 @@ impl Ops {
             };
         }
         let suffix = format!("replay-{:016x}", fastrand::u64(..));
-        let again = |stamp: &Stamp| Stamp { via: Some("resend".into()), releases: 0, ..stamp.clone() };
-        let mut tally = Tally::new(dry_run);
+        let again = |stamp: &RoutedHeaders| RoutedHeaders { via: Some("resend".into()), releases: 0, ..stamp.clone() };
+        let mut tally = ActionReport::new(dry_run);
         if let Some(destination) = &filter.destination {
             let status = self.destination(destination).await?;
             self.ensure_served(destination).await?;

@@ -8,7 +8,7 @@ use crate::bus::BusError;
 use crate::bus::records::parked::ParkedEvent;
 use crate::dispatch::preview::Preview;
 use crate::dispatch::{Dispatcher, entries, parking};
-use crate::ops::action_report::Tally;
+use crate::ops::action_report::ActionReport;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::{Item, State};
 use crate::ops::query::unledgered_messages::EventKey;
@@ -23,7 +23,7 @@ enum Runner<'a> {
 
 /// What a dry run has found.
 struct Forecast {
-    tally: Tally,
+    tally: ActionReport,
     /// The account and id of each chosen event that the routers may release before the replay reaches it.
     woken: Vec<(String, String)>,
 }
@@ -38,7 +38,12 @@ impl Runner<'_> {
 }
 
 impl Ops {
-    pub async fn replay_parked(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
+    pub async fn replay_parked(
+        &self,
+        filter: &Filter,
+        dry_run: bool,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<ActionReport> {
         let must_learn = self.must_learn(filter).await?;
         // Only what is newly learnt releases further events, and the routers do that where it cannot be counted.
         let forecast = match dry_run || must_learn {
@@ -56,11 +61,11 @@ impl Ops {
             let entry = entries::stored(&self.bus, account, id).await?;
             tally.add(account, id, entry.iter().flat_map(|(_, entry)| entry.owners()).map(|copy| copy.subject.clone()));
         }
-        Ok(Tally { released, ..tally })
+        Ok(ActionReport { released, ..tally })
     }
 
     async fn forecast(&self, filter: &Filter, must_learn: bool, progress: Progress<'_>) -> anyhow::Result<Forecast> {
-        let mut runner = Runner::Dry(self.dispatcher()?.previews(self.no_sightings().await?.has_ledger));
+        let mut runner = Runner::Dry(self.dispatcher()?.previews(self.no_unledgered().await?.has_ledger));
         let (tally, chosen) = self.route_parked(&mut runner, filter, must_learn, progress).await?;
         let mut forecast = Forecast { tally, woken: Vec::new() };
         let Runner::Dry(mut preview) = runner else { return Ok(forecast) };
@@ -84,21 +89,21 @@ impl Ops {
         filter: &Filter,
         must_learn: bool,
         progress: Progress<'_>,
-    ) -> anyhow::Result<(Tally, HashSet<EventKey>)> {
+    ) -> anyhow::Result<(ActionReport, HashSet<EventKey>)> {
         if must_learn {
             self.learn_from_parked(runner, filter, progress).await?;
         }
-        let held = self.sightings_of(State::Parked, filter, progress).await?;
-        let (mut tally, mut seen) = (Tally::new(matches!(runner, Runner::Dry(_))), HashSet::new());
+        let held = self.unledgered_of(State::Parked, filter, progress).await?;
+        let (mut tally, mut seen) = (ActionReport::new(matches!(runner, Runner::Dry(_))), HashSet::new());
         let dispatcher = self.dispatcher()?;
         let mut chosen = self.choose(State::Parked, filter).await?;
         while let Some(Item::Parked(parked)) = chosen.next().await.with_context(|| tally.cut_short())? {
             let signed = Verified::vouch(&parked.account, &parked.body).parse()?;
             let (account, id) = (signed.account, &signed.event.id);
-            let sightings = &held.of(account, id);
+            let unledgered = &held.of(account, id);
             let input = Input {
                 parked: Some(parking(&parked)),
-                sightings,
+                unledgered,
                 // For a whole group this could use up the reads that Stripe allows.
                 may_be_retagged: filter.id.is_some(),
                 ..Input::new(&signed, Origin::Replay, parked.received)

@@ -2,39 +2,49 @@
 
 use anyhow::Context;
 
-use crate::ops::action_report::Tally;
+use crate::ops::action_report::ActionReport;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::{Item, State};
-use crate::ops::query::unledgered_messages::Sightings;
+use crate::ops::query::unledgered_messages::UnledgeredMessages;
 use crate::ops::{Ops, Progress};
-use crate::ownership::{Input, Origin, Outcome, Sighting};
+use crate::ownership::{Input, Origin, Outcome, UnledgeredMessage};
 use crate::stripe::signature::Verified;
 
 impl Ops {
-    pub async fn reroute_id(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
+    pub async fn reroute_id(
+        &self,
+        filter: &Filter,
+        dry_run: bool,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<ActionReport> {
         let (found, classifier) = (self.find_one(filter, progress).await?, self.classifier().await?);
         let sighting = |item: &Item| match item {
             Item::Routed { stream, stamp, record } => Some(classifier.sighting(stream, stamp, record)),
             Item::Parked(_) | Item::Dead(_) => None,
         };
-        let sightings: Vec<Sighting> = found.items.iter().filter_map(sighting).collect();
-        let mut tally = Tally::new(dry_run);
+        let unledgered: Vec<UnledgeredMessage> = found.items.iter().filter_map(sighting).collect();
+        let mut tally = ActionReport::new(dry_run);
         if let Some(item) = found.items.first() {
-            let outcome = self.reroute(item, &self.no_sightings().await?, &sightings, dry_run).await?;
+            let outcome = self.reroute(item, &self.no_unledgered().await?, &unledgered, dry_run).await?;
             tally.add(item.account(), &item.event().id, outcome.sent);
         }
         Ok(tally)
     }
 
     /// A dead letter is deleted once its event has left the letter's subject for another.
-    pub async fn reroute_dead(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
-        let held = self.sightings_of(State::Dead, filter, progress).await?;
-        let mut tally = Tally::new(dry_run);
+    pub async fn reroute_dead(
+        &self,
+        filter: &Filter,
+        dry_run: bool,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<ActionReport> {
+        let held = self.unledgered_of(State::Dead, filter, progress).await?;
+        let mut tally = ActionReport::new(dry_run);
         let mut chosen = self.choose(State::Dead, filter).await?;
         while let Some(item) = chosen.next().await.with_context(|| tally.cut_short())? {
             let Item::Dead(dead) = &item else { continue };
-            let sightings = held.of(item.account(), &item.event().id);
-            let outcome = self.reroute(&item, &held, &sightings, dry_run).await.with_context(|| tally.cut_short())?;
+            let unledgered = held.of(item.account(), &item.event().id);
+            let outcome = self.reroute(&item, &held, &unledgered, dry_run).await.with_context(|| tally.cut_short())?;
             // Without a ledger, a subject that had the event long ago cannot be told from one that a cut-short run sent it to.
             let is_sent = held.has_ledger || !outcome.sent.is_empty();
             let has_left = is_sent && outcome.owned && !outcome.subjects.contains(&dead.letter.subject);
@@ -54,13 +64,13 @@ impl Ops {
     async fn reroute(
         &self,
         item: &Item,
-        held: &Sightings,
-        sightings: &[Sighting],
+        held: &UnledgeredMessages,
+        unledgered: &[UnledgeredMessage],
         dry_run: bool,
     ) -> anyhow::Result<Outcome> {
         // A dead letter may hold another system's message that is no event.
         let Ok(signed) = &Verified::vouch(item.account(), item.body()).parse() else { return Ok(Outcome::default()) };
-        let input = Input { sightings, ..Input::new(signed, Origin::Reroute, item.time()) };
+        let input = Input { unledgered, ..Input::new(signed, Origin::Reroute, item.time()) };
         Ok(held.run(self.dispatcher()?, input, dry_run).await?)
     }
 }

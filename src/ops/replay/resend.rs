@@ -7,13 +7,13 @@ use anyhow::{Context, ensure};
 use futures_util::future::try_join_all;
 
 use crate::bus::delivery::letters::Letter;
-use crate::bus::nats::headers::{Stamp, check_version};
+use crate::bus::nats::headers::{RoutedHeaders, check_version};
 use crate::bus::nats::names;
 use crate::bus::records::state::Resend;
 use crate::bus::{BusError, Record, StreamInfo};
 use crate::clock::{DAY, Time};
 use crate::dispatch::entries;
-use crate::ops::action_report::Tally;
+use crate::ops::action_report::ActionReport;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::Item;
 use crate::ops::query::select::Selector;
@@ -32,7 +32,7 @@ const SAME_SPAN: Duration = Duration::from_secs(60);
 
 impl Ops {
     /// Queues the events on the subjects of `filter.destination` that the filter chooses, for that destination alone.
-    pub async fn resend(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Tally> {
+    pub async fn resend(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<ActionReport> {
         let name = filter.destination.as_deref().context("name the destination to send to, with --destination")?;
         let since = filter.since.context("say how far back to go, with --since")?;
         let status = self.destination(name).await?;
@@ -45,7 +45,7 @@ impl Ops {
         let streams = self.bus.streams.holding(&subjects).await?.into_iter();
         let streams: Vec<_> = streams.filter(|stream| subjects.iter().any(|subject| stream.covers(subject))).collect();
         ensure!(!streams.is_empty(), "no stream holds {reads}");
-        let mut done = Done { tally: Tally::new(dry_run), chosen: HashSet::new() };
+        let mut done = Done { tally: ActionReport::new(dry_run), chosen: HashSet::new() };
         for stream in streams {
             self.resend_from(stream, name, filter, since, &mut done, progress).await?;
         }
@@ -97,7 +97,7 @@ fn is_continued(run: &Resend, since: Time, until: Option<Time>, now: Time) -> bo
 
 /// Over all the streams that hold the destination's subjects.
 struct Done {
-    tally: Tally,
+    tally: ActionReport,
     /// An event can be on several subjects, or on one twice after `replay --id`, and is still one event.
     chosen: HashSet<EventKey>,
 }
@@ -108,7 +108,7 @@ struct Job<'a> {
     key: &'a str,
     stream: StreamInfo,
     selector: Selector<'a>,
-    tally: &'a mut Tally,
+    tally: &'a mut ActionReport,
     chosen: &'a mut HashSet<EventKey>,
 }
 
@@ -138,7 +138,7 @@ impl Job<'_> {
 
     /// The message's sequence, its event's id and its letter, if it is an event that the filter chooses.
     async fn choose(&mut self, record: Record) -> Result<Option<(u64, String, Letter)>, BusError> {
-        let stamp = Stamp::read(&record.headers);
+        let stamp = RoutedHeaders::read(&record.headers);
         let item = Item::Routed { stream: self.stream.name().into(), stamp, record: record.clone() };
         if !self.selector.matches(&item).await? {
             return Ok(None);

@@ -10,7 +10,7 @@ use super::scenario::{Options, Scenario};
 use super::store::Store;
 use crate::clock::Time;
 use crate::ownership::{
-    Attempt, Graph, Input, Job, Origin, Outcome, Policy, Reply, Request, Setback, Step, Versions, Wake,
+    Graph, Input, Job, LookupError, Origin, Outcome, Policy, Reply, Request, RoutingAttempt, Step, Versions, Wake,
 };
 use crate::stripe::kind::{PLATFORM, bare};
 use crate::stripe::query::Query;
@@ -47,7 +47,7 @@ struct Task<'a> {
 struct Running<'a> {
     event: usize,
     cause: Cause,
-    attempt: Attempt<'a>,
+    attempt: RoutingAttempt<'a>,
     /// When it started, or last lost a compare-and-set.
     began: Time,
     requests: Vec<Request>,
@@ -289,7 +289,7 @@ impl<'a> Run<'a> {
         // An operator may replay from a shell that lacks the routers' settings.
         let lookups = lookups && (origin != Origin::Replay || self.rng.bool());
         let policy = Policy { ledger, parking: true, follow_wait: FOLLOW_WAIT, lookups, may_guess: guess };
-        let attempt = Attempt::new(input, &router.table, policy);
+        let attempt = RoutingAttempt::new(input, &router.table, policy);
         Some(Running {
             event,
             cause: task.cause,
@@ -329,8 +329,8 @@ impl<'a> Run<'a> {
         let is_young = self.store.now < self.history.arrived[&event].plus(FOLLOW_WAIT);
         let is_behind = is_young && self.is_stripe_behind;
         let answer = match fault {
-            Some(3..6) => Err(Setback::Unavailable),
-            Some(6..8) => Err(Setback::Refused),
+            Some(3..6) => Err(LookupError::Unavailable),
+            Some(6..8) => Err(LookupError::Refused),
             _ => self.scenario.stripe.answer(query, self.home(event), is_behind, self.store.now.secs()),
         };
         if self.is_verbose {

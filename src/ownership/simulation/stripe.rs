@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use crate::ownership::Setback;
+use crate::ownership::LookupError;
 use crate::routing::Reason;
 use crate::stripe::kind::{PLATFORM, account_of, bare};
 use crate::stripe::query::{Answer, Query, Topic};
@@ -28,8 +28,8 @@ impl Stripe {
     }
 
     /// While Stripe `is_behind`, its lists are empty.
-    pub fn answer(&self, query: &Query, home: &str, is_behind: bool, at: i64) -> Result<Answer, Setback> {
-        let missing = Setback::Lasting(Reason::ObjectMissing);
+    pub fn answer(&self, query: &Query, home: &str, is_behind: bool, at: i64) -> Result<Answer, LookupError> {
+        let missing = LookupError::Lasting(Reason::ObjectMissing);
         let held = self.accounts.get(account_of(&query.id).unwrap_or(home)).ok_or(missing)?;
         let query = &Query { id: bare(&query.id).into(), ..query.clone() };
         held.get(&query.id).ok_or(missing)?;

@@ -82,13 +82,13 @@ impl Checker<'_> {
         let missing: HashSet<EventKey> = batch.iter().filter(|(_, is_recorded)| !is_recorded).filter_map(key).collect();
         let since = window.from.minus(CLOCK_SLACK);
         let held = match missing.is_empty() {
-            true => self.ops.no_sightings().await?,
-            false => self.ops.sightings(since, |event| missing.contains(&event), NO_PROGRESS).await?,
+            true => self.ops.no_unledgered().await?,
+            false => self.ops.unledgered(since, |event| missing.contains(&event), NO_PROGRESS).await?,
         };
         for (body, is_recorded) in batch.iter().rev() {
             let signed = Verified::vouch(account, body).parse()?;
-            let sightings = &held.of(account, &signed.event.id);
-            let is_new = !is_recorded && sightings.is_empty();
+            let unledgered = &held.of(account, &signed.event.id);
+            let is_new = !is_recorded && unledgered.is_empty();
             let origin =
                 if is_new && !self.endpoints.select(&signed.event).await? { Origin::Learn } else { Origin::Reconcile };
             if origin == Origin::Learn && !self.dispatcher.routes.load().follows() {
@@ -96,7 +96,7 @@ impl Checker<'_> {
             }
             ensure!(!self.ops.bus.accounts.is_removed(account), "the account has been removed");
             ensure!(!is_new || self.ops.bus.may_store(account), "the account is over its quota");
-            let input = Input { sightings, ..Input::new(&signed, origin, Time::now()) };
+            let input = Input { unledgered, ..Input::new(&signed, origin, Time::now()) };
             match self.dispatcher.dispatch(input).await {
                 Ok(outcome) => {
                     let is_parked = outcome.reason.is_some() && outcome.earlier_reason.is_none();

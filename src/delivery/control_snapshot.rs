@@ -12,7 +12,7 @@ use crate::bus::{Bus, BusError};
 const SET_CLOCK_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, PartialEq)]
-pub struct Survey {
+pub struct ControlSnapshot {
     /// An error only until they have been read once. Nothing is sent before that, as it may be paused.
     pub controls: Result<Controls, String>,
     /// Grows with each new connection, which loses the open pull requests.
@@ -21,7 +21,7 @@ pub struct Survey {
     pub queued: Option<(String, u64)>,
 }
 
-impl Survey {
+impl ControlSnapshot {
     pub fn control(&self, destination: &str) -> Option<&Control> {
         self.controls.as_ref().ok()?.get(destination)
     }
@@ -33,13 +33,14 @@ impl Survey {
 
 pub struct Surveyor {
     bus: Arc<Bus>,
-    pub latest: watch::Sender<Survey>,
+    pub latest: watch::Sender<ControlSnapshot>,
     set_clock_at: Instant,
 }
 
 impl Surveyor {
     pub fn new(bus: Arc<Bus>) -> Self {
-        let latest = watch::Sender::new(Survey { controls: Err("starting".into()), connections: 0, queued: None });
+        let latest =
+            watch::Sender::new(ControlSnapshot { controls: Err("starting".into()), connections: 0, queued: None });
         Self { bus, latest, set_clock_at: Instant::now() }
     }
 
@@ -52,8 +53,8 @@ impl Surveyor {
 
     /// What cannot be read keeps its last value.
     pub async fn poll(&mut self) {
-        let (bus, mut survey) = (&self.bus, self.latest.borrow().clone());
-        survey.connections = bus.consumers.connections();
+        let (bus, mut snapshot) = (&self.bus, self.latest.borrow().clone());
+        snapshot.connections = bus.consumers.connections();
         if bus.connected().is_ok() && Instant::now() >= self.set_clock_at {
             let set = bus.state.set_clock().await;
             let set = set.inspect_err(|cause| tracing::debug!(%cause, "cannot read the server's clock"));
@@ -61,14 +62,15 @@ impl Surveyor {
         }
         let (controls, queued) = tokio::join!(bus.state.renewed_controls(), bus.letters.redo_info());
         match controls {
-            Ok(controls) => survey.controls = Ok(controls),
+            Ok(controls) => snapshot.controls = Ok(controls),
             // Delivery works without the state store where NATS does not permit one.
-            Err(BusError::Denied(_)) => survey.controls = Ok(survey.controls.unwrap_or_default()),
-            Err(cause) => survey.controls = survey.controls.map_err(|_| cause.to_string()),
+            Err(BusError::Denied(_)) => snapshot.controls = Ok(snapshot.controls.unwrap_or_default()),
+            Err(cause) => snapshot.controls = snapshot.controls.map_err(|_| cause.to_string()),
         }
         if let Ok(info) = queued {
-            survey.queued = info.filter(|info| info.state.messages > 0).map(|info| (info.created, info.state.last_seq));
+            snapshot.queued =
+                info.filter(|info| info.state.messages > 0).map(|info| (info.created, info.state.last_seq));
         }
-        self.latest.send_if_modified(|latest| std::mem::replace(latest, survey.clone()) != survey);
+        self.latest.send_if_modified(|latest| std::mem::replace(latest, snapshot.clone()) != snapshot);
     }
 }

@@ -111,7 +111,9 @@ pub struct LocalAccounts {
 
 impl LocalAccounts {
     fn new(source: &Source, default: Credentials) -> Self {
-        let (keyring, files, broken) = (source.keyring.clone(), Accounts::new(), HashSet::new());
+        let keyring = source.keyring.clone();
+        let files = Accounts::new();
+        let broken = HashSet::new();
         Self { keyring, default, files, folder: None, default_files: Vec::new(), broken, invalid: BTreeMap::new() }
     }
 
@@ -211,7 +213,8 @@ impl LocalAccounts {
 
     fn apply_default(&mut self, part: Part, mut changes: Vec<Change>, verb: &str) {
         let Some(Change { content: Some(content), .. }) = changes.pop() else { return };
-        let (name, noun) = (Path::new(part.setting.file.name), part.noun);
+        let name = Path::new(part.setting.file.name);
+        let noun = part.noun;
         let text = content.map(|bytes| decode(&bytes)).map_err(|cause| Faults::whole_file(name, cause));
         match text.and_then(|text| Credentials::parse(&text, Some(part.kind), DEFAULT, &self.keyring, Faults::of(name)))
         {

@@ -80,7 +80,8 @@ async fn index(ops: Ops) {
     let mut problem = Latest::default();
     loop {
         // A stream may keep its events for longer than the index lasts, so each day starts from the oldest again.
-        let (mut indexer, started) = (Indexer::default(), Instant::now());
+        let mut indexer = Indexer::default();
+        let started = Instant::now();
         while started.elapsed() < DAY {
             tokio::time::sleep(EVERY).await;
             let indexed = catch_up(&ops, &mut indexer).await;
@@ -90,7 +91,8 @@ async fn index(ops: Ops) {
 }
 
 async fn catch_up(ops: &Ops, indexer: &mut Indexer) -> Result<(), BusError> {
-    let (mut routed, mut last_event) = (metrics::get().routed.get(), Instant::now());
+    let mut routed = metrics::get().routed.get();
+    let mut last_event = Instant::now();
     for source in ops.indexed_sources().await? {
         let mut started = Instant::now();
         while indexer.step(ops, &source).await? {

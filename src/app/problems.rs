@@ -90,7 +90,8 @@ async fn tell(mut sender: Sender, mut listed: watch::Receiver<Arc<Problems>>) {
 }
 
 async fn beat(ops: Ops, heartbeat: Heartbeat) {
-    let (mut failures, mut logged) = (0, Latest::default());
+    let mut failures = 0;
+    let mut logged = Latest::default();
     loop {
         if ops.bus.healthy().is_err() || ops.bus.accounts.is_locked_out() {
             tokio::time::sleep(Duration::from_millis(250)).await;

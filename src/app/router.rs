@@ -31,7 +31,8 @@ pub struct Router {
 
 impl Router {
     pub fn prepare(source: &mut Source, addr: SocketAddr, default: Option<Credentials>) -> anyhow::Result<Self> {
-        let (settings, limits) = (daemon::Settings::read(source), Limits::read(source));
+        let settings = daemon::Settings::read(source);
+        let limits = Limits::read(source);
         let asking = StripeSettings::read(source);
         source.finish()?;
         let (routes, table) = LiveRoutes::open(settings::routes(source), &settings.nats, &asking)?;

@@ -37,7 +37,8 @@ impl LiveRoutes {
         let mut _counting = None;
         loop {
             let changes = self.reloader.changed().await;
-            let (file, target) = (self.file.clone(), dispatcher.clone());
+            let file = self.file.clone();
+            let target = dispatcher.clone();
             // A large file takes a second to read, compare and drop, which requests must not wait for.
             let reload = tokio::task::spawn_blocking(move || {
                 let table = Arc::new(read_table(&file, changes?, &target.bus.settings, &target.stripe.settings)?);

@@ -64,8 +64,10 @@ async fn count_failures(ops: Ops, dispatcher: Arc<Dispatcher>) {
 }
 
 async fn reconcile(ops: Ops, dispatcher: Arc<Dispatcher>, every: Duration) {
-    let (mut schedules, mut running) = (HashMap::<String, Schedule>::new(), FuturesUnordered::new());
-    let (mut ticks, mut clock_set) = (interval(TICK), None::<Instant>);
+    let mut schedules = HashMap::<String, Schedule>::new();
+    let mut running = FuturesUnordered::new();
+    let mut ticks = interval(TICK);
+    let mut clock_set = None::<Instant>;
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         tokio::select! {
@@ -96,7 +98,8 @@ async fn reconcile(ops: Ops, dispatcher: Arc<Dispatcher>, every: Duration) {
 }
 
 fn keep_accounts(ops: &Ops, dispatcher: &Dispatcher, schedules: &mut HashMap<String, Schedule>) {
-    let (accounts, now) = (&ops.bus.accounts, Instant::now());
+    let accounts = &ops.bus.accounts;
+    let now = Instant::now();
     schedules
         .retain(|id, _| accounts.get(id).is_some_and(|account| account.is_reconciled(&dispatcher.stripe.settings)));
     dispatcher.stripe.reconciled().retain(|id, _| schedules.contains_key(id));
@@ -119,7 +122,8 @@ async fn pass(
     noticed: Instant,
 ) -> (String, Duration) {
     static FAILURES: Throttle = Throttle::new();
-    let (state, soon) = (&ops.bus.state, lease_time(every) / 6);
+    let state = &ops.bus.state;
+    let soon = lease_time(every) / 6;
     let result = ops.reconcile(&account, every, state.now().minus(noticed.elapsed())).await;
     let accounts = &ops.bus.accounts;
     // The pass may have written its record after the account's removal deleted it.
@@ -143,9 +147,13 @@ async fn pass(
 }
 
 fn set_gauges(ops: &Ops, dispatcher: &Dispatcher, schedules: &HashMap<String, Schedule>) {
-    let (records, gauges, now) = (dispatcher.stripe.reconciled(), &metrics::get().stripe, ops.bus.state.now());
+    let records = dispatcher.stripe.reconciled();
+    let gauges = &metrics::get().stripe;
+    let now = ops.bus.state.now();
     for is_default in [true, false] {
-        let (mut checked, mut failing, label) = (None::<Time>, 0, accounts_label(is_default));
+        let mut checked = None::<Time>;
+        let mut failing = 0;
+        let label = accounts_label(is_default);
         for (id, schedule) in schedules.iter().filter(|(id, _)| (*id == DEFAULT) == is_default) {
             let lists = || records.get(id).into_iter().flat_map(Reconciled::active).map(|(_, list)| list);
             // An account whose record cannot even be read falls behind too.

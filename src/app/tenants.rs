@@ -27,7 +27,9 @@ fn report<T>(result: &Result<T, BusError>, problem: &mut Latest, message: &str) 
 
 /// `is_router` says that this process needs every account's secrets.
 pub async fn watch_accounts(bus: Arc<Bus>, is_router: bool) {
-    let (accounts, mut problem, mut trouble) = (&bus.accounts, Latest::default(), Latest::default());
+    let accounts = &bus.accounts;
+    let mut problem = Latest::default();
+    let mut trouble = Latest::default();
     let mut looks_for_missing = is_router;
     loop {
         let pass = async {

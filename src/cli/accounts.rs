@@ -108,7 +108,8 @@ fn describe(row: &AccountRow, width: usize) -> String {
 
 async fn put(ops: &Ops, name: &str, force: bool, format: &Format) -> anyhow::Result<()> {
     request::check_name(name)?;
-    let (text, keyring) = (read_secrets()?, &ops.bus.accounts.settings.keyring);
+    let text = read_secrets()?;
+    let keyring = &ops.bus.accounts.settings.keyring;
     let text = text.expose_secret();
     let credentials = match text.starts_with(['{', '[']) {
         true => request::parse(text.as_bytes(), keyring, &[Binding::Account(name), Binding::Anywhere])?,

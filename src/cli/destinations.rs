@@ -24,7 +24,8 @@ pub async fn run(args: &Args, source: Source) -> anyhow::Result<()> {
         return Ok(());
     }
     let width = |text: fn(&Row) -> &str| rows.iter().map(|row| text(row).chars().count()).fold(7, usize::max);
-    let (names, subjects) = (width(|row| &row.name), width(|row| &row.subject));
+    let names = width(|row| &row.name);
+    let subjects = width(|row| &row.subject);
     line(format!("{:names$}  {:subjects$}  {:8} {:>7}", "NAME", "SUBJECT", "STATE", "BACKLOG"))?;
     for row in &rows {
         let Row { name, subject, state, backlog, .. } = row;

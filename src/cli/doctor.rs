@@ -45,7 +45,8 @@ pub struct Args {
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let (checks, problems) = examine(&args, source).await;
     let number = |state: State| checks.iter().filter(|check| check.state == state).count();
-    let (faults, warnings) = (number(State::Fault), number(State::Warning));
+    let faults = number(State::Fault);
+    let warnings = number(State::Warning);
     if args.format.json {
         let problems: Vec<Value> = problems.iter().map(as_json).collect();
         output::json(&json!({"ok": faults == 0, "checks": checks, "problems": problems}))?;
@@ -79,7 +80,8 @@ async fn examine(args: &Args, mut source: Source) -> (Vec<Check>, Vec<Problem>) 
     let mut checks = Check::all("files", found, files.counts());
     checks.extend(doctor::check_hosts(&files.valid_destinations).await);
 
-    let (nats, stripe) = (NatsSettings::read(&mut source), StripeSettings::read(&mut source));
+    let nats = NatsSettings::read(&mut source);
+    let stripe = StripeSettings::read(&mut source);
     let listeners = Listeners::read(&mut source);
     accounts::default_secrets(&mut source);
     if let Err(error) = Receiver::all(&AlertSettings::read(&mut source)) {

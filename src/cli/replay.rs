@@ -75,16 +75,14 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
                 "{events} would be looked up at Stripe; each owner that it shows gets its purchase's events"
             ))?;
         }
-        let (verb, left) = (
-            if args.dry_run { "would be replayed" } else { "replayed" },
-            if args.reroute {
-                "other route"
-            } else if args.dead || args.routed {
-                "destination"
-            } else {
-                "route"
-            },
-        );
+        let verb = if args.dry_run { "would be replayed" } else { "replayed" };
+        let left = if args.reroute {
+            "other route"
+        } else if args.dead || args.routed {
+            "destination"
+        } else {
+            "route"
+        };
         line(format!("{} matched, {} {verb}, {} left with no {left}", tally.matched, tally.replayed, tally.left))?;
     }
     ensure!(

@@ -36,7 +36,8 @@ pub async fn open(mut source: Source, routes: Routes) -> anyhow::Result<Ops> {
 }
 
 pub async fn connect(source: &mut Source, routes: Routes) -> anyhow::Result<Ops> {
-    let (nats, stripe) = (NatsSettings::read(source), StripeSettings::read(source));
+    let nats = NatsSettings::read(source);
+    let stripe = StripeSettings::read(source);
     source.finish()?;
     let table = match (load_routes(&settings::routes(source)), routes) {
         (Ok(table), Routes::Needed) => {

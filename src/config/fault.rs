@@ -19,7 +19,8 @@ pub struct Fault {
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (file, message) = (printable(&self.file), printable(&self.message));
+        let file = printable(&self.file);
+        let message = printable(&self.message);
         match self.line {
             Some(line) => write!(f, "{file}:{line}: {message}"),
             None => write!(f, "{file}: {message}"),

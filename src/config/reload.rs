@@ -127,7 +127,9 @@ impl Reloader {
 
     /// All work that grows with the folder is done on another thread.
     async fn rescan(&mut self, reread: bool) -> Result<(), String> {
-        let (target, also, before) = (self.target.clone(), self.also.clone(), self.latest.clone());
+        let target = self.target.clone();
+        let also = self.also.clone();
+        let before = self.latest.clone();
         let scan = tokio::task::spawn_blocking(move || {
             let nothing = Files::new();
             let known = if reread { &nothing } else { &before };

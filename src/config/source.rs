@@ -94,7 +94,8 @@ impl Source {
 
     /// As it is written, for a list of which each item may be an `enc:` value.
     pub fn secret_text(&mut self, secret: Secret) -> Option<SecretString> {
-        let (name, file_form) = (secret.name, secret.file.name);
+        let name = secret.name;
+        let file_form = secret.file.name;
         match (self.find(name), self.given(secret.file)) {
             (value, None) => return value.as_deref().map(unquoted).filter(|value| !value.is_empty()).map(Into::into),
             (Some(_), Some(_)) => self.fault(format!("{name} and {file_form} are both set: keep one")),

@@ -188,7 +188,8 @@ impl HostPattern {
     }
 
     fn allows(&self, url: &Url, chosen: Chosen) -> bool {
-        let (patterns, labels) = (self.host.split('.'), url.host_str().unwrap_or_default().split('.'));
+        let patterns = self.host.split('.');
+        let labels = url.host_str().unwrap_or_default().split('.');
         let has_host = patterns.clone().count() == labels.clone().count()
             && patterns.zip(labels).all(|(one, label)| glob(one, label));
         let has_port = match self.port {

@@ -120,7 +120,8 @@ impl Attacher {
         let others = match listings.get(stream.name()).filter(|(asked, _)| *asked >= began) {
             Some((_, others)) => others.clone(),
             None => {
-                let (asked, others) = (Instant::now(), Arc::from(bus.consumers.list(stream.name()).await?));
+                let asked = Instant::now();
+                let others = Arc::from(bus.consumers.list(stream.name()).await?);
                 listings.insert(stream.name().into(), (asked, Arc::clone(&others)));
                 others
             }

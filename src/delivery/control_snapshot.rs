@@ -53,7 +53,8 @@ impl Surveyor {
 
     /// What cannot be read keeps its last value.
     pub async fn poll(&mut self) {
-        let (bus, mut snapshot) = (&self.bus, self.latest.borrow().clone());
+        let bus = &self.bus;
+        let mut snapshot = self.latest.borrow().clone();
         snapshot.connections = bus.consumers.connections();
         if bus.connected().is_ok() && Instant::now() >= self.set_clock_at {
             let set = bus.state.set_clock().await;

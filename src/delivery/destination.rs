@@ -176,7 +176,8 @@ impl Destination {
         let start = fields.get("start", |text| one_of(text, &[("all", Start::All), ("new", Start::New)]));
         let may_be_away = by.is_some() || token.is_some();
         let retry = read_retry(&mut fields, if may_be_away { DAY } else { Retry::default().give_up_after });
-        let (line, faults) = (fields.line("ca_file"), &mut *fields.faults);
+        let line = fields.line("ca_file");
+        let faults = &mut *fields.faults;
         let mut bad_ca = |cause: String| faults.add(line, format!("`ca_file`: {cause}"));
         let ca = ca.transpose().map_err(&mut bad_ca).ok()?;
         let clients =
@@ -367,7 +368,8 @@ fn read_retry(outer: &mut Fields<'_, '_>, give_up_after: Duration) -> Retry {
     else {
         return default;
     };
-    let (first, max) = (fields.get("first", units::positive_duration), fields.get("max", units::positive_duration));
+    let first = fields.get("first", units::positive_duration);
+    let max = fields.get("max", units::positive_duration);
     if first.zip(max).is_some_and(|(first, max)| first > max) {
         fields.faults.add(fields.line("first"), "`first` is longer than `max`");
     }

@@ -60,7 +60,8 @@ fn inline_parts(target: &Target) -> Result<BTreeMap<String, Node>, Faults> {
     const EXPECTED: &str =
         "expected a map from each destination's name to its keys, such as {shop: {subject: …, url: …}}";
     let Target::Inline(_, text) = target else { return Ok(BTreeMap::new()) };
-    let (mut faults, mut parts) = (Faults::of(target.path()), BTreeMap::new());
+    let mut faults = Faults::of(target.path());
+    let mut parts = BTreeMap::new();
     match yaml::parse(text, &mut faults).map(|root| root.value) {
         None | Some(Value::Empty) => {}
         Some(Value::Map(entries)) => {
@@ -90,7 +91,8 @@ fn name_of(path: &Path) -> String {
 impl Folder {
     /// It has no destination until it is given the target's files.
     pub fn new(target: &Target, keyring: Arc<Keyring>) -> Result<Self, Faults> {
-        let (path, inline) = (target.path().to_owned(), inline_parts(target)?);
+        let path = target.path().to_owned();
+        let inline = inline_parts(target)?;
         Ok(Self { path, keyring, entries: BTreeMap::new(), inline, referenced: Contents::new() })
     }
 

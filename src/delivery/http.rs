@@ -38,7 +38,8 @@ pub async fn post(request: RequestBuilder, timeout: Duration) -> Result<Answer, 
             false => http_client::describe(error),
         },
     })?;
-    let (status, retry_after) = (response.status(), http_client::retry_after(&response));
+    let status = response.status();
+    let retry_after = http_client::retry_after(&response);
     // Twice what is kept, so that a secret that lies across the limit is seen whole.
     let body = read_body(response, if status.is_success() { 0 } else { 2 * MAX_KEPT_BYTES }).await;
     Ok(Answer { status: status.as_u16(), retry_after, body: String::from_utf8_lossy(&body).into_owned() })
@@ -46,7 +47,8 @@ pub async fn post(request: RequestBuilder, timeout: Duration) -> Result<Answer, 
 
 /// Returns the first `keep` bytes.
 async fn read_body(mut response: Response, keep: usize) -> Vec<u8> {
-    let (mut start, mut read) = (Vec::new(), 0);
+    let mut start = Vec::new();
+    let mut read = 0;
     let drain = async {
         while read < MAX_READ_BYTES
             && let Ok(Some(chunk)) = response.chunk().await

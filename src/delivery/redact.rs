@@ -52,7 +52,8 @@ impl Redactor {
         of_request.extend(signature.split(',').filter_map(|item| item.strip_prefix("v1=")).map(Into::into));
         let secrets = self.0.iter().map(ExposeSecret::expose_secret).chain(of_request.iter().map(String::as_str));
         let secrets: Vec<&str> = secrets.filter(|secret| !secret.is_empty()).collect();
-        let (mut shown, mut hidden_until) = (String::new(), 0);
+        let mut shown = String::new();
+        let mut hidden_until = 0;
         for (at, c) in reply.char_indices() {
             let (before, rest) = reply.split_at(at);
             let starts_word = !before.ends_with(char::is_alphanumeric);
@@ -71,7 +72,8 @@ impl Redactor {
 
 fn url_secrets(url: &Url) -> Vec<String> {
     let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
-    let (user, password) = (decoded(url.username()), decoded(url.password().unwrap_or_default()));
+    let user = decoded(url.username());
+    let password = decoded(url.password().unwrap_or_default());
     let segments = url.path().split('/').filter(|segment| segment.len() >= UNMISTAKABLE_BYTES);
     let in_query = url.query_pairs().map(|(name, value)| if value.is_empty() { name } else { value }.into_owned());
     let paths = segments.chain([url.path()]);
@@ -95,7 +97,8 @@ fn stripe_secret_at(text: &str) -> usize {
 
 /// How many bytes at the start of `text` spell the secret, plainly or escaped for JSON, HTML or a URL.
 fn length_at(text: &str, secret: &str, starts_word: bool) -> usize {
-    let (mut length, mut matched) = (0, 0);
+    let mut length = 0;
+    let mut matched = 0;
     for c in secret.chars() {
         let rest = &text[length..];
         let escaped = if c.is_ascii_alphanumeric() { None } else { escape_at(rest, c) };
@@ -112,7 +115,8 @@ fn escape_at(text: &str, c: char) -> Option<usize> {
     if !text.starts_with(['%', '\\', '&', '+']) {
         return None;
     }
-    let (code, mut utf8) = (u32::from(c), [0; 4]);
+    let code = u32::from(c);
+    let mut utf8 = [0; 4];
     let named = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&apos;"), (' ', "+")];
     let forms = [
         c.encode_utf8(&mut utf8).bytes().map(|byte| format!("%{byte:02x}")).collect(),

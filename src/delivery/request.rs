@@ -122,7 +122,8 @@ fn build(
     run: &Run,
 ) -> Result<(HeaderMap, Bytes), &'static str> {
     let letter = &parcel.letter;
-    let (stamp, format) = (&letter.stamp, destination.format);
+    let stamp = &letter.stamp;
+    let format = destination.format;
     let account = name_in(&stamp.account);
     let (signature, body) = match format {
         Format::Stripe if destination.confuses_accounts(stamp.shared, account != DEFAULT) => {
@@ -169,7 +170,8 @@ fn is_from_a_proxy(status: StatusCode) -> bool {
 
 fn envelope(parcel: &Parcel, format: Format) -> Bytes {
     let letter = &parcel.letter;
-    let (account, tags) = (name_in(&letter.stamp.account), &letter.stamp.inherited);
+    let account = name_in(&letter.stamp.account);
+    let tags = &letter.stamp.inherited;
     // CloudEvents allows an attribute no structure.
     let inherited = || if format == Format::CloudEvents { encode_tags(tags).into() } else { json!(tags) };
     let envelope = Envelope {

@@ -46,7 +46,8 @@ fn note(result: Result<Reply, BusError>, failure: &mut Option<BusError>) -> Repl
 impl Driver<'_> {
     pub async fn run(&self, attempt: &mut RoutingAttempt<'_>, deadline: Instant) -> Result<Outcome, BusError> {
         let mut expired = pin!(sleep_until(deadline));
-        let (mut replies, mut failure) = (Vec::new(), None);
+        let mut replies = Vec::new();
+        let mut failure = None;
         loop {
             let requests = match attempt.step(std::mem::take(&mut replies)) {
                 Step::Run(requests) => requests,
@@ -108,7 +109,9 @@ impl Driver<'_> {
     }
 
     async fn execute_other(&self, request: Request) -> Result<Reply, BusError> {
-        let (bus, account, event) = (self.bus, self.signed.account, &self.signed.event);
+        let bus = self.bus;
+        let account = self.signed.account;
+        let event = &self.signed.event;
         let by_version = self.table.has_versions();
         Ok(match request {
             Request::ReadObject { id, cached } => {
@@ -169,8 +172,8 @@ impl Driver<'_> {
             via: via.map(Into::into),
             releases,
         };
-        let (place, claim) =
-            (Place { account, event: &event.id, subject: &subject, returns }, claimed.map(|time| Claim { time, seq }));
+        let place = Place { account, event: &event.id, subject: &subject, returns };
+        let claim = claimed.map(|time| Claim { time, seq });
         let Stored { seq, duplicate, confirm } =
             self.bus.streams.store(place, &stamp, body, Marks { recorded, unconditional }, claim).await?;
         Ok(Reply::Published { subject, seq, duplicate, confirm })
@@ -180,7 +183,9 @@ impl Driver<'_> {
         let Parking { seq, received, stored, reason, owner, recorded, by_version } = parking;
         let Signed { account, body, event, .. } = self.signed;
         let tags = self.table.tags_of(event).into_iter().map(|(key, value)| (key, clip(&value, 200).into_owned()));
-        let (account, learnt, body) = ((*account).to_owned(), self.table.follows(), (*body).clone());
+        let account = (*account).to_owned();
+        let learnt = self.table.follows();
+        let body = (*body).clone();
         let mistyped = self.table.mistyped_key(event);
         let parked = ParkedEvent {
             seq,

@@ -100,7 +100,9 @@ async fn timer(
     at_once: bool,
     pulled: &Pulled,
 ) -> Result<Option<Duration>, BusError> {
-    let (stripe, bus, deliveries) = (&dispatcher.stripe, &dispatcher.bus, pulled.deliveries);
+    let stripe = &dispatcher.stripe;
+    let bus = &dispatcher.bus;
+    let deliveries = pulled.deliveries;
     let looks_up = dispatcher.looks_up(account);
     let first = if looks_up { stripe.settings.lookup_after } else { bus.settings.follow_wait };
     // Nearly every event is released before this time is over, so there is nothing to read until then.

@@ -74,7 +74,9 @@ impl Stripe {
             tokio::time::timeout(MAX_QUESTION_TIME, self.ask(bus, signed, query)).await.unwrap_or_else(too_slow);
         let outcome = if result.is_ok() { "answered" } else { "failed" };
         metrics::get().stripe.lookups.get_or_create(&[("outcome", outcome)]).inc();
-        let (id, account, object) = (signed.event.id.as_ref(), signed.account, query.id.as_str());
+        let id = signed.event.id.as_ref();
+        let account = signed.account;
+        let object = query.id.as_str();
         // If this cannot be noted, the next try's result is.
         let _ = bus.note_lookup(account, id, result.as_ref().err().map(ToString::to_string)).await;
         result.map_err(|cause| {
@@ -84,7 +86,8 @@ impl Stripe {
     }
 
     async fn ask(&self, bus: &Bus, signed: &Signed<'_>, query: &Query) -> Result<Answer, ApiError> {
-        let (account, event) = (bus.accounts.get(signed.account), &signed.event);
+        let account = bus.accounts.get(signed.account);
+        let event = &signed.event;
         let key = key_for(account.as_ref().map_or(&[], |account| &account.api_keys), event.livemode)?;
         let own = Caller::new(signed.account, key);
         let id = bare(&query.id);

@@ -57,7 +57,8 @@ pub struct Dispatcher {
 /// Following needs waiting events to be kept for longer than they wait.
 pub fn check_settings(table: &Table, settings: &NatsSettings) -> Result<(), String> {
     if table.follows() && settings.park_for <= settings.follow_wait {
-        let (park_for, wait) = (rough(settings.park_for), rough(settings.follow_wait));
+        let park_for = rough(settings.park_for);
+        let wait = rough(settings.follow_wait);
         return Err(format!(
             "`follow`, `thin` and `untagged` need PARK_FOR ({park_for}) to exceed FOLLOW_WAIT ({wait})"
         ));

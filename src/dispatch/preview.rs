@@ -53,8 +53,10 @@ impl Preview<'_> {
     }
 
     async fn pretend(&mut self, input: Input<'_>) -> Result<(Outcome, Owner), BusError> {
-        let (dispatcher, signed) = (self.dispatcher, input.signed);
-        let (table, scope) = (dispatcher.routes.load_full(), Scope::of(signed));
+        let dispatcher = self.dispatcher;
+        let signed = input.signed;
+        let table = dispatcher.routes.load_full();
+        let scope = Scope::of(signed);
         let mut attempt =
             RoutingAttempt::new(input, &table, Policy { ledger: self.ledger, ..dispatcher.policy(signed.account) });
         let mut replies = Vec::new();
@@ -118,7 +120,8 @@ fn pretended(request: &Request) -> Option<Reply> {
         Request::WriteEntry { version, .. } => Reply::EntryWritten(version + 1),
         Request::Park(parking) => Reply::ParkWritten(parking.seq + 1),
         Request::Publish(publication) => {
-            let (subject, duplicate) = (publication.subject.clone(), publication.claimed.is_some());
+            let subject = publication.subject.clone();
+            let duplicate = publication.claimed.is_some();
             Reply::Published { subject, seq: 0, duplicate, confirm: false }
         }
         Request::Ask(_) => Reply::Answer(Err(LookupError::Busy)),

@@ -21,7 +21,8 @@ impl Dispatcher {
         attempt: &RoutingAttempt<'_>,
         deadline: Instant,
     ) -> Result<(), BusError> {
-        let (objects, graph) = (attempt.woken(), attempt.graph());
+        let objects = attempt.woken();
+        let graph = attempt.graph();
         let mut is_done = false;
         if let Some(events) = Wake::at_once(objects, &signed.event.id, graph) {
             is_done = true;

@@ -14,7 +14,8 @@ pub async fn admit<'a>(
     signed: &Signed<'a>,
     connections: usize,
 ) -> Result<Ticket<'a>, (Refusal, String)> {
-    let (usage, account) = (&dispatcher.bus.usage, signed.account);
+    let usage = &dispatcher.bus.usage;
+    let account = signed.account;
     usage.ready().await;
     let (own, all) = usage.in_flight(account);
     if !leaves_room(all, own, 1, connections as u64) {

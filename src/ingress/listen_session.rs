@@ -81,7 +81,9 @@ impl Session {
     ) -> anyhow::Result<String> {
         tell(socket, &Notice::Welcome(welcome)).await?;
         let began = Instant::now();
-        let (mut listener_heard, mut worker_heard, mut pinged) = (began, began, began);
+        let mut listener_heard = began;
+        let mut worker_heard = began;
+        let mut pinged = began;
         let mut claims = interval(CLAIM_EVERY);
         claims.set_missed_tick_behavior(MissedTickBehavior::Delay);
         // The requests that the listener has yet to answer.

@@ -51,7 +51,8 @@ impl Server {
             .max_buf_size(READ_BUFFER_BYTES)
             .half_close(true)
             .writev(false);
-        let (connections, tasks) = (Connections::new(max_connections), TaskTracker::new());
+        let connections = Connections::new(max_connections);
+        let tasks = TaskTracker::new();
         // A busy router comes back to this loop only now and then, so it takes a few connections each time.
         let mut turns = (0..(max_connections / 64).max(1)).cycle();
         while let Some(accepted) = stop.run_until_cancelled(self.listener.accept()).await {

@@ -60,7 +60,8 @@ mod tests {
 
     #[test]
     fn slips_cost_nothing_guessing_costs_a_second_each_and_both_are_forgotten() {
-        let (slowdown, now) = (Slowdown::new(), Instant::now());
+        let slowdown = Slowdown::new();
+        let now = Instant::now();
         (0..3).for_each(|_| slowdown.note_wrong(now));
         assert_eq!(slowdown.wait(now), Duration::ZERO);
         (0..1000).for_each(|_| slowdown.note_wrong(now));

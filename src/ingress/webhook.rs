@@ -53,7 +53,8 @@ async fn receive(
     body: Body,
     connection: Option<&Connection>,
 ) -> Result<(Answer, Option<Session>), Refused> {
-    let (dispatcher, bus) = (&*ingress.dispatcher, &*ingress.dispatcher.bus);
+    let dispatcher = &*ingress.dispatcher;
+    let bus = &*ingress.dispatcher.bus;
     let is_named = name != DEFAULT;
     let sender = is_named.then(|| bus.accounts.named(name).map_or("", |_| name));
     let body = ingress.bodies.read(body, sender, connection).await?;
@@ -114,7 +115,9 @@ fn refuse(ingress: &Ingress, name: &str, signature: &[u8], (refusal, cause): Ref
 }
 
 fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Outcome, BusError>) -> Answer {
-    let (id, account, kind) = (signed.event.id.as_ref(), signed.account, signed.event.kind.as_ref());
+    let id = signed.event.id.as_ref();
+    let account = signed.account;
+    let kind = signed.event.kind.as_ref();
     let tags =
         || Some(encode_tags(&ingress.dispatcher.routes.load().tags_of(&signed.event))).filter(|tags| !tags.is_empty());
     let outcome = match result {
@@ -132,8 +135,8 @@ fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Outcome, BusE
     match outcome.unrouted() {
         None if outcome.removed => tracing::info!(id, account, "type" = kind, "discarded or erased earlier"),
         None => {
-            let (again, waiting) =
-                (duplicate.then_some(true), (outcome.reason.is_some() && !outcome.owned).then_some(true));
+            let again = duplicate.then_some(true);
+            let waiting = (outcome.reason.is_some() && !outcome.owned).then_some(true);
             tracing::info!(id, account, "type" = kind, subjects = subjects(), duplicate = again, waiting, "stored");
         }
         Some(
@@ -143,7 +146,8 @@ fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Outcome, BusE
             | Reason::ConnectedAccount
             | Reason::WrongMode),
         ) => {
-            let (name, cause) = (reason.name(), reason.meaning());
+            let name = reason.name();
+            let cause = reason.meaning();
             tracing::warn!(
                 id,
                 account,

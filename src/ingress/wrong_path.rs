@@ -21,7 +21,8 @@ pub async fn handle(method: Method, uri: Uri, headers: HeaderMap) -> Response {
         let account = account.map(|name| name.trim_end_matches('/')).filter(|name| is_valid_name(name));
         let right_path = account.map_or(WEBHOOK_PATH.into(), |name| format!("{WEBHOOK_PATH}/{name}"));
         let cause = "correct the endpoint's URL in Stripe, or have the proxy remove its prefix";
-        let (path, error) = (clip(path, 200), Refusal::WrongPath.name());
+        let path = clip(path, 200);
+        let error = Refusal::WrongPath.name();
         tracing::warn!(path = path.as_ref(), right_path, error, cause, suppressed, "refused");
     });
     Answer::Refused(Refusal::WrongPath).into_response()

@@ -34,7 +34,8 @@ fn totals() -> impl Iterator<Item = (&'static str, u64)> {
 
 impl Recorder {
     fn sample(&mut self) {
-        let (mut counts, time) = (Counts::new(), Time::now());
+        let mut counts = Counts::new();
+        let time = Time::now();
         for (what, total) in totals() {
             let new = total - self.sampled.insert(what.to_owned(), total).unwrap_or(0);
             counts.extend((new > 0).then(|| (what.to_owned(), new)));

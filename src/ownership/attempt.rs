@@ -125,7 +125,9 @@ impl<'a> RoutingAttempt<'a> {
         if input.graph.home() != home {
             input.graph = Graph::new(home);
         }
-        let (account, event, origin) = (input.signed.account, &input.signed.event, input.origin);
+        let account = input.signed.account;
+        let event = &input.signed.event;
+        let origin = input.origin;
         let decision = table.decide(account, event);
         let links = if table.follows() { Links::of(event) } else { Links::default() };
         let is_instructive = !event.thin || (policy.lookups && links.is_deleted && links.own != NO_OBJECT);
@@ -277,7 +279,8 @@ impl<'a> RoutingAttempt<'a> {
     }
 
     fn load(&mut self) -> Next {
-        let (origin, again) = (self.input.origin, !self.is_first_pass);
+        let origin = self.input.origin;
+        let again = !self.is_first_pass;
         self.must_claim = matches!(origin, Origin::Webhook | Origin::Wake | Origin::Timer);
         let (entry, parked) = match origin {
             Origin::Learn => (false, false),
@@ -436,7 +439,8 @@ impl<'a> RoutingAttempt<'a> {
 
     /// What a timer has learnt from Stripe concerns the whole purchase, whose events are to be stored in order.
     fn release(&self) -> Next {
-        let (Asking { asked, has_woken, .. }, signed) = (&self.asking, self.input.signed);
+        let Asking { asked, has_woken, .. } = &self.asking;
+        let signed = self.input.signed;
         if self.input.origin != Origin::Timer || asked.is_empty() || self.is_final() {
             go(State::Claim)
         } else if self.found.evidence == Evidence::Shown && !signed.event.thin {
@@ -467,7 +471,8 @@ impl<'a> RoutingAttempt<'a> {
 
     fn park(&mut self) -> Next {
         let Some(plan) = &self.plan else { return go(State::Done) };
-        let (parked, parking) = (self.input.parked.as_ref(), self.planner().parking(plan, self.is_recorded()));
+        let parked = self.input.parked.as_ref();
+        let parking = self.planner().parking(plan, self.is_recorded());
         if self.input.origin == Origin::Sweep {
             // Format 1 may have dropped a waiting event from a long list of waiters.
             let is_adopted = parked.is_some_and(|parked| !parked.recorded)
@@ -485,7 +490,8 @@ impl<'a> RoutingAttempt<'a> {
     }
 
     fn write_entry(&self, force: bool) -> Option<Request> {
-        let (plan, stored) = (self.plan.as_ref().filter(|_| self.is_recorded())?, self.input.entry.as_ref());
+        let plan = self.plan.as_ref().filter(|_| self.is_recorded())?;
+        let stored = self.input.entry.as_ref();
         (force || stored.is_none_or(|(_, entry)| entry != plan))
             .then(|| Request::WriteEntry { version: self.revision, entry: self.versions.join(plan) })
     }
@@ -535,7 +541,8 @@ impl<'a> RoutingAttempt<'a> {
 
     fn wait(&mut self) -> Next {
         let (Some(plan), Some(parked)) = (&self.plan, &self.input.parked) else { return go(State::Done) };
-        let (planner, (account, event)) = (self.planner(), self.names());
+        let planner = self.planner();
+        let (account, event) = self.names();
         let needs_timer = !self.has_timer && !planner.wait_is_over && planner.sets_timer(plan);
         let is_waiting = planner.is_waiting(&self.keys);
         let objects: Vec<String> =
@@ -573,7 +580,8 @@ impl<'a> RoutingAttempt<'a> {
             .find(|other| !is_open && plan.copies.is_empty() && !other.copies.is_empty())
             .unwrap_or(plan);
         let sent = self.published.iter().filter(|published| published.is_new);
-        let (lookup_error, is_timed) = (self.asking.lookup_error, is_open && self.planner().is_timed(plan));
+        let lookup_error = self.asking.lookup_error;
+        let is_timed = is_open && self.planner().is_timed(plan);
         let lacks_answer = (is_timed || (is_open && lookup_error.is_some())) && self.planner().question().is_some();
         Outcome {
             subjects: holder.due().map(|copy| copy.subject.clone()).collect(),

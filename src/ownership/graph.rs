@@ -115,7 +115,8 @@ impl Reach<'_> {
 
 impl Owner {
     fn nearest(sources: &[Source], keys: &[&str]) -> (Self, u32) {
-        let (mut owner, mut horizon) = (Self::default(), 0);
+        let mut owner = Self::default();
+        let mut horizon = 0;
         for key in keys {
             let of_key = || sources.iter().filter(|source| source.key == *key);
             let nearest = of_key().min_by_key(|source| source.distance);

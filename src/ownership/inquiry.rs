@@ -92,7 +92,9 @@ impl Inquiry<'_> {
             let purchases = purchases.into_iter().filter(|_| self.links.belongs_to_customer);
             needs.extend([Need::Seen].into_iter().chain(purchases).map(|need| (id, node, need)));
         }
-        let (mut is_early, mut is_shown, mut is_gone) = (false, false, false);
+        let mut is_early = false;
+        let mut is_shown = false;
+        let mut is_gone = false;
         for (id, Node { answers, .. }, need) in needs {
             let is_seen = answers.seen || (id == self.links.own && !self.event.thin);
             let is_settled = answers.is_settled(need.topic(), self.follow_wait);

@@ -61,7 +61,8 @@ pub(super) struct Lookup<'a> {
 impl<'a> Lookup<'a> {
     /// With no time for a `lease`, it asks even if another event is asking too.
     pub fn new(signed: &'a Signed<'a>, table: &'a Table, query: Query, has_waited: bool, lease: Option<Time>) -> Self {
-        let (state, learners) = (lease.map_or(State::Ask, State::Lease), VecDeque::new());
+        let state = lease.map_or(State::Ask, State::Lease);
+        let learners = VecDeque::new();
         Self { signed, table, query, has_waited, state, learners, shown: Vec::new(), at: 0, woken: Vec::new() }
     }
 

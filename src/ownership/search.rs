@@ -45,7 +45,8 @@ impl Search<'_> {
     pub fn run(&self, graph: &Graph) -> Result<Findings, Vec<Request>> {
         let links = self.links;
         let reach = graph.reach([links.own.as_str()], &links.all);
-        let ((owner, horizon), (buyer, buyer_horizon)) = (reach.owner(self.keys), reach.owner(self.buyer_keys));
+        let (owner, horizon) = reach.owner(self.keys);
+        let (buyer, buyer_horizon) = reach.owner(self.buyer_keys);
         let customer_id = self.customer(&reach).filter(|_| self.by_customer && owner.is_unknown());
         let of_customer = |id: &str| Some(Owner::of_customer(id, graph.get(id)?, self.keys, links.belongs_to_customer));
         let customer = customer_id.and_then(of_customer).unwrap_or_default();

@@ -36,7 +36,9 @@ pub struct Decision<'t> {
 impl Table {
     pub fn decide(&self, account: &str, event: &Event<'_>) -> Decision<'_> {
         let tag = |key: &str| event.tag(key);
-        let (mut routes, mut by_tag, mut tag_is_listed) = (Vec::new(), false, false);
+        let mut routes = Vec::new();
+        let mut by_tag = false;
+        let mut tag_is_listed = false;
         for route in self.direct.candidates(account, event, tag).map(|position| &self.routes[position]) {
             let tags_match = route.tags_match(tag);
             tag_is_listed |= tags_match && route.takes_account(account);
@@ -76,7 +78,8 @@ impl Table {
             () => Reason::MissingSite,
         };
         let is_stray = unlisted || lacks_connect || lacks_version || (is_unasked && is_purchase(event));
-        let (routes, fallback) = (in_file_order(routes), in_file_order(fallback));
+        let routes = in_file_order(routes);
+        let fallback = in_file_order(fallback);
         Decision { routes, needs_owner, fallback, by_customer, is_unknown, is_stray, reason }
     }
 

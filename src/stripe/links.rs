@@ -58,7 +58,8 @@ pub struct Links {
 impl Links {
     /// Ids are as the event's own account sees them.
     pub fn of(event: &Event<'_>) -> Self {
-        let (kind, fields) = (event.object_kind(), &event.data.object.fields);
+        let kind = event.object_kind();
+        let fields = &event.data.object.fields;
         let row = table::find(&event.kind, &kind);
         let (owner, steps) = row.map_or((Owner::Shared, &[][..]), |row| (row.owner, row.steps));
         let has_id = event.kind.is_empty() || !steps.contains(&Step::NoId);

@@ -80,7 +80,8 @@ mod tests {
     #[test]
     fn a_session_ends_when_it_expires_and_cannot_be_extended() {
         let keys = Keys::new(Some("token".into()), false).unwrap();
-        let (past, future) = (Time::now().minus(SESSION), Time::now().plus(SESSION));
+        let past = Time::now().minus(SESSION);
+        let future = Time::now().plus(SESSION);
         assert!(keys.is_session(&keys.session(future)));
         assert!(!keys.is_session(&keys.session(past)));
         let extended = keys.session(past).replacen(&past.secs().to_string(), &future.secs().to_string(), 1);

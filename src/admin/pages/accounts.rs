@@ -47,7 +47,8 @@ impl View {
 }
 
 pub async fn show(State(console): State<Arc<Console>>, Query(view): Query<View>) -> Shown {
-    let (ops, part) = (&console.ops, view.name.trim().to_ascii_lowercase());
+    let ops = &console.ops;
+    let part = view.name.trim().to_ascii_lowercase();
     let mut rows = ops.accounts(|name| name.to_ascii_lowercase().contains(&part), "", usize::MAX).await?.accounts;
     let (loads, problems) = tokio::join!(ops.account_loads(PATIENCE), ops.problems(PATIENCE * 2));
     let loads = loads?;
@@ -66,7 +67,8 @@ pub async fn show(State(console): State<Arc<Console>>, Query(view): Query<View>)
             (row.problem.is_none(), gravest.is_none(), gravest)
         }),
     }
-    let (quota, next) = (ops.bus.accounts.settings.max_bytes, view.skip.saturating_add(PAGE));
+    let quota = ops.bus.accounts.settings.max_bytes;
+    let next = view.skip.saturating_add(PAGE);
     let body = html! {
         div.title { div { h1 { "Accounts" } p.note { (count(rows.len() as u64, "account")) } } }
         form.filters action="/accounts" {
@@ -101,7 +103,8 @@ pub async fn show(State(console): State<Arc<Console>>, Query(view): Query<View>)
 }
 
 fn row(account: &AccountRow, trouble: &[&Problem], loads: &Loads, quota: Option<u64>) -> Markup {
-    let (id, at_least) = (&account.id, |is_whole| if is_whole { "" } else { "≥ " });
+    let id = &account.id;
+    let at_least = |is_whole| if is_whole { "" } else { "≥ " };
     let events = Params { account: id.clone(), ..Params::default() };
     let pending = Params { pending: "yes".into(), ..events.clone() };
     html! {

@@ -28,7 +28,8 @@ const MAX_TARGETS: usize = 50;
 type Shared = State<Arc<Console>>;
 
 pub async fn confirm(State(console): Shared, uri: Uri, params: Query<Params>) -> Shown {
-    let (verb, now) = (Verb::at(uri.path()), Time::now());
+    let verb = Verb::at(uri.path());
+    let now = Time::now();
     let mut order = read_action(verb, &params)?;
     // Both ends are fixed now, so that what arrives while the operator reads is not acted on unseen.
     let [since, until] = [order.filter.since, order.filter.until].map(|end| end.map(String::from).unwrap_or_default());
@@ -83,7 +84,8 @@ pub async fn confirm(State(console): Shared, uri: Uri, params: Query<Params>) ->
 }
 
 pub async fn start(State(console): Shared, uri: Uri, Query(params): Query<Params>) -> Shown<Redirect> {
-    let (verb, ticket) = (Verb::at(uri.path()), &params.ticket);
+    let verb = Verb::at(uri.path());
+    let ticket = &params.ticket;
     let mut order = read_action(verb, &params)?;
     let counted =
         parse("counted_at", &params.counted_at, str::parse)?.zip(parse("counted", &params.counted, str::parse)?);

@@ -112,7 +112,8 @@ async fn read(console: &Console, states: &[State], filter: &Filter, params: &Par
 }
 
 async fn list(console: &Console, section: &Section, params: &Params) -> Shown {
-    let (ops, states) = (&console.ops, [section.state]);
+    let ops = &console.ops;
+    let states = [section.state];
     let heading = html! { div { h1 { (section.title) } p.note { (section.about) } } };
     let form = |faults: &Faults| filters::of_list(section.path, section.fields, params, faults);
     let filter = params.filter().map_err(|faults| {
@@ -127,7 +128,8 @@ async fn list(console: &Console, section: &Section, params: &Params) -> Shown {
     let has_groups = section.state == State::Parked && filter.is_empty() && is_first && !found.rows.is_empty();
     let parked_counts = if has_groups { Some(ops.parked_counts.count(&ops.bus).await?) } else { None };
     let can_replay = section.state == State::Dead || ops.dispatcher.is_some();
-    let (chosen, which) = (params.in_state(section.state.name()), if filter.is_empty() { "all" } else { "matching" });
+    let chosen = params.in_state(section.state.name());
+    let which = if filter.is_empty() { "all" } else { "matching" };
     let body = html! {
         div.title {
             (heading)

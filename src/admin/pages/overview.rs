@@ -36,7 +36,8 @@ pub async fn show(State(console): State<Arc<Console>>) -> Shown {
     let asking = async { Asking::read(ops.dispatcher.as_ref()?).await };
     let (summary, asking, problems) =
         tokio::join!(timeout(PATIENCE, ops.summary()), timeout(PATIENCE, asking), ops.problems(PATIENCE));
-    let (summary, asking) = (summary.unwrap_or(Err(BusError::Timeout)), asking.ok().flatten());
+    let summary = summary.unwrap_or(Err(BusError::Timeout));
+    let asking = asking.ok().flatten();
     let table = ops.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
     // Sorting 100,000 sites takes long enough to hold up webhooks.
     let body = tokio::task::spawn_blocking(move || body(&problems, &summary, table.as_deref(), asking.as_ref()));
@@ -175,7 +176,8 @@ fn destination(status: &Status) -> Markup {
 }
 
 fn unknown_sites(parked: &Groups, table: Option<&Table>) -> Markup {
-    let (sites, all) = (parked.unknown_sites(), parked.count(|group| group.reason == Reason::UnknownSite));
+    let sites = parked.unknown_sites();
+    let all = parked.count(|group| group.reason == Reason::UnknownSite);
     let others = all - sites.iter().take(MAX_SITES).map(|site| site.events).sum::<u64>();
     let list = Params { reason: Reason::UnknownSite.name().into(), ..Params::default() }.link("/parked");
     html! {
@@ -193,7 +195,8 @@ fn unknown_sites(parked: &Groups, table: Option<&Table>) -> Markup {
 }
 
 fn unknown_site(site: &UnknownSite, table: Option<&Table>) -> Markup {
-    let (account, reason) = (site.account.clone(), Reason::UnknownSite.name().into());
+    let account = site.account.clone();
+    let reason = Reason::UnknownSite.name().into();
     let events = Params { tags: encode_tags(&site.tags), account, reason, ..Params::default() };
     let lists_it = |route: &Route| {
         route.inert.is_none()

@@ -97,7 +97,8 @@ async fn carry_out(
     query: String,
     report: watch::Sender<Stage>,
 ) {
-    let (filter, what) = (query.trim_start_matches('?'), verb.name().to_lowercase());
+    let filter = query.trim_start_matches('?');
+    let what = verb.name().to_lowercase();
     tracing::info!(filter, "console {what} started");
     let progress = |step, events| drop(report.send_replace(Stage::Running(step, events)));
     report.send_replace(match order.run_as_counted(&ops, counted, &progress).await {

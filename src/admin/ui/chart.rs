@@ -43,7 +43,8 @@ pub fn draw(activity: &Activity, parked: Option<&Groups>) -> Markup {
 
 fn series(name: &str, meaning: &str, tone: &str, hours: &[Time], events_in: impl Fn(Time) -> u64) -> Markup {
     let events: Vec<u64> = hours.iter().map(|hour| events_in(*hour)).collect();
-    let (total, peak) = (events.iter().sum(), events.iter().copied().max().unwrap_or(0));
+    let total = events.iter().sum();
+    let peak = events.iter().copied().max().unwrap_or(0);
     html! {
         div.series { span.name { (name) } " " strong class=[(total > 0).then_some(tone)] { (number(total)) } div.note { (meaning) } }
         svg class={ "bars " (tone) } role="img" aria-label={ (name) ": at most " (count(peak, "event")) " an hour" } {

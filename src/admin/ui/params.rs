@@ -112,7 +112,8 @@ impl Params {
     }
 
     pub fn filter(&self) -> Result<Filter, Faults> {
-        let (owned, mut faults) = (|value: &str| given(value).map(str::to_owned), Faults::default());
+        let owned = |value: &str| given(value).map(str::to_owned);
+        let mut faults = Faults::default();
         let filter = Filter {
             since: faults.read("since", &self.since, units::moment),
             until: faults.read("until", &self.until, units::moment),

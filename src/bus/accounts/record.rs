@@ -148,7 +148,8 @@ impl AccountRecord {
         Some(keyring.decrypt(secrets, Binding::Record(&id)).and_then(|json| {
             let plain: Plain = serde_json::from_str(json.expose_secret()).map_err(|_| KeyError::Invalid)?;
             let hide = |items: Vec<String>| items.into_iter().map(SecretString::from).collect();
-            let (signing_secrets, api_keys) = (hide(plain.signing_secrets), hide(plain.api_keys));
+            let signing_secrets = hide(plain.signing_secrets);
+            let api_keys = hide(plain.api_keys);
             let credentials = Credentials { signing_secrets, api_keys, endpoints: plain.endpoints };
             Ok(Account::new(&id, AccountSource::Api, credentials))
         }))
@@ -158,7 +159,8 @@ impl AccountRecord {
 impl AccountState {
     pub fn stored(account: &Account, keyring: &Keyring) -> Result<Self, KeyError> {
         let show = |items: &[SecretString]| items.iter().map(|item| item.expose_secret().to_owned()).collect();
-        let (signing_secrets, api_keys) = (show(&account.signing_secrets), show(&account.api_keys));
+        let signing_secrets = show(&account.signing_secrets);
+        let api_keys = show(&account.api_keys);
         let plain = Plain { signing_secrets, api_keys, endpoints: account.endpoints.clone() };
         let json = serde_json::to_string(&plain).map_err(|_| KeyError::Invalid)?;
         Ok(Self::Stored { secrets: keyring.encrypt(&json, Binding::Record(&account.id))? })
@@ -176,7 +178,8 @@ mod tests {
 
     #[test]
     fn a_router_whose_folder_lags_neither_undoes_a_removal_nor_removes_the_next_account() {
-        let (old, new) = (secrets(&["old"]), secrets(&["new"]));
+        let old = secrets(&["old"]);
+        let new = secrets(&["new"]);
         let removed = AccountRecord::without_file(None, &old).unwrap();
         assert_eq!(removed.standing(1), Standing::Removed);
         assert_eq!(removed.with_file(&old, false), None);

@@ -87,7 +87,8 @@ impl Registry {
 
     /// An account that this process does not know counts as current: another may have its file.
     pub fn standing(&self, id: &str) -> Standing {
-        let (known, (name, generation)) = (self.known(), split_id(id));
+        let known = self.known();
+        let (name, generation) = split_id(id);
         let is_superseded = || known.accounts.get(name).is_some_and(|account| split_id(&account.id).1 > generation);
         match known.record(name).map_or(Standing::Current, |record| record.standing(generation)) {
             Standing::Current if is_superseded() => Standing::Removed,
@@ -181,7 +182,8 @@ impl Registry {
         if is_recent() {
             return Ok(());
         }
-        let (began, known) = (Instant::now(), self.known().records.len());
+        let began = Instant::now();
+        let known = self.known().records.len();
         let changes = Box::pin(self.store.changes(&position, known)).await;
         self.is_denied.store(matches!(changes, Err(BusError::Denied(_))), Relaxed);
         let changes = match changes {

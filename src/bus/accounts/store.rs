@@ -76,7 +76,8 @@ impl AccountStore {
         let is_whole = info.created != position.created
             || info.state.last_seq < position.seq
             || info.state.messages < known as u64;
-        let (mut seq, mut records) = (if is_whole { 0 } else { position.seq }, Vec::new());
+        let mut seq = if is_whole { 0 } else { position.seq };
+        let mut records = Vec::new();
         let mut add = |record: &Record| {
             records.push((record.subject.rsplit('.').next().unwrap_or_default().to_owned(), read(record)));
         };

@@ -82,7 +82,8 @@ mod tests {
 
     #[test]
     fn paused_time_adds_up_over_any_number_of_pauses() {
-        let (mut control, at) = (Control::default(), Time::from_secs);
+        let mut control = Control::default();
+        let at = Time::from_secs;
         for start in (1..=100).map(|n| 100 * n) {
             control.pause(at(start));
             control.pause(at(start + 5));

@@ -200,7 +200,8 @@ impl Letters {
     }
 
     pub async fn queued_subjects(&self) -> Result<HashSet<String>, BusError> {
-        let (mut all, mut offset) = (HashSet::new(), 0);
+        let mut all = HashSet::new();
+        let mut offset = 0;
         loop {
             let request = json!({"subjects_filter": self.redo.subject(">"), "offset": offset});
             let info: Value = self.redo.api.call(&format!("STREAM.INFO.{}", self.redo.name), &request).await?;

@@ -60,7 +60,8 @@ impl Puller {
         let inbox = api.client.new_inbox();
         let messages = subscribe(api, &inbox).await?;
         let subject = api.subject(&format!("CONSUMER.MSG.NEXT.{stream}.{consumer}")).into();
-        let (max_batch, max_expires) = (usize::MAX, Duration::MAX);
+        let max_batch = usize::MAX;
+        let max_expires = Duration::MAX;
         Ok(Self {
             api: api.clone(),
             subject,
@@ -151,8 +152,10 @@ impl Puller {
         self.api.connected()?;
         self.permitted()?;
         self.round += 1;
-        let (batch, expires) = (room.min(self.max_batch), expires.min(self.max_expires));
-        let (reply, request) = (format!("{}.{}", self.inbox, self.round), request(batch, expires).to_string());
+        let batch = room.min(self.max_batch);
+        let expires = expires.min(self.max_expires);
+        let reply = format!("{}.{}", self.inbox, self.round);
+        let request = request(batch, expires).to_string();
         let sent = self.api.client.publish_with_reply(self.subject.clone(), reply, request.into());
         tokio::time::timeout(EXPIRES, sent).await?.map_err(|error| BusError::Other(error.to_string()))?;
         Ok((batch, Instant::now() + expires + GRACE))

@@ -91,7 +91,9 @@ impl Scan {
 
     /// Another scan of what this one has left.
     pub fn again(&self) -> Self {
-        let (api, stream, subject) = (self.api.clone(), self.stream.clone(), self.subject.clone());
+        let api = self.api.clone();
+        let stream = self.stream.clone();
+        let subject = self.subject.clone();
         Self { api, stream, subject, reader: None, ..*self }
     }
 
@@ -168,7 +170,8 @@ impl Scan {
 
     /// Searches by halves for the sequence before which every message is older than `since`.
     async fn first_since(&self, since: Time) -> Result<u64, BusError> {
-        let (mut low, mut high) = (self.next, self.last + 1);
+        let mut low = self.next;
+        let mut high = self.last + 1;
         while low < high {
             let middle = low + (high - low) / 2;
             match self.api.next_record(&self.stream, ">", middle).await? {
@@ -218,7 +221,8 @@ impl Scan {
     /// The server removes an idle consumer by itself too, only later.
     fn release(&mut self) {
         if let Some((name, ..)) = self.reader.take() {
-            let (api, operation) = (self.api.clone(), format!("CONSUMER.DELETE.{}.{name}", self.stream));
+            let api = self.api.clone();
+            let operation = format!("CONSUMER.DELETE.{}.{name}", self.stream);
             tokio::spawn(async move { drop(api.call::<Value>(&operation, &Value::Null).await) });
         }
     }

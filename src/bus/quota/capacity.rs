@@ -53,7 +53,8 @@ impl Bus {
     /// The server's `max_file_store`, less what other NATS accounts have reserved. NATS tells it only by refusing to
     /// reserve more, and a cluster does not tell it at all.
     async fn measure_server_limit(&self) -> Result<Option<u64>, BusError> {
-        let (mut fits, mut too_much) = (0, MOST);
+        let mut fits = 0;
+        let mut too_much = MOST;
         if self.could_reserve(too_much).await? != Some(false) {
             return Ok(None);
         }

@@ -116,7 +116,8 @@ impl Usage {
 
     /// Each account's bytes, as of the last reading.
     pub fn held(&self) -> HashMap<String, u64> {
-        let (quota, mut all) = (self.quota(), HashMap::new());
+        let quota = self.quota();
+        let mut all = HashMap::new();
         for (account, bytes) in quota.gauges.values().flat_map(|gauge| &gauge.count.bytes.by_account) {
             *all.entry(account.clone()).or_default() += bytes;
         }
@@ -235,7 +236,8 @@ impl Bus {
                 quota.gauges.insert(info.name().into(), gauge);
             }
         }
-        let (mut is_whole, mut failure) = (true, None);
+        let mut is_whole = true;
+        let mut failure = None;
         for (kind, info, seq) in counted {
             let read = async {
                 let later = Count::after(&self.api, info, kind, seq, STRETCH).await?;

@@ -96,7 +96,8 @@ mod tests {
 
     #[test]
     fn a_sample_counts_once_in_its_own_hour_and_for_a_day() {
-        let (mut activity, now) = (Activity::default(), Time::from_secs(4000));
+        let mut activity = Activity::default();
+        let now = Time::from_secs(4000);
         activity.add("a", &[sample(1, 3599)], now);
         activity.add("a", &[sample(1, 3599), sample(2, 3600)], now);
         activity.add("b", &[sample(1, 3700)], now);

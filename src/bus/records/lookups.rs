@@ -42,10 +42,13 @@ fn key(account: &str, event: &str) -> String {
 impl Bus {
     /// Notes why a look-up for the event failed, or with no `cause` that it no longer does.
     pub async fn note_lookup(&self, account: &str, event: &str, cause: Option<String>) -> Result<(), BusError> {
-        let (store, key) = (&self.state.store, key(account, event));
+        let store = &self.state.store;
+        let key = key(account, event);
         match (cause, store.get_json::<LookupFailure>(&key).await?) {
             (Some(cause), earlier) => {
-                let (account, event, timer) = (account.into(), event.into(), earlier.and_then(|(_, last)| last.timer));
+                let account = account.into();
+                let event = event.into();
+                let timer = earlier.and_then(|(_, last)| last.timer);
                 store.put_json(&key, &LookupFailure { account, event, cause, time: Time::now(), timer }).await
             }
             (None, Some((seq, _))) => store.delete(seq).await.map(drop),
@@ -56,7 +59,8 @@ impl Bus {
     /// Whether a later timer than the one that was `set` then retries the event's failing look-up. If none does, this
     /// one is noted as doing so.
     pub async fn has_later_timer(&self, account: &str, event: &str, set: Time) -> Result<bool, BusError> {
-        let (store, key) = (&self.state.store, key(account, event));
+        let store = &self.state.store;
+        let key = key(account, event);
         let Some((seq, failure)) = store.get_json::<LookupFailure>(&key).await? else { return Ok(false) };
         if failure.timer < Some(set) {
             store.swap_json(&key, seq, &LookupFailure { timer: Some(set), ..failure.clone() }).await?;
@@ -67,7 +71,8 @@ impl Bus {
     pub async fn lookup_failures(&self) -> Result<LookupFailures, BusError> {
         let mut found = LookupFailures::default();
         for pattern in ["lookup.*", "stripe.*.lookup.*"] {
-            let (mut seq, mut read) = (1, 0);
+            let mut seq = 1;
+            let mut read = 0;
             while read < MAX_READ
                 && let Some(record) = self.state.store.next(pattern, seq).await?
             {

@@ -47,7 +47,8 @@ impl Bus {
         subject: &str,
         mut versions: [&str; 2],
     ) -> Result<(), BusError> {
-        let (store, key) = (&self.state.store, format!("stripe.{}.versions.{}", token(account), token(subject)));
+        let store = &self.state.store;
+        let key = format!("stripe.{}.versions.{}", token(account), token(subject));
         let earlier = store.get_json::<MixedVersions>(&key).await?.map(|(_, earlier)| earlier);
         let earlier = earlier.filter(|earlier| earlier.last.elapsed() < CURRENT_FOR);
         if earlier.as_ref().is_some_and(|earlier| earlier.last.elapsed() < NOTED_EVERY) {
@@ -68,7 +69,8 @@ impl Bus {
 
     /// Those that `table` has not mended.
     pub async fn mixed_versions(&self, table: Option<&Table>) -> Result<Vec<MixedVersions>, BusError> {
-        let (mut found, mut seq) = (Vec::new(), 1);
+        let mut found = Vec::new();
+        let mut seq = 1;
         while found.len() < MAX_SHOWN
             && let Some(record) = self.state.store.next("stripe.*.versions.*", seq).await?
         {

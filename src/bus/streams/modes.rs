@@ -117,7 +117,8 @@ impl Bus {
     }
 
     async fn mark(&self, account: &str, subject: &str) -> Result<Instant, BusError> {
-        let (store, key) = (&self.state.store, key(account, subject));
+        let store = &self.state.store;
+        let key = key(account, subject);
         // A full state stream refuses even a write that would change nothing.
         if !self.settings.is_plain() && store.get(&key).await?.is_none() {
             store.swap_json(&key, 0, &Value::Null).await?;
@@ -144,7 +145,8 @@ impl Bus {
         }
         let _turn = self.modes.searching.lock().await;
         let Some(info) = self.streams.info(stream).await? else { return Ok(()) };
-        let (store, key) = (&self.state.store, format!("live.{}", token(stream)));
+        let store = &self.state.store;
+        let key = format!("live.{}", token(stream));
         let stored = store.get_json::<Search>(&key).await?.map(|(_, search)| search);
         let mut search = match stored.filter(|search| search.created == info.created) {
             Some(search) => search,

@@ -35,8 +35,11 @@ impl Renamings {
             return;
         }
         self.known().checked.insert(subject.to_owned());
-        let (this, api, subject, stream, seq) =
-            (self.clone(), api.clone(), subject.to_owned(), ack.stream.clone(), ack.seq);
+        let this = self.clone();
+        let api = api.clone();
+        let subject = subject.to_owned();
+        let stream = ack.stream.clone();
+        let seq = ack.seq;
         tokio::spawn(async move {
             let read = api.record(&stream, &json!({"seq": seq})).await;
             let mut known = this.known();

@@ -197,7 +197,8 @@ impl<T: Clone> Account<T> {
         let now = common.now;
         let number = common.number();
         let failure = retry_in.map(|_| Failure { first: now, last: now, number, is_own: true });
-        let (key, object) = (facts.customer, facts.object);
+        let key = facts.customer;
+        let object = facts.object;
         let customer = self.customers.entry(key).or_default();
         customer.on_arrival(company, age, common.hold(), now);
         *customer.backlogs[source as usize].count(failure.is_some()) += 1;

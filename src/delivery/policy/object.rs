@@ -176,7 +176,8 @@ impl<T> Object<T> {
         let mut was_suspended = matches!(self.state, State::Suspended(_));
         self.state = loop {
             let failed = self.events.iter().map_while(|event| event.retry_at);
-            let (index, next_round) = (failed.clone().count(), failed.min());
+            let index = failed.clone().count();
+            let next_round = failed.min();
             self.break_tie(index);
             if self.events.get(index).is_some_and(|event| event.retry_at.is_some()) {
                 continue;

@@ -26,7 +26,8 @@ struct Found {
 impl Ops {
     /// Returns whether the account is new. `force` stores it even if `SECRETS_KEY` does not open what is stored.
     pub async fn put_account(&self, name: &str, credentials: Credentials, force: bool) -> Result<bool, AccountError> {
-        let (registry, mut account) = (&self.bus.accounts, Account::new(name, AccountSource::Api, credentials));
+        let registry = &self.bus.accounts;
+        let mut account = Account::new(name, AccountSource::Api, credentials);
         let keyring = &registry.settings.keyring;
         loop {
             let Found { version, stored, record } = self.changeable(name).await?;
@@ -53,7 +54,8 @@ impl Ops {
             };
             if registry.store.swap(name, version, &new).await? {
                 let is_new = !record.is_some_and(|record| matches!(record.state, AccountState::Stored { .. }));
-                let (signing_secrets, api_keys) = (account.keys.len(), account.api_keys.len());
+                let signing_secrets = account.keys.len();
+                let api_keys = account.api_keys.len();
                 let change = if is_new { "added" } else { "changed" };
                 tracing::info!(account = account.id, signing_secrets, api_keys, "account {change}");
                 // It is stored whether or not this process can read it back just now.

@@ -28,7 +28,9 @@ impl Ops {
         let mut letters = Erased::default();
         for (kind, info) in self.streams_to_erase().await? {
             let is_ours = kind != StreamKind::Routed || info.name() == bus.streams.own();
-            let (mut walk, mut batch, mut is_last) = (bus.walk(&info), Vec::new(), false);
+            let mut walk = bus.walk(&info);
+            let mut batch = Vec::new();
+            let mut is_last = false;
             while !is_last {
                 let record = walk.next().await?;
                 is_last = record.is_none();

@@ -45,7 +45,9 @@ impl Ops {
     ) -> Result<AccountPage, BusError> {
         let registry = &self.bus.accounts;
         registry.sync().await?;
-        let (known, unreadable, invalid) = (registry.all(), registry.all_unreadable(), registry.with_invalid_files());
+        let known = registry.all();
+        let unreadable = registry.all_unreadable();
+        let invalid = registry.with_invalid_files();
         let names = known.keys().chain(unreadable.keys()).chain(&invalid);
         let names: BTreeSet<&String> = names.filter(|name| is_wanted(name)).collect();
         let mut later = names.iter().skip_while(|name| name.as_str() <= after);
@@ -53,8 +55,10 @@ impl Ops {
         let next = later.next().and(ids.last()).map(|id| split_id(id).0.to_owned());
         let mut activities = self.bus.last_seen.of(&ids).await?;
         let row = |id: &String| {
-            let ((name, generation), activity) = (split_id(id), activities.remove(id).unwrap_or_default());
-            let (account, invalid_file) = (known.get(name), registry.invalid_file(name));
+            let (name, generation) = split_id(id);
+            let activity = activities.remove(id).unwrap_or_default();
+            let account = known.get(name);
+            let invalid_file = registry.invalid_file(name);
             let off = if invalid_file.is_some() { AccountSource::File } else { AccountSource::Api };
             AccountRow {
                 name: name.to_owned(),

@@ -122,7 +122,8 @@ impl Journal {
             if self.has_room_for(problem) {
                 let earlier = self.entries.get(&problem.key());
                 let relapses = earlier.map_or(0, |entry| entry.relapses + u32::from(entry.phase == Phase::Ended));
-                let (title, account) = (problem.title.clone(), problem.account.clone());
+                let title = problem.title.clone();
+                let account = problem.account.clone();
                 self.entries.insert(problem.key(), Entry { title, account, phase: Phase::Open, told: now, relapses });
             }
         }
@@ -161,9 +162,11 @@ mod tests {
 
     /// Looks every `step` seconds. Each message is its time, and how many problems have begun, last and have ended.
     fn messages(secs: i64, step: usize, listed: impl Fn(i64) -> Vec<Problem>) -> Vec<(i64, [usize; 3])> {
-        let (mut journal, mut sent) = (Journal::default(), Vec::new());
+        let mut journal = Journal::default();
+        let mut sent = Vec::new();
         for second in (0..secs).step_by(step) {
-            let (problems, now) = (Problems { all: listed(second), is_whole: true }, Time::from_secs(second));
+            let problems = Problems { all: listed(second), is_whole: true };
+            let now = Time::from_secs(second);
             journal.observe(&problems, |_| false, now);
             if let Some(news) = journal.news(&problems, AFTER, now) {
                 journal.told(&news, now);
@@ -223,7 +226,8 @@ mod tests {
 
     #[test]
     fn a_problem_does_not_end_because_the_state_cannot_be_read() {
-        let (mut journal, at) = (Journal::default(), Time::from_secs);
+        let mut journal = Journal::default();
+        let at = Time::from_secs;
         let listed = Problems { all: vec![failing("default", 0)], is_whole: true };
         journal.told(&journal.news(&listed, AFTER, at(300)).unwrap(), at(300));
         journal.observe(&Problems::default(), |_| false, at(400));

@@ -32,7 +32,8 @@ impl Sender {
 
     /// Sends what is due, if anything is.
     pub async fn tell(&mut self, problems: &Problems) {
-        let (bus, id) = (self.ops.bus.clone(), self.ops.memory.id.clone());
+        let bus = self.ops.bus.clone();
+        let id = self.ops.memory.id.clone();
         let setting = self.receiver.setting();
         let stored = patiently(bus.state.journal::<Journal>(setting)).await.ok();
         if let Some((_, stored)) = &stored {

@@ -9,7 +9,8 @@ use crate::routing::{SELF, Table};
 use crate::stripe::accounts::{Accounts, DEFAULT};
 
 pub fn settings_advice(settings: &StripeSettings, table: &Table, accounts: &Accounts) -> Vec<(State, String)> {
-    let (default, every) = (accounts.get(DEFAULT), settings.reconcile_every);
+    let default = accounts.get(DEFAULT);
+    let every = settings.reconcile_every;
     let is_given = settings.reconcile_is_given;
     let has_key = default.is_some_and(|account| !account.api_keys.is_empty());
     let inherits = table.routes_of(DEFAULT).any(|route| route.follow || route.thin);

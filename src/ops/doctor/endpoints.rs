@@ -36,7 +36,8 @@ impl Setup<'_> {
         let remedy = "correct STRIPE_ENDPOINT or the account's endpoints, or add a key of that endpoint's mode";
         let mut findings: Vec<_> = unlisted.map(|id| (Fault, format!("Stripe does not list {id}: {remedy}"))).collect();
         if ours.is_empty() && findings.is_empty() {
-            let (path, state) = (self.path(), if listed.is_empty() { Fault } else { Warning });
+            let path = self.path();
+            let state = if listed.is_empty() { Fault } else { Warning };
             findings.push((
                 state,
                 format!("no endpoint's URL ends in {path}: add one in Stripe, or name ours in STRIPE_ENDPOINT"),
@@ -114,7 +115,8 @@ impl Setup<'_> {
         };
         let cost =
             if self.account.is_looked_up(self.settings) { "look-ups must make up for" } else { "`follow` needs" };
-        let (mode, types) = (mode_name(livemode), missing.iter().map(|(kind, _)| *kind).collect::<Vec<_>>().join(", "));
+        let mode = mode_name(livemode);
+        let types = missing.iter().map(|(kind, _)| *kind).collect::<Vec<_>>().join(", ");
         Some((state, format!("{cost} types that no {mode} endpoint of ours selects: add {types}")))
     }
 

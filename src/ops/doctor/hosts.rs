@@ -18,7 +18,8 @@ pub async fn check_hosts(destinations: &[Arc<Destination>]) -> Vec<Check> {
 }
 
 async fn check_host(destination: &Destination) -> Check {
-    let (name, origin) = (format!("destination {}", destination.name), &destination.origin);
+    let name = format!("destination {}", destination.name);
+    let origin = &destination.origin;
     let url = match destination.endpoint.address() {
         None => return State::Skipped.of(name, "its listeners connect to the router"),
         Some(address) if !address.has_one_host() => {

@@ -11,11 +11,14 @@ use crate::routing::Table;
 use crate::text::{count, some_of};
 
 pub(super) async fn limits(bus: &Bus, table: Option<&Table>, delivers: bool) -> Result<Vec<Check>, BusError> {
-    let (allowance, settings, mut findings) = (bus.allowance().await?, &bus.settings, Vec::new());
+    let allowance = bus.allowance().await?;
+    let settings = &bus.settings;
+    let mut findings = Vec::new();
     if let Some(left) = allowance.streams_left() {
         let missing = missing_streams(bus, table, delivers).await?;
         if missing.len() as u64 > left {
-            let (left, missing) = (count(left, "more stream"), missing.join(", "));
+            let left = count(left, "more stream");
+            let missing = missing.join(", ");
             findings
                 .push((Fault, format!("the account allows {left}, and the router needs {missing}: raise its limit")));
         }
@@ -32,7 +35,8 @@ pub(super) async fn limits(bus: &Bus, table: Option<&Table>, delivers: bool) -> 
 
 /// Each stream that does not exist yet, with what it is for.
 async fn missing_streams(bus: &Bus, table: Option<&Table>, delivers: bool) -> Result<Vec<String>, BusError> {
-    let (settings, follows) = (&bus.settings, table.is_some_and(Table::follows));
+    let settings = &bus.settings;
+    let follows = table.is_some_and(Table::follows);
     let subjects: Vec<&str> = table.iter().flat_map(|table| table.subjects()).collect();
     let mut existing = bus.streams.holding(&subjects).await?;
     let is_covered = |subject: &&str| existing.iter().any(|info| info.covers(subject));
@@ -60,8 +64,10 @@ pub(super) async fn permissions(
     table: Option<&Table>,
     destinations: &[Arc<Destination>],
 ) -> Result<Vec<Check>, BusError> {
-    let (settings, follows) = (&bus.settings, table.is_some_and(Table::follows));
-    let (delivers, mut tried) = (!destinations.is_empty(), Vec::new());
+    let settings = &bus.settings;
+    let follows = table.is_some_and(Table::follows);
+    let delivers = !destinations.is_empty();
+    let mut tried = Vec::new();
     // Each store that is in use, what for, and whether events are lost or refused without it.
     let stores = [
         ("ledger", "the ledger", follows || settings.has_ledger(), true),

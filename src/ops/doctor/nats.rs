@@ -48,7 +48,8 @@ pub async fn check_nats(bus: &Bus, table: Option<&Table>, destinations: &[Arc<De
 
 async fn streams(bus: &Bus, table: Option<&Table>) -> Result<Vec<Check>, BusError> {
     let subjects: Vec<&str> = table.iter().flat_map(|table| table.subjects()).collect();
-    let (streams, mut findings) = (bus.streams.holding(&subjects).await?, Vec::new());
+    let streams = bus.streams.holding(&subjects).await?;
+    let mut findings = Vec::new();
     for info in &streams {
         findings.extend(broken(bus, info).await);
         let weaknesses = info.weaknesses(&bus.server_version()).into_iter();
@@ -78,7 +79,8 @@ async fn broken(bus: &Bus, info: &StreamInfo) -> Option<(State, String)> {
 }
 
 async fn stores(bus: &Bus) -> Result<Vec<Check>, BusError> {
-    let (stores, mut findings) = (bus.stores().await?, Vec::new());
+    let stores = bus.stores().await?;
+    let mut findings = Vec::new();
     for info in &stores {
         findings.extend(broken(bus, info).await);
     }

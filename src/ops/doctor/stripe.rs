@@ -95,7 +95,8 @@ impl Examiner<'_> {
     /// Keeps the snapshot endpoints even if the thin ones cannot be read.
     async fn read_endpoints(&mut self, caller: Caller<'_>) -> Result<(), ApiError> {
         self.endpoints.extend(self.client.webhook_endpoints(caller).await?);
-        let (named, listed) = (&self.account.endpoints, &mut self.endpoints);
+        let named = &self.account.endpoints;
+        let listed = &mut self.endpoints;
         if named.is_empty() || named.iter().any(|id| listed.iter().all(|endpoint| endpoint.id != *id)) {
             let destinations = self.client.event_destinations(caller).await?;
             listed.retain(|endpoint| destinations.iter().all(|destination| destination.id != endpoint.id));

@@ -20,7 +20,9 @@ pub fn of(body: &[u8]) -> Option<String> {
         code if THOUSANDTHS.contains(&code) => 3,
         _ => 2,
     };
-    let (sign, size, unit) = (if amount < 0 { "-" } else { "" }, amount.unsigned_abs(), 10_u64.pow(decimals));
+    let sign = if amount < 0 { "-" } else { "" };
+    let size = amount.unsigned_abs();
+    let unit = 10_u64.pow(decimals);
     Some(format!("{sign}{}.{:0width$} {currency}", size / unit, size % unit, width = decimals as usize))
 }
 

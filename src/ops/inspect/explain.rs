@@ -20,7 +20,9 @@ impl Ops {
             None if trace.inherited.is_empty() => dispatcher.owner(&signed).await?.tags(),
             None => trace.inherited.clone(),
         };
-        let (table, account, body) = (dispatcher.routes.load_full(), account.clone(), body.clone());
+        let table = dispatcher.routes.load_full();
+        let account = account.clone();
+        let body = body.clone();
         // Looking for a near miss among 100,000 sites takes long enough to hold up webhooks.
         let explain = move || Some(table.explain(&account, &Event::parse(&body).ok()?, &owner));
         let mut explanation = tokio::task::spawn_blocking(explain).await?;

@@ -46,7 +46,8 @@ impl Objects {
             self.link(&link.child, &link.parent, link.tie);
         }
         if links.own != NO_OBJECT {
-            let (object, created) = (self.0.entry(links.own.clone()).or_default(), event.created.unwrap_or_default());
+            let object = self.0.entry(links.own.clone()).or_default();
+            let created = event.created.unwrap_or_default();
             object.kind = Some(event.object_kind().into_owned());
             if !tags.is_empty() && object.tags.0 <= created {
                 object.tags = (created, tags);
@@ -73,7 +74,8 @@ impl Objects {
 
     /// These objects and all that they are part of.
     pub fn with_ancestors<'a>(&'a self, ids: impl IntoIterator<Item = &'a str>) -> BTreeSet<&'a str> {
-        let (mut unvisited, mut all) = (Vec::from_iter(ids), BTreeSet::new());
+        let mut unvisited = Vec::from_iter(ids);
+        let mut all = BTreeSet::new();
         while let Some(id) = unvisited.pop() {
             if let Some(object) = self.0.get(id).filter(|_| all.insert(id)) {
                 unvisited.extend(object.parents.keys().map(String::as_str));
@@ -96,7 +98,8 @@ impl Objects {
 
     /// The trees that hold `ids`. An object that links to several hangs under the nearest.
     pub fn trees<'a>(&'a self, ids: impl IntoIterator<Item = &'a str>) -> Vec<Branch> {
-        let (shown, mut depths) = (self.with_ancestors(ids), BTreeMap::new());
+        let shown = self.with_ancestors(ids);
+        let mut depths = BTreeMap::new();
         // Each round settles one more level. An object in a circle never settles, and becomes a root.
         for _ in 0..MAX_DEPTH {
             for id in &shown {
@@ -120,11 +123,13 @@ impl Objects {
     fn branches(&self, parent: Option<&str>, children: &BTreeMap<Option<&str>, Vec<(&str, Tie)>>) -> Vec<Branch> {
         let mut branches = Vec::new();
         for (id, tie) in children.get(&parent).into_iter().flatten() {
-            let (object, children) = (&self.0[*id], self.branches(Some(id), children));
+            let object = &self.0[*id];
+            let children = self.branches(Some(id), children);
             if is_short_name(id) && parent.is_some() {
                 branches.extend(children);
             } else {
-                let (kind, tags) = (object.kind.clone(), object.tags.1.clone());
+                let kind = object.kind.clone();
+                let tags = object.tags.1.clone();
                 branches.push(Branch {
                     id: (*id).to_owned(),
                     kind,

@@ -83,14 +83,19 @@ impl Ops {
             Some(table) => table.tags_of(event),
             None => event.tag("site").map(|site| ("site".into(), site.into_owned())).into_iter().collect(),
         };
-        let (mut events, mut objects) = (BTreeMap::<String, Member>::new(), Objects::default());
-        let (mut scope, mut customer, mut is_purchase) = (None, None, false);
+        let mut events = BTreeMap::<String, Member>::new();
+        let mut objects = Objects::default();
+        let mut scope = None;
+        let mut customer = None;
+        let mut is_purchase = false;
         let add = |item: Item, links: &Links| {
-            let (event, row) = (item.event(), item.row());
+            let event = item.event();
+            let row = item.row();
             objects.add_event(&event, links, tags_of(&event));
             is_purchase |= links.is_purchase;
             customer = customer.take().or_else(|| links.customer.clone());
-            let (account, connect) = (item.account().to_owned(), event.connect.as_deref().map(Into::into));
+            let account = item.account().to_owned();
+            let connect = event.connect.as_deref().map(Into::into);
             scope.get_or_insert(Scope { account, connect, livemode: event.livemode });
             let new = || Member {
                 object_key: Key::of_object(item.account(), &event),
@@ -115,12 +120,14 @@ impl Ops {
         });
         let is_sought = |(event, member): &(String, Member)| event == id || member.object() == Some(id);
         let sought = events.iter().rev().position(is_sought).unwrap_or(0) / EVENTS_A_PAGE;
-        let (total, page) = (events.len(), page.unwrap_or(sought).min((events.len() - 1) / EVENTS_A_PAGE));
+        let total = events.len();
+        let page = page.unwrap_or(sought).min((events.len() - 1) / EVENTS_A_PAGE);
         let having = |is: fn(&Item) -> bool| events.iter().filter(|(_, member)| member.items.iter().any(is)).count();
-        let (parked, dead) =
-            (having(|item| matches!(item, Item::Parked(_))), having(|item| matches!(item, Item::Dead(_))));
+        let parked = having(|item| matches!(item, Item::Parked(_)));
+        let dead = having(|item| matches!(item, Item::Dead(_)));
         let end = total - page * EVENTS_A_PAGE;
-        let (mut deliveries, mut moments) = (Deliveries::new(self), Vec::new());
+        let mut deliveries = Deliveries::new(self);
+        let mut moments = Vec::new();
         for (id, member) in events.drain(end.saturating_sub(EVENTS_A_PAGE)..end) {
             moments.push(self.moment(&scope.account, id, member, &mut deliveries).await?);
         }
@@ -132,7 +139,8 @@ impl Ops {
         if table.is_none_or(|table| table.follows()) {
             self.recall(&scope, &mut objects, shown()).await?;
         }
-        let (owners, tagged) = (owners(&objects), objects.tagged());
+        let owners = owners(&objects);
+        let tagged = objects.tagged();
         let holders = owners.iter().map(|(id, _)| id.as_str()).chain(tagged.iter().map(|(id, _)| *id).take(1));
         let trees = objects.trees(shown().chain(holders.take(MAX_TAGGED)));
         Ok(Search::Found(Box::new(Purchase {
@@ -185,7 +193,8 @@ impl Ops {
         objects: &mut Objects,
         ids: impl Iterator<Item = &str>,
     ) -> anyhow::Result<()> {
-        let (ids, mut read) = (Vec::from_iter(ids), BTreeSet::<String>::new());
+        let ids = Vec::from_iter(ids);
+        let mut read = BTreeSet::<String>::new();
         while read.len() < 10 * EVENTS_A_PAGE {
             let unread = objects.with_ancestors(ids.iter().copied()).into_iter().find(|id| !read.contains(*id));
             let Some(id) = unread.map(str::to_owned) else { break };

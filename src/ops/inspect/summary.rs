@@ -58,7 +58,8 @@ impl Ops {
         if parked <= FEW_PARKED {
             return self.parked_counts.count(&self.bus).await.map(Some);
         }
-        let (parked_counts, bus) = (self.parked_counts.clone(), self.bus.clone());
+        let parked_counts = self.parked_counts.clone();
+        let bus = self.bus.clone();
         match tokio::time::timeout(PATIENCE, tokio::spawn(async move { parked_counts.count(&bus).await })).await {
             Ok(Ok(counted)) => counted.map(Some),
             _ => Ok(self.parked_counts.latest()),
@@ -67,7 +68,8 @@ impl Ops {
 
     /// Reads every parked event that the filter chooses.
     pub async fn group_parked(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Groups> {
-        let (mut groups, now) = (Groups::default(), Time::now());
+        let mut groups = Groups::default();
+        let now = Time::now();
         let mut listing = self.list_as_stored(&[State::Parked], filter).await?;
         while let Some(Item::Parked(parked)) = listing.next().await? {
             groups.add(&parked, usize::MAX, now);

@@ -196,15 +196,19 @@ impl Trace {
     }
 
     fn new(id: &str, account: Option<String>, items: &[Item], entry: Option<Entry>) -> Self {
-        let (first, record) = (items.first().map(Item::row), entry.as_ref());
+        let first = items.first().map(Item::row);
+        let record = entry.as_ref();
         let copy = |item: &Item| {
             let Item::Routed { stream, stamp, record } = item else { return None };
-            let (subject, stream, via) = (record.subject.clone(), stream.clone(), stamp.via.clone());
+            let subject = record.subject.clone();
+            let stream = stream.clone();
+            let via = stamp.via.clone();
             Some(Copy { subject, stream, seq: record.seq, time: record.time, via })
         };
         let parked = items.iter().find_map(|item| {
             let Item::Parked(parked) = item else { return None };
-            let (reason, tags) = (parked.reason, parked.tags.clone());
+            let reason = parked.reason;
+            let tags = parked.tags.clone();
             Some(Parking { reason, meaning: reason.meaning(), tags, since: parked.received })
         });
         let is_missing = |subject: &String| items.iter().all(|item| item.subject() != Some(subject));

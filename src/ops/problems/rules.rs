@@ -206,7 +206,8 @@ fn of_account(id: &str, activity: &last_seen::Activity, now: Time) -> Vec<Proble
     }
     let silence = accepted.zip(activity.rhythm.as_ref()).and_then(|(last, rhythm)| rhythm.silence(last, now));
     if let Some(silence) = silence.filter(|_| problems.is_empty()) {
-        let (length, usual) = (rough(silence.length), rough(silence.usual));
+        let length = rough(silence.length);
+        let usual = rough(silence.usual);
         let cause = format!("the last event came {length} ago, and the longest recent gap was {usual}");
         let remedy = "Check the endpoint in Stripe's dashboard, and the way from there to the router.";
         problems.push(Problem::new(Kind::AccountSilent, silence.since, "No webhooks arrive", &cause, remedy));
@@ -350,7 +351,8 @@ mod tests {
         assert_eq!(found(&status, 20_000), []);
         assert_eq!(found(&status, 20_020), [(Kind::DestinationBehind, None)]);
         assert_eq!(found(&status, 20_200), [(Kind::DestinationOff, None)]);
-        let (event, error) = ("evt_1".into(), "HTTP 500".into());
+        let event = "evt_1".into();
+        let error = "HTTP 500".into();
         let failure = AccountFailure { time: at(19_990), since: None, event, error, down: false, idle: false };
         status.failing.insert("acme".into(), failure);
         status.last_success = Some(at(20_000));

@@ -52,7 +52,8 @@ fn place(item: &Item) -> Place {
 
 /// Spans that grow as they go back, since most pages are filled by the first.
 fn spans_of(ranges: Vec<RangeInclusive<u64>>, before: u64) -> Vec<Span> {
-    let (mut spans, mut size) = (Vec::new(), FIRST_SPAN);
+    let mut spans = Vec::new();
+    let mut size = FIRST_SPAN;
     for range in ranges.into_iter().rev() {
         let mut end = before.min(range.end() + 1);
         while end > *range.start() {
@@ -71,7 +72,8 @@ impl<'a> Backwards<'a> {
         selector: &mut Selector<'_>,
         before: Option<Place>,
     ) -> Result<Self, BusError> {
-        let (before, filter) = (before.unwrap_or(Place::MAX), selector.filter);
+        let before = before.unwrap_or(Place::MAX);
+        let filter = selector.filter;
         let ranges = selector.ranges(source).await?;
         let mut spans = if source.state == State::Parked && !ranges.is_empty() {
             let is_wanted = |(seqs, received): &&(RangeInclusive<u64>, RangeInclusive<Time>)| {
@@ -138,7 +140,9 @@ impl<'a> Backwards<'a> {
     pub async fn read(&mut self, selector: &mut Selector<'_>, wanted: usize) -> Result<(), BusError> {
         let Some(Span { seqs, .. }) = self.spans.last() else { return Ok(()) };
         let mut scan = self.ops.bus.streams.scan(&self.source.info).between(*seqs.start(), *seqs.end());
-        let (mut found, mut oldest, mut scanned) = (Vec::new(), None, 0);
+        let mut found = Vec::new();
+        let mut oldest = None;
+        let mut scanned = 0;
         while let Some(record) = scan.next().await? {
             oldest.get_or_insert(record.time);
             scanned += 1;

@@ -45,7 +45,8 @@ impl Ops {
         progress: Progress<'_>,
     ) -> anyhow::Result<UnledgeredMessages> {
         let mut chosen = self.choose(state, filter).await?;
-        let (mut oldest, mut events) = (Time::now(), HashSet::new());
+        let mut oldest = Time::now();
+        let mut events = HashSet::new();
         while let Some(item) = chosen.next().await? {
             oldest = oldest.min(if let Item::Dead(dead) = &item { dead.letter.received } else { item.time() });
             events.insert(EventKey::of(item.account(), &item.event().id));

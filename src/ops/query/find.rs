@@ -35,7 +35,8 @@ impl Ops {
 
         // The scan's position is read before the entries, so that a message is in the one or in the other.
         let mut unrecorded = self.unrecorded(filter.since, false).await?;
-        let (mut entries, mut selector) = (BTreeMap::new(), Selector::new(self, filter).await?);
+        let mut entries = BTreeMap::new();
+        let mut selector = Selector::new(self, filter).await?;
         for account in self.bus.ledger.accounts_with(id).await? {
             if let Some((_, entry)) = entries::stored(&self.bus, &account, id).await? {
                 items.extend(selector.keep(self.messages_of(&account, id, &entry).await?).await?);
@@ -77,7 +78,8 @@ impl Ops {
 
     /// Fails unless exactly one account has the event.
     pub async fn find_one(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Found> {
-        let (found, id) = (self.find(filter, progress).await?, filter.id.as_deref().unwrap_or_default());
+        let found = self.find(filter, progress).await?;
+        let id = filter.id.as_deref().unwrap_or_default();
         let accounts: BTreeSet<&str> = found.items.iter().map(Item::account).collect();
         let is_in = |state| found.entries.values().any(|entry| entry.state == state);
         match accounts.len() {

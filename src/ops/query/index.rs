@@ -24,7 +24,8 @@ pub struct Indexer {
 impl Ops {
     /// The sequences that may hold an event which mentions one of `ids`, in order. With no ids, that is all of them.
     pub async fn ranges(&self, stream: &StreamInfo, ids: &[&str]) -> Result<Vec<RangeInclusive<u64>>, BusError> {
-        let (first, last) = (stream.state.first_seq, stream.state.last_seq);
+        let first = stream.state.first_seq;
+        let last = stream.state.last_seq;
         if stream.state.messages == 0 {
             return Ok(Vec::new());
         }
@@ -38,7 +39,8 @@ impl Ops {
                 }
             }
         }
-        let (mut ranges, mut from) = (Vec::new(), first);
+        let mut ranges = Vec::new();
+        let mut from = first;
         for skipped in ruled_out.into_iter().map(Block::seqs).filter(|seqs| (first..=last).contains(seqs.end())) {
             ranges.extend((from < *skipped.start()).then(|| from..=skipped.start() - 1));
             from = skipped.end() + 1;

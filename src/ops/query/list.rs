@@ -42,7 +42,8 @@ impl Ops {
 
     /// In the streams' own order, which takes one pass and constant memory.
     pub async fn list_as_stored<'a>(&'a self, states: &[State], filter: &'a Filter) -> anyhow::Result<Listing<'a>> {
-        let (mut selector, sources) = (Selector::new(self, filter).await?, self.sources_of(states).await?);
+        let mut selector = Selector::new(self, filter).await?;
+        let sources = self.sources_of(states).await?;
         let mut scans = VecDeque::new();
         for (index, source) in sources.iter().enumerate() {
             let scan = || self.bus.streams.scan(&source.info);
@@ -54,7 +55,8 @@ impl Ops {
             let ranges = selector.ranges(source).await?.into_iter();
             scans.extend(ranges.map(|seqs| (index, scan().between(first.max(*seqs.start()), *seqs.end()))));
         }
-        let (displaced, displaced_seqs) = (VecDeque::new(), Vec::new());
+        let displaced = VecDeque::new();
+        let displaced_seqs = Vec::new();
         Ok(Listing { ops: self, selector, sources, scans, displaced, displaced_seqs, held: None })
     }
 }
@@ -101,7 +103,8 @@ impl Listing<'_> {
         let mut newest = Time::default();
         for mut headers in Vec::from_iter(self.scans.iter().map(|(_, scan)| scan.again().headers_only())) {
             while let Some(record) = headers.next().await? {
-                let (stored, ParkedEvent { seq, received, .. }) = (record.time, ParkedEvent::read(record)?);
+                let stored = record.time;
+                let ParkedEvent { seq, received, .. } = ParkedEvent::read(record)?;
                 if received < newest && stored.after(received) > REWRITTEN_AFTER {
                     self.displaced.push_back((received, seq));
                     self.displaced_seqs.push(seq);

@@ -109,10 +109,12 @@ impl Ops {
             Seed::Customer(_) => self.all_sources().await?,
             Seed::Purchase(_) => self.sources_of(&State::ALL).await?,
         };
-        let (mut unsearched, mut seen) = (vec![id.to_owned()], HashSet::new());
+        let mut unsearched = vec![id.to_owned()];
+        let mut seen = HashSet::new();
         while !unsearched.is_empty() {
             let ids = std::mem::take(&mut unsearched);
-            let (ids, mut round) = (Vec::from_iter(ids.iter().map(String::as_str)), Vec::new());
+            let ids = Vec::from_iter(ids.iter().map(String::as_str));
+            let mut round = Vec::new();
             for (index, source) in sources.iter().enumerate() {
                 for seqs in self.ranges(&source.info, &ids).await? {
                     let mut scan = self.bus.streams.scan(&source.info).between(*seqs.start(), *seqs.end());

@@ -49,13 +49,15 @@ impl Ops {
         limit: usize,
         budget: Duration,
     ) -> anyhow::Result<Page> {
-        let (mut selector, sources) = (Selector::new(self, filter).await?, self.sources_of(states).await?);
+        let mut selector = Selector::new(self, filter).await?;
+        let sources = self.sources_of(states).await?;
         let mut readers = Vec::new();
         for source in &sources {
             readers.push(Backwards::new(self, source, &mut selector, cursor.0.get(source.info.name()).copied()).await?);
         }
         let deadline = Instant::now() + budget;
-        let (mut items, mut out_of_time) = (Vec::new(), false);
+        let mut items = Vec::new();
+        let mut out_of_time = false;
         while items.len() < limit {
             let must_read = |reader: &Backwards<'_>| !reader.has_moved() && !reader.is_ready();
             let is_open = |reader: &&mut Backwards<'_>| reader.is_ready() || (!out_of_time && !reader.is_done());

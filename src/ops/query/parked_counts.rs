@@ -73,14 +73,16 @@ impl ParkedCounter {
 impl Slices {
     /// Each step leaves the slices whole, so it can be cut short anywhere.
     async fn update(&mut self, bus: &Bus, stream: &StreamInfo) -> Result<(), BusError> {
-        let (state, now) = (&stream.state, Time::now());
+        let state = &stream.state;
+        let now = Time::now();
         if self.created != stream.created || self.last_seq > state.last_seq {
             *self = Self { created: stream.created.clone(), ..Self::default() };
         }
         self.all.retain(|slice| state.messages > 0 && *slice.seqs.end() >= state.first_seq);
         while self.last_seq < state.last_seq {
             let open = self.all.last().filter(|slice| slice.groups.events < SLICE_EVENTS);
-            let (is_extended, first) = (open.is_some(), open.map_or(self.last_seq + 1, |slice| *slice.seqs.start()));
+            let is_extended = open.is_some();
+            let first = open.map_or(self.last_seq + 1, |slice| *slice.seqs.start());
             let slice = Slice::read(bus, stream, first..=state.last_seq).await?;
             let full = slice.as_ref().filter(|slice| slice.groups.events == SLICE_EVENTS);
             self.last_seq = full.map_or(state.last_seq, |slice| *slice.seqs.end());
@@ -132,10 +134,12 @@ impl Slice {
     /// The first events among `seqs`. None if there is none.
     async fn read(bus: &Bus, stream: &StreamInfo, seqs: RangeInclusive<u64>) -> Result<Option<Self>, BusError> {
         let mut scan = bus.streams.scan(stream).between(*seqs.start(), *seqs.end());
-        let (mut slice, now) = (None::<Self>, Time::now());
+        let mut slice = None::<Self>;
+        let now = Time::now();
         while let Some(record) = scan.next().await? {
             let parked = ParkedEvent::read(record)?;
-            let (seq, time) = (parked.seq, parked.received);
+            let seq = parked.seq;
+            let time = parked.received;
             let slice = slice.get_or_insert(Self { seqs: seq..=seq, received: time..=time, groups: Groups::default() });
             slice.seqs = *slice.seqs.start()..=seq;
             slice.received = time.min(*slice.received.start())..=time.max(*slice.received.end());

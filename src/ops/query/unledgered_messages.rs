@@ -47,9 +47,11 @@ impl Ops {
         is_wanted: impl Fn(EventKey) -> bool,
         progress: Progress<'_>,
     ) -> Result<UnledgeredMessages, BusError> {
-        let (mut found, classifier) = (self.no_unledgered().await?, self.classifier().await?);
+        let mut found = self.no_unledgered().await?;
+        let classifier = self.classifier().await?;
         let mut unrecorded = self.unrecorded(Some(since), true).await?;
-        let (mut places, mut count) = (BTreeMap::<Shape, usize>::new(), 0);
+        let mut places = BTreeMap::<Shape, usize>::new();
+        let mut count = 0;
         while let Some(item) = unrecorded.next().await? {
             let event = EventKey::of(item.account(), &item.event().id);
             if let Item::Routed { stream, stamp, record } = &item

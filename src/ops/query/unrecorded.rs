@@ -31,7 +31,8 @@ impl Ops {
         let ledger = self.bus.ledger.info().await?;
         let mut scans = VecDeque::new();
         for source in self.sources(State::Routed).await? {
-            let (name, scan) = (source.info.name().to_owned(), || self.bus.streams.scan(&source.info));
+            let name = source.info.name().to_owned();
+            let scan = || self.bus.streams.scan(&source.info);
             let cursor = if ledger.is_some() { self.bus.ledger.cursor(&source.info).await? } else { None };
             let Some((ledger, cursor)) = ledger.as_ref().zip(cursor) else {
                 scans.push_back((name, scan().since(since)));
@@ -101,7 +102,8 @@ impl Classifier {
             _ if unconditional.is_none() && !has_tag() => Basis::Untagged,
             _ => Basis::Tag,
         };
-        let (subject, inherited) = (record.subject.clone(), stamp.inherited.clone());
+        let subject = record.subject.clone();
+        let inherited = stamp.inherited.clone();
         UnledgeredMessage {
             subject,
             basis,

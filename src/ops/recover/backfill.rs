@@ -68,7 +68,8 @@ pub fn is_beyond_stripe(since: Time) -> bool {
 impl Ops {
     pub async fn backfill(&self, request: &Request<'_>, progress: Progress<'_>) -> anyhow::Result<Report> {
         let since = request.since.max(Time::now().minus(RETENTION));
-        let (dispatcher, account) = (self.dispatcher()?, request.account);
+        let dispatcher = self.dispatcher()?;
+        let account = request.account;
         if request.learn_only {
             ensure!(
                 dispatcher.routes.load().follows(),
@@ -164,7 +165,8 @@ impl Ops {
         endpoints: &Endpoints<'_>,
         report: &mut Report,
     ) -> anyhow::Result<()> {
-        let (account, id) = (signed.account, signed.event.id.as_ref());
+        let account = signed.account;
+        let id = signed.event.id.as_ref();
         if signed.event.is_ping() {
             report.skipped += 1;
             return Ok(());
@@ -223,7 +225,8 @@ async fn download(
         usize::MAX
     });
     let mut file = SpooledTempFile::new(in_memory);
-    let (mut pages, mut offset) = (Vec::new(), 0);
+    let mut pages = Vec::new();
+    let mut offset = 0;
     let Request { account, connect, context, payload, .. } = *request;
     for key in one_for_each_mode(&account.api_keys) {
         let caller = Caller { account: &account.id, key, connect, context, tries: 8, timeout: Duration::from_secs(60) };

@@ -56,7 +56,8 @@ impl Ops {
 
 impl Pass<'_> {
     async fn run(self) -> Result<(), BusError> {
-        let (bus, state) = (&self.ops.bus, &self.stream.state);
+        let bus = &self.ops.bus;
+        let state = &self.stream.state;
         let mut saved = bus.ledger.cursor(self.stream).await?;
         let kept_for = self.ledger.max_age().unwrap_or_default();
         let since = saved.as_ref().map_or_else(|| Time::now().minus(kept_for), |saved| saved.horizon(self.ledger));
@@ -103,7 +104,8 @@ impl Pass<'_> {
             }
         };
         drop(headers);
-        let (mut scan, mut batch) = (streams.scan(self.stream).between(first, last), Vec::new());
+        let mut scan = streams.scan(self.stream).between(first, last);
+        let mut batch = Vec::new();
         loop {
             let record = scan.next().await?;
             let is_last = record.is_none();

@@ -30,7 +30,8 @@ impl Ops {
         dry_run: bool,
         progress: Progress<'_>,
     ) -> anyhow::Result<ActionReport> {
-        let (mut tally, has_records) = (ActionReport::new(dry_run), self.bus.ledger.info().await?.is_some());
+        let mut tally = ActionReport::new(dry_run);
+        let has_records = self.bus.ledger.info().await?.is_some();
         // Elsewhere a site may be any tag of a parked event, which is too wide a net for deleting.
         let mut filter = filter.clone();
         filter.metadata.extend(filter.site.take().map(|site| ("site".to_owned(), site)));

@@ -53,7 +53,8 @@ pub struct Kept {
 impl Ops {
     /// Changes nothing.
     pub async fn plan_erasure(&self, customer: &str, account: Option<&str>) -> anyhow::Result<Erasure> {
-        let (mut found, mut is_customer) = (Vec::new(), true);
+        let mut found = Vec::new();
+        let mut is_customer = true;
         let add = |item: Item, links: &Links| {
             is_customer &=
                 item.event().id != customer && !(links.is_purchase && objects(links).any(|id| id == customer));
@@ -74,7 +75,9 @@ impl Ops {
             let is_known = self.bus.accounts.recorded(|_| true).iter().any(|id| is_account(chosen, id));
             ensure!(is_known, "there is no account {chosen}");
         }
-        let (mut items, mut undelivered, mut deliveries) = (Vec::new(), BTreeSet::new(), Deliveries::new(self));
+        let mut items = Vec::new();
+        let mut undelivered = BTreeSet::new();
+        let mut deliveries = Deliveries::new(self);
         let mut after = 0;
         while let Some(record) = self.bus.next_queued(after).await? {
             after = record.seq;
@@ -90,13 +93,14 @@ impl Ops {
         }
         items.extend(found.into_iter().rev().map(|item| (self.stream_of(&item).to_owned(), item)));
 
-        let (mut report, mut events) =
-            (Report { dry_run: true, customer: customer.into(), ..Report::default() }, BTreeSet::new());
+        let mut report = Report { dry_run: true, customer: customer.into(), ..Report::default() };
+        let mut events = BTreeSet::new();
         for (stream, item) in &items {
             let id = item.id(&item.event());
             match item {
                 Item::Routed { record, .. } if !self.is_ours(item) => {
-                    let (stream, subject) = (stream.clone(), record.subject.clone());
+                    let stream = stream.clone();
+                    let subject = record.subject.clone();
                     report.kept.push(Kept { id: id.clone(), stream, subject, seq: record.seq });
                 }
                 _ => {

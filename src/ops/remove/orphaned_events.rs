@@ -54,12 +54,14 @@ impl Ops {
         customer: &str,
         members: &Members,
     ) -> Result<bool, BusError> {
-        let (links, connect) = (Links::of(event), event.connect.as_deref().map(Into::into));
+        let links = Links::of(event);
+        let connect = event.connect.as_deref().map(Into::into);
         if links.customer.is_some() {
             return Ok(false);
         }
         let scope = Scope { account: account.into(), connect, livemode: event.livemode };
-        let (mut unread, mut read) = (Vec::from_iter(objects(&links).map(str::to_owned)), BTreeSet::new());
+        let mut unread = Vec::from_iter(objects(&links).map(str::to_owned));
+        let mut read = BTreeSet::new();
         while let Some(id) = unread.pop().filter(|_| read.len() < MAX_ANCESTORS) {
             if read.insert(id.clone()) {
                 let node = peek(&self.bus, &scope, &id).await?;

@@ -94,12 +94,14 @@ impl Ops {
             self.learn_from_parked(runner, filter, progress).await?;
         }
         let held = self.unledgered_of(State::Parked, filter, progress).await?;
-        let (mut tally, mut seen) = (ActionReport::new(matches!(runner, Runner::Dry(_))), HashSet::new());
+        let mut tally = ActionReport::new(matches!(runner, Runner::Dry(_)));
+        let mut seen = HashSet::new();
         let dispatcher = self.dispatcher()?;
         let mut chosen = self.choose(State::Parked, filter).await?;
         while let Some(Item::Parked(parked)) = chosen.next().await.with_context(|| tally.cut_short())? {
             let signed = Verified::vouch(&parked.account, &parked.body).parse()?;
-            let (account, id) = (signed.account, &signed.event.id);
+            let account = signed.account;
+            let id = &signed.event.id;
             let unledgered = &held.of(account, id);
             let input = Input {
                 parked: Some(parking(&parked)),
@@ -150,7 +152,8 @@ impl Ops {
         progress: Progress<'_>,
     ) -> anyhow::Result<()> {
         let whole_account = Filter { account: filter.account.clone(), ..Filter::default() };
-        let (mut listing, mut count) = (self.list(State::Parked, &whole_account).await?, 0);
+        let mut listing = self.list(State::Parked, &whole_account).await?;
+        let mut count = 0;
         while let Some(Item::Parked(parked)) = listing.next().await? {
             if !parked.learnt {
                 let signed = Verified::vouch(&parked.account, &parked.body).parse()?;

@@ -17,7 +17,8 @@ impl Ops {
         dry_run: bool,
         progress: Progress<'_>,
     ) -> anyhow::Result<ActionReport> {
-        let (found, classifier) = (self.find_one(filter, progress).await?, self.classifier().await?);
+        let found = self.find_one(filter, progress).await?;
+        let classifier = self.classifier().await?;
         let sighting = |item: &Item| match item {
             Item::Routed { stream, stamp, record } => Some(classifier.sighting(stream, stamp, record)),
             Item::Parked(_) | Item::Dead(_) => None,

@@ -63,7 +63,8 @@ impl Ops {
     ) -> anyhow::Result<()> {
         let at_any_time = Filter { since: None, until: None, ..filter.clone() };
         let key = names::digest(&serde_json::to_vec(&(&stream.created, &at_any_time))?);
-        let (state, now) = (&self.bus.state, Time::now());
+        let state = &self.bus.state;
+        let now = Time::now();
         let mut run =
             state.resend(&key).await?.filter(|run| is_continued(run, since, filter.until, now)).unwrap_or(Resend {
                 id: format!("{:016x}", fastrand::u64(..)),
@@ -119,7 +120,8 @@ impl Job<'_> {
         let mut scan = bus.streams.scan(&self.stream).between(run.done + 1, run.last).since(since);
         // Stored first, so that even the first batch is queued under the same ids if it is repeated.
         self.queue(run, Vec::new()).await?;
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut bytes = 0;
         while let Some(record) = scan.next().await? {
             bytes += record.body.len();
             batch.extend(self.choose(record).await?);
@@ -148,7 +150,8 @@ impl Job<'_> {
         if !self.chosen.insert(EventKey::of(item.account(), &id)) {
             return Ok(None);
         }
-        let (seq, mut letter) = (record.seq, Letter::routed(record));
+        let seq = record.seq;
+        let mut letter = Letter::routed(record);
         letter.stamp.via = Some("resend".into());
         Ok(Some((seq, id, letter)))
     }

@@ -59,7 +59,8 @@ impl Checks<'_> {
 
     /// After each write for `event`.
     pub fn is_safe(&self, event: usize) -> Result<(), String> {
-        let (owners, site) = (self.owners(event), self.scenario.events[event].site);
+        let owners = self.owners(event);
+        let site = self.scenario.events[event].site;
         require!(owners.len() <= 1, "evt_{event} has the owners {owners:?}");
         let is_right = |subject: &&str| subject.starts_with("legacy") || subject.split('.').next() == site;
         require!(owners.iter().all(is_right), "evt_{event} of {site:?} went to {owners:?}");
@@ -96,7 +97,8 @@ impl Checks<'_> {
         let mut known = self.known_keys(event, began);
         known.retain(|key| !self.scenario.events[event].keys.contains(key));
         require!(known.is_empty(), "evt_{event} was handed over though {known:?} was known");
-        let (arrived, now) = (self.history.arrived[&event], self.store.now);
+        let arrived = self.history.arrived[&event];
+        let now = self.store.now;
         let ends = self.history.outages.iter().map(|(_, end)| *end);
         let has_waited = ends.chain([arrived]).filter(|start| *start >= arrived).any(|start| {
             let end = start.plus(FOLLOW_WAIT);
@@ -135,7 +137,8 @@ impl Checks<'_> {
 
     /// The keys of the event's purchase that the events accepted before `time` tie to it.
     fn known_keys(&self, event: usize, time: Time) -> BTreeSet<&str> {
-        let (events, this) = (&self.scenario.events, &self.scenario.events[event]);
+        let events = &self.scenario.events;
+        let this = &self.scenario.events[event];
         let accepted = || self.history.accepted.iter().filter(|(_, at)| **at < time).map(|(other, _)| &events[*other]);
         let mut objects: BTreeSet<&String> = this.objects.iter().collect();
         let touches = |objects: &BTreeSet<&String>, other: &Event| other.objects.iter().any(|id| objects.contains(id));
@@ -160,7 +163,8 @@ impl Checks<'_> {
     pub fn is_complete(&self) -> Result<(), String> {
         let options = self.scenario.options;
         for (event, truth) in self.scenario.events.iter().enumerate() {
-            let (parked, has_owner) = (self.store.parked.get(&event), !self.owners(event).is_empty());
+            let parked = self.store.parked.get(&event);
+            let has_owner = !self.owners(event).is_empty();
             if truth.is_strangers {
                 let is_tagged = truth.keys.len() == self.keys_needed() && truth.site != Some("unlisted");
                 let is_audited = self.subjects(truth.number).next().is_some() && (!is_tagged || options.sellers);

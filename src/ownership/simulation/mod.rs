@@ -19,7 +19,8 @@ fn no_order_of_steps_or_faults_misdelivers_loses_or_strands_an_event() {
     let number = |name: &str| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
     let seeds = number("SEED").map_or(0..number("SIMULATION_RUNS").unwrap_or(RUNS), |seed| seed..seed + 1);
     let is_alone = seeds.end - seeds.start == 1;
-    let (mut tables, mut totals) = (scenario::Tables::default(), std::collections::BTreeMap::<String, u64>::new());
+    let mut tables = scenario::Tables::default();
+    let mut totals = std::collections::BTreeMap::<String, u64>::new();
     let mut faults = Vec::new();
     for seed in seeds.clone() {
         let mut rng = fastrand::Rng::with_seed(seed);

@@ -152,7 +152,8 @@ impl Scenario {
         };
         let mut routers: Vec<Router> = (0..3).map(router).collect();
         routers.truncate(rng.usize(2..=3));
-        let (mut events, mut stripe) = (Vec::new(), Stripe::default());
+        let mut events = Vec::new();
+        let mut stripe = Stripe::default();
         for number in 0..rng.usize(1..=2) {
             let site = [Some(SITES[0]), Some(SITES[0]), Some(SITES[1]), Some(SITES[2]), None][rng.usize(..5)];
             let is_live = rng.bool();
@@ -319,7 +320,8 @@ impl Purchase<'_> {
             &[],
         );
         self.events[first..].iter_mut().for_each(|event| event.objects.truncate(2));
-        let (site, first) = (self.site, self.events.len());
+        let site = self.site;
+        let first = self.events.len();
         self.seller = Some(seller);
         if seller == STRANGER {
             self.site = Some(SITES[usize::from(site == Some(SITES[0]))]);

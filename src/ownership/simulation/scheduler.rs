@@ -390,7 +390,8 @@ impl<'a> Run<'a> {
             }
             Step::Failed => task.has_failed = true,
         }
-        let (objects, graph) = (running.attempt.woken().to_vec(), running.attempt.graph());
+        let objects = running.attempt.woken().to_vec();
+        let graph = running.attempt.graph();
         match Wake::at_once(&objects, &self.signed[running.event].event.id, graph) {
             Some(events) if events.is_empty() => {}
             Some(events) => {

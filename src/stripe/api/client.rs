@@ -97,7 +97,8 @@ impl Client {
     pub async fn get(&self, caller: Caller<'_>, request: &Request) -> Result<Response, ApiError> {
         let http = self.http.get_or_init(|| http_client::build(&self.base, caller.timeout, None));
         let http = http.as_ref().map_err(|cause| ApiError::Unavailable(cause.clone()))?;
-        let (url, headers) = (request.url(&self.base), caller.headers()?);
+        let url = request.url(&self.base);
+        let headers = caller.headers()?;
         let mut tries = 0;
         loop {
             self.limit.turn(caller.account).await;
@@ -117,7 +118,8 @@ impl Client {
             if !failure.is_retryable || tries >= caller.tries {
                 return Err(failure.error.about(caller.context.or(caller.connect)));
             }
-            let (account, retry_in) = (caller.account, rough(pause));
+            let account = caller.account;
+            let retry_in = rough(pause);
             tracing::warn!(account, cause = %failure.error, retry_in, "a request to Stripe will be tried again");
             tokio::time::sleep(pause).await;
         }
@@ -128,7 +130,8 @@ async fn send(request: reqwest::RequestBuilder) -> Result<Response, Failure> {
     let mut response = request.send().await?;
     let header = |name| response.headers().get(name).and_then(|value: &HeaderValue| value.to_str().ok());
     let date = header(DATE.as_str()).and_then(|date| httpdate::parse_http_date(date).ok());
-    let (status, retry_after) = (response.status(), http_client::retry_after(&response));
+    let status = response.status();
+    let retry_after = http_client::retry_after(&response);
     let is_retryable = header("stripe-should-retry").and_then(|flag| flag.parse().ok()).unwrap_or(is_transient(status));
     // A 429 without this header is a lock on one object, which need not slow the account's other requests.
     let is_rate_limited = status == StatusCode::TOO_MANY_REQUESTS && header("stripe-rate-limited-reason").is_some();

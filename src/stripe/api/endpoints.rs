@@ -75,7 +75,8 @@ impl Client {
     }
 
     async fn read_endpoints(&self, caller: Caller<'_>, request: Request) -> Result<Vec<Endpoint>, ApiError> {
-        let (mut list, mut all) = (self.list(caller, request.with("limit", 100)), Vec::new());
+        let mut list = self.list(caller, request.with("limit", 100));
+        let mut all = Vec::new();
         for _ in 0..MAX_PAGES {
             for item in list.next().await?.iter().flat_map(|page| &page.items) {
                 all.push(serde_json::from_slice(item).map_err(|_| ApiError::Unexpected("it lists no endpoints"))?);

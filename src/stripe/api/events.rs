@@ -48,6 +48,7 @@ pub fn with_account(body: Bytes, connect: Option<&str>, context: Option<&str>) -
         _ => return body,
     };
     // It goes last, so that it counts in place of a null.
-    let (start, (name, value)) = (body.trim_ascii_end().strip_suffix(b"}").unwrap_or(&body), field);
+    let start = body.trim_ascii_end().strip_suffix(b"}").unwrap_or(&body);
+    let (name, value) = field;
     [start, format!(",\"{name}\":{}}}", serde_json::Value::from(value)).as_bytes()].concat().into()
 }

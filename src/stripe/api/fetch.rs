@@ -190,7 +190,8 @@ impl Client {
         request: Request,
         query: &Query,
     ) -> Result<(Vec<Bytes>, Time), ApiError> {
-        let (mut list, mut found) = (self.list(caller, request), Vec::new());
+        let mut list = self.list(caller, request);
+        let mut found = Vec::new();
         for _ in 0..MAX_SEARCHED_PAGES {
             let Some(page) = list.next().await? else { break };
             require_all_name(&page.items, &query.id)?;

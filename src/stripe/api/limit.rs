@@ -27,7 +27,8 @@ impl RateLimit {
     }
 
     fn take(&self, account: &str) -> Result<(), Instant> {
-        let (mut all, now) = (self.next.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
+        let mut all = self.next.lock().unwrap_or_else(PoisonError::into_inner);
+        let now = Instant::now();
         if let Some(next) = all.get(account).filter(|next| **next > now) {
             return Err(*next);
         }
@@ -40,7 +41,8 @@ impl RateLimit {
 
     /// Holds back all of the account's requests.
     pub fn pause(&self, account: &str, span: Duration) {
-        let (mut all, until) = (self.next.lock().unwrap_or_else(PoisonError::into_inner), Instant::now() + span);
+        let mut all = self.next.lock().unwrap_or_else(PoisonError::into_inner);
+        let until = Instant::now() + span;
         all.entry(account.to_owned()).and_modify(|next| *next = until.max(*next)).or_insert(until);
     }
 }

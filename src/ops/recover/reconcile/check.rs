@@ -65,7 +65,8 @@ impl Checker<'_> {
 
     /// A record alone does not prove its messages, so each event is routed once more, as a repeat would be.
     async fn needs_routing(&self, body: &Bytes, window: Window) -> anyhow::Result<Option<bool>> {
-        let (bus, event) = (&self.ops.bus, Event::parse(body).context("Stripe listed something that is no event")?);
+        let bus = &self.ops.bus;
+        let event = Event::parse(body).context("Stripe listed something that is no event")?;
         let is_checked = event.created.is_some_and(|created| created < window.checked.secs());
         Ok(match entries::stored(bus, &self.account.id, &event.id).await? {
             None if event.is_ping() => None,
@@ -115,9 +116,11 @@ impl Checker<'_> {
     }
 
     fn note_recovered(&self, signed: &Signed<'_>, found: &mut Found) {
-        let (event, account) = (&signed.event, signed.account);
+        let event = &signed.event;
+        let account = signed.account;
         let endpoint = self.endpoints.known().iter().find(|endpoint| endpoint.selects(event));
-        let (listed, expected) = (event.api_version(), endpoint.and_then(|endpoint| endpoint.api_version.as_deref()));
+        let listed = event.api_version();
+        let expected = endpoint.and_then(|endpoint| endpoint.api_version.as_deref());
         let differing = listed.as_deref().zip(expected).filter(|(listed, expected)| listed != expected);
         found.versions = differing.map(|(listed, expected)| (listed.into(), expected.into()));
         found.recovered += 1;

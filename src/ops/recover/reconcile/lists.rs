@@ -27,7 +27,9 @@ impl<'a> EventList<'a> {
     }
 
     pub fn caller(&self, account: &'a str) -> Caller<'a> {
-        let (connect, context, timeout) = (self.connect, self.context, Duration::from_secs(60));
+        let connect = self.connect;
+        let context = self.context;
+        let timeout = Duration::from_secs(60);
         Caller { connect, context, timeout, ..Caller::new(account, self.key) }
     }
 }

@@ -37,7 +37,9 @@ impl Ops {
     /// Makes the account's pass, if one is due and no other router is making it. Gives the record as it is then.
     /// If reconciling is new to the account, it starts at `turned_on`.
     pub async fn reconcile(&self, account: &Account, every: Duration, turned_on: Time) -> anyhow::Result<Reconciled> {
-        let (dispatcher, now, id) = (self.dispatcher()?, self.bus.state.now(), fastrand::u64(..));
+        let dispatcher = self.dispatcher()?;
+        let now = self.bus.state.now();
+        let id = fastrand::u64(..);
         let table = dispatcher.routes.load_full();
         let lists = lists::of(account, &table);
         let begin = |record: &mut Reconciled| {
@@ -99,7 +101,8 @@ impl Pass<'_> {
     async fn run(&self, lists: &[EventList<'_>], record: &Reconciled, now: Time) -> anyhow::Result<()> {
         for (list, progress) in lists.iter().filter_map(|list| Some((list, record.lists.get(&list.name())?))) {
             if let Err(error) = self.check_list(list, progress, now).await {
-                let (account, cause) = (self.checker.account.id.as_str(), format!("{error:#}"));
+                let account = self.checker.account.id.as_str();
+                let cause = format!("{error:#}");
                 if progress.error.as_ref() != Some(&cause) {
                     tracing::error!(account, list = list.name(), cause, "reconciling failed");
                 }
@@ -144,7 +147,8 @@ impl Pass<'_> {
         let ops = self.checker.ops;
         let ledger = ops.bus.ledger.info().await?.context("the ledger's stream is missing")?;
         let kept_for = ledger.max_age().unwrap_or(RETENTION).min(RETENTION);
-        let (listed, recorded) = (now.minus(RETENTION), now.minus(kept_for - kept_for / 100));
+        let listed = now.minus(RETENTION);
+        let recorded = now.minus(kept_for - kept_for / 100);
         let wanted = progress.checked.max(listed);
         Ok(if wanted < recorded && ops.check_memory(wanted).await.is_ok() { wanted } else { recorded })
     }

@@ -8,12 +8,13 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use notify::event::{AccessKind, AccessMode, ModifyKind};
 use notify::{EventKind, RecommendedWatcher, RecursiveMode, Watcher};
+use parking_lot::Mutex;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Notify;
 
@@ -188,7 +189,7 @@ impl Activity {
             EventKind::Modify(ModifyKind::Metadata(_)) => return self.wake.notify_one(),
             _ => false,
         };
-        let mut open = self.open_for_writing.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut open = self.open_for_writing.lock();
         for name in event.paths.iter().filter_map(|path| path.file_name()) {
             if writing {
                 open.insert(name.to_owned(), Instant::now());
@@ -200,7 +201,7 @@ impl Activity {
     }
 
     fn is_being_written(&self, path: &Path) -> bool {
-        let open = self.open_for_writing.lock().unwrap_or_else(PoisonError::into_inner);
+        let open = self.open_for_writing.lock();
         path.file_name().and_then(|name| open.get(name)).is_some_and(|last| last.elapsed() < WRITER_PATIENCE)
     }
 }

@@ -1,10 +1,11 @@
 //! What the parts of one destination's worker share.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -75,18 +76,14 @@ impl Context {
         self.term.is_valid() && !self.is_paused() && !self.stop.is_cancelled()
     }
 
-    fn age_limits(&self) -> MutexGuard<'_, BTreeMap<String, Option<Duration>>> {
-        self.age_limits.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Takes note of a stream that holds one of its subjects.
     pub fn saw(&self, stream: &StreamInfo) {
-        self.age_limits().insert(stream.name().into(), stream.max_age());
+        self.age_limits.lock().insert(stream.name().into(), stream.max_age());
     }
 
     /// The age at which a routed event becomes a dead letter.
     pub fn max_age(&self) -> Option<Duration> {
-        self.age_limits().values().flatten().min().map(|limit| *limit - (*limit / 4).min(AGE_MARGIN))
+        self.age_limits.lock().values().flatten().min().map(|limit| *limit - (*limit / 4).min(AGE_MARGIN))
     }
 
     pub fn durable<'a>(&'a self, stream: &'a str, name: &'a str, filter: &'a str) -> Durable<'a> {

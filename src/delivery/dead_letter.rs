@@ -1,10 +1,10 @@
 //! Giving up on messages. Each dead letter is confirmed before its original is acknowledged.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::context::Context;
@@ -35,17 +35,13 @@ pub struct DeadLetters {
 }
 
 impl DeadLetters {
-    fn queue(&self) -> MutexGuard<'_, VecDeque<(Message, Cause)>> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub fn add(&self, message: Message, cause: Cause) {
-        self.queue().push_back((message, cause));
+        self.queue.lock().push_back((message, cause));
         self.added.notify_one();
     }
 
     pub fn len(&self) -> usize {
-        self.queue().len()
+        self.queue.lock().len()
     }
 
     /// Ends when the worker stops. What is left then stays in its stream, for the next one.
@@ -64,7 +60,7 @@ impl DeadLetters {
     /// Returns whether any was stored. One that cannot be goes to the back, so that it holds up no other account's.
     pub async fn store_some(&self, context: &Context) -> bool {
         let count = if context.term.is_valid() { self.len().min(AT_ONCE) } else { 0 };
-        let batch: Vec<_> = self.queue().drain(..count).collect();
+        let batch: Vec<_> = self.queue.lock().drain(..count).collect();
         let results = join_all(batch.iter().map(|(message, cause)| store(context, message, cause))).await;
         let has_stored = results.iter().any(Result::is_ok);
         for ((message, cause), result) in batch.into_iter().zip(results) {
@@ -77,7 +73,7 @@ impl DeadLetters {
                         let seq = message.seq;
                         tracing::error!(destination, seq, cause, suppressed, "the message stays in its stream for now");
                     });
-                    self.queue().push_back((message, cause));
+                    self.queue.lock().push_back((message, cause));
                 }
             }
         }

@@ -1,8 +1,10 @@
 //! One consumer that a worker reads, and the messages of it that the worker holds.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use parking_lot::{Mutex, MutexGuard};
 
 use super::policy::Source;
 use crate::bus::delivery::records::MessageId;
@@ -76,7 +78,7 @@ impl Feed {
     }
 
     fn lock(&self) -> MutexGuard<'_, Held> {
-        self.held.lock().unwrap_or_else(PoisonError::into_inner)
+        self.held.lock()
     }
 
     pub fn held(&self) -> u64 {

@@ -4,9 +4,10 @@
 //! members once it has seen that heartbeat stand still for [`EXPIRED`]. Each counts on its own monotonic clock.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -26,7 +27,7 @@ pub struct Term(Arc<Mutex<Instant>>);
 
 impl Term {
     fn lock(&self) -> MutexGuard<'_, Instant> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 
     pub fn valid_until(&self) -> Instant {

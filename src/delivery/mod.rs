@@ -35,9 +35,10 @@ mod supervisor;
 mod tags;
 mod worker;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -94,7 +95,7 @@ impl Delivery {
             reloaded: Notify::new(),
             changed: Notify::new(),
         };
-        shared.supervisor().load(&self.folder, loaded);
+        shared.supervisor.lock().load(&self.folder, loaded);
         let Some(migrations) = stop.run_until_cancelled(begin_migrations(&bus)).await else { return };
         let _migrating = AbortOnDropHandle::new(tokio::spawn(finish_migrations(bus.clone(), migrations)));
         stop.run_until_cancelled(surveyor.poll()).await;
@@ -113,7 +114,7 @@ impl Delivery {
             match reloaded {
                 Ok(changes) => {
                     self.load(changes);
-                    shared.supervisor().load(&self.folder, Instant::now());
+                    shared.supervisor.lock().load(&self.folder, Instant::now());
                     shared.reloaded.notify_one();
                     shared.changed.notify_one();
                 }
@@ -131,18 +132,18 @@ async fn supervise(shared: &Shared, mut grant: watch::Receiver<Grant>, stop: &Ca
     let mut tasks = JoinSet::new();
     let mut is_stopping = false;
     while !(is_stopping && tasks.is_empty()) {
-        shared.supervisor().reconcile(&grant.borrow_and_update().clone(), &mut tasks);
+        shared.supervisor.lock().reconcile(&grant.borrow_and_update().clone(), &mut tasks);
         tokio::select! {
             biased;
             () = stop.cancelled(), if !is_stopping => {
                 is_stopping = true;
-                shared.supervisor().unload();
+                shared.supervisor.lock().unload();
             }
             () = shared.reloaded.notified() => {}
             Ok(()) = grant.changed() => {}
             Some(first) = tasks.join_next() => {
                 for name in std::iter::once(first).chain(std::iter::from_fn(|| tasks.try_join_next())).flatten() {
-                    if shared.supervisor().on_end(&name) {
+                    if shared.supervisor.lock().on_end(&name) {
                         shared.changed.notify_one();
                     }
                 }
@@ -158,11 +159,7 @@ struct Shared {
     changed: Notify,
 }
 
-impl Shared {
-    fn supervisor(&self) -> MutexGuard<'_, Supervisor> {
-        self.supervisor.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
+impl Shared {}
 
 async fn hold_leases(
     bus: &Arc<Bus>,
@@ -173,7 +170,7 @@ async fn hold_leases(
 ) {
     let mut announced = Some(announced);
     loop {
-        let removed = leaseholder.renew(|| shared.supervisor().local()).await;
+        let removed = leaseholder.renew(|| shared.supervisor.lock().local()).await;
         announced.take();
         for name in removed.into_iter().filter(|_| !stop.is_cancelled()) {
             tokio::spawn(report::mark_removed(bus.clone(), name));

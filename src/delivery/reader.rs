@@ -4,11 +4,12 @@
 //! reader recalls it, and nothing is sent before that has been read.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::time::{Instant, timeout};
 
 use super::context::ACK_WAIT;
@@ -36,7 +37,7 @@ pub struct Progress(Mutex<BTreeMap<String, Time>>);
 
 impl Progress {
     fn lock(&self) -> MutexGuard<'_, BTreeMap<String, Time>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 
     fn is_ahead(&self, consumer: &str) -> bool {

@@ -1,9 +1,10 @@
 //! A destination's status and metrics, for the console and the commands in any process. Only its owner writes them.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -57,13 +58,9 @@ impl Reporter {
         Self { name: name.into(), metrics: metrics::get().destination(name), bus, snapshot, local: Mutex::new(local) }
     }
 
-    fn local(&self) -> MutexGuard<'_, Local> {
-        self.local.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Returns whether that changed it.
     fn set<T: PartialEq>(&self, field: impl FnOnce(&mut Status) -> &mut T, value: T) -> bool {
-        let mut local = self.local();
+        let mut local = self.local.lock();
         let field = field(&mut local.status);
         let is_new = *field != value;
         *field = value;
@@ -80,7 +77,7 @@ impl Reporter {
     pub fn delivered(&self, account: &str) {
         self.metrics.delivered.inc();
         self.set(|status| &mut status.last_success, Some(self.bus.state.now()));
-        let mut local = self.local();
+        let mut local = self.local.lock();
         local.status.failing.remove(account);
         if let Some(accounts) = &mut local.unmerged {
             accounts.insert(account.to_owned());
@@ -92,7 +89,7 @@ impl Reporter {
         let time = self.bus.state.now();
         self.set(|status| &mut status.last_failure, Some(time));
         self.set(|status| &mut status.last_error, Some(cause.into()));
-        let failing = &mut self.local().status.failing;
+        let failing = &mut self.local.lock().status.failing;
         let earlier = failing.get(account).filter(|earlier| !earlier.idle);
         let since = earlier.and_then(|earlier| earlier.since).or(Some(time));
         let error = clip(cause, 400).into_owned();
@@ -101,7 +98,7 @@ impl Reporter {
 
     pub fn set_off(&self, subject: &str, cause: Option<String>) {
         let first = {
-            let mut local = self.local();
+            let mut local = self.local.lock();
             // Losing the consumer may have cut a write short, so attaching always counts as a change.
             local.changed |= cause.is_none();
             local.off.remove(subject);
@@ -133,7 +130,7 @@ impl Reporter {
 
     pub fn set_backlog(&self, subject: &str, backlog: Backlog) {
         let Backlog { events, oldest } = {
-            let mut local = self.local();
+            let mut local = self.local.lock();
             local.backlogs.insert(subject.to_owned(), backlog);
             local.backlogs.values().fold(Backlog::default(), |sum, one| sum.plus(*one))
         };
@@ -143,28 +140,28 @@ impl Reporter {
 
     /// Whether [`Self::store`] has anything to write.
     pub fn is_due(&self) -> bool {
-        let local = self.local();
+        let local = self.local.lock();
         local.changed || Instant::now() >= local.rewrite_at
     }
 
     pub async fn store(&self) {
-        self.local().note_idle(self.bus.state.now());
-        show(&self.metrics, &self.local().status, &self.snapshot.borrow(), self.bus.state.now());
+        self.local.lock().note_idle(self.bus.state.now());
+        show(&self.metrics, &self.local.lock().status, &self.snapshot.borrow(), self.bus.state.now());
         if self.is_due()
             && let Err(cause) = self.try_store().await
         {
-            self.local().changed = true;
+            self.local.lock().changed = true;
             tracing::debug!(destination = self.name, %cause, "cannot store the status");
         }
     }
 
     async fn try_store(&self) -> Result<(), BusError> {
-        if self.local().unmerged.is_some() {
+        if self.local.lock().unmerged.is_some() {
             let stored = self.bus.state.status(&self.name).await?.unwrap_or_default();
-            self.local().merge(stored);
+            self.local.lock().merge(stored);
         }
         let mut status = {
-            let mut local = self.local();
+            let mut local = self.local.lock();
             local.rewrite_at = Instant::now() + Duration::from_secs(fastrand::u64(REWRITE_SECS));
             local.changed = false;
             // An account with nothing left to try may never have a success to show that it is mended.

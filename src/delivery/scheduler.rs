@@ -1,9 +1,10 @@
 //! Runs the policy: gives it messages and the time, and starts a task for each of its actions.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
@@ -56,7 +57,7 @@ pub struct LookAhead(Arc<Scheduler>);
 
 impl Drop for LookAhead {
     fn drop(&mut self) {
-        self.0.state().looking_ahead -= 1;
+        self.0.state.lock().looking_ahead -= 1;
         self.0.step();
     }
 }
@@ -92,22 +93,18 @@ impl Scheduler {
         })
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub fn with_policy<R>(&self, use_it: impl FnOnce(&mut Policy<Message>) -> R) -> R {
-        use_it(&mut self.state().policy)
+        use_it(&mut self.state.lock().policy)
     }
 
     pub fn look_ahead(self: &Arc<Self>) -> LookAhead {
-        self.state().looking_ahead += 1;
+        self.state.lock().looking_ahead += 1;
         LookAhead(self.clone())
     }
 
     pub async fn examine(&self, message: Message, parcel: Parcel) -> Result<Intake, BusError> {
         let needs_latest =
-            |parcel: &Parcel| self.state().policy.needs_latest(parcel.account(), &parcel.tag, &parcel.facts);
+            |parcel: &Parcel| self.state.lock().policy.needs_latest(parcel.account(), &parcel.tag, &parcel.facts);
         intake::examine(&self.context, message, parcel, needs_latest).await
     }
 
@@ -116,24 +113,24 @@ impl Scheduler {
         let now = Instant::now();
         for intake in intakes {
             if let Some(arrival) = self.take_in(intake, now) {
-                self.state().policy.push(arrival, now);
+                self.state.lock().policy.push(arrival, now);
             }
         }
         self.step();
     }
 
     fn take_in(&self, intake: Intake, now: Instant) -> Option<Arrival<Message>> {
-        self.state().activity += 1;
+        self.state.lock().activity += 1;
         match intake {
             Intake::Done(message) => drop(self.tasks.spawn(async move { message.acknowledge().await })),
             Intake::Undeliverable(message, cause) => self.dead_letters.add(message, Cause::Other(cause)),
             Intake::Due(due) => {
                 let (arrival, parcel) = *due;
-                if !arrival.tag.is_empty() && !self.state().policy.has_queue_for(&arrival, MAX_QUEUES) {
+                if !arrival.tag.is_empty() && !self.state.lock().policy.has_queue_for(&arrival, MAX_QUEUES) {
                     self.dead_letters.add(arrival.item, Cause::Other(TOO_MANY_QUEUES.into()));
                     return None;
                 }
-                self.state().cache.put(&arrival.item, parcel, now);
+                self.state.lock().cache.put(&arrival.item, parcel, now);
                 return Some(arrival);
             }
         }
@@ -145,13 +142,13 @@ impl Scheduler {
         let Context { bus, reporter, listeners, tags, .. } = &*self.context;
         let destination = self.context.destination.load();
         if destination.may_be_away() {
-            let (listed, more) = tags.list(self.state().policy.backlogs(), listeners.present(), bus.state.now());
+            let (listed, more) = tags.list(self.state.lock().policy.backlogs(), listeners.present(), bus.state.now());
             reporter.set_tags(TagsStatus { by: destination.by.clone(), listed, more });
         }
     }
 
     pub fn wants(&self, source: Source) -> bool {
-        self.dead_letters.len() < MAX_GIVEN_UP && self.state().policy.wants(source, Instant::now())
+        self.dead_letters.len() < MAX_GIVEN_UP && self.state.lock().policy.wants(source, Instant::now())
     }
 
     /// Waits until `is_true`, which is tried after each step of the policy.
@@ -167,7 +164,7 @@ impl Scheduler {
 
     /// Whether it holds any message, or has since `seen` was last given.
     pub fn was_busy(&self, seen: &mut u64) -> bool {
-        let state = self.state();
+        let state = self.state.lock();
         std::mem::replace(seen, state.activity) != state.activity || state.policy.held() + self.dead_letters.len() > 0
     }
 
@@ -187,18 +184,18 @@ impl Scheduler {
         let mut snapshot = self.context.snapshot.clone();
         let mut accounts_changed = accounts.subscribe();
         loop {
-            let timer = self.state().timer;
+            let timer = self.state.lock().timer;
             tokio::select! {
                 () = tokio::time::sleep_until(timer.unwrap_or_else(Instant::now)), if timer.is_some() => {}
                 Ok(()) = snapshot.changed() => {}
                 // A removed account's handler is often gone too, and its events would wait behind an open breaker.
                 Ok(()) = accounts_changed.changed() => {
-                    self.state().policy.abandon(|account| accounts.is_removed(account), ACCOUNT_REMOVED, Instant::now());
+                    self.state.lock().policy.abandon(|account| accounts.is_removed(account), ACCOUNT_REMOVED, Instant::now());
                 }
                 () = self.reset_timer.notified() => continue,
             }
-            self.state().timer = None;
-            self.state().cache.expire(Instant::now());
+            self.state.lock().timer = None;
+            self.state.lock().cache.expire(Instant::now());
             self.step();
         }
     }
@@ -209,7 +206,7 @@ impl Scheduler {
             return;
         }
         let now = Instant::now();
-        let mut state = self.state();
+        let mut state = self.state.lock();
         let mode = match () {
             () if context.is_paused() || !context.term.is_valid() => Mode::Paused,
             () if state.looking_ahead > 0 || state.unrecorded >= MAX_UNRECORDED => Mode::Waiting,
@@ -240,7 +237,7 @@ impl Scheduler {
         while let Some(Some(intake)) = self.context.stop.run_until_cancelled(intakes.next()).await {
             arrivals.extend(self.take_in(intake, Instant::now()));
         }
-        self.state().policy.loaded(refill, arrivals, Instant::now());
+        self.state.lock().policy.loaded(refill, arrivals, Instant::now());
         self.step();
     }
 
@@ -313,7 +310,7 @@ impl Scheduler {
         let is_delivered = turn.run.outcome == RunOutcome::Delivered;
         let latest = if is_delivered { attempt.latest_after } else { attempt.latest };
         let is_early = turn.may_have_twin() && Box::pin(turn.record(latest)).await.is_ok();
-        self.state().unrecorded += 1;
+        self.state.lock().unrecorded += 1;
         match result {
             Ok(()) => {
                 self.finish(attempt, if is_delivered { Outcome::Delivered } else { Outcome::Gone });
@@ -331,7 +328,7 @@ impl Scheduler {
             }
         }
         let was_full = {
-            let mut state = self.state();
+            let mut state = self.state.lock();
             state.activity += 1;
             state.unrecorded -= 1;
             state.unrecorded + 1 == MAX_UNRECORDED
@@ -342,7 +339,7 @@ impl Scheduler {
     }
 
     fn finish(self: &Arc<Self>, attempt: Attempt, outcome: Outcome<Message>) -> Option<Verdict> {
-        let verdict = self.state().policy.finish(attempt, outcome, Instant::now());
+        let verdict = self.state.lock().policy.finish(attempt, outcome, Instant::now());
         self.step();
         verdict
     }

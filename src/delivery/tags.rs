@@ -2,7 +2,8 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::bus::records::state::TagStatus;
 use crate::clock::{DAY, Time};
@@ -21,7 +22,7 @@ pub struct Tags(Mutex<BTreeMap<String, TagStatus>>);
 
 impl Tags {
     fn lock(&self) -> MutexGuard<'_, BTreeMap<String, TagStatus>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 
     pub fn on_attempt(&self, tag: &str, error: Option<&str>, now: Time) {

@@ -1,8 +1,9 @@
 //! Putting the core's questions to Stripe, with the key of each event's own account and mode.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::bus::Bus;
 use crate::bus::records::reconciled::Reconciled;
@@ -41,23 +42,19 @@ impl Stripe {
 
     /// Each reconciled account's record, as this process last read it.
     pub fn reconciled(&self) -> MutexGuard<'_, HashMap<String, Reconciled>> {
-        self.reconciled.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn asking(&self) -> MutexGuard<'_, HashMap<String, usize>> {
-        self.asking.lock().unwrap_or_else(PoisonError::into_inner)
+        self.reconciled.lock()
     }
 
     /// Whether too many questions are waiting for Stripe to add one of this account's.
     pub(super) fn is_busy(&self, account: &str) -> bool {
-        let asking = self.asking();
+        let asking = self.asking.lock();
         let named = || asking.iter().filter(|(account, _)| *account != DEFAULT).map(|(_, count)| count).sum::<usize>();
         asking.get(account) >= Some(&MAX_FOR_ACCOUNT) || (account != DEFAULT && named() >= MAX_FOR_NAMED)
     }
 
     fn slot<'a>(&'a self, account: &'a str) -> Option<Slot<'a>> {
         (!self.is_busy(account)).then(|| {
-            *self.asking().entry(account.to_owned()).or_default() += 1;
+            *self.asking.lock().entry(account.to_owned()).or_default() += 1;
             Slot(self, account)
         })
     }
@@ -132,7 +129,7 @@ fn lookup_error(error: &ApiError) -> LookupError {
 
 impl Drop for Slot<'_> {
     fn drop(&mut self) {
-        let mut asking = self.0.asking();
+        let mut asking = self.0.asking.lock();
         match asking.get_mut(self.1) {
             Some(running) if *running > 1 => *running -= 1,
             _ => drop(asking.remove(self.1)),

@@ -4,10 +4,11 @@
 //! compare-and-set confirms the cache. Updates of one object take turns, so that a flood on it causes no retries.
 
 use std::num::NonZero;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
+use parking_lot::Mutex;
 
 use crate::bus::records::owners::{UPTIME, object_key};
 use crate::bus::{Bus, BusError};
@@ -67,7 +68,7 @@ impl Objects {
     }
 
     fn slot(&self, key: &str) -> Slot {
-        self.cache.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert_ref(key, Slot::default).clone()
+        self.cache.lock().get_or_insert_ref(key, Slot::default).clone()
     }
 
     async fn fetch(&self, key: &str) -> Result<Cached, BusError> {

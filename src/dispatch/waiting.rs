@@ -1,10 +1,10 @@
 //! The events that this process has just parked to wait. Most are woken within seconds, and need not be read back.
 
 use std::num::NonZero;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 use lru::LruCache;
+use parking_lot::Mutex;
 
 use crate::ownership::{Entry, Parking};
 use crate::stripe::signature::Signed;
@@ -29,20 +29,16 @@ impl Default for WaitingCache {
 }
 
 impl WaitingCache {
-    fn events(&self) -> MutexGuard<'_, LruCache<(String, String), Waiting>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub fn put(&self, signed: &Signed<'_>, parking: &Parking, entry: &(u64, Entry)) {
         if signed.body.len() <= MAX_BODY_BYTES {
             // A copy, since the request's own bytes count against MAX_BUFFERED_BYTES.
             let body = Bytes::copy_from_slice(signed.body);
             let waiting = Waiting { body, parking: parking.clone(), entry: Some(entry.clone()) };
-            self.events().put((signed.account.to_owned(), signed.event.id.to_string()), waiting);
+            self.0.lock().put((signed.account.to_owned(), signed.event.id.to_string()), waiting);
         }
     }
 
     pub fn take(&self, account: &str, id: &str) -> Option<Waiting> {
-        self.events().pop(&(account.to_owned(), id.to_owned()))
+        self.0.lock().pop(&(account.to_owned(), id.to_owned()))
     }
 }

@@ -1,12 +1,13 @@
 //! Reading a request's body within the limits on its size, its time, and all bodies together.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use http_body_util::BodyExt;
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::answer::{Refusal, Refused};
@@ -111,7 +112,7 @@ impl Bodies {
     }
 
     fn share(&self, account: &str) -> Arc<Semaphore> {
-        let mut shares = self.shares.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut shares = self.shares.lock();
         shares.get(account).and_then(Weak::upgrade).unwrap_or_else(|| {
             let share = Arc::new(Semaphore::new((self.limits.buffered_bytes / 4).max(self.limits.body_bytes)));
             shares.retain(|_, share| share.strong_count() > 0);

@@ -2,11 +2,12 @@
 //! way, so idle or stalled connections cannot lock Stripe out.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
@@ -46,17 +47,13 @@ impl Connections {
         Arc::new(Self { max, epoch: Instant::now(), next_id: AtomicU64::new(0), open: Mutex::default() })
     }
 
-    fn open(&self) -> MutexGuard<'_, HashMap<u64, Arc<Connection>>> {
-        self.open.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn now(&self) -> u64 {
         self.epoch.elapsed().as_millis() as u64
     }
 
     /// None if every connection is busy with a verified event.
     pub fn admit(self: &Arc<Self>) -> Option<Arc<Connection>> {
-        if self.open().len() >= self.max && !self.evict_one() {
+        if self.open.lock().len() >= self.max && !self.evict_one() {
             return None;
         }
         let connection = Arc::new(Connection {
@@ -70,13 +67,14 @@ impl Connections {
             has_token: AtomicBool::new(false),
             upgrade: Mutex::default(),
         });
-        self.open().insert(connection.id, connection.clone());
+        self.open.lock().insert(connection.id, connection.clone());
         Some(connection)
     }
 
     pub fn evict_one(&self) -> bool {
         let idlest = self
-            .open()
+            .open
+            .lock()
             .values()
             .filter(|open| !open.is_working())
             .min_by_key(|open| (open.useful_at.load(Relaxed), open.id))
@@ -93,16 +91,16 @@ impl Connection {
     }
 
     pub fn close(&self) {
-        self.all.open().remove(&self.id);
+        self.all.open.lock().remove(&self.id);
     }
 
     /// For a handler that answers 101. From then on the connection no longer counts here.
     pub fn upgrade(&self, upgrade: Upgrade) {
-        *self.upgrade.lock().unwrap_or_else(PoisonError::into_inner) = Some(upgrade);
+        *self.upgrade.lock() = Some(upgrade);
     }
 
     pub fn take_upgrade(&self) -> Option<Upgrade> {
-        self.upgrade.lock().unwrap_or_else(PoisonError::into_inner).take()
+        self.upgrade.lock().take()
     }
 
     pub fn is_working(&self) -> bool {
@@ -134,7 +132,7 @@ impl Connection {
         let is_stalled = |open: &&Arc<Self>| {
             open.id != self.id && open.held.load(Relaxed) > 0 && now - open.held_since.load(Relaxed) >= STALLED_MILLIS
         };
-        let mut stalled: Vec<Arc<Self>> = self.all.open().values().filter(is_stalled).cloned().collect();
+        let mut stalled: Vec<Arc<Self>> = self.all.open.lock().values().filter(is_stalled).cloned().collect();
         stalled.sort_by_key(|open| open.held_since.load(Relaxed));
         let mut freed = 0;
         for open in stalled {

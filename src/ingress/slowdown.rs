@@ -5,9 +5,9 @@
 //! and waits only the first time that a connection sends it.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::connections::Connection;
@@ -43,13 +43,13 @@ impl Slowdown {
     }
 
     fn wait(&self, now: Instant) -> Duration {
-        let clear_at = self.0.lock().unwrap_or_else(PoisonError::into_inner).unwrap_or(now);
+        let clear_at = self.0.lock().unwrap_or(now);
         let remembered = (clear_at - now).div_duration_f32(FORGET).ceil() as u32;
         STEP * remembered.saturating_sub(ALLOWANCE)
     }
 
     fn note_wrong(&self, now: Instant) {
-        let mut clear_at = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut clear_at = self.0.lock();
         *clear_at = Some((clear_at.unwrap_or(now).max(now) + FORGET).min(now + FORGET * (ALLOWANCE + MAX_STEPS)));
     }
 }

@@ -1,8 +1,9 @@
 //! Writes the log from its own thread, so that a reader that stops reading never stops a payment.
 
 use std::io::Write;
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
 
 /// Lines past this are dropped, and counted.
 const MAX_QUEUED_BYTES: usize = 1 << 20;
@@ -18,12 +19,8 @@ struct Queue {
 static QUEUE: Mutex<Queue> = Mutex::new(Queue { bytes: Vec::new(), dropped: 0, busy: false });
 static CHANGED: Condvar = Condvar::new();
 
-fn queue() -> MutexGuard<'static, Queue> {
-    QUEUE.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 pub fn push(line: &[u8]) {
-    let mut queue = queue();
+    let mut queue = QUEUE.lock();
     if queue.bytes.len() + line.len() > MAX_QUEUED_BYTES {
         queue.dropped += 1;
         super::metrics::get().log_lines_dropped.inc();
@@ -39,11 +36,11 @@ pub fn start() {
     std::thread::spawn(|| {
         let mut batch = Vec::new();
         loop {
-            let mut queue = queue();
+            let mut queue = QUEUE.lock();
             while queue.bytes.is_empty() {
                 queue.busy = false;
                 CHANGED.notify_all();
-                queue = CHANGED.wait(queue).unwrap_or_else(PoisonError::into_inner);
+                CHANGED.wait(&mut queue);
             }
             std::mem::swap(&mut queue.bytes, &mut batch);
             let dropped = std::mem::take(&mut queue.dropped);
@@ -61,6 +58,5 @@ pub fn start() {
 
 /// Waits until the queue is written. False if the reader took none of it for a second.
 pub fn flush() -> bool {
-    let waited = CHANGED.wait_timeout_while(queue(), Duration::from_secs(1), |queue| queue.busy);
-    waited.is_ok_and(|(_, wait)| !wait.timed_out())
+    !CHANGED.wait_while_for(&mut QUEUE.lock(), |queue| queue.busy, Duration::from_secs(1)).timed_out()
 }

@@ -1,7 +1,8 @@
 //! Keeps a log line that strangers can cause, or that a retry loop repeats, from filling the log.
 
-use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
+
+use parking_lot::Mutex;
 
 const BURST: f64 = 50.0;
 
@@ -15,7 +16,7 @@ impl Throttle {
 
     /// Calls `log` if there is room, with how many lines were held back before this one.
     pub fn run(&self, log: impl FnOnce(Option<u64>)) {
-        let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = self.0.lock();
         let (room, last, held_back) = &mut *state;
         let earned = last.replace(Instant::now()).map_or(0.0, |last| last.elapsed().as_secs_f64());
         *room = (*room + earned).min(BURST);

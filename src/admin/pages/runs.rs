@@ -1,8 +1,8 @@
 //! Replays and discards as tasks of their own, which run to their end whether or not the browser stays.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::admin::ui::params::Params;
@@ -62,17 +62,13 @@ impl Stage {
 }
 
 impl Runs {
-    fn all(&self) -> MutexGuard<'_, VecDeque<Run>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub fn get(&self, ticket: &str) -> Option<Run> {
-        self.all().iter().find(|run| run.params.ticket == ticket).cloned()
+        self.0.lock().iter().find(|run| run.params.ticket == ticket).cloned()
     }
 
     /// Starts the order, unless its ticket has started one already.
     pub fn start(&self, ops: Ops, order: BulkAction, counted: Fingerprint, verb: Verb, params: Params) -> Run {
-        let mut all = self.all();
+        let mut all = self.0.lock();
         if let Some(run) = all.iter().find(|run| run.params.ticket == params.ticket) {
             return run.clone();
         }

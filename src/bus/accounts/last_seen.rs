@@ -4,9 +4,9 @@
 //! writes do not grow with the number of accounts.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -102,12 +102,8 @@ impl LastSeen {
         Self { state, unsaved: Mutex::default() }
     }
 
-    fn unsaved(&self) -> MutexGuard<'_, HashMap<String, Activity>> {
-        self.unsaved.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn note(&self, id: &str, change: impl FnOnce(&mut Activity)) {
-        let mut unsaved = self.unsaved();
+        let mut unsaved = self.unsaved.lock();
         match unsaved.get_mut(id) {
             Some(activity) => change(activity),
             None => change(unsaved.entry(id.to_owned()).or_default()),
@@ -140,7 +136,7 @@ impl LastSeen {
     /// Returns how many accounts it had news of. What cannot be stored is kept for the next call.
     pub(in crate::bus) async fn save(&self, is_kept: impl Fn(&str) -> bool) -> Result<usize, BusError> {
         let mut by_key: BTreeMap<String, Activities> = BTreeMap::new();
-        let unsaved = std::mem::take(&mut *self.unsaved());
+        let unsaved = std::mem::take(&mut *self.unsaved.lock());
         let accounts = unsaved.len();
         for (id, activity) in unsaved.into_iter().filter(|(id, _)| is_kept(id)) {
             by_key.entry(key_of(&id)).or_default().insert(id, activity);
@@ -162,7 +158,7 @@ impl LastSeen {
     }
 
     pub async fn forget(&self, id: &str) -> Result<(), BusError> {
-        self.unsaved().remove(id);
+        self.unsaved.lock().remove(id);
         self.change(&key_of(id), |all| drop(all.remove(id))).await
     }
 
@@ -190,7 +186,7 @@ impl LastSeen {
                 found.entry(id).and_modify(|activity| activity.merge(&stored));
             }
         }
-        let unsaved = self.unsaved();
+        let unsaved = self.unsaved.lock();
         found.iter_mut().for_each(|(id, activity)| unsaved.get(id).into_iter().for_each(|new| activity.merge(new)));
         Ok(found)
     }
@@ -198,7 +194,7 @@ impl LastSeen {
     /// The same for every account that has had a request.
     pub async fn all(&self) -> Result<Activities, BusError> {
         let mut all = self.stored().await?;
-        self.unsaved().iter().for_each(|(id, new)| all.entry(id.clone()).or_default().merge(new));
+        self.unsaved.lock().iter().for_each(|(id, new)| all.entry(id.clone()).or_default().merge(new));
         Ok(all)
     }
 

@@ -1,10 +1,11 @@
 //! The accounts that this process knows, kept in step with the stored ones.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::known::{KnownAccounts, Unreadable};
@@ -49,14 +50,6 @@ impl Registry {
         }
     }
 
-    fn known(&self) -> MutexGuard<'_, KnownAccounts> {
-        self.known.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn checked(&self) -> MutexGuard<'_, Option<Instant>> {
-        self.checked.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// By the id that events, jobs and keys carry. None for an account that has been removed.
     pub fn get(&self, id: &str) -> Option<Arc<Account>> {
         self.named(name_in(id)).filter(|account| account.id == id)
@@ -64,30 +57,30 @@ impl Registry {
 
     /// By a name in a URL, or one that a user gave.
     pub fn named(&self, name: &str) -> Option<Arc<Account>> {
-        self.known().accounts.get(name).cloned()
+        self.known.lock().accounts.get(name).cloned()
     }
 
     /// The id under which this name's events are stored now, whether or not this process has its secrets.
     pub fn id_of(&self, name: &str) -> String {
-        let recorded = || id_of(name, self.known().record(name).map_or(1, |record| record.generation));
+        let recorded = || id_of(name, self.known.lock().record(name).map_or(1, |record| record.generation));
         self.named(name).map_or_else(recorded, |account| account.id.clone())
     }
 
     pub fn all(&self) -> Arc<Accounts> {
-        self.known().accounts.clone()
+        self.known.lock().accounts.clone()
     }
 
     pub fn has_named(&self) -> bool {
-        self.known().accounts.keys().any(|name| name != DEFAULT)
+        self.known.lock().accounts.keys().any(|name| name != DEFAULT)
     }
 
     pub fn has_records(&self) -> bool {
-        !self.known().records.is_empty()
+        !self.known.lock().records.is_empty()
     }
 
     /// An account that this process does not know counts as current: another may have its file.
     pub fn standing(&self, id: &str) -> Standing {
-        let known = self.known();
+        let known = self.known.lock();
         let (name, generation) = split_id(id);
         let is_superseded = || known.accounts.get(name).is_some_and(|account| split_id(&account.id).1 > generation);
         match known.record(name).map_or(Standing::Current, |record| record.standing(generation)) {
@@ -102,31 +95,37 @@ impl Registry {
 
     /// Whether the name is that of a file here, valid or not.
     pub fn has_file(&self, name: &str) -> bool {
-        self.known().local.get(name).is_some_and(|account| account.source == AccountSource::File)
+        self.known.lock().local.get(name).is_some_and(|account| account.source == AccountSource::File)
             || self.settings.folder.as_ref().is_some_and(|folder| folder.join(name).is_file())
     }
 
     pub fn unreadable(&self, name: &str) -> Option<Unreadable> {
-        self.known().unreadable.get(name).cloned()
+        self.known.lock().unreadable.get(name).cloned()
     }
 
     pub fn all_unreadable(&self) -> BTreeMap<String, Unreadable> {
-        self.known().unreadable.clone()
+        self.known.lock().unreadable.clone()
     }
 
     /// The fault of the name's file, if the name has no account because of it.
     pub fn invalid_file(&self, name: &str) -> Option<String> {
-        let known = self.known();
+        let known = self.known.lock();
         known.invalid_files.get(name).filter(|_| !known.accounts.contains_key(name)).cloned()
     }
 
     pub fn with_invalid_files(&self) -> Vec<String> {
-        self.known().invalid_files.keys().cloned().collect()
+        self.known.lock().invalid_files.keys().cloned().collect()
     }
 
     /// The names whose record passes the test.
     pub fn recorded(&self, test: impl Fn(&AccountState) -> bool) -> Vec<String> {
-        self.known().records.iter().filter(|(_, record)| test(&record.state)).map(|(name, _)| name.clone()).collect()
+        self.known
+            .lock()
+            .records
+            .iter()
+            .filter(|(_, record)| test(&record.state))
+            .map(|(name, _)| name.clone())
+            .collect()
     }
 
     /// Why stored accounts are of no use to this process, if that is so.
@@ -134,7 +133,7 @@ impl Registry {
         if self.is_denied.load(Relaxed) && self.settings.keyring.newest().is_some() {
             return Some(format!("NATS does not let this user read the stream {}", self.store.stream_name()));
         }
-        let known = self.known();
+        let known = self.known.lock();
         let (name, cause) = known.unreadable.first_key_value()?;
         Some(match cause {
             Unreadable::ClashingFile => format!("{name}: {cause}"),
@@ -156,14 +155,14 @@ impl Registry {
 
     /// The accounts of this process's variables and files, and the fault of each file that gives none.
     pub fn set_local(&self, accounts: Accounts, invalid_files: BTreeMap<String, String>) {
-        self.known().invalid_files = invalid_files;
-        self.known().set_local(accounts, &self.settings.keyring);
+        self.known.lock().invalid_files = invalid_files;
+        self.known.lock().set_local(accounts, &self.settings.keyring);
         self.changed.send_replace(());
     }
 
     /// Until then, even the id of a file's account is unknown.
     pub fn is_loaded(&self) -> bool {
-        self.checked().is_some()
+        self.checked.lock().is_some()
     }
 
     /// Reads what has been stored up to now.
@@ -174,7 +173,7 @@ impl Registry {
     /// The same, unless that was done within `age`.
     pub async fn sync_within(&self, age: Duration) -> Result<(), BusError> {
         let asked = Instant::now();
-        let is_recent = || self.checked().is_some_and(|checked| checked + age >= asked);
+        let is_recent = || self.checked.lock().is_some_and(|checked| checked + age >= asked);
         if is_recent() {
             return Ok(());
         }
@@ -183,7 +182,7 @@ impl Registry {
             return Ok(());
         }
         let began = Instant::now();
-        let known = self.known().records.len();
+        let known = self.known.lock().records.len();
         let changes = Box::pin(self.store.changes(&position, known)).await;
         self.is_denied.store(matches!(changes, Err(BusError::Denied(_))), Relaxed);
         let changes = match changes {
@@ -192,35 +191,35 @@ impl Registry {
         };
         if changes.position != *position || changes.is_whole && known > 0 {
             *position = changes.position.clone();
-            let mut differences = self.known().apply(changes, &self.settings.keyring);
+            let mut differences = self.known.lock().apply(changes, &self.settings.keyring);
             if !differences.is_empty() {
                 differences.sort_unstable();
-                let accounts = self.known().accounts.len();
+                let accounts = self.known.lock().accounts.len();
                 tracing::info!(accounts, changes = some_of(differences, 20), "stored accounts loaded");
             }
             let may_be = self.role == Role::Router && (self.is_locked_out() || !self.is_loaded());
-            self.is_locked_out.store(may_be && self.known().lacks_every_key(), Relaxed);
+            self.is_locked_out.store(may_be && self.known.lock().lacks_every_key(), Relaxed);
             self.changed.send_replace(());
         }
-        *self.checked() = Some(began);
+        *self.checked.lock() = Some(began);
         Ok(())
     }
 
     /// Stores which files have gone from this process's folder, and which have come under a name that had an account.
     pub async fn record_files(&self) -> Result<(), BusError> {
-        let gone = self.known().gone.clone();
+        let gone = self.known.lock().gone.clone();
         for (name, secrets) in gone {
             self.store.update(&name, |record| AccountRecord::without_file(record, &secrets)).await?;
             self.sync().await?;
-            let mut known = self.known();
+            let mut known = self.known.lock();
             known.gone.remove(&name);
             known.refresh(&name, &self.settings.keyring);
         }
-        let files = self.known().files_to_record();
+        let files = self.known.lock().files_to_record();
         for (name, secrets, is_fresh) in files {
-            self.known().fresh.remove(&name);
+            self.known.lock().fresh.remove(&name);
             let stored = self.store.update(&name, |record| record?.with_file(&secrets, is_fresh)).await;
-            if stored.inspect_err(|_| self.known().fresh.extend(is_fresh.then_some(name)))? {
+            if stored.inspect_err(|_| self.known.lock().fresh.extend(is_fresh.then_some(name)))? {
                 self.sync().await?;
             }
         }
@@ -230,7 +229,7 @@ impl Registry {
     /// Notes that a file has gone which this process could never read, so that its secrets are known only from before.
     /// `seen` is as for [`Self::record_missing`].
     pub fn forget_invalid_file(&self, name: &str, seen: &BTreeMap<String, Fingerprints>) {
-        let mut known = self.known();
+        let mut known = self.known.lock();
         let secrets = match known.records.get(name).map(|record| &record.state) {
             Some(AccountState::File { fingerprints } | AccountState::Missing { fingerprints }) => Some(fingerprints),
             Some(_) => None,
@@ -244,7 +243,7 @@ impl Registry {
     /// Stores which files went while no router ran. `seen` has the fingerprints of the files that events came for, by id.
     pub async fn record_missing(&self, seen: BTreeMap<String, Fingerprints>) -> Result<(), BusError> {
         let recorded = self.recorded(|state| matches!(state, AccountState::File { .. }));
-        let unrecorded = seen.keys().filter(|id| !self.known().records.contains_key(name_in(id))).cloned();
+        let unrecorded = seen.keys().filter(|id| !self.known.lock().records.contains_key(name_in(id))).cloned();
         let names: Vec<String> = unrecorded.chain(recorded).filter(|name| !self.has_file(name)).collect();
         for name in names {
             let missing = |fingerprints: &Fingerprints| AccountState::Missing { fingerprints: fingerprints.clone() };

@@ -5,9 +5,9 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use super::bytes_by_account::Count;
@@ -75,14 +75,6 @@ impl Usage {
         }
     }
 
-    fn quota(&self) -> MutexGuard<'_, Quota> {
-        self.quota.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn wanted_until(&self) -> MutexGuard<'_, Option<Instant>> {
-        self.wanted_until.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Returns when a reading should not wait for its time.
     pub async fn due(&self) {
         self.due.notified().await;
@@ -98,25 +90,25 @@ impl Usage {
     }
 
     pub fn room(&self, account: &str, bytes: usize) -> Room {
-        let room = self.quota().room(account, bytes as u64);
+        let room = self.quota.lock().room(account, bytes as u64);
         self.has_refused.fetch_or(room != Room::Enough, Relaxed);
         room
     }
 
     /// How many events are on their way: the account's, and those of all named accounts.
     pub fn in_flight(&self, account: &str) -> (u64, u64) {
-        let quota = self.quota();
+        let quota = self.quota.lock();
         (quota.in_flight.of(account).events, quota.in_flight.all.events)
     }
 
     pub fn admit<'a>(&'a self, account: &'a str, bytes: usize) -> Ticket<'a> {
-        self.quota().in_flight.add(account, Added::event(bytes as u64, true));
+        self.quota.lock().in_flight.add(account, Added::event(bytes as u64, true));
         Ticket { usage: self, account, bytes: bytes as u64 }
     }
 
     /// Each account's bytes, as of the last reading.
     pub fn held(&self) -> HashMap<String, u64> {
-        let quota = self.quota();
+        let quota = self.quota.lock();
         let mut all = HashMap::new();
         for (account, bytes) in quota.gauges.values().flat_map(|gauge| &gauge.count.bytes.by_account) {
             *all.entry(account.clone()).or_default() += bytes;
@@ -128,7 +120,7 @@ impl Usage {
 impl Ticket<'_> {
     /// Counts the event as stored until a reading shows what it took.
     pub fn stored(self, is_parked: bool) {
-        let mut quota = self.usage.quota();
+        let mut quota = self.usage.quota.lock();
         quota.recent[0].add(self.account, Added::event(self.bytes, is_parked));
         if quota.is_reading_due(self.account) {
             self.usage.due.notify_one();
@@ -138,7 +130,7 @@ impl Ticket<'_> {
 
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        self.usage.quota().in_flight.remove(self.account, Added::event(self.bytes, true));
+        self.usage.quota.lock().in_flight.remove(self.account, Added::event(self.bytes, true));
     }
 }
 
@@ -158,7 +150,7 @@ impl Bus {
             // Counts that cannot be read are no reason to hold a letter back.
             let _ = Box::pin(self.read_with(&mut reader)).await;
         }
-        let mut quota = self.usage.quota();
+        let mut quota = self.usage.quota.lock();
         if let Room::Full(cause) = quota.room_for_dead_letter(account, bytes as u64) {
             self.usage.has_refused.store(true, Relaxed);
             return Err(BusError::Other(cause));
@@ -170,7 +162,7 @@ impl Bus {
     /// Reads every stream for [`Usage::held`]. False if that takes longer than `patience`; the next call goes on.
     pub async fn measure_usage(&self, patience: Duration) -> Result<bool, BusError> {
         let began = Instant::now();
-        *self.usage.wanted_until() = Some(began + KEPT_FOR_PAGES);
+        *self.usage.wanted_until.lock() = Some(began + KEPT_FOR_PAGES);
         while !self.read_usage().await? {
             if began.elapsed() > patience {
                 return Ok(false);
@@ -186,7 +178,7 @@ impl Bus {
 
     async fn read_with(&self, reader: &mut Reader) -> Result<bool, BusError> {
         {
-            let mut quota = self.usage.quota();
+            let mut quota = self.usage.quota.lock();
             let recent = std::mem::take(&mut quota.recent[0]);
             recent.by_account.iter().for_each(|(account, added)| quota.recent[1].add(account, *added));
         }
@@ -194,7 +186,7 @@ impl Bus {
         reader.last_reading = Some(Instant::now());
         // A stream that refuses to be read must not leave every account's estimate to grow for good.
         if result.as_ref().map_or_else(|error| !error.is_outage(), |is_whole| *is_whole) {
-            self.usage.quota().recent[1] = Default::default();
+            self.usage.quota.lock().recent[1] = Default::default();
         }
         self.usage.is_ready.send_if_modified(|is_ready| !std::mem::replace(is_ready, true));
         result
@@ -203,10 +195,10 @@ impl Bus {
     async fn read_streams(&self, reader: &mut Reader) -> Result<bool, BusError> {
         let is_urgent = self.usage.has_refused.swap(false, Relaxed);
         let (streams, storage) = tokio::try_join!(self.account_streams(), self.storage_per_replica(is_urgent))?;
-        let is_wanted = self.usage.wanted_until().is_some_and(|until| until > Instant::now());
+        let is_wanted = self.usage.wanted_until.lock().is_some_and(|until| until > Instant::now());
         let mut counted = Vec::new();
         {
-            let mut quota = self.usage.quota();
+            let mut quota = self.usage.quota.lock();
             let mut old = std::mem::take(&mut quota.gauges);
             quota.storage = storage;
             for (kind, info) in &streams {
@@ -242,7 +234,7 @@ impl Bus {
             let read = async {
                 let later = Count::after(&self.api, info, kind, seq, STRETCH).await?;
                 is_whole &= later.seq == info.state.last_seq;
-                self.usage.quota().gauges.entry(info.name().into()).and_modify(|gauge| gauge.count.add(later));
+                self.usage.quota.lock().gauges.entry(info.name().into()).and_modify(|gauge| gauge.count.add(later));
                 self.recount(info, reader.recounts.entry(info.name().into()).or_default(), is_urgent).await?;
                 self.count_undelivered(info, &mut reader.floors).await
             };
@@ -252,12 +244,12 @@ impl Bus {
     }
 
     async fn count_undelivered(&self, info: &StreamInfo, floors: &mut Floors) -> Result<(), BusError> {
-        if self.usage.quota().gauges.get(info.name()).is_none_or(|gauge| gauge.undelivered.is_none()) {
+        if self.usage.quota.lock().gauges.get(info.name()).is_none_or(|gauge| gauge.undelivered.is_none()) {
             return Ok(());
         }
         // If they cannot be read, the last ones serve.
         let read = Floors::read(&self.state.store, info).await.map(|read| *floors = read);
-        if let Some(gauge) = self.usage.quota().gauges.get_mut(info.name()) {
+        if let Some(gauge) = self.usage.quota.lock().gauges.get_mut(info.name()) {
             let undelivered = gauge
                 .count
                 .runs
@@ -270,7 +262,7 @@ impl Bus {
     async fn recount(&self, info: &StreamInfo, recount: &mut Recount, is_urgent: bool) -> Result<(), BusError> {
         let seen =
             |gauge: &Gauge| (gauge.kind, gauge.count.messages.all > info.state.messages && gauge.count.has_named());
-        let Some((kind, is_stale)) = self.usage.quota().gauges.get(info.name()).map(seen) else { return Ok(()) };
+        let Some((kind, is_stale)) = self.usage.quota.lock().gauges.get(info.name()).map(seen) else { return Ok(()) };
         let began = Instant::now();
         if recount.running.is_none() && is_stale && (is_urgent || recount.rest_until.is_none_or(|until| until <= began))
         {
@@ -281,7 +273,7 @@ impl Bus {
         recount.took += began.elapsed();
         if let Some(count) = recount.running.take_if(|count| count.seq == info.state.last_seq) {
             recount.rest_until = Some(Instant::now() + recount.took * REST);
-            self.usage.quota().gauges.entry(info.name().into()).and_modify(|gauge| gauge.count = count);
+            self.usage.quota.lock().gauges.entry(info.name().into()).and_modify(|gauge| gauge.count = count);
         }
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! The sequences of the messages that this process has stored or parked with a record, so that its scan need not read them.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, PoisonError};
+
+use parking_lot::Mutex;
 
 /// Past this the rest are left out, and so are scanned.
 const MAX_RUNS: usize = 4096;
@@ -12,7 +13,7 @@ pub struct Acked(Mutex<HashMap<String, Vec<(u64, u64)>>>);
 
 impl Acked {
     pub fn add(&self, stream: &str, seq: u64) {
-        let mut streams = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut streams = self.0.lock();
         let Some(runs) = streams.get_mut(stream) else {
             streams.insert(stream.to_owned(), vec![(seq, seq)]);
             return;
@@ -27,7 +28,7 @@ impl Acked {
 
     /// The end of the unbroken run that follows `seq`, or `seq` itself. It forgets what it knew of the stream.
     pub fn skip(&self, stream: &str, seq: u64) -> u64 {
-        let mut runs = self.0.lock().unwrap_or_else(PoisonError::into_inner).remove(stream).unwrap_or_default();
+        let mut runs = self.0.lock().remove(stream).unwrap_or_default();
         runs.sort_unstable();
         runs.into_iter().fold(seq, |end, (first, last)| if first <= end + 1 { end.max(last) } else { end })
     }

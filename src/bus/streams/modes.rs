@@ -4,9 +4,9 @@
 //! event of a subject waits out that moment after its mark is stored.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::time::Instant;
@@ -55,22 +55,18 @@ fn key(account: &str, subject: &str) -> String {
     format!("stripe.{}.live.{}", token(account), token(subject))
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Modes {
     pub fn new(role: Role) -> Self {
         Self { role, known: Mutex::default(), searched: Mutex::default(), searching: tokio::sync::Mutex::default() }
     }
 
     fn get(&self, account: &str, subject: &str) -> Option<Known> {
-        lock(&self.known).get(account)?.get(subject).copied()
+        self.known.lock().get(account)?.get(subject).copied()
     }
 
     /// A mark is never forgotten for the answer of a slower read.
     fn set(&self, account: &str, subject: &str, new: Known) {
-        let mut all = lock(&self.known);
+        let mut all = self.known.lock();
         let known = all.entry(account.to_owned()).or_default().entry(subject.to_owned()).or_insert(new);
         if matches!(known, Known::NotLive(_)) {
             *known = new;
@@ -140,7 +136,7 @@ impl Bus {
 
     /// Reads, once for the deployment, what a stream held before any marks were kept. It resumes where it was cut short.
     pub async fn mark_earlier(&self, stream: &str) -> Result<(), BusError> {
-        if self.settings.is_plain() || lock(&self.modes.searched).contains(stream) {
+        if self.settings.is_plain() || self.modes.searched.lock().contains(stream) {
             return Ok(());
         }
         let _turn = self.modes.searching.lock().await;
@@ -166,7 +162,7 @@ impl Bus {
             search.seq = last;
             store.put_json(&key, &search).await?;
         }
-        lock(&self.modes.searched).insert(stream.to_owned());
+        self.modes.searched.lock().insert(stream.to_owned());
         Ok(())
     }
 

@@ -3,8 +3,9 @@
 //! An account's subject mappings show in no answer of JetStream's, so the first message on each subject is read back.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde_json::json;
 
 use crate::bus::nats::api::{Ack, Api};
@@ -20,21 +21,17 @@ struct Known {
 }
 
 impl Renamings {
-    fn known(&self) -> MutexGuard<'_, Known> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// The subject under which the last message for `subject` was stored, if that is another.
     pub fn of(&self, subject: &str) -> Option<String> {
-        self.known().renamed.get(subject).cloned()
+        self.0.lock().renamed.get(subject).cloned()
     }
 
     /// Reads the message back in the background, unless the subject is known to be unchanged.
     pub fn check(&self, api: &Api, subject: &str, ack: &Ack) {
-        if ack.duplicate || self.known().checked.contains(subject) {
+        if ack.duplicate || self.0.lock().checked.contains(subject) {
             return;
         }
-        self.known().checked.insert(subject.to_owned());
+        self.0.lock().checked.insert(subject.to_owned());
         let this = self.clone();
         let api = api.clone();
         let subject = subject.to_owned();
@@ -42,7 +39,7 @@ impl Renamings {
         let seq = ack.seq;
         tokio::spawn(async move {
             let read = api.record(&stream, &json!({"seq": seq})).await;
-            let mut known = this.known();
+            let mut known = this.0.lock();
             match read {
                 Ok(Some(record)) if record.subject != subject => {
                     known.checked.remove(&subject);

@@ -1,9 +1,10 @@
 //! The worker's side: it answers the claims of listeners, and sends them requests.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -39,13 +40,9 @@ pub trait Host {
 }
 
 impl Listeners {
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Since when each tag has had its listener.
     pub fn present(&self) -> BTreeMap<String, Time> {
-        self.state().roster.0.iter().map(|(tag, listener)| (tag.clone(), listener.since)).collect()
+        self.0.lock().roster.0.iter().map(|(tag, listener)| (tag.clone(), listener.since)).collect()
     }
 
     /// Never returns.
@@ -68,16 +65,16 @@ impl Listeners {
             let mut has_changed = true;
             match timeout_at(check_at, inbox.next()).await {
                 Ok(report) => {
-                    let before = self.state().roster.0.len();
+                    let before = self.0.lock().roster.0.len();
                     let notices = self.on_report(report?, host, bus.state.now());
-                    has_changed = notices.len() > 1 || self.state().roster.0.len() != before;
+                    has_changed = notices.len() > 1 || self.0.lock().roster.0.len() != before;
                     for (session, notice) in notices {
                         let _ = bus.relay.send(name, Peer::Session(&session), &notice).await;
                     }
                 }
                 Err(_) => {
                     check_at = Instant::now() + CLAIM_EVERY;
-                    self.state().roster.expire(Instant::now());
+                    self.0.lock().roster.expire(Instant::now());
                     bus.relay.check()?;
                     if !std::mem::replace(&mut has_cleared, true) {
                         host.set_fault(None);
@@ -85,19 +82,19 @@ impl Listeners {
                 }
             }
             if has_changed && std::mem::replace(&mut known, self.sessions()) != known {
-                self.state().waiting.retain(|_, (session, _)| known.contains(session));
+                self.0.lock().waiting.retain(|_, (session, _)| known.contains(session));
                 host.on_change();
             }
         }
     }
 
     fn sessions(&self) -> BTreeSet<String> {
-        self.state().roster.0.values().map(|listener| listener.session.clone()).collect()
+        self.0.lock().roster.0.values().map(|listener| listener.session.clone()).collect()
     }
 
     /// Returns what to tell which session.
     fn on_report(&self, report: Report, host: &impl Host, time: Time) -> Vec<(String, Notice)> {
-        let mut state = self.state();
+        let mut state = self.0.lock();
         let (claim, is_connected): (Claim, bool) = match report {
             Report::Ask(claim) => (claim, false),
             Report::Claim(claim) => (claim, true),
@@ -142,7 +139,7 @@ impl Listeners {
         let (sender, receiver) = oneshot::channel();
         let id = request.id;
         let session = {
-            let mut state = self.state();
+            let mut state = self.0.lock();
             let session = match destination.endpoint.token().and_then(|token| state.roster.get(tag, token)) {
                 None => return failed("no listener is connected"),
                 Some(listener) if listener.skips_backlog && stored < listener.since => return Handled::Skipped,
@@ -158,7 +155,7 @@ impl Listeners {
             }
         };
         let handled = timeout(destination.timeout.saturating_add(TRAVEL), exchange).await;
-        self.state().waiting.remove(&id);
+        self.0.lock().waiting.remove(&id);
         handled.unwrap_or_else(|_| failed("timeout: no answer from the listener"))
     }
 }

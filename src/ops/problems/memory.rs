@@ -1,7 +1,8 @@
 //! What a process keeps from one reading of the problems to the next.
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use parking_lot::{Mutex, MutexGuard};
 
 use super::dead::DeadCounter;
 use super::facts::Note;
@@ -30,7 +31,7 @@ impl Default for Memory {
 
 impl Memory {
     pub(super) fn known(&self) -> MutexGuard<'_, Known> {
-        self.known.lock().unwrap_or_else(PoisonError::into_inner)
+        self.known.lock()
     }
 
     /// Notes why the receiver that `setting` names is failing, or with no `cause` that it is not.

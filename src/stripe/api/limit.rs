@@ -1,9 +1,9 @@
 //! Spacing each account's requests, which share Stripe's limits with the sites' own payments.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 const MAX_IDLE_ACCOUNTS: usize = 256;
@@ -27,7 +27,7 @@ impl RateLimit {
     }
 
     fn take(&self, account: &str) -> Result<(), Instant> {
-        let mut all = self.next.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut all = self.next.lock();
         let now = Instant::now();
         if let Some(next) = all.get(account).filter(|next| **next > now) {
             return Err(*next);
@@ -41,7 +41,7 @@ impl RateLimit {
 
     /// Holds back all of the account's requests.
     pub fn pause(&self, account: &str, span: Duration) {
-        let mut all = self.next.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut all = self.next.lock();
         let until = Instant::now() + span;
         all.entry(account.to_owned()).and_modify(|next| *next = until.max(*next)).or_insert(until);
     }

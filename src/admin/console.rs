@@ -1,7 +1,7 @@
 //! What every page of the console can reach.
 
 use super::auth::keys::Keys;
-use super::pages::runs;
+use super::runs;
 use crate::ops::Ops;
 
 pub struct Console {

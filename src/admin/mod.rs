@@ -4,6 +4,7 @@ pub mod api;
 pub mod auth;
 mod console;
 pub mod pages;
+pub mod runs;
 pub mod ui;
 
 use std::sync::Arc;
@@ -21,7 +22,6 @@ use crate::telemetry::metrics;
 use auth::keys::Keys;
 use auth::{guard, login};
 use console::Console;
-use pages::{accounts, actions, destination, event, list, overview, purchase, runbook, runs};
 use ui::page;
 use ui::page::Page;
 
@@ -45,24 +45,16 @@ pub fn app(ops: Ops, token: Option<SecretString>, is_open: bool) -> Router {
 }
 
 fn console(console: Arc<Console>) -> Router {
-    Router::new()
-        .route("/", get(overview::show))
-        .route("/recent", get(list::recent))
-        .route("/parked", get(list::parked))
-        .route("/dead", get(list::dead))
-        .route("/search", get(list::search))
-        .route("/event", get(event::show))
-        .route("/purchase", get(purchase::show))
-        .route("/destination", get(destination::show))
-        .route("/accounts", get(accounts::show))
-        .route("/runbook", get(runbook::show))
-        .route("/pause", post(destination::pause))
-        .route("/resume", post(destination::resume))
-        .route("/replay", get(actions::confirm).post(actions::start))
-        .route("/replay/{ticket}", get(actions::progress))
-        .route("/discard", get(actions::confirm).post(actions::start))
-        .route("/discard/{ticket}", get(actions::progress))
+    let no_method = async || {
+        Page::problem(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "Nothing was done",
+            "This address belongs to a button of the console.",
+        )
+    };
+    pages::routes()
         .route("/logout", post(login::sign_out))
+        .method_not_allowed_fallback(no_method)
         .fallback(async || Page::problem(StatusCode::NOT_FOUND, "No such page", "The console has no page here."))
         .layer(map_response_with_state(console.clone(), page::frame))
         .layer(from_fn_with_state(console.clone(), guard::admit))

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use secrecy::SecretString;
+use tokio::runtime::Handle;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::problems::Alerts;
-use super::watchers::{check_health, watch_connection, watch_health, watch_stores};
-use super::{bookkeeping, tenants};
+use super::tasks;
 use crate::admin;
 use crate::bus::accounts::registry::MAX_STALENESS;
 use crate::config::alerts::AlertSettings;
@@ -22,7 +22,7 @@ use crate::config::source::Source;
 use crate::config::{setting, settings, units};
 use crate::delivery::{Delivery, folder};
 use crate::ingress::server::Server;
-use crate::ops::Ops;
+use crate::ops::{Ops, activity};
 
 const ADMIN_CONNECTIONS: usize = 128;
 
@@ -60,6 +60,8 @@ pub struct Daemon {
     pub tasks: TaskTracker,
     /// The tasks that are dropped once those have ended. They would report the stop of our own NATS as a failure.
     pub background: JoinSet<()>,
+    /// A second thread, for the console and for the tasks that read many events.
+    pub queries: Handle,
     pub admin_addr: Option<SocketAddr>,
     pub destination_files: Option<Target>,
     admin: Option<(Server, Tokens)>,
@@ -68,6 +70,16 @@ pub struct Daemon {
     alerts: Option<Alerts>,
     shutdown_timeout: Duration,
     signals: [Signal; 2],
+}
+
+fn query_thread() -> std::io::Result<Handle> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new()
+        .name("queries".into())
+        .stack_size(8 << 20)
+        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
 }
 
 impl Daemon {
@@ -93,6 +105,7 @@ impl Daemon {
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),
             background: JoinSet::new(),
+            queries: query_thread()?,
             shutdown_timeout: settings.shutdown_timeout,
         })
     }
@@ -105,30 +118,26 @@ impl Daemon {
     /// Gives NATS a moment, so that a router beside a running server is healthy from its first request.
     pub async fn start(&mut self, ops: &Ops) {
         let _ = tokio::time::timeout(Duration::from_secs(1), ops.bus.first_contact()).await;
-        self.background.spawn(tenants::watch_accounts(ops.bus.clone(), ops.dispatcher.is_some()));
         let accounts = tokio::time::timeout(Duration::from_secs(1), ops.bus.accounts.sync_within(MAX_STALENESS));
-        let _ = tokio::join!(check_health(ops), accounts);
-        self.background.spawn(watch_health(ops.clone()));
-        self.background.spawn(watch_connection(ops.clone()));
-        self.background.spawn(watch_stores(ops.clone()));
-        bookkeeping::start(ops, &mut self.background);
+        let _ = tokio::join!(tasks::health::check(ops), accounts);
+        tasks::start(ops, &mut self.background, &self.queries);
         if let Some(alerts) = self.alerts.take() {
-            alerts.start(ops, &mut self.background);
+            alerts.start(ops, &mut self.background, &self.queries);
         }
         if let Some(delivery) = self.delivery.take() {
             let (announced, is_announced) = tokio::sync::oneshot::channel();
             self.tasks.spawn(delivery.run(ops.bus.clone(), self.stop.clone(), announced));
             // So that the first Checkout's answer waits for this process's destinations too.
-            if ops.bus.connected().is_ok() {
+            if ops.bus.nats.connected().is_ok() {
                 let _ = tokio::time::timeout(Duration::from_secs(1), is_announced).await;
             }
         }
         if let Some((server, tokens)) = self.admin.take() {
             tracing::info!(addr = %server.addr, "admin listening");
-            let api = admin::api::routes(ops.clone(), tokens.api, tokens.console.as_ref());
+            let api = admin::api::routes(ops.accounts.clone(), tokens.api, tokens.console.as_ref());
             let is_open = self.is_console_open && server.addr.ip().to_canonical().is_loopback();
             let app = admin::app(ops.clone(), tokens.console, is_open).merge(api);
-            tokio::spawn(server.run(app, ADMIN_CONNECTIONS, Duration::from_secs(10), self.stop.clone()));
+            self.queries.spawn(server.run(app, ADMIN_CONNECTIONS, Duration::from_secs(10), self.stop.clone()));
         }
     }
 
@@ -144,10 +153,10 @@ impl Daemon {
             waited = tokio::time::timeout(self.shutdown_timeout, self.tasks.wait()) => waited.is_ok(),
             () = signalled() => false,
         };
-        let _ = tokio::time::timeout(Duration::from_millis(500), ops.bus.save_last_seen()).await;
-        let _ = tokio::time::timeout(Duration::from_millis(500), ops.record_activity()).await;
-        let _ = tokio::time::timeout(Duration::from_millis(500), ops.withdraw_note()).await;
-        ops.bus.flush().await;
+        let _ = tokio::time::timeout(Duration::from_millis(500), ops.bus.last_seen.save()).await;
+        let _ = tokio::time::timeout(Duration::from_millis(500), activity::record(&ops.bus.state)).await;
+        let _ = tokio::time::timeout(Duration::from_millis(500), ops.monitor.withdraw_note()).await;
+        ops.bus.nats.flush().await;
         match drained {
             true => tracing::info!("stopped"),
             false => tracing::warn!("stopped with work in flight: Stripe and JetStream will send it again"),

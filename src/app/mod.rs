@@ -1,10 +1,8 @@
 //! The running process: wiring, reloads, background tasks and shutdown.
 
 pub mod accounts;
-mod bookkeeping;
 pub mod daemon;
 pub mod deliverer;
-mod ledger;
 mod nats_config;
 mod nats_log;
 pub mod nats_server;
@@ -12,5 +10,4 @@ mod problems;
 pub mod router;
 mod routes;
 mod stripe;
-mod tenants;
-mod watchers;
+mod tasks;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
@@ -41,12 +42,12 @@ impl Alerts {
         })
     }
 
-    pub fn start(self, ops: &Ops, background: &mut JoinSet<()>) {
+    pub fn start(self, ops: &Ops, background: &mut JoinSet<()>, queries: &Handle) {
         let (found, listed) = watch::channel(Arc::<Problems>::default());
         show(&Problems::default());
-        background.spawn(look(ops.clone(), found));
+        background.spawn_on(look(ops.clone(), found), queries);
         for receiver in self.receivers {
-            background.spawn(tell(Sender::new(ops.clone(), receiver, self.settings.clone()), listed.clone()));
+            background.spawn(tell(Sender::new(ops.monitor.clone(), receiver, self.settings.clone()), listed.clone()));
         }
         // A process that only delivers must not hide the death of every router.
         if let Some(heartbeat) = self.heartbeat.filter(|_| ops.dispatcher.is_some()) {
@@ -60,13 +61,13 @@ async fn look(ops: Ops, found: watch::Sender<Arc<Problems>>) {
     loop {
         tokio::time::sleep(rest).await;
         let started = Instant::now();
-        let patience = if ops.bus.healthy().is_ok() { PATIENCE } else { PATIENCE_WHILE_UNHEALTHY };
-        let problems = Arc::new(ops.problems(patience).await);
+        let patience = if ops.bus.health.status().is_ok() { PATIENCE } else { PATIENCE_WHILE_UNHEALTHY };
+        let problems = Arc::new(ops.monitor.problems(patience).await);
         let worked = if problems.is_whole { started.elapsed() } else { Duration::ZERO };
         rest = shortened((worked * REST).clamp(LOOK_EVERY, LONGEST_REST));
         show(&problems);
         found.send_replace(problems.clone());
-        if let Ok(Err(cause)) = tokio::time::timeout(patience, ops.leave_note(&problems)).await {
+        if let Ok(Err(cause)) = tokio::time::timeout(patience, ops.monitor.leave_note(&problems)).await {
             tracing::debug!(%cause, "cannot store the note of problems");
         }
     }
@@ -93,7 +94,7 @@ async fn beat(ops: Ops, heartbeat: Heartbeat) {
     let mut failures = 0;
     let mut logged = Latest::default();
     loop {
-        if ops.bus.healthy().is_err() || ops.bus.accounts.is_locked_out() {
+        if ops.bus.health.status().is_err() || ops.bus.accounts.is_locked_out() {
             tokio::time::sleep(Duration::from_millis(250)).await;
             continue;
         }
@@ -105,7 +106,7 @@ async fn beat(ops: Ops, heartbeat: Heartbeat) {
             Some(_) => {}
             None => drop(logged.clear()),
         }
-        ops.memory.note_receiver(Heartbeat::SETTING, cause.filter(|_| failures >= BEATS_TRIED));
+        ops.monitor.memory.note_receiver(Heartbeat::SETTING, cause.filter(|_| failures >= BEATS_TRIED));
         match (1..BEATS_TRIED).contains(&failures) {
             true => tokio::time::sleep(shortened(BEAT_RETRY)).await,
             false => tokio::time::sleep_until(next).await,

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use tokio::runtime::Handle;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::config::fault::Faults;
@@ -11,8 +12,9 @@ use crate::config::reload::{Change, Reloader};
 use crate::config::scan::Target;
 use crate::config::stripe::StripeSettings;
 use crate::dispatch::{self, Dispatcher};
+use crate::ops::progress::NO_PROGRESS;
 use crate::ops::query::filter::Filter;
-use crate::ops::{NO_PROGRESS, Ops};
+use crate::ops::replay::Replayer;
 use crate::ownership::SESSION_LIFETIME;
 use crate::routing::Table;
 use crate::telemetry::metrics;
@@ -33,7 +35,7 @@ impl LiveRoutes {
         Ok((Self { file, reloader }, table))
     }
 
-    pub async fn run(mut self, ops: Ops, dispatcher: Arc<Dispatcher>) {
+    pub async fn run(mut self, replayer: Replayer, dispatcher: Arc<Dispatcher>, queries: Handle) {
         let mut _counting = None;
         loop {
             let changes = self.reloader.changed().await;
@@ -53,7 +55,7 @@ impl LiveRoutes {
                     let changes = if differences.is_empty() { "none".into() } else { some_of(&differences, 20) };
                     tracing::info!(file = %self.file.display(), routes, changes, "routes reloaded");
                     if !differences.is_empty() {
-                        _counting = Some(AbortOnDropHandle::new(tokio::spawn(count_routable(ops.clone()))));
+                        _counting = Some(AbortOnDropHandle::new(queries.spawn(count_routable(replayer.clone()))));
                     }
                 }
                 Err(faults) => faults.log("routes not reloaded: keeping the last good ones"),
@@ -85,8 +87,8 @@ fn read_table(
 }
 
 /// New routes release nothing by themselves, since the site may have handled those events some other way.
-async fn count_routable(ops: Ops) {
-    match ops.replay_parked(&Filter::default(), true, NO_PROGRESS).await {
+async fn count_routable(replayer: Replayer) {
+    match replayer.replay_parked(&Filter::default(), true, NO_PROGRESS).await {
         Ok(tally) if tally.replayed == 0 => {}
         Ok(tally) => tracing::warn!(
             routable = tally.replayed,

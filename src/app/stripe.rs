@@ -21,7 +21,6 @@ use crate::telemetry::throttle::Throttle;
 
 const TICK: Duration = Duration::from_secs(1);
 const SET_CLOCK_EVERY: Duration = Duration::from_secs(600);
-const COUNT_FAILURES_EVERY: Duration = Duration::from_secs(3);
 /// Accounts whose passes run side by side.
 const AT_ONCE: usize = 8;
 
@@ -39,27 +38,8 @@ pub fn start(ops: &Ops, dispatcher: &Arc<Dispatcher>, background: &mut JoinSet<(
     for (_, advice) in doctor::settings_advice(settings, &dispatcher.routes.load(), &ops.bus.accounts.all()) {
         tracing::warn!("{advice}");
     }
-    if settings.lookups != Some(false) {
-        background.spawn(count_failures(ops.clone(), dispatcher.clone()));
-    }
     if let Some(every) = settings.reconcile_every {
         background.spawn(reconcile(ops.clone(), dispatcher.clone(), every));
-    }
-}
-
-async fn count_failures(ops: Ops, dispatcher: Arc<Dispatcher>) {
-    loop {
-        let failures = if dispatcher.has_lookups() { ops.bus.lookup_failures().await } else { Ok(Default::default()) };
-        if let Ok(failures) = failures {
-            for is_default in [true, false] {
-                let count =
-                    failures.current.iter().filter(|failure| (failure.account == DEFAULT) == is_default).count();
-                metrics::get().stripe.lookups_failing.get_or_create(&accounts_label(is_default)).set(count as i64);
-            }
-            // What is left is found again next time.
-            let _ = ops.bus.delete_outdated(&failures).await;
-        }
-        tokio::time::sleep(COUNT_FAILURES_EVERY).await;
     }
 }
 
@@ -79,7 +59,7 @@ async fn reconcile(ops: Ops, dispatcher: Arc<Dispatcher>, every: Duration) {
                 set_gauges(&ops, &dispatcher, &schedules);
             }
         }
-        if schedules.is_empty() || !dispatcher.is_caught_up() || ops.bus.healthy().is_err() {
+        if schedules.is_empty() || !dispatcher.is_caught_up() || ops.bus.health.status().is_err() {
             continue;
         }
         if running.is_empty() && clock_set.is_none_or(|set| set.elapsed() > SET_CLOCK_EVERY) {
@@ -124,11 +104,11 @@ async fn pass(
     static FAILURES: Throttle = Throttle::new();
     let state = &ops.bus.state;
     let soon = lease_time(every) / 6;
-    let result = ops.reconcile(&account, every, state.now().minus(noticed.elapsed())).await;
+    let result = async { ops.recovery()?.reconcile(&account, every, state.now().minus(noticed.elapsed())).await }.await;
     let accounts = &ops.bus.accounts;
     // The pass may have written its record after the account's removal deleted it.
     if account.source == AccountSource::Api && accounts.sync().await.is_ok() && accounts.is_removed(&account.id) {
-        let _ = ops.bus.forget_account(&account.id).await;
+        let _ = ops.bus.last_seen.forget(&account.id).await;
         return (account.id.clone(), every);
     }
     let wait = match result {

@@ -3,30 +3,51 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Bus;
+use arc_swap::ArcSwap;
+
+use super::nats::api::Api;
 use super::nats::error::{BusError, code};
+use super::nats::error::{ConsumerFault, StreamFault};
+use super::nats::headers::versioned;
 use super::nats::store::Store;
 use super::nats::stream_info::StreamInfo;
+use super::stores::Stores;
+use super::streams::Streams;
 use crate::telemetry::metrics;
 
 const PATIENCE: Duration = Duration::from_millis(2500);
 
-impl Bus {
+pub struct Health {
+    api: Api,
+    streams: Arc<Streams>,
+    stores: Stores,
+    /// The result of the last check.
+    last: ArcSwap<Result<(), String>>,
+    /// Why NATS refuses to hand out the jobs of `follow`, while it does.
+    jobs_refused: ArcSwap<Option<String>>,
+}
+
+impl Health {
+    pub(super) fn new(streams: Arc<Streams>, stores: Stores) -> Self {
+        let last = ArcSwap::from_pointee(Err("starting".into()));
+        Self { api: streams.api.clone(), streams, stores, last, jobs_refused: ArcSwap::default() }
+    }
+
     /// What `/healthcheck` reports, with the cause of a failure.
-    pub fn healthy(&self) -> Result<(), String> {
+    pub fn status(&self) -> Result<(), String> {
         self.api.connected().map_err(|error| error.to_string())?;
-        Result::clone(&self.health.load())
+        Result::clone(&self.last.load())
     }
 
     /// Checks that `subjects` can be stored, giving them a stream where they lack one, and logs a change.
-    pub async fn check_health(&self, subjects: &[&str], follows: bool) {
+    pub async fn check(&self, subjects: &[&str], follows: bool) {
         let found =
             tokio::time::timeout(PATIENCE, self.probe(subjects, follows)).await.unwrap_or(Err(BusError::Timeout));
         let found = found.map_err(|error| error.to_string());
         metrics::get().nats_connected.set(self.api.connected().is_ok().into());
         metrics::get().healthy.set(found.is_ok().into());
-        if *self.health.swap(Arc::new(found.clone())) != found {
-            let servers = self.settings.servers.join(",");
+        if *self.last.swap(Arc::new(found.clone())) != found {
+            let servers = self.streams.settings.servers.join(",");
             match found {
                 Ok(()) => tracing::info!(servers, "NATS is able to store"),
                 Err(cause) => tracing::error!(servers, cause, "NATS is unable to store"),
@@ -45,7 +66,7 @@ impl Bus {
 
     /// Whether we know of several servers, from the settings or from the server itself.
     pub fn is_cluster(&self) -> bool {
-        self.settings.servers.len() > 1 || self.api.client.server_info().connect_urls.len() > 1
+        self.streams.settings.servers.len() > 1 || self.api.client.server_info().connect_urls.len() > 1
     }
 
     /// Connects anew where that can help: to ask for the inbox again, or to leave a server that has lost touch with
@@ -56,7 +77,7 @@ impl Bus {
             // Only the cluster's leader answers this.
             Ok(()) if self.is_cluster() => {
                 let asked =
-                    tokio::time::timeout(PATIENCE / 2, self.api.stream_names(self.state.store.subject(">"))).await;
+                    tokio::time::timeout(PATIENCE / 2, self.api.stream_names(self.stores.state.subject(">"))).await;
                 let has_leader = asked.is_ok_and(|names| !names.is_err_and(|error| error.is_outage()));
                 if !has_leader {
                     tracing::warn!("this NATS server cannot reach its cluster's leader: connecting again");
@@ -75,7 +96,7 @@ impl Bus {
         let size = self.streams.refused.room_needed();
         let streams = self.streams.cover(subjects).await?;
         if let Some(obstacle) = streams.iter().find_map(|info| info.obstacle(size.max(512))) {
-            return Err(BusError::Other(obstacle));
+            return Err(StreamFault::Obstacle(obstacle).into());
         }
         // A route's subject cannot be tried, as others may listen on it. So its refusal shows only after an event.
         let refused = subjects.iter().find(|subject| self.api.notices.borrow().denies(subject));
@@ -85,37 +106,38 @@ impl Bus {
         // No event gets 200 unless these work too. In a cluster each has a leader of its own.
         let routes = !subjects.is_empty();
         let stores = [
-            (&self.ledger.store, "routing", follows || (routes && self.settings.has_ledger())),
-            (&self.parked.0, "parking", routes && !self.settings.park_for.is_zero()),
-            (&self.owners.0, "`follow`", follows),
-            (&self.jobs.0, "`follow`", follows),
+            (&self.stores.ledger, "routing", follows || (routes && self.streams.settings.has_ledger())),
+            (&self.stores.parked, "parking", routes && !self.streams.settings.park_for.is_zero()),
+            (&self.stores.owners, "`follow`", follows),
+            (&self.stores.jobs, "`follow`", follows),
         ];
         for (store, needed_by, _) in stores.into_iter().filter(|(.., is_needed)| *is_needed) {
             usable(store, needed_by).await?;
         }
         if let Some(cause) = self.jobs_refused.load().as_deref().filter(|_| follows) {
-            return Err(BusError::Other(format!("`follow` cannot release waiting events: {cause}")));
+            return Err(ConsumerFault::JobsRefused(cause.into()).into());
         }
-        let stores = [&self.ledger.store, &self.parked.0, &self.owners.0, &self.jobs.0];
+        let stores = [&self.stores.ledger, &self.stores.parked, &self.stores.owners, &self.stores.jobs];
         let in_use = stores.into_iter().filter(|store| store.is_ready()).map(|store| store.name.as_str());
         self.api.check_unbroken(streams.iter().map(StreamInfo::name).chain(in_use)).await?;
         // Only a write shows that the disk works, and that the server's or the account's storage is not used up.
-        let is_plain = self.settings.is_plain();
-        match self.state.probe(size as usize).await {
+        let is_plain = self.streams.settings.is_plain();
+        match self.stores.state.put("probe", versioned(), vec![b' '; size as usize].into()).await {
             // The plain router may be allowed no stream of its own, and only to publish events.
             Err(error) if is_plain && (matches!(error, BusError::Denied(_)) || error.is(&[code::TOO_MANY_STREAMS])) => {
                 Ok(())
             }
-            written => written,
+            written => written.map(drop),
         }
     }
 }
 
-async fn usable(store: &Store, needed_by: &str) -> Result<(), BusError> {
-    let unusable = |error| BusError::Other(format!("{needed_by} needs the stream {}: {error}", store.name));
+async fn usable(store: &Store, by: &'static str) -> Result<(), BusError> {
+    let unusable =
+        |cause: BusError| BusError::from(StreamFault::Needed { by, stream: store.name.clone(), cause: cause.into() });
     let info = store.info().await.map_err(unusable)?;
     if let Some(obstacle) = info.and_then(|info| store.fault(&info)) {
-        return Err(BusError::Other(obstacle));
+        return Err(StreamFault::Obstacle(obstacle).into());
     }
     store.ensure().await.map_err(unusable)?;
     store.check_permission().await.map_err(unusable)

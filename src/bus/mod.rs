@@ -3,50 +3,66 @@
 pub mod accounts;
 pub mod delivery;
 mod health;
-mod inspect;
 pub mod nats;
 pub mod quota;
 pub mod records;
+mod stores;
 pub mod streams;
 
 use std::sync::Arc;
-use std::time::Duration;
-
-use arc_swap::ArcSwap;
 
 pub use nats::api::Record;
 pub use nats::error::BusError;
 pub use nats::role::Role;
 pub use nats::stream_info::StreamInfo;
 
-use crate::clock::DAY;
 use crate::config::nats::NatsSettings;
+use accounts::last_seen::LastSeen;
+use accounts::registry::Registry;
+use accounts::store::AccountStore;
+use delivery::backlog::Backlogs;
+use delivery::letters::Letters;
+use delivery::migration::Migrator;
+use delivery::records::Deliveries;
+use delivery::relay::Relay;
+use health::Health;
 use nats::api::Api;
-use nats::headers::Format;
-use nats::store::{Spec, Store};
+use nats::consumer::Consumers;
+use quota::capacity::Capacity;
+use quota::usage::Usage;
+use records::jobs::Jobs;
+use records::ledger::Ledger;
+use records::lookups::Lookups;
+use records::owners::Owners;
+use records::parked::Parked;
+use records::state::State;
+use stores::Stores;
+use streams::Streams;
+use streams::modes::Modes;
 
+/// The parts, on one connection. Each holds what it uses, and none knows this whole.
 pub struct Bus {
-    api: Api,
-    /// The result of the last health check.
-    health: ArcSwap<Result<(), String>>,
-    /// Why NATS refuses to hand out the jobs of `follow`, while it does.
-    jobs_refused: ArcSwap<Option<String>>,
-    server_limit: tokio::sync::Mutex<quota::capacity::ServerLimit>,
-    modes: streams::modes::Modes,
     pub settings: NatsSettings,
-    pub accounts: accounts::registry::Registry,
-    pub last_seen: accounts::last_seen::LastSeen,
-    pub usage: quota::usage::Usage,
-    pub streams: streams::Streams,
-    pub consumers: nats::consumer::Consumers,
-    pub parked: records::parked::Parked,
-    pub letters: delivery::letters::Letters,
-    pub deliveries: delivery::records::Deliveries,
-    pub state: records::state::State,
-    pub jobs: records::jobs::Jobs,
-    pub owners: records::owners::Owners,
-    pub ledger: records::ledger::Ledger,
-    pub relay: delivery::relay::Relay,
+    pub nats: Api,
+    pub health: Health,
+    pub stores: Stores,
+    pub consumers: Consumers,
+    pub streams: Arc<Streams>,
+    pub modes: Modes,
+    pub ledger: Ledger,
+    pub parked: Parked,
+    pub owners: Owners,
+    pub jobs: Jobs,
+    pub lookups: Lookups,
+    pub state: State,
+    pub deliveries: Deliveries,
+    pub letters: Letters,
+    pub backlogs: Backlogs,
+    pub migrator: Migrator,
+    pub relay: Relay,
+    pub accounts: Arc<Registry>,
+    pub last_seen: LastSeen,
+    pub usage: Usage,
 }
 
 impl Bus {
@@ -54,61 +70,53 @@ impl Bus {
     pub async fn open(mut settings: NatsSettings, role: Role) -> anyhow::Result<Arc<Self>> {
         settings.find_own_server()?;
         let api = nats::connect::connect(&settings).await?;
-        let store = |kind: &str, spec: Spec| Store::new(api.clone(), &settings, role, kind, spec);
-        let state = records::state::State::new(store("state", Spec::Latest(60 * DAY)));
+        let stores = Stores::new(&api, &settings, role);
+        let state = State::new(stores.state.clone());
+        let streams = Arc::new(Streams::new(api.clone(), &settings, role, stores.state.clone()));
+        let accounts = Arc::new(Registry::new(AccountStore(stores.accounts.clone()), settings.accounts.clone(), role));
+        let parked = Parked(stores.parked.clone());
+        let letters = Letters { dead: stores.dead.clone(), redo: stores.redo.clone(), state: state.clone() };
+        let deliveries = Deliveries(stores.deliveries.clone());
+        let consumers = Consumers(api.clone());
+        let capacity = Capacity::new(api.clone(), settings.clone(), stores.state.clone());
         Ok(Arc::new(Self {
-            accounts: accounts::registry::Registry::new(
-                accounts::store::AccountStore(store("accounts", Spec::Latest(Duration::ZERO))),
-                settings.accounts.clone(),
-                role,
-            ),
-            last_seen: accounts::last_seen::LastSeen::new(state.clone()),
-            usage: quota::usage::Usage::new(settings.accounts.max_bytes),
-            streams: streams::Streams::new(api.clone(), &settings, role, state.store.clone()),
-            consumers: nats::consumer::Consumers(api.clone()),
-            server_limit: tokio::sync::Mutex::default(),
-            modes: streams::modes::Modes::new(role),
-            jobs_refused: ArcSwap::default(),
-            health: ArcSwap::from_pointee(Err("starting".into())),
-            parked: records::parked::Parked(store("parked", Spec::Bounded(settings.park_for, settings.park_max_bytes))),
-            letters: delivery::letters::Letters {
-                dead: store("dead", Spec::Latest(30 * DAY)),
-                redo: store("redo", Spec::Queue),
+            health: Health::new(streams.clone(), stores.clone()),
+            modes: Modes::new(streams.clone(), stores.state.clone()),
+            ledger: Ledger { store: stores.ledger.clone(), verdicts: stores.verdicts.clone() },
+            owners: Owners(stores.owners.clone()),
+            jobs: Jobs(stores.jobs.clone()),
+            lookups: Lookups { store: stores.state.clone(), parked: parked.clone(), accounts: accounts.clone() },
+            backlogs: Backlogs {
+                streams: streams.clone(),
+                consumers: consumers.clone(),
+                letters: letters.clone(),
                 state: state.clone(),
             },
-            // Longer than a month, so that a renewal finds its subscription's last event.
-            deliveries: delivery::records::Deliveries(store("deliveries", Spec::Latest(35 * DAY))),
-            jobs: records::jobs::Jobs(store("jobs", Spec::Queue).in_format(Format::Two)),
-            // 18 months, and the week by which a refresh may lag.
-            owners: records::owners::Owners(store("owners", Spec::Latest(560 * DAY)).in_format(Format::Two)),
-            ledger: records::ledger::Ledger {
-                store: store("ledger", Spec::Latest(settings.ledger_age())).in_format(Format::Two),
-                verdicts: store("verdicts", Spec::Latest(settings.park_for)),
+            migrator: Migrator {
+                streams: streams.clone(),
+                consumers: consumers.clone(),
+                letters: letters.clone(),
+                deliveries: deliveries.clone(),
+                state: state.clone(),
             },
-            relay: delivery::relay::Relay::new(api.clone(), &settings.namespace),
-            state,
-            api,
+            relay: Relay::new(api.clone(), &settings.namespace),
+            last_seen: LastSeen::new(stores.state.clone(), accounts.clone()),
+            usage: Usage::new(streams.clone(), stores.clone(), capacity),
+            nats: api,
             settings,
+            stores,
+            consumers,
+            streams,
+            parked,
+            state,
+            deliveries,
+            letters,
+            accounts,
         }))
-    }
-
-    /// Why there is no connection just now, if there is none.
-    pub fn connected(&self) -> Result<(), BusError> {
-        self.api.connected()
-    }
-
-    /// Returns once there is no connection.
-    pub async fn disconnected(&self) {
-        self.api.disconnected().await;
     }
 
     /// Waits until the first attempts to connect have had their chance.
     pub async fn first_contact(&self) -> Result<(), BusError> {
-        self.api.first_contact(self.settings.servers.len()).await
-    }
-
-    /// Sends what is queued, such as acknowledgements, before the process ends.
-    pub async fn flush(&self) {
-        self.api.flush().await;
+        self.nats.first_contact(self.settings.servers.len()).await
     }
 }

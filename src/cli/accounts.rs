@@ -16,7 +16,8 @@ use crate::config::fault::Faults;
 use crate::config::keyring::Binding;
 use crate::config::source::Source;
 use crate::ops::Ops;
-use crate::ops::accounts::{AccountRow, request};
+use crate::ops::accounts::list::AccountRow;
+use crate::ops::accounts::request;
 use crate::stripe::credentials::Credentials;
 use crate::text::count;
 
@@ -83,7 +84,7 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
 }
 
 async fn list(ops: &Ops, format: &Format) -> anyhow::Result<()> {
-    let rows = ops.accounts(|_| true, "", usize::MAX).await?.accounts;
+    let rows = ops.accounts.page(|_| true, "", usize::MAX).await?.accounts;
     if format.json {
         rows.iter().try_for_each(output::json)?;
     } else if rows.is_empty() {
@@ -115,7 +116,7 @@ async fn put(ops: &Ops, name: &str, force: bool, format: &Format) -> anyhow::Res
         true => request::parse(text.as_bytes(), keyring, &[Binding::Account(name), Binding::Anywhere])?,
         false => Credentials::parse(text, None, name, keyring, Faults::of(Path::new("stdin")))?,
     };
-    let is_new = ops.put_account(name, credentials, force).await?;
+    let is_new = ops.accounts.put(name, credentials, force).await?;
     Ok(match (format.json, is_new) {
         (true, _) => output::json(&json!({"name": name, "created": is_new})),
         (false, true) => line(format!("{name} is added: its webhooks go to /webhook/stripe/{name}")),
@@ -128,7 +129,7 @@ async fn remove(ops: &Ops, name: &str, erase: bool, yes: bool, format: &Format) 
     if erase && !yes {
         super::confirm::ask(&format!("Remove {name}, and delete every event that it stored?"))?;
     }
-    let erased = ops.remove_account(name, erase, &output::progress()).await.with_context(|| name.to_owned())?;
+    let erased = ops.accounts.remove(name, erase, &output::progress()).await.with_context(|| name.to_owned())?;
     Ok(match (format.json, erase) {
         (true, _) => {
             output::json(&json!({"name": name, "removed": true, "erased": erased.deleted, "left": erased.left}))

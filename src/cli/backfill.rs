@@ -73,7 +73,7 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
         force: args.force,
         learn_only: args.learn_only,
     };
-    let report = ops.backfill(&request, &output::progress()).await?;
+    let report = ops.recovery()?.backfill(&request, &output::progress()).await?;
     if args.format.json {
         output::json(&report)?;
     } else {

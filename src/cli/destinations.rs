@@ -15,7 +15,7 @@ pub struct Args {
 }
 
 pub async fn run(args: &Args, source: Source) -> anyhow::Result<()> {
-    let rows = session::open(source, Routes::Helpful).await?.destinations().await?;
+    let rows = session::open(source, Routes::Helpful).await?.destinations.list().await?;
     if args.format.json {
         return Ok(rows.iter().try_for_each(output::json)?);
     }

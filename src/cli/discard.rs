@@ -3,13 +3,14 @@
 use serde_json::json;
 
 use super::confirm;
-use super::filter_args::{self, FilterArgs};
+use super::filter_args::FilterArgs;
 use super::output::{self, Format, line};
 use super::session::{self, Routes};
 use crate::clock::Time;
 use crate::config::source::Source;
 use crate::ops::action_report::ActionReport;
 use crate::ops::bulk_action::{BulkAction, Target};
+use crate::ops::query::fields;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::State;
 use crate::text::count;
@@ -28,7 +29,7 @@ pub struct Args {
     #[arg(long, conflicts_with_all = ["reason", "attention", "pending"])]
     dead: bool,
     /// Only this event
-    #[arg(long, value_name = "EVENT_ID", value_parser = filter_args::id)]
+    #[arg(long, value_name = "EVENT_ID", value_parser = fields::id)]
     id: Option<String>,
     /// Count, and change nothing
     #[arg(long)]
@@ -45,8 +46,8 @@ pub struct Args {
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, Routes::Helpful).await?;
     let (state, noun) = if args.parked { (State::Parked, "parked event") } else { (State::Dead, "dead letter") };
-    let mut order = BulkAction { target: Target::Discard(state), filter: Filter { id: args.id, ..args.filter.into() } };
-    if !ops.remembers_removals().await? {
+    let mut order = BulkAction { target: Target::Discard(state), filter: Filter { id: args.id, ..args.filter.0 } };
+    if !ops.query.has_ledger().await? {
         output::note("There is no ledger, so a repeat from Stripe or a backfill can bring these events back.");
     }
     let tally = if args.dry_run || args.yes {

@@ -133,7 +133,7 @@ async fn examine_accounts(args: &Args, bus: &Bus, settings: &StripeSettings, tab
     }
     let mut checks = Check::all("settings", advice, "they are valid, and fit the routes");
     checks.extend(
-        bus.accounts.trouble().filter(|_| bus.connected().is_ok()).map(|cause| State::Fault.of("accounts", cause)),
+        bus.accounts.trouble().filter(|_| bus.nats.connected().is_ok()).map(|cause| State::Fault.of("accounts", cause)),
     );
     let is_chosen = |account: &&Account| args.account.as_ref().is_none_or(|name| *name == account.name);
     let mut accounts: Vec<&Account> = all.values().map(AsRef::as_ref).filter(is_chosen).collect();

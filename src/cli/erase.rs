@@ -2,10 +2,11 @@
 
 use anyhow::ensure;
 
+use super::confirm;
 use super::output::{self, Format, line};
 use super::session::{self, Routes};
-use super::{confirm, filter_args};
 use crate::config::source::Source;
+use crate::ops::query::fields;
 use crate::ops::remove::erase::Report;
 use crate::text::count;
 
@@ -17,7 +18,7 @@ Examples:
   stripe-router erase --customer cus_Q0abc --account acme --yes")]
 pub struct Args {
     /// The customer's id in Stripe
-    #[arg(long, value_name = "ID", value_parser = filter_args::id)]
+    #[arg(long, value_name = "ID", value_parser = fields::id)]
     customer: String,
     /// The Stripe account, where several have this id
     #[arg(long)]
@@ -34,15 +35,15 @@ pub struct Args {
 
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, Routes::Helpful).await?;
-    let erasure = ops.plan_erasure(&args.customer, args.account.as_deref()).await?;
-    if !ops.remembers_removals().await? {
+    let customer = ops.remover.find_customer(&args.customer, args.account.as_deref()).await?;
+    if !ops.query.has_ledger().await? {
         output::note("There is no ledger, so a repeat from Stripe or a backfill can bring these events back.");
     }
     if !args.dry_run && !args.yes {
-        describe(&erasure.report).into_iter().for_each(output::note);
+        describe(&ops.remover.erase(&customer, true, &output::progress()).await?).into_iter().for_each(output::note);
         confirm::ask("Erase them for good?")?;
     }
-    let report = if args.dry_run { erasure.report } else { ops.erase(erasure, &output::progress()).await? };
+    let report = ops.remover.erase(&customer, args.dry_run, &output::progress()).await?;
     if args.format.json { output::json(&report) } else { describe(&report).into_iter().try_for_each(line) }?;
     ensure!(
         args.dry_run || report.kept.is_empty(),

@@ -104,6 +104,5 @@ fn read(file: &Path) -> anyhow::Result<Bytes> {
     } else {
         scan::read(file).map_err(|cause| Faults::whole_file(file, cause))?
     };
-    let has_bom_or_is_utf16 = matches!(bytes[..], [0xEF | 0xFE | 0xFF | 0, ..] | [_, 0, ..]);
-    Ok(if has_bom_or_is_utf16 { decode(&bytes).into() } else { bytes })
+    Ok(if encoding_rs::Encoding::for_bom(&bytes).is_some() { decode(&bytes).into() } else { bytes })
 }

@@ -7,12 +7,11 @@ use super::output::{self, Format};
 use super::session::{self, Routes};
 use crate::config::source::Source;
 use crate::ops::query::attention::{MISTYPED_KEY, remedy};
-use crate::ops::query::filter::Filter;
 use crate::ops::query::groups::{Group, Groups};
 use crate::ops::query::item::{Row, State};
 use crate::text::count;
 
-/// List stored events, oldest first: routed, then parked, then dead
+/// List stored events in the order of their streams: routed, then parked, then dead
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -43,9 +42,9 @@ pub struct Args {
 
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, Routes::Helpful).await?;
-    let filter = Filter::from(args.filter);
+    let filter = args.filter.0;
     if args.summary {
-        let groups = ops.group_parked(&filter, &output::progress()).await?;
+        let groups = ops.inspector.group_parked(&filter, &output::progress()).await?;
         return Ok(if args.format.json {
             groups.list().iter().try_for_each(output::json)
         } else {
@@ -56,19 +55,18 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let states = [(State::Routed, args.routed), (State::Parked, args.parked), (State::Dead, args.dead)];
     // On a terminal the rows themselves show progress.
     let progress = (!std::io::stdout().is_terminal()).then(output::progress);
-    let mut counts = Vec::new();
-    for (state, _) in states.into_iter().filter(|(_, chosen)| all || *chosen) {
-        let mut listing = ops.list(state, &filter).await?;
-        let mut listed = 0;
-        while let Some(item) = listing.next().await? {
-            if args.format.json { output::json(&item.row()) } else { output::line(describe(&item.row())) }?;
-            listed += 1;
-            progress.iter().for_each(|progress| progress("listing", listed));
-        }
-        counts.push(count(listed, &format!("{} event", state.name())));
+    let states = Vec::from_iter(states.into_iter().filter_map(|(state, chosen)| (all || chosen).then_some(state)));
+    let mut listing = ops.query.list(&states, &filter).await?;
+    let mut listed = [0; State::ALL.len()];
+    while let Some(item) = listing.next().await? {
+        let row = ops.query.row(&item);
+        if args.format.json { output::json(&row) } else { output::line(describe(&row)) }?;
+        listed[row.state as usize] += 1;
+        progress.iter().for_each(|progress| progress("listing", listed.iter().sum()));
     }
     drop(progress);
-    output::note(counts.join(", "));
+    let counts = states.iter().map(|state| count(listed[*state as usize], &format!("{} event", state.name())));
+    output::note(Vec::from_iter(counts).join(", "));
     Ok(())
 }
 
@@ -92,7 +90,11 @@ fn summarise(groups: &Groups) -> std::io::Result<()> {
 
 fn describe(row: &Row) -> String {
     let detail = match row.state {
-        State::Routed => format!("{} {}", row.subject.as_deref().unwrap_or_default(), output::tags(&row.inherited)),
+        State::Routed => format!(
+            "{} {}",
+            row.subject.as_deref().unwrap_or_default(),
+            output::tags(if row.tags.is_empty() { &row.inherited } else { &row.tags })
+        ),
         State::Parked => format!(
             "{} {}",
             row.reason.unwrap_or_default(),

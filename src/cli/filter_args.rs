@@ -1,78 +1,49 @@
-//! The filters that `events`, `replay` and `discard` share.
+//! The filters that `events`, `replay` and `discard` share, as flags.
 
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::PossibleValuesParser;
+use clap::error::ErrorKind;
+use clap::{Arg, ArgAction, ArgMatches, Command};
 
-use crate::clock::Time;
-use crate::config::units;
-use crate::ops::query::filter::{self, Filter};
+use crate::ops::query::fields::{FIELDS, Field, Kind};
+use crate::ops::query::filter::Filter;
 use crate::routing::Reason;
 
-#[derive(clap::Args)]
-#[command(next_help_heading = "Filters")]
-pub struct FilterArgs {
-    /// Stored since: how long ago (2h, 7d), or a UTC time
-    #[arg(long, value_name = "WHEN", value_parser = units::moment)]
-    since: Option<Time>,
-    /// Stored until, written the same way
-    #[arg(long, value_name = "WHEN", value_parser = units::moment)]
-    until: Option<Time>,
-    /// Event type; * stands for any text; may be repeated
-    #[arg(long = "type", value_name = "TYPE", value_delimiter = ',')]
-    types: Vec<String>,
-    /// Site, its own or inherited; * stands for any text
-    #[arg(long)]
-    site: Option<String>,
-    /// A metadata value, its own or inherited; * stands for any text; may be repeated
-    #[arg(long, value_name = "KEY=VALUE", value_parser = filter::metadata)]
-    metadata: Vec<(String, String)>,
-    /// Every event of the purchase or subscription that this object or event belongs to
-    #[arg(long, value_name = "ID", value_parser = id)]
-    purchase: Option<String>,
-    /// The id of the event's object, its customer or a linked object
-    #[arg(long, value_name = "ID")]
-    object: Option<String>,
-    /// Stripe account
-    #[arg(long)]
-    account: Option<String>,
-    /// NATS subject
-    #[arg(long)]
-    subject: Option<String>,
-    /// Why it is parked
-    #[arg(long, value_parser = PossibleValuesParser::new(Reason::ALL.map(Reason::name)).try_map(|name| Reason::named(&name).ok_or("unknown")))]
-    reason: Option<Reason>,
-    /// Parked events that need attention (true), or that are expected (false)
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = units::flag)]
-    attention: Option<bool>,
-    /// The destination that reads a routed event, or that failed a dead letter
-    #[arg(long)]
-    destination: Option<String>,
-    /// Routed events that a destination has yet to get
-    #[arg(long)]
-    pending: bool,
+pub struct FilterArgs(pub Filter);
+
+fn flag(field: &'static Field) -> Option<Arg> {
+    let (name, value) = field.flag?;
+    let check = |text: &str| (field.set)(&mut Filter::default(), text).map(|()| text.to_owned());
+    let flag = Arg::new(name).long(name).value_name(value).help(field.help).help_heading("Filters").value_parser(check);
+    Some(match field.kind {
+        Kind::Text => flag,
+        Kind::Several => flag.action(ArgAction::Append),
+        Kind::Flag => flag.num_args(0..=1).default_missing_value("true"),
+        Kind::Reason => flag.value_parser(PossibleValuesParser::new(Reason::ALL.map(Reason::name))),
+    })
 }
 
-/// An id as it was pasted. An empty one, as from a variable that is not set, is refused.
-pub fn id(text: &str) -> Result<String, &'static str> {
-    Some(text.trim().to_owned()).filter(|id| !id.is_empty()).ok_or("expected an id")
+impl clap::Args for FilterArgs {
+    fn augment_args(command: Command) -> Command {
+        command.args(FIELDS.iter().filter_map(flag))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
 }
 
-impl From<FilterArgs> for Filter {
-    fn from(args: FilterArgs) -> Self {
-        Self {
-            since: args.since,
-            until: args.until,
-            types: args.types,
-            site: args.site,
-            metadata: args.metadata,
-            purchase: args.purchase,
-            search: args.object,
-            account: args.account,
-            subject: args.subject,
-            reason: args.reason,
-            attention: args.attention,
-            destination: args.destination,
-            pending: args.pending,
-            ..Self::default()
+impl clap::FromArgMatches for FilterArgs {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let mut args = Self(Filter::default());
+        args.update_from_arg_matches(matches).map(|()| args)
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        for field in FIELDS {
+            for text in field.flag.and_then(|(name, _)| matches.get_many::<String>(name)).into_iter().flatten() {
+                (field.set)(&mut self.0, text).map_err(|cause| clap::Error::raw(ErrorKind::InvalidValue, cause))?;
+            }
         }
+        Ok(())
     }
 }

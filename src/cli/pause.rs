@@ -16,7 +16,7 @@ pub struct Args {
 
 pub async fn run(args: &Args, paused: bool, source: Source) -> anyhow::Result<()> {
     let name = args.name.trim();
-    let changed = session::open(source, Routes::Helpful).await?.set_paused(name, paused).await?;
+    let changed = session::open(source, Routes::Helpful).await?.destinations.set_paused(name, paused).await?;
     if args.format.json {
         return Ok(output::json(&json!({"name": name, "paused": paused, "changed": changed}))?);
     }

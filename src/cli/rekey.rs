@@ -48,10 +48,10 @@ struct KeyUse<'a> {
 pub async fn run(args: &Args, ops: &Ops, source: &Source) -> anyhow::Result<()> {
     ensure!(source.keyring.newest().is_some(), "SECRETS_KEY is not set: give the new key, a comma, and the old one");
     let places = places(source)?;
-    let rekeyed = if args.dry_run { 0 } else { ops.rekey_accounts().await? };
+    let rekeyed = if args.dry_run { 0 } else { ops.accounts.rekey().await? };
     let key_use = |(position, id)| {
         let places: BTreeSet<&str> = places.iter().filter(|(_, key)| key == id).map(|(place, _)| &**place).collect();
-        let accounts = ops.accounts_under(id).len();
+        let accounts = ops.accounts.under_key(id).len();
         KeyUse { id, accounts, can_go: position > 0 && accounts == 0 && places.is_empty(), places }
     };
     let keys: Vec<KeyUse> = source.keyring.ids().enumerate().map(key_use).collect();

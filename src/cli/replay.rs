@@ -46,7 +46,7 @@ pub struct Args {
 
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, if args.parked || args.reroute { Routes::Needed } else { Routes::Helpful }).await?;
-    let filter = Filter { id: args.id.map(|id| id.trim().to_owned()), ..args.filter.into() };
+    let filter = Filter { id: args.id.map(|id| id.trim().to_owned()), ..args.filter.0 };
     let target = match &filter.id {
         _ if args.parked => Target::Parked,
         _ if args.routed => Target::Routed,
@@ -59,6 +59,7 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
         output::json(&tally)?;
     } else {
         tally.to.iter().try_for_each(|(target, events)| line(format!("{} to {target}", count(*events, "event"))))?;
+        tally.caveats().try_for_each(line)?;
         if tally.earlier > 0 {
             line(format!("{} had been queued by a run that was interrupted", count(tally.earlier, "more event")))?;
         }

@@ -29,7 +29,8 @@ pub struct Args {
 
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, Routes::Helpful).await?;
-    let trace = ops.trace(args.event_id.trim(), args.account.as_deref(), args.since, &output::progress()).await?;
+    let trace =
+        ops.inspector.trace(args.event_id.trim(), args.account.as_deref(), args.since, &output::progress()).await?;
     if args.format.json { output::json(&trace) } else { tell(&trace) }?;
     let span = trace.searched_since.map(|since| format!(" since {since}")).unwrap_or_default();
     match trace.absence() {

@@ -22,7 +22,7 @@ pub fn seeded() -> ProptestConfig {
 /// The text's bytes, as one editor or another saves it.
 pub fn saved(text: String) -> impl Strategy<Value = Vec<u8>> {
     (select(&["\n", "\r\n", "\r"][..]), select(&["", "\u{feff}"][..]), 0..4).prop_map(move |(end, mark, encoding)| {
-        // UTF-16 without a byte-order mark is recognised by its first character.
+        let mark = if encoding < 2 { "\u{feff}" } else { mark };
         let text = format!("{mark}# saved\n{text}").replace('\n', end);
         match encoding {
             0 => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::decode::{decode, unquoted};
+use super::decode::{decode_secret, unquoted};
 use super::keyring::Keyring;
 use super::scan::{self, Target};
 use super::setting::{DESTINATIONS_DIR, DESTINATIONS_YAML, ROUTES_FILE, ROUTES_YAML, SECRETS_KEY, Secret, Setting};
@@ -100,7 +100,7 @@ impl Source {
             (value, None) => return value.as_deref().map(unquoted).filter(|value| !value.is_empty()).map(Into::into),
             (Some(_), Some(_)) => self.fault(format!("{name} and {file_form} are both set: keep one")),
             // The path is not shown, since a secret pasted here by mistake would be.
-            (None, Some(path)) => match scan::read(Path::new(&path)).map(|bytes| decode(&bytes)) {
+            (None, Some(path)) => match scan::read(Path::new(&path)).and_then(|bytes| decode_secret(&bytes)) {
                 Ok(text) if unquoted(&text).is_empty() => self.fault(format!("{file_form}: the file is empty")),
                 Ok(text) => return Some(unquoted(&text).into()),
                 Err(cause) => self.fault(format!("{file_form}: {cause}")),

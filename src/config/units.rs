@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::clock::Time;
+use crate::clock::{DAY, Time};
 
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
 
@@ -63,6 +63,16 @@ pub fn moment(text: &str) -> Result<Time, String> {
     duration(text)
         .map(|ago| Time::now().minus(ago))
         .or_else(|_| text.parse())
-        .or_else(|_| format!("{text}T00:00:00Z").parse())
+        .or_else(|_| format!("{}:00", text.trim_end_matches('Z')).parse())
+        .or_else(|_| day(text))
         .map_err(|_| "expected a duration such as 2h or 7d, or a UTC time such as 2026-01-31T09:00:00Z".into())
+}
+
+/// The same for the end of a span, where a date stands for its whole day.
+pub fn last_moment(text: &str) -> Result<Time, String> {
+    day(text.trim()).map(|start| start.plus(DAY - Duration::from_millis(1))).or_else(|_| moment(text))
+}
+
+fn day(date: &str) -> Result<Time, humantime::TimestampError> {
+    format!("{date}T00:00:00Z").parse()
 }

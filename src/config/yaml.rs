@@ -39,10 +39,12 @@ pub struct Entry {
 }
 
 pub fn parse(bytes: &[u8], faults: &mut Faults) -> Option<Node> {
-    let source = decode(bytes);
+    // Copying from a web page or joining files brings characters that YAML would take for part of a key.
+    let source = decode(bytes).replace(['\u{a0}', '\u{202f}'], " ").replace(['\u{feff}', '\u{200b}', '\u{1a}'], "");
     if let Some(at) = source.find('\0') {
         let line = source[..at].matches('\n').count() as u64 + 1;
-        faults.add(line, "the file holds NUL bytes: it is half-written, or not text");
+        faults
+            .add(line, "the file holds NUL bytes: it is half-written, or not text, or UTF-16 with no byte-order mark");
         return None;
     }
     let options = serde_saphyr::options! {

@@ -12,6 +12,8 @@ use super::destination::Start;
 use super::feed::Feed;
 use super::policy::Source;
 use crate::bus::nats::consumer::ConsumerInfo;
+use crate::bus::nats::error::ConsumerFault;
+use crate::bus::nats::error::StreamFault;
 use crate::bus::nats::names;
 use crate::bus::records::state::Position;
 use crate::bus::{Bus, BusError, StreamInfo};
@@ -50,14 +52,12 @@ impl Attacher {
         let Context { bus, snapshot, .. } = context;
         let destination = context.destination.load_full();
         let began = Instant::now();
-        bus.connected()?;
+        bus.nats.connected()?;
         if let Err(cause) = &snapshot.borrow().controls {
-            return Err(BusError::Other(format!("cannot tell whether it is paused: {cause}")));
+            return Err(ConsumerFault::PauseUnknown(cause.clone()).into());
         }
         let _turn = self.turns.acquire().await;
-        let uncovered = || {
-            BusError::Other(format!("no stream holds {subject} yet: it needs a route, and a router that has loaded it"))
-        };
+        let uncovered = || BusError::from(StreamFault::NoneHolds(subject.to_string()));
         let stream = bus.streams.locate(subject).await?.ok_or_else(uncovered)?;
         context.saw(&stream);
         refuse_if_renamed(bus, &stream, subject)?;
@@ -130,18 +130,15 @@ impl Attacher {
         let is_claimed = |name: &str| claims.iter().any(|claim| name.starts_with(claim));
         match others.iter().find(|other| other.is_durable() && other.reads(subject) && !is_claimed(&other.name)) {
             None => Ok(()),
-            Some(other) => Err(BusError::Other(format!(
-                "the consumer {} already reads {subject} and belongs to no current destination, so its events may have been \
-                 handled: add `start: new` to skip the stored events, or `start: all` to get them",
-                other.name
-            ))),
+            Some(other) => Err(ConsumerFault::Unclaimed { other: other.name.clone(), subject: subject.into() }.into()),
         }
     }
 }
 
 /// A consumer on a subject that NATS renames would wait for ever, with no backlog.
 pub fn refuse_if_renamed(bus: &Bus, stream: &StreamInfo, subject: &str) -> Result<(), BusError> {
-    let mapping = |other| format!("NATS stores {subject} as {other}: remove that subject mapping");
-    let cause = stream.renaming(subject).or_else(|| bus.streams.renamed_to(subject).map(mapping));
-    cause.map_or(Ok(()), |cause| Err(BusError::Other(cause)))
+    let mapped = |stored_as| StreamFault::Mapped { subject: subject.into(), stored_as };
+    let fault =
+        stream.renaming(subject).map(StreamFault::Obstacle).or_else(|| bus.streams.renamed_to(subject).map(mapped));
+    fault.map_or(Ok(()), |fault| Err(fault.into()))
 }

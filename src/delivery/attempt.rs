@@ -59,6 +59,10 @@ pub async fn prepare<'a>(
         Standing::Removed => return Ok(Prepared::Undeliverable(ACCOUNT_REMOVED.into())),
         _ => {}
     }
+    // The ledger says first that an event is erased, and its message goes later.
+    if !bus.settings.is_plain() && Box::pin(entries::is_erased(bus, account, &parcel.id)).await? {
+        return Ok(Prepared::Gone);
+    }
     // The file may have changed since the event was read.
     if let Some(cause) = parcel.fault {
         return Ok(Prepared::Undeliverable(cause));
@@ -197,7 +201,7 @@ impl Turn<'_> {
             let remove = || async {
                 let dead = letters.dead(&self.destination.name, self.parcel.account(), &self.parcel.id).await?;
                 let Some(dead) = dead else { return Ok(()) };
-                letters.delete_dead(dead.seq).await
+                letters.delete_dead(&dead).await
             };
             if let Err(cause) = Box::pin(self.context.patiently(remove)).await {
                 tracing::warn!(id = self.parcel.id, %cause, "it was delivered, but a dead letter of it may remain");

@@ -46,7 +46,7 @@ impl Surveyor {
 
     pub async fn run(mut self) {
         loop {
-            tokio::time::sleep(if self.bus.connected().is_ok() { POLL } else { POLL / 10 }).await;
+            tokio::time::sleep(if self.bus.nats.connected().is_ok() { POLL } else { POLL / 10 }).await;
             self.poll().await;
         }
     }
@@ -56,7 +56,7 @@ impl Surveyor {
         let bus = &self.bus;
         let mut snapshot = self.latest.borrow().clone();
         snapshot.connections = bus.consumers.connections();
-        if bus.connected().is_ok() && Instant::now() >= self.set_clock_at {
+        if bus.nats.connected().is_ok() && Instant::now() >= self.set_clock_at {
             let set = bus.state.set_clock().await;
             let set = set.inspect_err(|cause| tracing::debug!(%cause, "cannot read the server's clock"));
             self.set_clock_at = Instant::now() + if set.is_ok() { SET_CLOCK_EVERY } else { SET_CLOCK_EVERY / 6 };

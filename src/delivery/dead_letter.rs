@@ -116,7 +116,7 @@ async fn store(context: &Context, message: &Message, cause: &Cause) -> Result<()
     let run = Run { outcome: Outcome::Dead, last: bus.state.now(), next: None, ..run };
     let is_expected = parcel.may_lapse && !matches!(cause, Cause::Other(cause) if cause == TOO_MANY_QUEUES);
     let stored = async {
-        bus.admit_dead_letter(account, parcel.letter.body.len() + run.reply().map_or(0, String::len)).await?;
+        bus.usage.admit_dead_letter(account, parcel.letter.body.len() + run.reply().map_or(0, String::len)).await?;
         bus.letters.put_dead(key.destination, id, &parcel.letter, &run, is_expected).await
     };
     stored

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use crate::config::decode::{decode, unquoted};
+use crate::config::decode::{decode_secret, unquoted};
 use crate::config::keyring::Keyring;
 use crate::config::scan::{self, Content};
 
@@ -60,7 +60,7 @@ impl<'a> References<'a> {
         if bytes.len() > MAX_VALUE_BYTES {
             return Err(format!("the file is over the limit of {} KiB for one value", MAX_VALUE_BYTES >> 10));
         }
-        Some(decode(&bytes)).filter(|text| !unquoted(text).is_empty()).ok_or_else(|| "the file is empty".into())
+        Some(decode_secret(&bytes)?).filter(|text| !unquoted(text).is_empty()).ok_or_else(|| "the file is empty".into())
     }
 }
 

@@ -176,15 +176,16 @@ async fn hold_leases(
             tokio::spawn(report::mark_removed(bus.clone(), name));
         }
         sleep(BEAT / 20).await;
-        let _ = timeout(if bus.connected().is_ok() { BEAT - BEAT / 20 } else { BEAT / 20 }, shared.changed.notified())
-            .await;
+        let _ =
+            timeout(if bus.nats.connected().is_ok() { BEAT - BEAT / 20 } else { BEAT / 20 }, shared.changed.notified())
+                .await;
     }
 }
 
 /// Where NATS refuses to store the records, delivery goes on without them.
 async fn begin_migrations(bus: &Bus) -> Vec<Migration> {
     loop {
-        match bus.begin_migrations().await {
+        match bus.migrator.begin().await {
             Ok(migrations) => return migrations,
             Err(cause) if cause.is_outage() => sleep(Duration::from_millis(100)).await,
             Err(cause) => {
@@ -197,7 +198,7 @@ async fn begin_migrations(bus: &Bus) -> Vec<Migration> {
 
 async fn finish_migrations(bus: Arc<Bus>, migrations: Vec<Migration>) {
     for mut migration in migrations {
-        while let Err(cause) = bus.finish_migration(&mut migration).await {
+        while let Err(cause) = bus.migrator.finish(&mut migration).await {
             tracing::warn!(%cause, "cannot make the records of earlier deliveries just now");
             sleep(Duration::from_secs(30)).await;
         }

@@ -13,6 +13,7 @@ use super::feed::Feed;
 use super::report::{Reporter, show};
 use super::scheduler::Scheduler;
 use crate::bus::delivery::backlog::Backlog;
+use crate::bus::nats::error::ConsumerFault;
 use crate::bus::records::state::Position;
 use crate::bus::{Bus, BusError};
 use crate::clock::Time;
@@ -73,7 +74,7 @@ impl<'a> Monitor<'a> {
             if is_busy || is_renamed || reporter.is_due() || due.is_some_and(|at| at <= Instant::now()) {
                 due = match self.measure().await {
                     Ok(false) => {
-                        return Err(BusError::Other("the consumer or its stream was deleted or changed".into()));
+                        return Err(ConsumerFault::Gone.into());
                     }
                     // The last acknowledgement may not have been counted yet.
                     Ok(true) if is_busy => Some(Instant::now()),
@@ -127,7 +128,7 @@ impl<'a> Monitor<'a> {
         position.ahead = ahead.or(position.ahead.take()).filter(|ahead| ahead.done > position.done);
         self.oldest = oldest.map(|record| record.time).filter(|_| consumer.backlog() > 0);
         let has_queued = snapshot.borrow().queued.is_some();
-        let replayed = if has_queued { bus.replayed_backlog(&reporter.name).await? } else { Backlog::default() };
+        let replayed = if has_queued { bus.backlogs.replayed(&reporter.name).await? } else { Backlog::default() };
         reporter.set_backlog(NO_SUBJECT, replayed);
         reporter.set_backlog(self.subject, Backlog { events: consumer.backlog(), oldest: self.oldest });
         self.may_be_behind = consumer.backlog() + replayed.events > 0 || self.context.is_paused();
@@ -144,7 +145,7 @@ impl<'a> Monitor<'a> {
 pub async fn watch_broken(bus: &Bus, reporter: &Reporter, mut snapshot: watch::Receiver<ControlSnapshot>, fault: &str) {
     reporter.set_off(NO_SUBJECT, Some(format!("its file is invalid: {fault}")));
     loop {
-        let measure = async { bus.backlog(&bus.state.status(&reporter.name).await?.unwrap_or_default()).await };
+        let measure = async { bus.backlogs.of(&bus.state.status(&reporter.name).await?.unwrap_or_default()).await };
         match measure.await {
             Ok(backlog) => reporter.set_backlog(NO_SUBJECT, backlog),
             Err(cause) => tracing::debug!(destination = reporter.name, %cause, "cannot measure the backlog"),

@@ -19,6 +19,7 @@ use super::policy::{BATCH, Source, WINDOW};
 use super::scheduler::{LookAhead, Scheduler};
 use crate::bus::BusError;
 use crate::bus::nats::consumer::ConsumerInfo;
+use crate::bus::nats::error::ConsumerFault;
 use crate::bus::nats::pull::{Next, Pulled, Puller};
 use crate::clock::Time;
 
@@ -144,7 +145,7 @@ impl<'a> Reader<'a> {
 
     async fn info(&self) -> Result<ConsumerInfo, BusError> {
         let info = self.scheduler.context.bus.consumers.get(&self.feed.stream, &self.feed.consumer).await?;
-        info.ok_or_else(|| BusError::Other("the consumer or its stream was deleted".into()))
+        info.ok_or_else(|| ConsumerFault::Gone.into())
     }
 
     async fn until_wanted(&mut self) {

@@ -20,6 +20,7 @@ use super::policy::retry::jitter;
 use super::reader::{Progress, Reader};
 use super::scheduler::{LookAhead, RECHECK, Scheduler};
 use crate::bus::BusError;
+use crate::bus::nats::error::ConsumerFault;
 use crate::bus::nats::names;
 use crate::telemetry::throttle::Latest;
 
@@ -154,7 +155,7 @@ impl Worker {
         tracing::debug!(destination = self.context.name(), %cause, "lost the consumer");
         let counts = was_reading && !matches!(cause, BusError::Disconnected(_));
         match counts && subject.failed_reads.fetch_add(1, Relaxed) + 1 >= MAX_FAILED_READS {
-            true => Err(BusError::Other(format!("its consumer cannot be read: {cause}"))),
+            true => Err(ConsumerFault::Unreadable(cause.into()).into()),
             false => Ok(()),
         }
     }

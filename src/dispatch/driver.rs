@@ -140,7 +140,7 @@ impl Driver<'_> {
     }
 
     async fn read_mode(&self, subject: String) -> Result<Reply, BusError> {
-        Ok(Reply::Mode { is_live: self.bus.has_had_live(self.signed.account, &subject).await?, subject })
+        Ok(Reply::Mode { is_live: self.bus.modes.has_had_live(self.signed.account, &subject).await?, subject })
     }
 
     async fn write_entry(&self, version: u64, entry: &Entry) -> Result<Reply, BusError> {
@@ -162,7 +162,7 @@ impl Driver<'_> {
             publication;
         let Signed { account, body, event, .. } = self.signed;
         if event.livemode == Some(true) {
-            self.bus.note_live(account, &subject).await?;
+            self.bus.modes.note_live(account, &subject).await?;
         }
         let stamp = RoutedHeaders {
             account: (*account).to_owned(),

@@ -1,6 +1,7 @@
 //! Reading an event's entry, entering what was stored without one, and noting a removal.
 
 use crate::bus::nats::versioned::Versioned;
+use crate::bus::records::parked::ParkedEvent;
 use crate::bus::{Bus, BusError};
 use crate::clock::Time;
 use crate::ownership::format1::Verdict;
@@ -38,30 +39,57 @@ pub async fn import(bus: &Bus, account: &str, event: &Event<'_>, sighting: &Unle
     }
 }
 
-/// Changes the event's entry, or a new one of an event that was first `received` then. False if `change` declines.
-pub async fn change(
+/// The entry of the API version that this body has.
+pub async fn of_version(bus: &Bus, account: &str, event: &Event<'_>) -> Result<Option<Entry>, BusError> {
+    Ok(record(bus, account, &event.id).await?.and_then(|(_, record)| Versions::split(record, event, false).0))
+}
+
+/// False if the event has found its subjects meanwhile.
+pub async fn discard(bus: &Bus, parked: &ParkedEvent, event: &Event<'_>) -> Result<bool, BusError> {
+    let new = || Entry::new(event, parked.received);
+    let discard = |record: Option<Entry>| {
+        let (own, versions) = Versions::split(record.unwrap_or_else(new), event, false);
+        Some(versions.join(&own.unwrap_or_else(new).discard(parked.reason, Time::now())?))
+    };
+    change(bus, &parked.account, &event.id, discard).await
+}
+
+/// `new` stands in if the event has no entry.
+pub async fn erase(bus: &Bus, account: &str, id: &str, new: &Entry) -> Result<(), BusError> {
+    change(bus, account, id, |record| Some(record.unwrap_or_else(|| new.clone()).erase(Time::now()))).await.map(drop)
+}
+
+/// False if `change` declines.
+async fn change(
     bus: &Bus,
     account: &str,
-    event: &Event<'_>,
-    received: Time,
-    change: impl Fn(Entry) -> Option<Entry>,
+    id: &str,
+    change: impl Fn(Option<Entry>) -> Option<Entry>,
 ) -> Result<bool, BusError> {
     loop {
-        let (version, old) = record(bus, account, &event.id).await?.unwrap_or_else(|| (0, Entry::new(event, received)));
-        let (own, mut versions) = Versions::split(old.clone(), event, false);
-        let Some(own) = change(own.unwrap_or_else(|| Entry::new(event, received))) else { return Ok(false) };
-        versions.share_erasure(&own);
-        let entry = versions.join(&own);
-        if (version > 0 && entry == old) || bus.ledger.swap(account, &event.id, version, &entry).await?.is_some() {
+        let (version, old) = record(bus, account, id).await?.unzip();
+        let Some(new) = change(old.clone()) else { return Ok(false) };
+        if old.as_ref() == Some(&new) || bus.ledger.swap(account, id, version.unwrap_or(0), &new).await?.is_some() {
             return Ok(true);
         }
     }
 }
 
-/// False too where the ledger may not be read.
-pub async fn is_erased(bus: &Bus, account: &str, id: &str) -> Result<bool, BusError> {
+/// None too where the ledger may not be read.
+async fn removal(bus: &Bus, account: &str, id: &str, state: EntryState) -> Result<Option<Time>, BusError> {
     match stored(bus, account, id).await {
-        Err(BusError::Denied(_)) => Ok(false),
-        entry => Ok(entry?.is_some_and(|(_, entry)| entry.state == EntryState::Erased)),
+        Err(BusError::Denied(_)) => Ok(None),
+        entry => {
+            Ok(entry?.filter(|(_, entry)| entry.state == state).map(|(_, entry)| entry.removed.unwrap_or_default()))
+        }
     }
+}
+
+pub async fn is_erased(bus: &Bus, account: &str, id: &str) -> Result<bool, BusError> {
+    Ok(removal(bus, account, id, EntryState::Erased).await?.is_some())
+}
+
+/// When the event was discarded, if it was.
+pub async fn discarded(bus: &Bus, account: &str, id: &str) -> Result<Option<Time>, BusError> {
+    removal(bus, account, id, EntryState::Discarded).await
 }

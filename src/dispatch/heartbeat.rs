@@ -20,7 +20,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
     let mut problem = Latest::default();
     loop {
         let is_needed = dispatcher.routes.load().has_timed_waits() || dispatcher.has_lookups();
-        if is_needed && dispatcher.bus.healthy().is_ok() {
+        if is_needed && dispatcher.bus.health.status().is_ok() {
             match beat(&dispatcher).await {
                 Err(cause) if problem.is_new(&cause.to_string()) => {
                     tracing::error!(%cause, "FOLLOW_WAIT stands still, as its heartbeat cannot be stored");

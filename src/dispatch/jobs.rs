@@ -24,7 +24,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
     let mut problem = Latest::default();
     loop {
         if let Err(error) =
-            work(&dispatcher, &mut problem).await.inspect_err(|error| dispatcher.bus.note_jobs(Err(error)))
+            work(&dispatcher, &mut problem).await.inspect_err(|error| dispatcher.bus.health.note_jobs(Err(error)))
             && !matches!(error, BusError::Disconnected(_))
             && problem.is_new(&error.to_string())
         {
@@ -49,7 +49,7 @@ async fn work(dispatcher: &Arc<Dispatcher>, problem: &mut Latest) -> Result<(), 
             running.spawn(take(dispatcher.clone(), pulled));
         }
         problem.clear();
-        dispatcher.bus.note_jobs(Ok(()));
+        dispatcher.bus.health.note_jobs(Ok(()));
     }
     Ok(())
 }
@@ -114,7 +114,7 @@ async fn timer(
         return Ok(bus.parked.get(account, event).await?.map(|_| WHILE_REMOVED));
     }
     // The event that brings its tag may be one of those that an account over its quota is refused.
-    let may_guess_wrong = !looks_up && !bus.may_store(account);
+    let may_guess_wrong = !looks_up && !bus.usage.may_store(account);
     if may_guess_wrong || (deliveries > 3 && stripe.is_busy(account)) {
         // The longer that has lasted, the further the timers are spread.
         let later = PAUSE.mul_f64(1.0 + fastrand::f64() * deliveries.min(40) as f64);
@@ -123,11 +123,11 @@ async fn timer(
     let outcome = review(dispatcher, account, event, Origin::Timer).await?;
     if looks_up && outcome.reason.is_some() && outcome.retry_in.is_none() {
         // Another event's look-up may have brought the answer that this one's did not.
-        let _ = bus.note_lookup(account, event, None).await;
+        let _ = bus.lookups.note(account, event, None).await;
     }
     // Or every replay of an event whose look-up fails would add to the reads for good.
-    let is_needless =
-        outcome.lookup.is_some() && bus.has_later_timer(account, event, pulled.record.time).await.unwrap_or(false);
+    let is_needless = outcome.lookup.is_some()
+        && bus.lookups.has_later_timer(account, event, pulled.record.time).await.unwrap_or(false);
     // The uptime moves on only with each heartbeat.
     Ok(outcome.retry_in.filter(|_| !is_needless).map(|left| left.max(PAUSE)))
 }

@@ -75,7 +75,7 @@ impl Stripe {
         let account = signed.account;
         let object = query.id.as_str();
         // If this cannot be noted, the next try's result is.
-        let _ = bus.note_lookup(account, id, result.as_ref().err().map(ToString::to_string)).await;
+        let _ = bus.lookups.note(account, id, result.as_ref().err().map(ToString::to_string)).await;
         result.map_err(|cause| {
             FAILURES.run(|suppressed| tracing::warn!(id, account, object, %cause, suppressed, "look-up failed"));
             lookup_error(&cause)

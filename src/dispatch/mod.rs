@@ -37,7 +37,7 @@ use objects::Objects;
 use waiting::WaitingCache;
 
 /// Stripe is promised an answer within 5 s.
-const DEADLINE: Duration = Duration::from_millis(4500);
+pub const DEADLINE: Duration = Duration::from_millis(4500);
 /// For an attempt that may ask Stripe several questions.
 const LOOKUP_DEADLINE: Duration = Duration::from_secs(120);
 
@@ -180,13 +180,10 @@ impl Dispatcher {
     /// An event that is older than this process may be in a stream already, with no record yet.
     async fn wait_for_ledger(&self, signed: &Signed<'_>, deadline: Instant) -> Result<(), BusError> {
         let is_new = signed.event.created.is_some_and(|created| created > self.started.secs());
-        if is_new || self.bus.connected().is_err() {
+        if is_new || self.bus.nats.connected().is_err() {
             return Ok(());
         }
-        let behind = |_| {
-            BusError::Other("the events stored before this router started are still being entered in the ledger".into())
-        };
-        timeout_at(deadline - Duration::from_secs(1), self.until_caught_up()).await.map_err(behind)
+        timeout_at(deadline - Duration::from_secs(1), self.until_caught_up()).await.map_err(|_| BusError::LedgerBehind)
     }
 }
 

@@ -30,13 +30,17 @@ impl Dispatcher {
 
     /// What the event inherits, as far as that is known now.
     pub async fn owner(&self, signed: &Signed<'_>) -> Result<Owner, BusError> {
-        self.previews(false).pretend(Input::new(signed, Origin::Learn, Time::now())).await.map(|(_, owner)| owner)
+        self.previews(false).owner(signed).await
     }
 }
 
 impl Preview<'_> {
     pub async fn run(&mut self, input: Input<'_>) -> Result<Outcome, BusError> {
         self.pretend(input).await.map(|(outcome, _)| outcome)
+    }
+
+    pub async fn owner(&mut self, signed: &Signed<'_>) -> Result<Owner, BusError> {
+        self.pretend(Input::new(signed, Origin::Learn, Time::now())).await.map(|(_, owner)| owner)
     }
 
     /// The account and id of each waiting event that the runs since the last call would have woken.
@@ -64,7 +68,7 @@ impl Preview<'_> {
             let requests = match attempt.step(std::mem::take(&mut replies)) {
                 Step::Run(requests) => requests,
                 Step::Done(outcome) => break outcome,
-                Step::Failed => return Err(BusError::Other("the preview could not be completed".into())),
+                Step::Failed => unreachable!("a request that fails ends the preview before its reply is given"),
             };
             for request in requests {
                 let (id, update) = match request {

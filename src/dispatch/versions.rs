@@ -23,7 +23,7 @@ impl Dispatcher {
         let Some((other, own)) = outcome.other_version.as_deref().zip(event.api_version()) else { return Ok(()) };
         for subject in outcome.subjects.iter().filter(|subject| table.mixes_versions(subject)) {
             // The event is stored, and the next one tries this again.
-            let _ = timeout_at(deadline, self.bus.note_mixed_versions(account, subject, [other, &own])).await;
+            let _ = timeout_at(deadline, self.bus.state.note_mixed_versions(account, subject, [other, &own])).await;
         }
         Ok(())
     }

@@ -20,7 +20,7 @@ pub fn routes(bus: Arc<Bus>) -> Router {
 
 /// The cause is in the log and the console, not for the public.
 async fn health(State(bus): State<Arc<Bus>>) -> (StatusCode, &'static str) {
-    match bus.healthy() {
+    match bus.health.status() {
         Ok(()) if !bus.accounts.is_locked_out() => (StatusCode::OK, "ok"),
         _ => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
     }

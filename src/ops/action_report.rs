@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
+use crate::text::count;
+
 #[derive(Default, Serialize)]
 pub struct ActionReport {
     pub dry_run: bool,
@@ -28,6 +30,12 @@ pub struct ActionReport {
     /// How many an interrupted resend had queued before this run.
     #[serde(skip_serializing_if = "is_zero")]
     pub earlier: u64,
+    /// Of those that are left, how many are a removed account's.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub of_removed: u64,
+    /// The destinations that get none of them until they are resumed.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub paused: Vec<String>,
     /// How many went to each subject or destination.
     pub to: BTreeMap<String, u64>,
     #[serde(skip)]
@@ -68,6 +76,14 @@ impl ActionReport {
     pub fn add_lookup(&mut self, account: &str, id: &str) {
         self.fingerprint.add(account, id, "");
         *(if self.dry_run { &mut self.to_look_up } else { &mut self.lookups_failed }) += 1;
+    }
+
+    /// What the counts alone would hide, in sentences.
+    pub fn caveats(&self) -> impl Iterator<Item = String> {
+        let paused = |name| format!("{name} is paused, so its events wait until it is resumed.");
+        let removed =
+            format!("{} of a removed account cannot be delivered, and stayed.", count(self.of_removed, "event"));
+        self.paused.iter().map(paused).chain((self.of_removed > 0).then_some(removed))
     }
 
     pub fn cut_short(&self) -> String {

@@ -5,9 +5,9 @@ use std::sync::LazyLock;
 
 use tokio::sync::Mutex;
 
-use super::Ops;
 use crate::bus::BusError;
 use crate::bus::records::activity::{Counts, Sample};
+use crate::bus::records::state::State;
 use crate::clock::{DAY, Time};
 use crate::ingress::Refusal;
 use crate::telemetry::metrics;
@@ -48,22 +48,20 @@ impl Recorder {
     }
 }
 
-impl Ops {
-    /// What cannot be stored now is kept for the next call. With nothing new it makes no request.
-    pub async fn record_activity(&self) -> Result<(), BusError> {
-        static RECORDER: LazyLock<Mutex<Recorder>> = LazyLock::new(|| {
-            let id = format!("{:016x}", fastrand::u64(..));
-            Mutex::new(Recorder { id, serial: 0, sampled: Counts::new(), unstored: VecDeque::new() })
-        });
-        let Recorder { id, unstored, .. } = &mut *{
-            let mut recorder = RECORDER.lock().await;
-            recorder.sample();
-            recorder
-        };
-        if !unstored.is_empty() {
-            self.bus.state.add_activity(id, unstored.make_contiguous()).await?;
-            unstored.clear();
-        }
-        Ok(())
+/// What cannot be stored now is kept for the next call. With nothing new it makes no request.
+pub async fn record(state: &State) -> Result<(), BusError> {
+    static RECORDER: LazyLock<Mutex<Recorder>> = LazyLock::new(|| {
+        let id = format!("{:016x}", fastrand::u64(..));
+        Mutex::new(Recorder { id, serial: 0, sampled: Counts::new(), unstored: VecDeque::new() })
+    });
+    let Recorder { id, unstored, .. } = &mut *{
+        let mut recorder = RECORDER.lock().await;
+        recorder.sample();
+        recorder
+    };
+    if !unstored.is_empty() {
+        state.add_activity(id, unstored.make_contiguous()).await?;
+        unstored.clear();
     }
+    Ok(())
 }

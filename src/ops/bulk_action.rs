@@ -1,9 +1,10 @@
 //! A replay, resend or discard: counted first, then carried out on what was counted.
 
 use super::action_report::{ActionReport, Fingerprint};
+use super::progress::Progress;
 use super::query::filter::Filter;
 use super::query::item::State;
-use super::{Ops, Progress};
+use super::{Ops, activity};
 use crate::clock::Time;
 
 pub enum Target {
@@ -38,17 +39,21 @@ impl BulkAction {
 
     pub async fn run(&self, ops: &Ops, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<ActionReport> {
         let result = match &self.target {
-            Target::Parked => ops.replay_parked(&self.filter, dry_run, progress).await,
-            Target::Dead => ops.replay_dead(&self.filter, dry_run, progress).await,
-            Target::Routed => ops.resend(&self.filter, dry_run, progress).await,
-            Target::Again(id) => ops.replay_id(id, &self.filter, dry_run, progress).await,
-            Target::Reroute { dead: true } => ops.reroute_dead(&self.filter, dry_run, progress).await,
-            Target::Reroute { dead: false } => ops.reroute_id(&self.filter, dry_run, progress).await,
-            Target::Discard(state) => ops.discard(*state, &self.filter, dry_run, progress).await,
+            Target::Parked => ops.replayer.replay_parked(&self.filter, dry_run, progress).await,
+            Target::Dead => ops.replayer.replay_dead(&self.filter, dry_run, progress).await,
+            Target::Routed => ops.replayer.resend(&self.filter, dry_run, progress).await,
+            Target::Again(id) => ops.replayer.replay_id(id, &self.filter, dry_run, progress).await,
+            Target::Reroute { dead: true } => ops.replayer.reroute_dead(&self.filter, dry_run, progress).await,
+            Target::Reroute { dead: false } => ops.replayer.reroute_id(&self.filter, dry_run, progress).await,
+            Target::Discard(state) => ops.remover.discard(*state, &self.filter, dry_run, progress).await,
         };
         // Only the overview's chart depends on this.
-        let _ = ops.record_activity().await;
-        result
+        let _ = activity::record(&ops.bus.state).await;
+        let mut report = result?;
+        if !matches!(self.target, Target::Discard(_)) {
+            ops.replayer.note_paused(&mut report).await?;
+        }
+        Ok(report)
     }
 
     /// Fails with [`Changed`] unless it would still act on just the events of the count that gave `counted`.

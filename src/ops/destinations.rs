@@ -1,16 +1,17 @@
 //! The destinations' states, and pausing one.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::ensure;
 use serde::Serialize;
 
-use super::Ops;
-use crate::bus::BusError;
 use crate::bus::delivery::controls::POLL;
 use crate::bus::delivery::leases::BEAT;
 use crate::bus::records::state::Status;
+use crate::bus::{Bus, BusError};
 use crate::clock::Time;
+use crate::config::scan::Target;
 use crate::delivery::folder;
 use crate::text::some_of;
 
@@ -63,7 +64,14 @@ pub fn is_trouble(state: &str) -> bool {
     !matches!(state, "ok" | "untried")
 }
 
-impl Ops {
+#[derive(Clone)]
+pub struct Destinations {
+    pub bus: Arc<Bus>,
+    /// This process's `DESTINATIONS_DIR` or `DESTINATIONS_YAML`.
+    pub files: Option<Target>,
+}
+
+impl Destinations {
     /// By name, without those that were removed.
     pub(super) async fn statuses(&self) -> Result<Vec<Status>, BusError> {
         let (statuses, controls) = tokio::try_join!(self.bus.state.statuses(), self.bus.state.controls())?;
@@ -74,11 +82,11 @@ impl Ops {
         Ok(statuses.into_iter().filter(|status| !status.removed).map(with_pause).collect())
     }
 
-    pub async fn destinations(&self) -> Result<Vec<Row>, BusError> {
+    pub async fn list(&self) -> Result<Vec<Row>, BusError> {
         let mut rows = Vec::new();
         for status in self.statuses().await? {
             // From JetStream itself, so that it is true while no process delivers too.
-            let backlog = self.bus.backlog(&status).await?;
+            let backlog = self.bus.backlogs.of(&status).await?;
             rows.push(Row {
                 state: state(&status),
                 backlog: backlog.events,
@@ -98,7 +106,7 @@ impl Ops {
     }
 
     /// Fails with the names that there are.
-    pub async fn destination(&self, name: &str) -> anyhow::Result<Status> {
+    pub async fn status(&self, name: &str) -> anyhow::Result<Status> {
         if let Some(status) = self.bus.state.status(name).await?.filter(|status| !status.removed) {
             let paused = self.bus.state.controls().await?.get(name).and_then(|control| control.paused);
             return Ok(Status { paused, ..status });
@@ -115,7 +123,7 @@ impl Ops {
         let state = &self.bus.state;
         let is_paused = state.controls().await?.get(name).is_some_and(|control| control.paused.is_some());
         if !is_paused && !self.has_file(name) {
-            self.destination(name).await?;
+            self.status(name).await?;
         }
         state.set_clock().await?;
         let now = state.now();
@@ -158,6 +166,6 @@ impl Ops {
     }
 
     fn has_file(&self, name: &str) -> bool {
-        self.destination_files.as_ref().is_some_and(|target| folder::has_file(target, name))
+        self.files.as_ref().is_some_and(|target| folder::has_file(target, name))
     }
 }

@@ -9,46 +9,71 @@ pub mod destinations;
 pub mod doctor;
 pub mod inspect;
 pub mod problems;
+pub mod progress;
 pub mod query;
 pub mod recover;
 pub mod remove;
-mod replay;
+pub mod replay;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::Context;
 
 use crate::bus::Bus;
 use crate::config::scan::Target;
 use crate::dispatch::Dispatcher;
+use accounts::AccountAdmin;
+use destinations::Destinations;
+use inspect::Inspector;
+use problems::Monitor;
+use query::Query;
 use query::parked_counts::ParkedCounter;
+use recover::Recovery;
+use remove::Remover;
+use replay::Replayer;
 
-/// How far Stripe's clock, NATS's and ours may differ. A search by time reaches back this much further.
-const CLOCK_SLACK: Duration = Duration::from_secs(600);
-
+/// One of each folder's type. Each holds what it uses, and none knows this whole.
 #[derive(Clone)]
 pub struct Ops {
     pub bus: Arc<Bus>,
     /// None where there is no routes file, as in `deliver`.
     pub dispatcher: Option<Arc<Dispatcher>>,
-    /// This process's `DESTINATIONS_DIR` or `DESTINATIONS_YAML`. Other processes may have other destinations.
-    pub destination_files: Option<Target>,
+    pub query: Query,
     pub parked_counts: Arc<ParkedCounter>,
-    pub memory: Arc<problems::Memory>,
+    pub destinations: Destinations,
+    pub inspector: Inspector,
+    pub replayer: Replayer,
+    pub remover: Remover,
+    pub monitor: Arc<Monitor>,
+    pub accounts: AccountAdmin,
 }
 
-/// Told what is being done, and to how many events so far.
-pub type Progress<'a> = &'a (dyn Fn(&'static str, u64) + Sync);
-
-pub const NO_PROGRESS: Progress<'static> = &|_, _| {};
-
 impl Ops {
-    pub fn new(bus: Arc<Bus>, dispatcher: Option<Arc<Dispatcher>>, destination_files: Option<Target>) -> Self {
-        Self { bus, dispatcher, destination_files, parked_counts: Arc::default(), memory: Arc::default() }
+    /// `files` are this process's destinations. Other processes may have others.
+    pub fn new(bus: Arc<Bus>, dispatcher: Option<Arc<Dispatcher>>, files: Option<Target>) -> Self {
+        let query = Query { bus: bus.clone(), dispatcher: dispatcher.clone() };
+        let parked_counts = Arc::new(ParkedCounter::new(query.clone()));
+        let destinations = Destinations { bus: bus.clone(), files };
+        Self {
+            inspector: Inspector {
+                query: query.clone(),
+                parked_counts: parked_counts.clone(),
+                destinations: destinations.clone(),
+            },
+            replayer: Replayer { query: query.clone(), destinations: destinations.clone() },
+            remover: Remover { query: query.clone() },
+            monitor: Arc::new(Monitor::new(dispatcher.clone(), destinations.clone(), parked_counts.clone())),
+            accounts: AccountAdmin { bus: bus.clone(), query: query.clone() },
+            bus,
+            dispatcher,
+            query,
+            parked_counts,
+            destinations,
+        }
     }
 
-    fn dispatcher(&self) -> anyhow::Result<&Dispatcher> {
-        self.dispatcher.as_deref().context("this needs the routes, and no routes file is loaded here: set ROUTES_FILE")
+    pub fn recovery(&self) -> anyhow::Result<Recovery> {
+        let dispatcher = self.dispatcher.clone().context(query::NO_ROUTES)?;
+        Ok(Recovery { bus: self.bus.clone(), query: self.query.clone(), dispatcher })
     }
 }

@@ -218,9 +218,11 @@ impl Entry {
         }
     }
 
+    /// In every API version.
     pub fn erase(self, now: Time) -> Self {
         let removed = self.removed.filter(|_| self.state == EntryState::Erased).or(Some(now));
-        Self { state: EntryState::Erased, timed: false, removed, ..self }
+        let versions = self.versions.into_iter().map(|other| other.erase(now)).collect();
+        Self { state: EntryState::Erased, timed: false, removed, versions, ..self }
     }
 
     pub fn owners(&self) -> impl Iterator<Item = &EventCopy> {

@@ -46,13 +46,6 @@ impl Versions {
         }
     }
 
-    /// Erasing an event erases it in every version.
-    pub fn share_erasure(&mut self, own: &Entry) {
-        if let Some(time) = own.removed.filter(|_| own.state == EntryState::Erased) {
-            self.0 = self.0.drain(..).map(|other| other.erase(time)).collect();
-        }
-    }
-
     /// The record as one entry with the subjects of all versions, for those who only read it.
     pub fn merge(mut record: Entry) -> Entry {
         for mut other in std::mem::take(&mut record.versions) {

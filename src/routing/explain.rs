@@ -25,6 +25,9 @@ pub struct RouteVerdict {
     pub subject: String,
     pub line: u64,
     pub takes: bool,
+    /// It may take the event yet, once that has an owner or is known to have none.
+    #[serde(skip)]
+    pub awaits_owner: bool,
     pub why: String,
     pub hint: Option<String>,
 }
@@ -43,7 +46,8 @@ impl Table {
                 let (why, hint) = why_not(route, &decision, account, event, owner);
                 (false, why, hint)
             };
-            RouteVerdict { subject: route.subject.clone(), line: route.line, takes, why, hint }
+            let awaits_owner = !takes && awaits_owner(route, &decision, account, event, owner);
+            RouteVerdict { subject: route.subject.clone(), line: route.line, takes, awaits_owner, why, hint }
         };
         let routes: Vec<RouteVerdict> = self.routes.iter().map(verdict).collect();
         let subjects: Vec<String> =
@@ -64,6 +68,13 @@ impl Table {
         };
         self.keys.iter().find_map(slip).into_iter().collect()
     }
+}
+
+fn awaits_owner(route: &Route, decision: &Decision<'_>, account: &str, event: &Event<'_>, owner: &Tags) -> bool {
+    let is_unknown = |key: &str| event.tag(key).is_none() && !owner.contains_key(key);
+    let may_inherit = route.inherits(event) && !route.is_unconditional() && route.keys().any(is_unknown);
+    among(&decision.hand_over(owner), route)
+        || (may_inherit && route.inert.is_none() && route.miss(account, event).is_none())
 }
 
 fn among(routes: &[&Route], route: &Route) -> bool {

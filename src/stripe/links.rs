@@ -237,3 +237,9 @@ fn the_parser_keeps_each_field_that_a_link_starts_from() {
         assert_eq!(id_in(&Event::of_object(json.as_bytes()).unwrap(), field).as_deref(), Some("x"), "{field}");
     }
 }
+
+/// What ties an event to a customer, though it is no link: a verification's customer, or a mandate's payment method.
+pub fn holder(event: &Event<'_>) -> Option<String> {
+    let method = || id_in(event, "payment_method").filter(|_| event.object_kind() == "mandate");
+    id_in(event, "related_customer").or_else(method)
+}

@@ -24,9 +24,10 @@ use crate::config::keyring::Binding;
 use crate::config::units;
 use crate::ingress::Connection;
 use crate::ingress::slowdown::Slowdown;
-use crate::ops::accounts::AccountError;
+use crate::ops::accounts::AccountAdmin;
+use crate::ops::accounts::error::AccountError;
 use crate::ops::accounts::request::{self, check_name};
-use crate::ops::{NO_PROGRESS, Ops};
+use crate::ops::progress::NO_PROGRESS;
 use crate::telemetry::throttle::Throttle;
 
 const PAGE: usize = 100;
@@ -34,7 +35,7 @@ const MAX_PAGE: usize = 1000;
 const BODY_TIME: std::time::Duration = std::time::Duration::from_secs(10);
 
 struct Api {
-    ops: Ops,
+    accounts: AccountAdmin,
     /// The token's digest.
     token: [u8; 32],
     guesses: Slowdown,
@@ -43,7 +44,7 @@ struct Api {
 type Answer = Result<Response, AccountError>;
 type Name = Result<Path<String>, PathRejection>;
 
-pub fn routes(ops: Ops, token: Option<SecretString>, console_token: Option<&SecretString>) -> Router {
+pub fn routes(accounts: AccountAdmin, token: Option<SecretString>, console_token: Option<&SecretString>) -> Router {
     let off = |cause: &'static str| {
         Router::new().route("/api/{*rest}", any(async move || problem(StatusCode::NOT_FOUND, "api_off", cause)))
     };
@@ -52,10 +53,10 @@ pub fn routes(ops: Ops, token: Option<SecretString>, console_token: Option<&Secr
         tracing::error!("the API is off: API_TOKEN must differ from ADMIN_TOKEN");
         return off("the API is off: see the router's log");
     }
-    if ops.bus.accounts.settings.keyring.newest().is_none() {
+    if accounts.bus.accounts.settings.keyring.newest().is_none() {
         tracing::warn!("the API stores no account: API_TOKEN is set, but SECRETS_KEY is not");
     }
-    let api = Arc::new(Api { ops, token: Sha256::digest(token.expose_secret()).into(), guesses: Slowdown::new() });
+    let api = Arc::new(Api { accounts, token: Sha256::digest(token.expose_secret()).into(), guesses: Slowdown::new() });
     let no_method = async || problem(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", "see /api/v1/openapi.json");
     Router::new()
         .route("/api/v1/openapi.json", get(([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"))))
@@ -86,11 +87,11 @@ async fn list(State(api): State<Arc<Api>>, RawQuery(query): RawQuery) -> Answer 
     let [limit, after] = parameters(query, ["limit", "after"])?;
     let limit = limit.map_or(Ok(PAGE), |limit| units::number(&limit, MAX_PAGE));
     let limit = limit.map_err(|cause| AccountError::invalid("limit", cause))?;
-    Ok(reply(StatusCode::OK, &api.ops.accounts(|_| true, &after.unwrap_or_default(), limit).await?))
+    Ok(reply(StatusCode::OK, &api.accounts.page(|_| true, &after.unwrap_or_default(), limit).await?))
 }
 
 async fn show(State(api): State<Arc<Api>>, name: Name) -> Answer {
-    Ok(reply(StatusCode::OK, &api.ops.account(&valid(name)?).await?.ok_or(AccountError::NotFound)?))
+    Ok(reply(StatusCode::OK, &api.accounts.get(&valid(name)?).await?.ok_or(AccountError::NotFound)?))
 }
 
 async fn put(State(api): State<Arc<Api>>, name: Name, body: Body) -> Answer {
@@ -98,11 +99,11 @@ async fn put(State(api): State<Arc<Api>>, name: Name, body: Body) -> Answer {
     let body = tokio::time::timeout(BODY_TIME, to_bytes(body, request::MAX_BYTES)).await.ok().and_then(Result::ok);
     let body = body.ok_or_else(|| AccountError::invalid("body", "it is over 64 KiB, or did not arrive whole"))?;
     // A tenant may have chosen the text. With a value that opens anywhere, it could use a secret of the platform's.
-    let credentials = request::parse(&body, &api.ops.bus.accounts.settings.keyring, &[Binding::Account(&name)])?;
-    let is_new = api.ops.put_account(&name, credentials, false).await?;
+    let credentials = request::parse(&body, &api.accounts.bus.accounts.settings.keyring, &[Binding::Account(&name)])?;
+    let is_new = api.accounts.put(&name, credentials, false).await?;
     let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
     let removed = || AccountError::Conflict("it was stored, and another request has removed it since".into());
-    Ok(reply(status, &api.ops.account(&name).await?.ok_or_else(removed)?))
+    Ok(reply(status, &api.accounts.get(&name).await?.ok_or_else(removed)?))
 }
 
 async fn remove(State(api): State<Arc<Api>>, name: Name, RawQuery(query): RawQuery) -> Answer {
@@ -113,8 +114,8 @@ async fn remove(State(api): State<Arc<Api>>, name: Name, RawQuery(query): RawQue
         Some(_) => return Err(AccountError::invalid("erase", "expected true or false")),
     };
     // A task, so that an erasure goes on if the connection is closed.
-    let removal = tokio::spawn(async move { api.ops.remove_account(&name, erase, NO_PROGRESS).await });
-    removal.await.map_err(|cause| BusError::Other(cause.to_string()))??;
+    let removal = tokio::spawn(async move { api.accounts.remove(&name, erase, NO_PROGRESS).await });
+    removal.await.map_err(|cause| BusError::Client(cause.to_string()))??;
     Ok(StatusCode::NO_CONTENT.into_response())
 }
 

@@ -40,6 +40,11 @@ impl Keys {
         self.token.is_some_and(|token| token.ct_eq(&digest(given.trim())).into())
     }
 
+    /// Browsers share cookies between the ports of a host, so consoles with different tokens need different names.
+    pub fn cookie_name(&self) -> String {
+        format!("stripe_router_session_{}", &self.sign("cookie")[..8])
+    }
+
     /// A cookie's value that proves a sign-in until `expires`.
     pub fn session(&self, expires: Time) -> String {
         format!("{}.{}", expires.secs(), self.sign(&format!("session {}", expires.secs())))

@@ -19,8 +19,6 @@ use crate::ingress::Connection;
 use crate::ingress::slowdown::Slowdown;
 use crate::telemetry::throttle::Throttle;
 
-const COOKIE_NAME: &str = "stripe_router_session";
-
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Credentials {
@@ -32,7 +30,7 @@ pub async fn is_signed_in(keys: &Keys, headers: &HeaderMap, connection: Option<&
     let cookies = headers.get_all(COOKIE).into_iter().filter_map(|line| line.to_str().ok());
     let mut cookies = cookies.flat_map(|line| line.split(';')).filter_map(|cookie| cookie.trim().split_once('='));
     match bearer(headers) {
-        _ if cookies.any(|(name, value)| name == COOKIE_NAME && keys.is_session(value)) => true,
+        _ if cookies.any(|(name, value)| name == keys.cookie_name() && keys.is_session(value)) => true,
         Some(token) => check(keys, token, connection).await,
         None => false,
     }
@@ -85,18 +83,18 @@ pub async fn sign_in(
     if !check(&console.keys, &given.token, Some(&connection)).await {
         return form(&given.next, Some("That is not the token."));
     }
-    let cookie = cookie(&console.keys.session(Time::now().plus(SESSION)), SESSION.as_secs(), &headers);
+    let cookie = cookie(&console.keys, &console.keys.session(Time::now().plus(SESSION)), SESSION.as_secs(), &headers);
     ([(SET_COOKIE, cookie)], Redirect::to(own_path(&given.next))).into_response()
 }
 
-pub async fn sign_out(headers: HeaderMap) -> impl IntoResponse {
-    ([(SET_COOKIE, cookie("", 0, &headers))], Redirect::to("/"))
+pub async fn sign_out(State(console): State<Arc<Console>>, headers: HeaderMap) -> impl IntoResponse {
+    ([(SET_COOKIE, cookie(&console.keys, "", 0, &headers))], Redirect::to("/"))
 }
 
-fn cookie(value: &str, seconds: u64, headers: &HeaderMap) -> String {
+fn cookie(keys: &Keys, value: &str, seconds: u64, headers: &HeaderMap) -> String {
     let over_tls = header(headers, "origin").is_some_and(|origin| origin.starts_with("https://"));
     let secure = if over_tls { "; Secure" } else { "" };
-    format!("{COOKIE_NAME}={value}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}")
+    format!("{}={value}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}", keys.cookie_name())
 }
 
 /// Browsers read `//host` and `/\host` as another site.

@@ -5,17 +5,16 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{Query, State};
+use axum::extract::State;
 use maud::{Markup, html};
-use serde::Deserialize;
-use url::form_urlencoded::Serializer;
 
 use crate::admin::console::Console;
 use crate::admin::ui::banners::{duration, tone};
 use crate::admin::ui::page::{Page, Shown};
 use crate::admin::ui::params::Params;
 use crate::admin::ui::widgets::{ago, code, count, number, prose, text};
-use crate::ops::accounts::{AccountRow, Loads};
+use crate::ops::accounts::list::AccountRow;
+use crate::ops::accounts::loads::Loads;
 use crate::ops::problems::Problem;
 use crate::stripe::accounts::DEFAULT;
 
@@ -24,40 +23,23 @@ const MAX_PROBLEMS: usize = 4;
 /// For counting backlogs and bytes.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Default, Deserialize)]
-#[serde(default)]
-pub struct View {
-    /// A part of the name.
-    name: String,
-    /// `name`, or `event`, `backlog` or `bytes` from the latest or largest down. Otherwise those in trouble come first.
-    sort: String,
-    skip: usize,
+/// `sort` is `name`, or `event`, `backlog` or `bytes` from the latest or largest down. With none, those in trouble come first.
+fn heading(params: &Params, sort: &str, label: &str) -> Markup {
+    html! { a href=(params.with("sort", sort).with("skip", "").link("/accounts")) { (label) @if params.text("sort") == sort { " ↓" } } }
 }
 
-impl View {
-    fn link(&self, sort: &str, skip: usize) -> String {
-        let pairs = [("name", self.name.as_str()), ("sort", sort), ("skip", &skip.to_string())];
-        let given = pairs.into_iter().filter(|pair| !matches!(pair, (_, "") | ("skip", "0")));
-        format!("/accounts?{}", Serializer::new(String::new()).extend_pairs(given).finish())
-    }
-
-    fn heading(&self, sort: &str, label: &str) -> Markup {
-        html! { a href=(self.link(sort, 0)) { (label) @if self.sort == sort { " ↓" } } }
-    }
-}
-
-pub async fn show(State(console): State<Arc<Console>>, Query(view): Query<View>) -> Shown {
+pub async fn show(State(console): State<Arc<Console>>, params: Params) -> Shown {
     let ops = &console.ops;
-    let part = view.name.trim().to_ascii_lowercase();
-    let mut rows = ops.accounts(|name| name.to_ascii_lowercase().contains(&part), "", usize::MAX).await?.accounts;
-    let (loads, problems) = tokio::join!(ops.account_loads(PATIENCE), ops.problems(PATIENCE * 2));
+    let part = params.text("name").to_ascii_lowercase();
+    let mut rows = ops.accounts.page(|name| name.to_ascii_lowercase().contains(&part), "", usize::MAX).await?.accounts;
+    let (loads, problems) = tokio::join!(ops.accounts.loads(PATIENCE), ops.monitor.problems(PATIENCE * 2));
     let loads = loads?;
     let mut by_account: HashMap<&str, Vec<&Problem>> = HashMap::new();
     for (id, problem) in problems.all.iter().filter_map(|problem| Some((problem.account.as_deref()?, problem))) {
         by_account.entry(id).or_default().push(problem);
     }
     let trouble = |row: &AccountRow| by_account.get(row.id.as_str()).map_or(&[][..], Vec::as_slice);
-    match view.sort.as_str() {
+    match params.text("sort") {
         "event" => rows.sort_by_key(|row| Reverse(row.last_event.as_ref().map(|last| last.time))),
         "backlog" => rows.sort_by_cached_key(|row| Reverse(loads.backlog(&row.id))),
         "bytes" => rows.sort_by_cached_key(|row| Reverse(loads.bytes(&row.id))),
@@ -68,12 +50,13 @@ pub async fn show(State(console): State<Arc<Console>>, Query(view): Query<View>)
         }),
     }
     let quota = ops.bus.accounts.settings.max_bytes;
-    let next = view.skip.saturating_add(PAGE);
+    let skip = params.parse::<usize>("skip")?.unwrap_or(0);
+    let next = skip.saturating_add(PAGE);
     let body = html! {
         div.title { div { h1 { "Accounts" } p.note { (count(rows.len() as u64, "account")) } } }
         form.filters action="/accounts" {
-            input type="hidden" name="sort" value=(view.sort);
-            label { input name="name" value=(view.name) placeholder="Part of a name" aria-label="Name" spellcheck="false"; }
+            input type="hidden" name="sort" value=(params.text("sort"));
+            label { input name="name" value=(params.text("name")) placeholder="Part of a name" aria-label="Name" spellcheck="false"; }
             div { button { "Filter" } }
         }
         @if !loads.has_all_backlogs || !loads.has_all_bytes {
@@ -88,16 +71,16 @@ pub async fn show(State(console): State<Arc<Console>>, Query(view): Query<View>)
         } @else {
             table {
                 thead { tr {
-                    th { (view.heading("name", "Account")) }
-                    th { (view.heading("", "Trouble")) }
-                    th { (view.heading("event", "Last event")) }
-                    th.number { (view.heading("backlog", "Backlog")) }
-                    th.number { (view.heading("bytes", "Bytes held")) }
+                    th { (heading(&params, "name", "Account")) }
+                    th { (heading(&params, "", "Trouble")) }
+                    th { (heading(&params, "event", "Last event")) }
+                    th.number { (heading(&params, "backlog", "Backlog")) }
+                    th.number { (heading(&params, "bytes", "Bytes held")) }
                 } }
-                tbody { @for account in rows.iter().skip(view.skip).take(PAGE) { (row(account, trouble(account), &loads, quota)) } }
+                tbody { @for account in rows.iter().skip(skip).take(PAGE) { (row(account, trouble(account), &loads, quota)) } }
             }
         }
-        @if next < rows.len() { p { a.button rel="next" href=(view.link(&view.sort, next)) { "More accounts" } } }
+        @if next < rows.len() { p { a.button rel="next" href=(params.with("skip", next).link("/accounts")) { "More accounts" } } }
     };
     Ok(Page::new("Accounts", body).section("/accounts"))
 }
@@ -105,8 +88,8 @@ pub async fn show(State(console): State<Arc<Console>>, Query(view): Query<View>)
 fn row(account: &AccountRow, trouble: &[&Problem], loads: &Loads, quota: Option<u64>) -> Markup {
     let id = &account.id;
     let at_least = |is_whole| if is_whole { "" } else { "≥ " };
-    let events = Params { account: id.clone(), ..Params::default() };
-    let pending = Params { pending: "yes".into(), ..events.clone() };
+    let events = Params::of("account", &id);
+    let pending = events.with("pending", "yes");
     html! {
         tr {
             td.lead { a href=(events.link("/recent")) { (code(id)) } " " span.note { (account.source.name()) } }

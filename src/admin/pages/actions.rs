@@ -3,22 +3,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{Path, Query, State};
+use axum::extract::{Path, State};
 use axum::http::{StatusCode, Uri};
 use axum::response::Redirect;
 use maud::{Markup, html};
 
 use super::destination;
-use super::runs::{Run, Stage, Verb};
+
 use crate::admin::console::Console;
+use crate::admin::runs::{Run, Stage, Verb};
 use crate::admin::ui::filters;
 use crate::admin::ui::page::{Page, Shown};
-use crate::admin::ui::params::{Faults, Params, given, invalid, parse};
+use crate::admin::ui::params::{Faults, Params, invalid};
 use crate::admin::ui::widgets::{action, code, count, number, text};
 use crate::clock::Time;
-use crate::ops::NO_PROGRESS;
 use crate::ops::action_report::ActionReport;
 use crate::ops::bulk_action::{BulkAction, Target};
+use crate::ops::progress::NO_PROGRESS;
 use crate::ops::query::item::State as ItemState;
 
 /// An order that ends within this time shows its result at once.
@@ -27,7 +28,7 @@ const MAX_TARGETS: usize = 50;
 
 type Shared = State<Arc<Console>>;
 
-pub async fn confirm(State(console): Shared, uri: Uri, params: Query<Params>) -> Shown {
+pub async fn confirm(State(console): Shared, uri: Uri, params: Params) -> Shown {
     let verb = Verb::at(uri.path());
     let now = Time::now();
     let mut order = read_action(verb, &params)?;
@@ -35,14 +36,13 @@ pub async fn confirm(State(console): Shared, uri: Uri, params: Query<Params>) ->
     let [since, until] = [order.filter.since, order.filter.until].map(|end| end.map(String::from).unwrap_or_default());
     order.end_at(now);
     let tally = order.run(&console.ops, true, NO_PROGRESS).await?;
-    let counted = Params {
-        since,
-        until,
-        ticket: format!("{:016x}", fastrand::u64(..)),
-        counted_at: now.into(),
-        counted: tally.fingerprint.to_string(),
-        ..params.in_state(&params.state)
-    };
+    let counted = params
+        .in_state(params.text("state"))
+        .with("since", since)
+        .with("until", until)
+        .with("ticket", format!("{:016x}", fastrand::u64(..)))
+        .with("counted_at", now)
+        .with("counted", tally.fingerprint);
     let (title, effect) = match order.target {
         Target::Parked => ("Replay parked events", "Each is routed by today’s routes, then delivered as usual."),
         Target::Dead => ("Replay dead letters", "Each goes again to the destination that failed it, and to no other."),
@@ -56,7 +56,7 @@ pub async fn confirm(State(console): Shared, uri: Uri, params: Query<Params>) ->
         }
         Target::Reroute { .. } => return Err(invalid("state", "only the command `replay --reroute` moves events")),
     };
-    let may_return = verb == Verb::Discard && !console.ops.remembers_removals().await?;
+    let may_return = verb == Verb::Discard && !console.ops.query.has_ledger().await?;
     let events = count(tally.replayed + tally.released, "event");
     let body = html! {
         div.title { div { h1 { (title) } p.note { (effect) } } }
@@ -83,12 +83,11 @@ pub async fn confirm(State(console): Shared, uri: Uri, params: Query<Params>) ->
     Ok(Page::new(title, body))
 }
 
-pub async fn start(State(console): Shared, uri: Uri, Query(params): Query<Params>) -> Shown<Redirect> {
+pub async fn start(State(console): Shared, uri: Uri, params: Params) -> Shown<Redirect> {
     let verb = Verb::at(uri.path());
-    let ticket = &params.ticket;
+    let ticket = params.text("ticket");
     let mut order = read_action(verb, &params)?;
-    let counted =
-        parse("counted_at", &params.counted_at, str::parse)?.zip(parse("counted", &params.counted, str::parse)?);
+    let counted = params.parse("counted_at")?.zip(params.parse("counted")?);
     let is_ticket = !ticket.is_empty() && ticket.bytes().all(|b| b.is_ascii_hexdigit());
     let Some((counted_at, fingerprint)) = counted.filter(|_| is_ticket) else {
         return Err(invalid("ticket", "this starts from the page that counts its events"));
@@ -116,7 +115,7 @@ pub async fn progress(State(console): Shared, Path(ticket): Path<String>) -> Sho
         Stage::Done(tally) => (
             "finished",
             html! {
-                p.verdict { strong.good { (count(tally.replayed + tally.released, "event")) } " " (verb.done()) "." }
+                p.verdict { strong class=(if tally.caveats().next().is_some() { "warn" } else { "good" }) { (count(tally.replayed + tally.released, "event")) } " " (verb.done()) "." }
                 (details(verb, tally, &params))
             },
         ),
@@ -130,10 +129,10 @@ pub async fn progress(State(console): Shared, Path(ticket): Path<String>) -> Sho
         ),
         Stage::Failed(cause) => ("stopped", html! { p.bad role="alert" { (text(cause)) } }),
     };
-    let back = match (given(&params.id), given(&params.purchase)) {
+    let back = match (params.given("id"), params.given("purchase")) {
         (Some(_), _) => "Follow the event",
         (_, Some(_)) => "Back to the purchase",
-        _ if params.state == "routed" => "Watch the backlog",
+        _ if params.text("state") == "routed" => "Watch the backlog",
         _ => "Back to the list",
     };
     let title = format!("{} {state}", verb.name());
@@ -143,7 +142,7 @@ pub async fn progress(State(console): Shared, Path(ticket): Path<String>) -> Sho
             (news)
             div.buttons {
                 @if matches!(*stage, Stage::Changed | Stage::Failed(_)) {
-                    a.button.primary href=(params.in_state(&params.state).link(verb.path())) { "Count again" }
+                    a.button.primary href=(params.in_state(params.text("state")).link(verb.path())) { "Count again" }
                 }
                 a.button href=(way_back(&params)) { (back) } a.button href="/" { "Overview" }
             }
@@ -153,7 +152,7 @@ pub async fn progress(State(console): Shared, Path(ticket): Path<String>) -> Sho
 }
 
 fn read_action(verb: Verb, params: &Params) -> Shown<BulkAction> {
-    let is_resend = verb == Verb::Replay && params.state == "routed";
+    let is_resend = verb == Verb::Replay && params.text("state") == "routed";
     let filter = match params.filter() {
         Ok(filter) if is_resend && filter.since.is_none() => {
             Err(Faults(vec![("since", "say how far back to go".into())]))
@@ -161,7 +160,7 @@ fn read_action(verb: Verb, params: &Params) -> Shown<BulkAction> {
         filter => filter,
     };
     let filter = filter.map_err(|faults| if is_resend { resend_form(params, &faults) } else { faults.into() })?;
-    let target = match (verb, params.state.as_str(), &filter.id) {
+    let target = match (verb, params.text("state"), &filter.id) {
         (Verb::Discard, "parked", _) => Target::Discard(ItemState::Parked),
         (Verb::Discard, "dead", _) => Target::Discard(ItemState::Dead),
         (Verb::Discard, ..) => return Err(invalid("state", "expected parked or dead")),
@@ -176,19 +175,17 @@ fn read_action(verb: Verb, params: &Params) -> Shown<BulkAction> {
 
 fn resend_form(params: &Params, faults: &Faults) -> Page {
     let body = html! {
-        div.title { h1 { "Send events again to " (text(&params.destination)) } }
+        div.title { h1 { "Send events again to " (text(params.text("destination"))) } }
         (filters::of_resend(params, faults))
     };
     Page::new("Send events again", body).status(StatusCode::BAD_REQUEST)
 }
 
 fn details(verb: Verb, tally: &ActionReport, params: &Params) -> Markup {
-    let (to, left) = match (verb, params.state.as_str()) {
+    let (to, left) = match (verb, params.text("state")) {
         (Verb::Discard, "dead") => ("of", "left as they are"),
         (Verb::Discard, _) => ("parked as", "kept, since they have found their owner meanwhile"),
-        (Verb::Replay, "dead") => {
-            ("to", "left as they are, since no process has their destination or their event is erased")
-        }
+        (Verb::Replay, "dead") => ("to", "left as they are, since no process has their destination"),
         (Verb::Replay, _) => ("to", "left parked, with no route yet"),
     };
     html! {
@@ -207,18 +204,19 @@ fn details(verb: Verb, tally: &ActionReport, params: &Params) -> Markup {
             @if tally.lookups_failed > 0 {
                 li.bad { strong { (number(tally.lookups_failed)) } " left parked, because the look-up failed; the overview says why" }
             }
-            @let others = tally.left.saturating_sub(tally.to_look_up + tally.lookups_failed);
+            @let others = tally.left.saturating_sub(tally.to_look_up + tally.lookups_failed + tally.of_removed);
             @if others > 0 { li.warn { strong { (number(others)) } " " (left) } }
         }
+        @for caveat in tally.caveats() { p.warn { (text(&caveat)) } }
         p { @for (name, value) in params.filters() { (filters::filter(name, value)) " " } }
     }
 }
 
 fn way_back(params: &Params) -> String {
-    match (given(&params.id), given(&params.purchase)) {
-        (Some(id), _) => Params::event(id, &params.account).link("/event"),
-        (_, Some(id)) => Params::event(id, &params.account).link("/purchase"),
-        _ if params.state == "routed" => destination::link(&params.destination, "/destination"),
-        _ => params.in_state("").link(if params.state == "dead" { "/dead" } else { "/parked" }),
+    match (params.given("id"), params.given("purchase")) {
+        (Some(id), _) => Params::event(id, params.text("account")).link("/event"),
+        (_, Some(id)) => Params::event(id, params.text("account")).link("/purchase"),
+        _ if params.text("state") == "routed" => destination::link(params.text("destination"), "/destination"),
+        _ => params.in_state("").link(if params.text("state") == "dead" { "/dead" } else { "/parked" }),
     }
 }

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{Query, State};
+use anyhow::Context;
+use axum::extract::State;
 use axum::response::Redirect;
 use maud::{Markup, html};
 
 use crate::admin::console::Console;
 use crate::admin::ui::page::{Page, Shown};
-use crate::admin::ui::params::{Faults, Params, given, invalid};
+use crate::admin::ui::params::{Faults, Params, invalid};
 use crate::admin::ui::widgets::{action, age, ago, code, count, number, pill, text};
 use crate::admin::ui::{filters, rows};
 use crate::bus::records::state::{Status, TagsStatus};
@@ -25,17 +26,17 @@ const PATIENCE: Duration = Duration::from_secs(1);
 type Shared = State<Arc<Console>>;
 
 pub fn link(name: &str, path: &str) -> String {
-    Params { destination: name.into(), ..Params::default() }.link(path)
+    Params::of("destination", name).link(path)
 }
 
 fn name(params: &Params) -> Shown<&str> {
-    given(&params.destination).ok_or_else(|| invalid("destination", "name one"))
+    params.given("destination").ok_or_else(|| invalid("destination", "name one"))
 }
 
-pub async fn show(State(console): Shared, params: Query<Params>) -> Shown {
+pub async fn show(State(console): Shared, params: Params) -> Shown {
     let name = name(&params)?;
-    let status = console.ops.destination(name).await?;
-    let backlog = console.ops.bus.backlog(&status).await?;
+    let status = console.ops.destinations.status(name).await?;
+    let backlog = console.ops.bus.backlogs.of(&status).await?;
     let pending = undelivered(&console.ops, name, ItemState::Routed).await?;
     let dead = undelivered(&console.ops, name, ItemState::Dead).await?;
     let (path, label) = if status.paused.is_some() { ("/resume", "Resume") } else { ("/pause", "Pause") };
@@ -62,22 +63,23 @@ pub async fn show(State(console): Shared, params: Query<Params>) -> Shown {
         (dead)
         section {
             h2 { "Send events again " small { "to this destination only; they are counted first" } }
-            (filters::of_resend(&Params { destination: name.into(), ..Params::default() }, &Faults::default()))
+            (filters::of_resend(&Params::of("destination", name), &Faults::default()))
         }
     };
     Ok(Page::new(name, body))
 }
 
-pub async fn pause(State(console): Shared, params: Query<Params>) -> Shown<Redirect> {
+pub async fn pause(State(console): Shared, params: Params) -> Shown<Redirect> {
     set_paused(&console, name(&params)?, true).await
 }
 
-pub async fn resume(State(console): Shared, params: Query<Params>) -> Shown<Redirect> {
+pub async fn resume(State(console): Shared, params: Params) -> Shown<Redirect> {
     set_paused(&console, name(&params)?, false).await
 }
 
 async fn set_paused(console: &Console, name: &str, paused: bool) -> Shown<Redirect> {
-    if console.ops.set_paused(name, paused).await? {
+    let failure = || format!("{name} was not {}", if paused { "paused" } else { "resumed" });
+    if console.ops.destinations.set_paused(name, paused).await.with_context(failure)? {
         tracing::info!(destination = name, "{} from the console", if paused { "paused" } else { "resumed" });
     }
     Ok(Redirect::to(&link(name, "/destination")))
@@ -140,9 +142,8 @@ fn queues(tags: &TagsStatus, has_listeners: bool, backlog: u64) -> Markup {
 async fn undelivered(ops: &Ops, name: &str, state: ItemState) -> Shown<Markup> {
     let pending = state == ItemState::Routed;
     let (title, path) = if pending { ("Pending events", "/recent") } else { ("Dead letters", "/dead") };
-    let all =
-        Params { destination: name.into(), pending: if pending { "yes" } else { "" }.into(), ..Params::default() };
-    let found = ops.page(&[state], &all.filter()?, &Cursor::default(), ROWS, PATIENCE).await?;
+    let all = Params::of("destination", name).with("pending", if pending { "yes" } else { "" });
+    let found = ops.query.page(&[state], &all.filter()?, &Cursor::default(), ROWS, PATIENCE).await?;
     Ok(html! {
         section {
             div.heading {

@@ -2,28 +2,28 @@
 
 use std::sync::Arc;
 
-use axum::extract::{Query, State};
+use axum::extract::State;
 use axum::http::StatusCode;
 use maud::{Markup, html};
 
 use crate::admin::console::Console;
 use crate::admin::ui::page::{Page, Shown};
-use crate::admin::ui::params::{Params, given, invalid};
+use crate::admin::ui::params::{Params, invalid};
 use crate::admin::ui::rows::object_link;
 use crate::admin::ui::widgets::{code, count, pill, prose, tags, text, tone, utc};
-use crate::ops::NO_PROGRESS;
 use crate::ops::inspect::story::{Part, Step};
 use crate::ops::inspect::trace::Trace;
+use crate::ops::progress::NO_PROGRESS;
 use crate::routing::Explanation;
 use crate::text::printable;
 
 const MAX_ROUTES: usize = 30;
 
-pub async fn show(State(console): State<Arc<Console>>, params: Query<Params>) -> Shown {
-    let id = given(&params.id).ok_or_else(|| invalid("id", "name an event"))?;
-    let trace = console.ops.trace(id, given(&params.account), params.filter()?.since, NO_PROGRESS).await?;
+pub async fn show(State(console): State<Arc<Console>>, params: Params) -> Shown {
+    let id = params.given("id").ok_or_else(|| invalid("id", "name an event"))?;
+    let trace = console.ops.inspector.trace(id, params.given("account"), params.filter()?.since, NO_PROGRESS).await?;
     let Some(account) = &trace.account else { return Err(missing(&trace)) };
-    let explanation = console.ops.explain(&trace).await?;
+    let explanation = console.ops.inspector.explain(&trace).await?;
     let body = html! {
         div.title {
             div {
@@ -96,7 +96,7 @@ fn actions(trace: &Trace, this: &Params, has_routes: bool) -> Markup {
                 a.button href=(this.link("/replay")) { "Send again…" }
             }
             @for dead in trace.deliveries.iter().filter(|delivery| delivery.state == "dead" && trace.state != "erased") {
-                @let letter = Params { destination: dead.destination.clone(), ..this.in_state("dead") };
+                @let letter = this.in_state("dead").with("destination", &dead.destination);
                 a.button.primary href=(letter.link("/replay")) { "Deliver again to " (text(&dead.destination)) "…" }
             }
             @if trace.state == "dead" { a.button href=(this.in_state("dead").link("/discard")) { "Discard dead letters…" } }

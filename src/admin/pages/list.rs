@@ -3,24 +3,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{self, Query};
+use axum::extract::{self};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Redirect, Response};
 use maud::{Markup, html};
 
 use super::purchase;
 use crate::admin::console::Console;
-use crate::admin::ui::filters::{
-    self, ACCOUNT, DESTINATION, Field, METADATA, OBJECT, PENDING, REASON, SINCE, SITE, SUBJECT, TYPE, UNTIL,
-};
+use crate::admin::ui::filters;
 use crate::admin::ui::page::{Page, Shown};
-use crate::admin::ui::params::{Faults, Params, given, parse};
+use crate::admin::ui::params::{Faults, Params};
 use crate::admin::ui::widgets::{age, code, count, text, utc};
 use crate::admin::ui::{groups, rows};
 use crate::ops::inspect::purchase::Search;
+use crate::ops::inspect::summary::Total;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::State;
-use crate::ops::query::page::{self, Cursor, Total};
+use crate::ops::query::page::{self, Cursor};
 
 const ROWS: usize = 50;
 const FIRST_SECONDS: u64 = 2;
@@ -37,60 +36,63 @@ struct Section {
     title: &'static str,
     about: &'static str,
     when_empty: &'static str,
-    fields: &'static [Field],
+    fields: &'static [&'static str],
 }
 
-pub async fn recent(console: Shared, params: Query<Params>) -> Shown {
+pub async fn recent(console: Shared, params: Params) -> Shown {
     let section = Section {
         state: State::Routed,
         path: "/recent",
         title: "Recent events",
         about: "These are stored on a subject. Each row says whether its destinations have it.",
         when_empty: "No event has been routed yet.",
-        fields: &[OBJECT, TYPE, SITE, METADATA, ACCOUNT, SUBJECT, DESTINATION, SINCE, UNTIL, PENDING],
+        fields: &["subject", "destination", "pending"],
     };
     list(&console, &section, &params).await.map_err(|page| page.section(section.path))
 }
 
-pub async fn parked(console: Shared, params: Query<Params>) -> Shown {
+pub async fn parked(console: Shared, params: Params) -> Shown {
     let section = Section {
         state: State::Parked,
         path: "/parked",
         title: "Parked events",
         about: "These have no owner. They are kept until they get one, are discarded or expire.",
         when_empty: "Nothing is parked.",
-        fields: &[OBJECT, TYPE, SITE, METADATA, ACCOUNT, REASON, SINCE, UNTIL],
+        fields: &["reason"],
     };
     list(&console, &section, &params).await.map_err(|page| page.section(section.path))
 }
 
-pub async fn dead(console: Shared, params: Query<Params>) -> Shown {
+pub async fn dead(console: Shared, params: Params) -> Shown {
     let section = Section {
         state: State::Dead,
         path: "/dead",
         title: "Dead letters",
         about: "Delivery gave up on these. Mend the destination, then replay them.",
         when_empty: "There are no dead letters.",
-        fields: &[OBJECT, TYPE, SITE, METADATA, ACCOUNT, DESTINATION, SINCE, UNTIL],
+        fields: &["destination"],
     };
     list(&console, &section, &params).await.map_err(|page| page.section(section.path))
 }
 
 /// An event's id leads to its page, an object's to its purchase, and a customer's to the events that name it.
-pub async fn search(console: Shared, params: Query<Params>) -> Shown<Response> {
-    let Some(id) = given(&params.q) else { return Ok(Redirect::to("/recent").into_response()) };
-    let event = || Redirect::to(&Params::event(id, &params.account).link("/event")).into_response();
+pub async fn search(console: Shared, params: Params) -> Shown<Response> {
+    let Some(id) = params.given("q") else { return Ok(Redirect::to("/recent").into_response()) };
+    let event = || Redirect::to(&Params::event(id, params.text("account")).link("/event")).into_response();
+    let discarded = || console.ops.inspector.discarded(id, params.given("account"));
     let filter = params.filter()?;
-    if given(&params.before).is_none() {
+    if params.given("before").is_none() {
         // Looking an event up by its key can take a scan of the keys, which an object's id is spared.
-        if id.starts_with("evt_") && console.ops.is_known_event(id).await? {
+        if id.starts_with("evt_") && console.ops.query.is_known_event(id).await? {
             return Ok(event());
         }
-        match console.ops.purchase(id, given(&params.account), None).await? {
+        match console.ops.inspector.purchase(id, params.given("account"), None).await? {
             Search::Found(found) if found.moments.iter().any(|moment| moment.id == id) => return Ok(event()),
-            Search::Found(found) => return Ok(purchase::page(&console, id, &found).into_response()),
-            Search::Nothing if console.ops.is_known_event(id).await? => return Ok(event()),
-            Search::Nothing => return Ok(purchase::nothing(id).into_response()),
+            Search::Found(found) => {
+                return Ok(purchase::page(&console, id, &found, &discarded().await?).into_response());
+            }
+            Search::Nothing if console.ops.query.is_known_event(id).await? => return Ok(event()),
+            Search::Nothing => return Ok(purchase::nothing(id, &discarded().await?).into_response()),
             Search::Customer => {}
         }
     }
@@ -106,9 +108,9 @@ pub async fn search(console: Shared, params: Query<Params>) -> Shown<Response> {
 }
 
 async fn read(console: &Console, states: &[State], filter: &Filter, params: &Params) -> Shown<page::Page> {
-    let cursor: Cursor = parse("before", &params.before, str::parse)?.unwrap_or_default();
-    let seconds = parse("seconds", &params.seconds, str::parse)?.unwrap_or(FIRST_SECONDS).min(MAX_SECONDS);
-    Ok(console.ops.page(states, filter, &cursor, ROWS, Duration::from_secs(seconds)).await?)
+    let cursor: Cursor = params.parse("before")?.unwrap_or_default();
+    let seconds = params.parse("seconds")?.unwrap_or(FIRST_SECONDS).min(MAX_SECONDS);
+    Ok(console.ops.query.page(states, filter, &cursor, ROWS, Duration::from_secs(seconds)).await?)
 }
 
 async fn list(console: &Console, section: &Section, params: &Params) -> Shown {
@@ -120,13 +122,13 @@ async fn list(console: &Console, section: &Section, params: &Params) -> Shown {
         Page::new(section.title, html! { div.title { (heading) } (form(&faults)) }).status(StatusCode::BAD_REQUEST)
     })?;
     let found = read(console, &states, &filter, params).await?;
-    let is_first = given(&params.before).is_none();
+    let is_first = params.given("before").is_none();
     let total = match found.next {
         None if is_first => Total::Exactly(found.rows.len() as u64),
-        _ => ops.total(&states, &filter, COUNTING).await?,
+        _ => ops.inspector.total(section.state, &filter, COUNTING).await?,
     };
     let has_groups = section.state == State::Parked && filter.is_empty() && is_first && !found.rows.is_empty();
-    let parked_counts = if has_groups { Some(ops.parked_counts.count(&ops.bus).await?) } else { None };
+    let parked_counts = if has_groups { Some(ops.parked_counts.count().await?) } else { None };
     let can_replay = section.state == State::Dead || ops.dispatcher.is_some();
     let chosen = params.in_state(section.state.name());
     let which = if filter.is_empty() { "all" } else { "matching" };
@@ -141,13 +143,14 @@ async fn list(console: &Console, section: &Section, params: &Params) -> Shown {
             }
         }
         @if let Some(parked_counts) = &parked_counts {
-            (groups::draw(&parked_counts.groups, can_replay))
+            (groups::draw(parked_counts, can_replay))
             h2.apart { "Every parked event" }
         }
         (form(&Faults::default()))
         @if !found.rows.is_empty() {
             p.total { @match total {
                 Total::Exactly(events) => strong { (count(events, "event")) },
+                Total::AtMost(events) => strong { "Up to " (count(events, "event")) },
                 Total::AtLeast(events) => {
                     strong { "At least " (count(events.max(found.rows.len() as u64), "event")) }
                     span.note { " Counting stopped after a second. A later Since leaves less to count." }
@@ -160,11 +163,11 @@ async fn list(console: &Console, section: &Section, params: &Params) -> Shown {
 }
 
 fn results(found: &page::Page, params: &Params, path: &str, when_empty: &str) -> Markup {
-    let is_first = given(&params.before).is_none();
-    let onward = |cursor: &Cursor, seconds: String| Params { before: cursor.to_string(), seconds, ..params.clone() };
+    let is_first = params.given("before").is_none();
+    let onward = |cursor: &Cursor, seconds: String| params.with("before", cursor).with("seconds", seconds);
     html! {
         @if !found.rows.is_empty() {
-            (rows::table(&found.rows, given(&params.destination)))
+            (rows::table(&found.rows, params.given("destination")))
         } @else if found.next.is_some() {
             p.empty { "Nothing found so far. Older events have not been looked at." }
         } @else {
@@ -173,8 +176,8 @@ fn results(found: &page::Page, params: &Params, path: &str, when_empty: &str) ->
         div.pager {
             span.note {
                 @if found.next.is_none() {
-                    @if given(&params.since).is_some() {
-                        "Looked at everything since " (text(&params.since)) "."
+                    @if params.given("since").is_some() {
+                        "Looked at everything since " (text(params.text("since"))) "."
                     } @else if found.scanned > 0 {
                         "Looked back to the oldest stored event."
                     }

@@ -1,11 +1,37 @@
 //! The pages of the console, one to a file.
 
-pub mod accounts;
-pub mod actions;
+mod accounts;
+mod actions;
 pub mod destination;
-pub mod event;
-pub mod list;
-pub mod overview;
-pub mod purchase;
-pub mod runbook;
-pub mod runs;
+mod event;
+mod list;
+mod overview;
+mod purchase;
+mod runbook;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::{get, post};
+
+use super::console::Console;
+
+pub fn routes() -> Router<Arc<Console>> {
+    Router::new()
+        .route("/", get(overview::show))
+        .route("/recent", get(list::recent))
+        .route("/parked", get(list::parked))
+        .route("/dead", get(list::dead))
+        .route("/search", get(list::search))
+        .route("/event", get(event::show))
+        .route("/purchase", get(purchase::show))
+        .route("/destination", get(destination::show))
+        .route("/accounts", get(accounts::show))
+        .route("/runbook", get(runbook::show))
+        .route("/pause", post(destination::pause))
+        .route("/resume", post(destination::resume))
+        .route("/replay", get(actions::confirm).post(actions::start))
+        .route("/replay/{ticket}", get(actions::progress))
+        .route("/discard", get(actions::confirm).post(actions::start))
+        .route("/discard/{ticket}", get(actions::progress))
+}

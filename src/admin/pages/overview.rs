@@ -34,8 +34,11 @@ const MAX_SITES: usize = 10;
 pub async fn show(State(console): State<Arc<Console>>) -> Shown {
     let ops = &console.ops;
     let asking = async { Asking::read(ops.dispatcher.as_ref()?).await };
-    let (summary, asking, problems) =
-        tokio::join!(timeout(PATIENCE, ops.summary()), timeout(PATIENCE, asking), ops.problems(PATIENCE));
+    let (summary, asking, problems) = tokio::join!(
+        timeout(PATIENCE, ops.inspector.summary()),
+        timeout(PATIENCE, asking),
+        ops.monitor.problems(PATIENCE)
+    );
     let summary = summary.unwrap_or(Err(BusError::Timeout));
     let asking = asking.ok().flatten();
     let table = ops.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
@@ -54,7 +57,7 @@ fn body(
     let reloads = FILES.map(|files| (files, metrics::get().last_reload(files)));
     let reloads = || reloads.iter().filter_map(|(files, last)| Some((files, (*last)?)));
     let known = summary.as_ref().ok();
-    let parked = known.and_then(|known| known.parked_counts.as_ref()).map(|parked_counts| &parked_counts.groups);
+    let parked = known.and_then(|known| known.parked_counts.as_deref());
     let needed = parked.map(|parked| parked.count(|group| group.attention));
     let attention = html! {
         @match needed {
@@ -179,7 +182,7 @@ fn unknown_sites(parked: &Groups, table: Option<&Table>) -> Markup {
     let sites = parked.unknown_sites();
     let all = parked.count(|group| group.reason == Reason::UnknownSite);
     let others = all - sites.iter().take(MAX_SITES).map(|site| site.events).sum::<u64>();
-    let list = Params { reason: Reason::UnknownSite.name().into(), ..Params::default() }.link("/parked");
+    let list = Params::of("reason", Reason::UnknownSite.name()).link("/parked");
     html! {
         @if all > 0 {
             section {
@@ -195,19 +198,19 @@ fn unknown_sites(parked: &Groups, table: Option<&Table>) -> Markup {
 }
 
 fn unknown_site(site: &UnknownSite, table: Option<&Table>) -> Markup {
-    let account = site.account.clone();
-    let reason = Reason::UnknownSite.name().into();
-    let events = Params { tags: encode_tags(&site.tags), account, reason, ..Params::default() };
+    let account = site.name.account.clone();
+    let reason = Reason::UnknownSite.name();
+    let events = Params::of("tags", encode_tags(&site.name.tags)).with("account", account).with("reason", reason);
     let lists_it = |route: &Route| {
         route.inert.is_none()
-            && route.takes_account(&site.account)
-            && route.tags_match(|key| site.tags.get(key).map(Into::into))
+            && route.takes_account(&site.name.account)
+            && route.tags_match(|key| site.name.tags.get(key).map(Into::into))
     };
     html! {
         tr {
             td.lead {
-                a href=(events.link("/parked")) { (tags(&site.tags)) }
-                @if site.account != DEFAULT { span.note { "account " (code(&site.account)) } }
+                a href=(events.link("/parked")) { (tags(&site.name.tags)) }
+                @if site.name.account != DEFAULT { span.note { "account " (code(&site.name.account)) } }
             }
             td.number data-label="events" { (number(site.events)) }
             td data-label="last seen" { (ago(site.last_seen)) }

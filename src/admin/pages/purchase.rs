@@ -3,48 +3,50 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use axum::extract::{Query, State};
+use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Redirect, Response};
 use maud::{Markup, html};
 
 use crate::admin::console::Console;
 use crate::admin::ui::page::{Page, Shown};
-use crate::admin::ui::params::{Params, given, invalid, parse};
-use crate::admin::ui::rows::{event_link, object_link, outcome};
+use crate::admin::ui::params::{Params, invalid};
+use crate::admin::ui::rows::{discard, event_link, object_link, outcome};
 use crate::admin::ui::widgets::{code, count, number, pill, short_id, tags, text, utc};
 use crate::clock::rough;
 use crate::ops::inspect::objects::Branch;
-use crate::ops::inspect::purchase::{EVENTS_A_PAGE, Moment, Purchase, Search};
+use crate::ops::inspect::purchase::{Discarded, EVENTS_A_PAGE, Moment, Purchase, Search};
 
 const MAX_OWNERS: usize = 4;
 
-pub async fn show(State(console): State<Arc<Console>>, params: Query<Params>) -> Shown<Response> {
-    let id = given(&params.id).ok_or_else(|| invalid("id", "name an event or an object"))?;
-    let wanted = parse("page", &params.page, str::parse::<usize>)?.map(|page| page.saturating_sub(1));
-    Ok(match console.ops.purchase(id, given(&params.account), wanted).await? {
-        Search::Found(purchase) => page(&console, id, &purchase).into_response(),
-        Search::Customer => Redirect::to(&Params::search(id, &params.account).link("/search")).into_response(),
-        Search::Nothing => nothing(id).status(StatusCode::NOT_FOUND).into_response(),
+pub async fn show(State(console): State<Arc<Console>>, params: Params) -> Shown<Response> {
+    let id = params.given("id").ok_or_else(|| invalid("id", "name an event or an object"))?;
+    let wanted = params.parse::<usize>("page")?.map(|page| page.saturating_sub(1));
+    let discarded = console.ops.inspector.discarded(id, params.given("account")).await?;
+    Ok(match console.ops.inspector.purchase(id, params.given("account"), wanted).await? {
+        Search::Found(purchase) => page(&console, id, &purchase, &discarded).into_response(),
+        Search::Customer => Redirect::to(&Params::search(id, params.text("account")).link("/search")).into_response(),
+        Search::Nothing => nothing(id, &discarded).status(StatusCode::NOT_FOUND).into_response(),
     })
 }
 
-pub fn nothing(id: &str) -> Page {
+pub fn nothing(id: &str, discarded: &[Discarded]) -> Page {
     let body = html! {
         div.title { h1 { "Events of " (code(id)) } }
-        p.empty { "No stored event mentions this id. Only a whole id is found." }
+        @if discarded.is_empty() { p.empty { "No stored event mentions this id. Only a whole id is found." } }
+        (gone(discarded))
     };
     Page::new(id, body)
 }
 
 /// `id` is the event or object that was asked for.
-pub fn page(console: &Console, id: &str, purchase: &Purchase) -> Page {
+pub fn page(console: &Console, id: &str, purchase: &Purchase, discarded: &[Discarded]) -> Page {
     let title = match purchase.trees.iter().any(|root| kind(root) == "subscription") {
         true => "Subscription",
         false if purchase.is_purchase => "Purchase",
         false => "Object",
     };
-    let events = Params { purchase: id.into(), account: purchase.account.clone(), ..Params::default() };
+    let events = Params::of("purchase", id).with("account", &purchase.account);
     let body = html! {
         div.title {
             div {
@@ -69,6 +71,7 @@ pub fn page(console: &Console, id: &str, purchase: &Purchase) -> Page {
             }
         }
         (facts(id, purchase))
+        (gone(discarded.iter().filter(|event| purchase.moments.iter().all(|shown| shown.id != event.id))))
         div.purchase {
             section {
                 h2 { "Timeline " small { "oldest first, in UTC" @if purchase.events > EVENTS_A_PAGE { "; " (EVENTS_A_PAGE) " events to a page" } } }
@@ -86,6 +89,14 @@ pub fn page(console: &Console, id: &str, purchase: &Purchase) -> Page {
         }
     };
     Page::new(&format!("{title} {id}"), body)
+}
+
+fn gone<'a>(discarded: impl IntoIterator<Item = &'a Discarded>) -> Markup {
+    html! {
+        @for event in discarded {
+            p { (event_link(&event.id, &event.account)) " " (text(&event.kind)) " was discarded at " (utc(event.time)) " UTC." }
+        }
+    }
 }
 
 fn facts(id: &str, purchase: &Purchase) -> Markup {
@@ -119,6 +130,7 @@ fn row(moment: &Moment, sought: &str, account: &str) -> Markup {
             td.lead { span.name { (text(&moment.kind)) } div { (event_link(&moment.id, account)) } }
             td.number { (text(moment.amount.as_deref().unwrap_or_default())) }
             td.wide {
+                (discard(moment.discarded))
                 @for (_, row) in moment.rows.iter().enumerate().filter(|(at, _)| !is_told(*at)) {
                     (outcome(row, moment.deliveries.iter()))
                 }
@@ -133,8 +145,7 @@ fn row(moment: &Moment, sought: &str, account: &str) -> Markup {
 }
 
 fn pager(id: &str, purchase: &Purchase) -> Markup {
-    let to =
-        |page: usize| Params { page: (page + 1).to_string(), ..Params::event(id, &purchase.account) }.link("/purchase");
+    let to = |page: usize| Params::event(id, &purchase.account).with("page", page + 1).link("/purchase");
     let last = purchase.events - purchase.page * EVENTS_A_PAGE;
     let first = last + 1 - purchase.moments.len();
     html! {

@@ -6,35 +6,26 @@ use url::form_urlencoded;
 use super::params::{Faults, Params};
 use super::widgets::{code, tags, text};
 use crate::config::units;
+use crate::ops::query::fields::{FIELDS, Field, Kind};
 use crate::routing::Reason;
 
-/// A filter's name in the query, its label, and an example of its value.
-pub type Field = (&'static str, &'static str, &'static str);
+/// Every form has these filters, around those of its own.
+const FIRST: [&str; 5] = ["q", "type", "site", "metadata", "account"];
+const LAST: [&str; 2] = ["since", "until"];
 
-pub const OBJECT: Field = ("q", "Event or object", "pi_…");
-pub const TYPE: Field = ("type", "Type", "invoice.*");
-pub const SITE: Field = ("site", "Site", "shop.*");
-pub const METADATA: Field = ("metadata", "Metadata", "plan=gold");
-pub const ACCOUNT: Field = ("account", "Account", "any");
-pub const SUBJECT: Field = ("subject", "Subject", "any");
-pub const DESTINATION: Field = ("destination", "Destination", "any");
-pub const REASON: Field = ("reason", "Reason", "any");
-pub const PENDING: Field = ("pending", "Pending", "");
-pub const SINCE: Field = ("since", "Since", "2h, 7d");
-pub const UNTIL: Field = ("until", "Until", "now");
-
-pub fn of_list(path: &str, fields: &[Field], params: &Params, faults: &Faults) -> Markup {
-    let has_field = |name: &str| fields.iter().any(|field| field.0 == name);
+pub fn of_list(path: &str, own: &[&str], params: &Params, faults: &Faults) -> Markup {
+    let fields = [&FIRST[..], own, &LAST].concat();
+    let has_field = |name: &str| fields.contains(&name);
     let others = || params.filters().filter(|(name, _)| !has_field(name));
     html! {
         form.filters action=(path) {
-            @for field in fields { (input(*field, params, faults)) }
+            @for name in &fields { (input(name, params, faults)) }
             @for (name, value) in others() { input type="hidden" name=(name) value=(text(value)); }
             div.submit { button { "Filter" } @if params.filters().next().is_some() { a href=(path) { "Clear" } } }
         }
         @if others().next().is_some() {
             p.chips { @for (name, value) in others() {
-                span.chip { (filter(name, value)) a href=(params.link_without(path, name)) aria-label="Remove this filter" { "×" } }
+                span.chip { (filter(name, value)) a href=(params.in_state("").with(name, "").link(path)) aria-label="Remove this filter" { "×" } }
             } }
         }
         @for (name, cause) in faults.0.iter().filter(|(name, _)| !has_field(name)) {
@@ -43,13 +34,13 @@ pub fn of_list(path: &str, fields: &[Field], params: &Params, faults: &Faults) -
     }
 }
 
-/// Chooses the events to send to `params.destination` again.
+/// Chooses the events to send to `params.text("destination")` again.
 pub fn of_resend(params: &Params, faults: &Faults) -> Markup {
     html! {
         form.filters action="/replay" {
             input type="hidden" name="state" value="routed";
-            input type="hidden" name="destination" value=(params.destination);
-            @for field in [SINCE, UNTIL, OBJECT, TYPE, SITE, METADATA, ACCOUNT] { (input(field, params, faults)) }
+            input type="hidden" name="destination" value=(params.text("destination"));
+            @for name in LAST.iter().chain(&FIRST) { (input(name, params, faults)) }
             div.submit { button { "Count…" } }
         }
     }
@@ -67,16 +58,18 @@ pub fn filter(name: &str, value: &str) -> Markup {
     }
 }
 
-fn input(field: Field, params: &Params, faults: &Faults) -> Markup {
-    let (name, label, example) = field;
-    let value = params.filters().find(|(given, _)| *given == name).map_or("", |(_, value)| value.trim());
+fn input(name: &str, params: &Params, faults: &Faults) -> Markup {
+    let Some(&Field { label: (label, example), kind, .. }) = FIELDS.iter().find(|field| field.name == name) else {
+        return html! {};
+    };
+    let value = params.text(name);
     let fault = faults.0.iter().find(|(faulty, _)| *faulty == name).map(|(_, cause)| cause);
     let fault_id = fault.map(|_| format!("{name}-fault"));
     html! {
         div.field.faulty[fault.is_some()] {
-            @if field == PENDING {
+            @if kind == Kind::Flag {
                 label.check { input type="checkbox" name=(name) value="yes" checked[units::flag(value) == Ok(true)]; (label) }
-            } @else if field == REASON {
+            } @else if kind == Kind::Reason {
                 label {
                     span { (label) }
                     select name=(name) {

@@ -31,7 +31,7 @@ pub fn draw(groups: &Groups, can_replay: bool) -> Markup {
 fn reason(alike: &[&Group], can_replay: bool) -> Markup {
     let Group { reason, attention, .. } = *alike[0];
     let needed = if attention { "yes" } else { "no" };
-    let all = Params { reason: reason.name().into(), attention: needed.into(), ..Params::default() };
+    let all = Params::of("reason", reason.name()).with("attention", needed);
     let (shown, folded) = alike.split_at(alike.len().min(SHOWN_TYPES));
     let types =
         |groups: &[&Group]| html! { table { tbody { @for group in groups { (row(group, &all, can_replay)) } } } };
@@ -69,7 +69,7 @@ fn reason(alike: &[&Group], can_replay: bool) -> Markup {
 fn row(group: &Group, all: &Params, can_replay: bool) -> Markup {
     // No filter chooses just these events, so a link would lead to more than the row counts.
     let is_vague = group.kind == OTHER_TYPES || group.kind.trim().is_empty();
-    let these = Params { exact_type: group.kind.clone(), ..all.clone() };
+    let these = all.with("exact_type", &group.kind);
     html! {
         tr {
             td.lead { @if is_vague { "other types" } @else { a href=(these.link("/parked")) { (text(&group.kind)) } } }

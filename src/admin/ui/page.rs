@@ -90,7 +90,7 @@ impl From<BusError> for Page {
 impl From<anyhow::Error> for Page {
     fn from(error: anyhow::Error) -> Self {
         let (status, title) = match error.downcast_ref::<BusError>() {
-            Some(_) => (StatusCode::SERVICE_UNAVAILABLE, "Stored events cannot be read"),
+            Some(_) => (StatusCode::SERVICE_UNAVAILABLE, "NATS has not done that"),
             None => (StatusCode::CONFLICT, "That cannot be done"),
         };
         Self::problem(status, title, &format!("{error:#}"))
@@ -116,9 +116,9 @@ pub async fn frame(State(console): State<Arc<Console>>, mut response: Response) 
         }
         main {
             // The overview has this among its problems.
-            @if let Some(cause) = bus.healthy().err().filter(|_| page.section != "/") {
+            @if let Some(cause) = bus.health.status().err().filter(|_| page.section != "/") {
                 div.banner.bad role="alert" {
-                    strong { @if bus.connected().is_ok() { "NATS is unable to store." } @else { "NATS is down." } }
+                    strong { @if bus.nats.connected().is_ok() { "NATS is unable to store." } @else { "NATS is down." } }
                     " " (text(&cause))
                     @if console.ops.dispatcher.is_some() {
                         p { "Events that cannot be stored get 500, and Stripe sends live ones again for three days." }

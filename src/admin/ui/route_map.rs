@@ -20,7 +20,7 @@ pub fn draw(table: &Table, destinations: Option<&[Status]>) -> Markup {
                 div.route {
                     div.from { (conditions(route)) }
                     div.via {
-                        a href=(Params { subject: route.subject.clone(), ..Params::default() }.link("/recent")) {
+                        a href=(Params::of("subject", &route.subject).link("/recent")) {
                             (code(&route.subject))
                         }
                     }

@@ -3,7 +3,8 @@
 use maud::{Markup, html};
 
 use super::params::Params;
-use super::widgets::{code, count, pill, short_id, tags, text, utc};
+use super::widgets::{code, count, pill, prose, short_id, tags, text, utc};
+use crate::clock::Time;
 use crate::ops::query::deliveries::Delivery;
 use crate::ops::query::item::{Row, State};
 use crate::stripe::accounts::DEFAULT;
@@ -28,18 +29,22 @@ pub fn table(rows: &[(Row, Vec<Delivery>)], destination: Option<&str>) -> Markup
                         @if let Some(object) = &row.object { div.note { (object_link(object, &row.account)) } }
                     }
                     td.wide {
+                        (discard(row.discarded))
                         (outcome(row, deliveries.iter().filter(|at| destination.is_none_or(|name| name == at.destination))))
-                        @if row.state != State::Dead {
-                            div {
-                                (tags(&row.tags))
-                                @if !row.inherited.is_empty() { (tags(&row.inherited)) span.note { "inherited" } }
-                            }
+                        div {
+                            (tags(&row.tags))
+                            @if !row.inherited.is_empty() { (tags(&row.inherited)) span.note { "inherited" } }
                         }
                     }
                 }
             } }
         }
     }
+}
+
+/// For an event that no owner will get. What follows it is then about routes with no tag condition.
+pub fn discard(time: Option<Time>) -> Markup {
+    html! { @if let Some(time) = time { div { (pill("discarded")) " " span.note { (utc(time)) "; no owner has it" } } } }
 }
 
 pub fn event_link(id: &str, account: &str) -> Markup {
@@ -78,6 +83,6 @@ fn at_destination(state: &str, destination: &str, attempts: Option<u32>, trouble
             (pill(state)) " " span.name { (text(destination)) }
             @if let Some(attempts) = attempts { " after " (count(attempts.into(), "attempt")) }
         }
-        @if let Some(trouble) = trouble { div.note { (text(trouble)) } }
+        @if let Some(trouble) = trouble { div.note { (prose(trouble)) } }
     }
 }

@@ -30,7 +30,7 @@ impl Asking {
             || dispatcher.bus.accounts.all().values().any(|account| account.is_reconciled(&settings));
         let failures = match looks_up {
             // The overview says so itself if NATS does not answer.
-            true => dispatcher.bus.lookup_failures().await.unwrap_or_default().current,
+            true => dispatcher.bus.lookups.failures().await.unwrap_or_default().current,
             false => reconciles.then(Vec::new)?,
         };
         let records = dispatcher.stripe.reconciled();

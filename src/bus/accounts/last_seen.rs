@@ -4,16 +4,19 @@
 //! writes do not grow with the number of accounts.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use super::registry::Registry;
 use super::rhythm::Rhythm;
 use super::streak::Streak;
 use crate::bus::nats::error::BusError;
-use crate::bus::records::state::State;
+use crate::bus::nats::names::token;
+use crate::bus::nats::store::Store;
 use crate::clock::Time;
 use crate::stripe::accounts::{Account, AccountSource, Fingerprints};
 use crate::text::clip;
@@ -56,7 +59,8 @@ pub struct LastRefusal {
 }
 
 pub struct LastSeen {
-    state: State,
+    store: Arc<Store>,
+    accounts: Arc<Registry>,
     unsaved: Mutex<HashMap<String, Activity>>,
 }
 
@@ -98,8 +102,8 @@ impl Activity {
 }
 
 impl LastSeen {
-    pub(in crate::bus) fn new(state: State) -> Self {
-        Self { state, unsaved: Mutex::default() }
+    pub(in crate::bus) fn new(store: Arc<Store>, accounts: Arc<Registry>) -> Self {
+        Self { store, accounts, unsaved: Mutex::default() }
     }
 
     fn note(&self, id: &str, change: impl FnOnce(&mut Activity)) {
@@ -134,11 +138,11 @@ impl LastSeen {
     }
 
     /// Returns how many accounts it had news of. What cannot be stored is kept for the next call.
-    pub(in crate::bus) async fn save(&self, is_kept: impl Fn(&str) -> bool) -> Result<usize, BusError> {
+    pub async fn save(&self) -> Result<usize, BusError> {
         let mut by_key: BTreeMap<String, Activities> = BTreeMap::new();
         let unsaved = std::mem::take(&mut *self.unsaved.lock());
         let accounts = unsaved.len();
-        for (id, activity) in unsaved.into_iter().filter(|(id, _)| is_kept(id)) {
+        for (id, activity) in unsaved.into_iter().filter(|(id, _)| !self.accounts.is_removed(id)) {
             by_key.entry(key_of(&id)).or_default().insert(id, activity);
         }
         let saved = stream::iter(by_key).map(|(key, news)| self.save_one(key, news)).buffer_unordered(AT_ONCE);
@@ -157,23 +161,27 @@ impl LastSeen {
         saved.inspect_err(|_| news.iter().for_each(put_back))
     }
 
+    /// Deletes what is of no use once an account is removed: when it was last seen, how far it was reconciled, and its
+    /// failed look-ups.
     pub async fn forget(&self, id: &str) -> Result<(), BusError> {
+        for record in self.store.find(&format!("stripe.{}.>", token(id))).await? {
+            self.store.delete(record.seq).await?;
+        }
         self.unsaved.lock().remove(id);
         self.change(&key_of(id), |all| drop(all.remove(id))).await
     }
 
     async fn change(&self, key: &str, change: impl Fn(&mut Activities)) -> Result<(), BusError> {
-        loop {
-            let (version, mut all): (u64, Activities) = self.state.store.get_json(key).await?.unwrap_or_default();
-            change(&mut all);
-            if version == 0 && all.is_empty() || self.state.store.swap_json(key, version, &all).await?.is_some() {
-                return Ok(());
-            }
-        }
+        let change = |all: &mut Activities| {
+            let was_empty = all.is_empty();
+            change(all);
+            !(was_empty && all.is_empty())
+        };
+        self.store.update(key, change).await.map(drop)
     }
 
     async fn read(&self, key: String) -> Result<Activities, BusError> {
-        Ok(self.state.store.get_json(&key).await?.map(|(_, all)| all).unwrap_or_default())
+        self.store.value(&key).await
     }
 
     /// What is stored of these accounts, and what this process has seen since.
@@ -200,7 +208,7 @@ impl LastSeen {
 
     async fn stored(&self) -> Result<Activities, BusError> {
         let mut all = Activities::new();
-        for record in self.state.store.find("seen.*").await? {
+        for record in self.store.find("seen.*").await? {
             all.extend(serde_json::from_slice::<Activities>(&record.body)?);
             // With very many accounts, webhooks would otherwise wait for all of them to be parsed.
             tokio::task::yield_now().await;

@@ -1,6 +1,5 @@
 //! The accounts, stored or in files, and when each was last seen.
 
-pub mod forget;
 pub mod known;
 pub mod last_seen;
 pub mod record;

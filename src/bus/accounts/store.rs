@@ -1,5 +1,7 @@
 //! The stream of accounts' records, by name. It is created with the first record, and nothing in it expires.
 
+use std::sync::Arc;
+
 use super::record::AccountRecord;
 use crate::bus::nats::api::Record;
 use crate::bus::nats::error::BusError;
@@ -11,7 +13,8 @@ use crate::bus::nats::versioned::Versioned;
 /// Up to this many records are fetched one by one, which is cheaper than making a consumer.
 const FEW: u64 = 8;
 
-pub struct AccountStore(pub(in crate::bus) Store);
+#[derive(Clone)]
+pub struct AccountStore(pub(in crate::bus) Arc<Store>);
 
 /// How far a reader has come.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -61,13 +64,8 @@ impl AccountStore {
         name: &str,
         change: impl Fn(Option<&AccountRecord>) -> Option<AccountRecord>,
     ) -> Result<bool, BusError> {
-        loop {
-            let (version, old) = self.get(name).await?.map(|old| (old.version, old.value)).unzip();
-            let Some(new) = change(old.as_ref()) else { return Ok(false) };
-            if self.swap(name, version.unwrap_or(0), &new).await? {
-                return Ok(true);
-            }
-        }
+        let change = |record: &mut Option<_>| change(record.as_ref()).map(|new| *record = Some(new)).is_some();
+        Ok(self.0.update(name, change).await?.1)
     }
 
     /// What has been written since `position`, to a reader that has seen `known` names.

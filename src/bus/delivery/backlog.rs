@@ -1,10 +1,15 @@
 //! What a destination has yet to get.
 
-use crate::bus::Bus;
+use std::sync::Arc;
+
+use super::letters::Letters;
 use crate::bus::nats::consumer::ConsumerInfo;
+use crate::bus::nats::consumer::Consumers;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::names;
+use crate::bus::records::state::State;
 use crate::bus::records::state::{Position, Status};
+use crate::bus::streams::Streams;
 use crate::clock::Time;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -20,20 +25,27 @@ impl Backlog {
     }
 }
 
-impl Bus {
+pub struct Backlogs {
+    pub(in crate::bus) streams: Arc<Streams>,
+    pub(in crate::bus) consumers: Consumers,
+    pub(in crate::bus) letters: Letters,
+    pub(in crate::bus) state: State,
+}
+
+impl Backlogs {
     /// Routed events and replayed letters together. It needs no worker.
-    pub async fn backlog(&self, status: &Status) -> Result<Backlog, BusError> {
-        let mut backlog = self.replayed_backlog(&status.destination).await?;
+    pub async fn of(&self, status: &Status) -> Result<Backlog, BusError> {
+        let mut backlog = self.replayed(&status.destination).await?;
         for subject in status.subjects() {
-            backlog = backlog.plus(self.routed_backlog(&status.destination, subject).await?);
+            backlog = backlog.plus(self.routed(&status.destination, subject).await?);
         }
         Ok(backlog)
     }
 
     /// Counts as one event until a worker has made its consumer.
-    pub async fn replayed_backlog(&self, destination: &str) -> Result<Backlog, BusError> {
+    pub async fn replayed(&self, destination: &str) -> Result<Backlog, BusError> {
         let Some(oldest) = self.letters.oldest_queued(destination).await? else { return Ok(Backlog::default()) };
-        let name = names::redo_consumer(&self.settings.namespace, destination);
+        let name = names::redo_consumer(&self.streams.settings.namespace, destination);
         let consumer = self.consumers.get(self.letters.redo_stream(), &name).await?;
         Ok(Backlog { events: consumer.as_ref().map_or(0, ConsumerInfo::backlog).max(1), oldest: Some(oldest.time) })
     }
@@ -51,8 +63,8 @@ impl Bus {
         Ok(Backlog { events, oldest: Some(oldest.time) })
     }
 
-    async fn routed_backlog(&self, destination: &str, subject: &str) -> Result<Backlog, BusError> {
-        let name = names::consumer(&self.settings.namespace, destination, subject);
+    async fn routed(&self, destination: &str, subject: &str) -> Result<Backlog, BusError> {
+        let name = names::consumer(&self.streams.settings.namespace, destination, subject);
         let Some(position) = self.state.position(&name).await? else { return Ok(Backlog::default()) };
         let Some(consumer) = self.consumers.get(&position.stream, &name).await? else {
             return self.backlog_after(&position, subject).await;

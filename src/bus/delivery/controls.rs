@@ -49,7 +49,7 @@ impl Control {
 
 impl State {
     pub async fn controls(&self) -> Result<Controls, BusError> {
-        Ok(self.store.get_json(KEY).await?.map(|(_, controls)| controls).unwrap_or_default())
+        self.store.value(KEY).await
     }
 
     /// Also keeps the record from expiring, which would end a pause.
@@ -64,15 +64,15 @@ impl State {
 
     /// Returns the destination's control as it was before.
     pub async fn change_control(&self, destination: &str, change: impl Fn(&mut Control)) -> Result<Control, BusError> {
-        loop {
-            let (seq, mut controls): (u64, Controls) = self.store.get_json(KEY).await?.unwrap_or_default();
+        let mut before = Control::default();
+        let change = |controls: &mut Controls| {
             let control = controls.entry(destination.to_owned()).or_default();
-            let before = control.clone();
+            before = control.clone();
             change(control);
-            if *control == before || self.store.swap_json(KEY, seq, &controls).await?.is_some() {
-                return Ok(before);
-            }
-        }
+            *control != before
+        };
+        self.store.update(KEY, change).await?;
+        Ok(before)
     }
 }
 

@@ -1,18 +1,19 @@
 //! Dead letters, and the queue that takes a letter back to one destination alone.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::{HeaderMap, HeaderName};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use serde_json::{Value, json};
 
 use super::records::{Run, RunKind};
 use crate::bus::nats::api::Record;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::headers::{self, RECEIVED, RoutedHeaders};
 use crate::bus::nats::names::{event_key, token};
+use crate::bus::nats::rewrite::written;
 use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::bus::records::state::State;
@@ -28,9 +29,10 @@ const REPLY: HeaderName = HeaderName::from_static("Stripe-Router-Reply");
 const EXPECTED: HeaderName = HeaderName::from_static("Stripe-Router-Expected");
 pub(in crate::bus) const BODY: HeaderName = HeaderName::from_static("Stripe-Router-Body");
 
+#[derive(Clone)]
 pub struct Letters {
-    pub(in crate::bus) dead: Store,
-    pub(in crate::bus) redo: Store,
+    pub(in crate::bus) dead: Arc<Store>,
+    pub(in crate::bus) redo: Arc<Store>,
     pub(in crate::bus) state: State,
 }
 
@@ -129,6 +131,7 @@ impl Letters {
     pub async fn open(&self, record: Record) -> Result<DeadLetter, BusError> {
         headers::check_version(&record.headers)?;
         let text = |name| headers::text(&record.headers, name).unwrap_or_default();
+        let died = written(&record);
         let body = match text(BODY) {
             "" => record.body,
             key => self.state.body(key).await?,
@@ -138,7 +141,7 @@ impl Letters {
         Ok(DeadLetter {
             seq: record.seq,
             key: record.subject.rsplit('.').next().unwrap_or_default().to_owned(),
-            died: record.time,
+            died,
             destination: text(DESTINATION).to_owned(),
             attempts: text(ATTEMPTS).parse().unwrap_or_default(),
             error: text(ERROR).to_owned(),
@@ -186,8 +189,16 @@ impl Letters {
         self.dead.count().await
     }
 
-    pub async fn delete_dead(&self, seq: u64) -> Result<(), BusError> {
-        self.dead.delete(seq).await.map(drop)
+    /// Leaves a later letter that has taken its place.
+    pub async fn delete_dead(&self, dead: &DeadLetter) -> Result<(), BusError> {
+        let key = format!("{}.{}.{}", token(&dead.destination), token(&dead.letter.stamp.account), dead.key);
+        let mut seq = dead.seq;
+        while !self.dead.delete(seq).await?
+            && let Some(moved) = self.dead.get(&key).await?.filter(|record| written(record) == dead.died)
+        {
+            seq = moved.seq;
+        }
+        Ok(())
     }
 
     /// The queued letters of one event, for any destination.
@@ -200,18 +211,7 @@ impl Letters {
     }
 
     pub async fn queued_subjects(&self) -> Result<HashSet<String>, BusError> {
-        let mut all = HashSet::new();
-        let mut offset = 0;
-        loop {
-            let request = json!({"subjects_filter": self.redo.subject(">"), "offset": offset});
-            let info: Value = self.redo.api.call(&format!("STREAM.INFO.{}", self.redo.name), &request).await?;
-            let page = info["state"]["subjects"].as_object().filter(|page| !page.is_empty());
-            offset += page.map_or(0, |page| page.len() as u64);
-            all.extend(page.into_iter().flat_map(|page| page.keys().cloned()));
-            if page.is_none() || offset >= info["total"].as_u64().unwrap_or(0) {
-                return Ok(all);
-            }
-        }
+        Ok(self.redo.keys(">").await?.iter().map(|key| self.redo.subject(key)).collect())
     }
 
     pub async fn oldest_queued(&self, destination: &str) -> Result<Option<Record>, BusError> {

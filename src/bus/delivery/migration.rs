@@ -1,24 +1,29 @@
 //! Making delivery records from what formats 1 and 2 stored in their place: failed attempts, receipts, the outcomes of
 //! replays, and the consumer's position. Those records are left to expire.
 
+use std::sync::Arc;
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::future::try_join_all;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::letters::Letters;
+use super::records::Deliveries;
 use super::records::{DeliveryKey, DeliveryRecord, MessageId, Outcome, Run, RunFailure, RunKind};
-use crate::bus::Bus;
+use crate::bus::nats::api::Deletion;
 use crate::bus::nats::api::Record;
+use crate::bus::nats::consumer::Consumers;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::nats::names::{self, event_key, token};
-use crate::bus::nats::scan::Scan;
 use crate::bus::records::state::Position;
+use crate::bus::records::state::State;
+use crate::bus::streams::Streams;
 use crate::clock::Time;
 use crate::stripe::event::Event;
 use crate::stripe::order::{Facts, Key};
 
-const AT_ONCE: usize = 32;
 /// One record of receipts has a bit for so many sequences.
 const RECEIPTS_SPAN: u64 = 4096;
 
@@ -76,9 +81,17 @@ impl Migration {
     }
 }
 
-impl Bus {
-    /// Migrates what delivery needs before it goes on. Gives what is left for [`Self::finish_migration`].
-    pub async fn begin_migrations(&self) -> Result<Vec<Migration>, BusError> {
+pub struct Migrator {
+    pub(in crate::bus) streams: Arc<Streams>,
+    pub(in crate::bus) consumers: Consumers,
+    pub(in crate::bus) letters: Letters,
+    pub(in crate::bus) deliveries: Deliveries,
+    pub(in crate::bus) state: State,
+}
+
+impl Migrator {
+    /// Migrates what delivery needs before it goes on. Gives what is left for [`Self::finish`].
+    pub async fn begin(&self) -> Result<Vec<Migration>, BusError> {
         let store = &self.state.store;
         for record in store.find("position.*").await? {
             let position: Position = serde_json::from_slice(&record.body)?;
@@ -103,7 +116,7 @@ impl Bus {
     }
 
     /// Migrates the events that the destination was done with. It can be cut short, and run by several processes at once.
-    pub async fn finish_migration(&self, migration: &mut Migration) -> Result<(), BusError> {
+    pub async fn finish(&self, migration: &mut Migration) -> Result<(), BusError> {
         let store = &self.state.store;
         while migration.next <= migration.position.done {
             let last = (migration.next + 16 * RECEIPTS_SPAN).min(migration.position.done);
@@ -111,9 +124,7 @@ impl Bus {
             migration.next = last + 1;
             store.put_json(&migration.key(), migration).await?;
         }
-        if let Some(record) = store.get(&migration.key()).await? {
-            store.delete(record.seq).await?;
-        }
+        store.remove(&migration.key()).await?;
         tracing::info!(destination = migration.destination, "its earlier deliveries have their records");
         Ok(())
     }
@@ -121,14 +132,13 @@ impl Bus {
     /// The replies in the old records cannot be told apart by customer, and the new records have their own copies.
     pub async fn clear_old_replies(&self) -> Result<(), BusError> {
         let store = &self.state.store;
-        let Some(info) = store.info().await? else { return Ok(()) };
         for pattern in ["attempts.>", "redelivery.>"] {
-            let mut scan = Scan::new(&store.api, &info).on(&store.subject(pattern));
+            let Some(mut scan) = store.scan(pattern).await? else { break };
             while let Some(record) = scan.next().await? {
                 let mut attempts: Value = serde_json::from_slice(&record.body)?;
                 if attempts.as_object_mut().and_then(|fields| fields.remove("last_reply")).is_some() {
-                    self.erase_message(&store.name, record.seq).await?;
-                    store.put_json(&record.subject[store.subject("").len()..], &attempts).await?;
+                    store.api.delete(&store.name, record.seq, Deletion::Overwrite).await?;
+                    store.put_json(store.key_of(&record), &attempts).await?;
                 }
             }
         }
@@ -143,7 +153,7 @@ impl Bus {
                 (info.description().to_owned(), info.filter().to_owned(), info.delivered.stream_seq)
             }
             None => {
-                let namespace = &self.settings.namespace;
+                let namespace = &self.streams.settings.namespace;
                 let mut statuses = self.state.statuses().await?.into_iter();
                 let found = statuses.find(|one| names::consumer(namespace, &one.destination, &one.subject) == consumer);
                 let Some(status) = found else { return Ok(None) };
@@ -167,17 +177,10 @@ impl Bus {
             return Ok(());
         };
         let mut scan = self.streams.scan(&stream).on(&migration.subject).between(first, last).in_background();
-        loop {
-            let mut batch = Vec::new();
-            while batch.len() < AT_ONCE
-                && let Some(record) = scan.next().await?
-            {
-                batch.push(record);
-            }
-            if try_join_all(batch.iter().map(|record| self.migrate_message(migration, record))).await?.is_empty() {
-                return Ok(());
-            }
+        while let Some(batch) = scan.next_batch().await? {
+            try_join_all(batch.iter().map(|record| self.migrate_message(migration, record))).await?;
         }
+        Ok(())
     }
 
     async fn migrate_message(&self, migration: &Migration, record: &Record) -> Result<(), BusError> {
@@ -229,12 +232,13 @@ impl Bus {
     }
 
     async fn migrate_letters(&self, destination: &str) -> Result<(), BusError> {
-        let consumer = names::redo_consumer(&self.settings.namespace, destination);
+        let consumer = names::redo_consumer(&self.streams.settings.namespace, destination);
         let stream = self.letters.redo_stream();
         let handed_out = self.consumers.get(stream, &consumer).await?.map_or(0, |info| info.delivered.stream_seq);
         let filter = self.letters.redo_filter(destination);
         let mut next = 1;
-        while let Some(record) = self.api.next_record(stream, &filter, next).await?.filter(|one| one.seq <= handed_out)
+        while let Some(record) =
+            self.streams.next_record(stream, &filter, next).await?.filter(|one| one.seq <= handed_out)
         {
             next = record.seq + 1;
             let Some(attempts) = self.old_attempts(&consumer, &record).await? else { continue };

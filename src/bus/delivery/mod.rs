@@ -2,7 +2,7 @@
 
 pub mod backlog;
 pub mod controls;
-pub mod erase;
+pub mod erasure;
 pub mod leases;
 pub mod letters;
 pub mod migration;

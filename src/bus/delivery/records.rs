@@ -1,10 +1,11 @@
 //! What became of each event at each destination. There is one record for each, and nothing else says so.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::names::token;
-use crate::bus::nats::scan::Scan;
 use crate::bus::nats::store::Store;
 use crate::clock::Time;
 use crate::stripe::order::{Key, Position};
@@ -12,7 +13,8 @@ use crate::stripe::order::{Key, Position};
 /// The first and the latest are kept.
 const MAX_RUNS: usize = 50;
 
-pub struct Deliveries(pub(in crate::bus) Store);
+#[derive(Clone)]
+pub struct Deliveries(pub(in crate::bus) Arc<Store>);
 
 /// Names a record. The object is part of it, so that the last record of an object can be found.
 #[derive(Clone, Copy)]
@@ -129,13 +131,21 @@ impl DeliveryRecord {
         self.runs.iter().find(|run| run.message == *message)
     }
 
+    /// Whether a dead letter that was stored then has been delivered or discarded since.
+    pub fn has_settled(&self, died: Time) -> bool {
+        self.runs
+            .iter()
+            .any(|run| matches!(run.outcome, Outcome::Delivered | Outcome::Discarded(_)) && run.last >= died)
+    }
+
     /// Adds the run, or brings it up to date. A write that comes late takes nothing back.
     pub fn set(&mut self, mut run: Run) {
         if run.kind != RunKind::Routed && run.outcome != Outcome::Pending {
             // Fifty of them would not fit, and a dead letter has its own.
             run.clear_reply();
         }
-        let progress = |run: &Run| (run.outcome != Outcome::Pending, run.attempts);
+        let progress =
+            |run: &Run| (matches!(run.outcome, Outcome::Discarded(_)), run.outcome != Outcome::Pending, run.attempts);
         match self.runs.iter_mut().find(|old| old.message == run.message) {
             Some(old) if progress(old) > progress(&run) => {}
             Some(old) => *old = Run { failure: run.failure.or(old.failure.take()), ..run },
@@ -224,11 +234,5 @@ impl Deliveries {
                 return Ok(true);
             }
         }
-    }
-
-    /// The records of one account. None if there are none at all.
-    pub(in crate::bus) async fn scan(&self, account: &str) -> Result<Option<Scan>, BusError> {
-        let subject = self.0.subject(&format!("{}.>", token(account)));
-        Ok(self.0.info().await?.map(|info| Scan::new(&self.0.api, &info).on(&subject)))
     }
 }

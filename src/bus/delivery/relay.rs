@@ -33,7 +33,7 @@ pub struct Inbox {
 }
 
 fn other(error: impl ToString) -> BusError {
-    BusError::Other(error.to_string())
+    BusError::Client(error.to_string())
 }
 
 impl Relay {
@@ -49,7 +49,7 @@ impl Relay {
     /// Fails if NATS has just refused a message or a subscription.
     pub fn check(&self) -> Result<(), BusError> {
         match self.api.notices.borrow().denies(RELAY) {
-            true => Err(other(format!("listeners need the NATS user to publish and subscribe to {}>", self.prefix))),
+            true => Err(BusError::RelayDenied(self.prefix.clone())),
             false => Ok(()),
         }
     }

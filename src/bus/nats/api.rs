@@ -13,7 +13,7 @@ use async_nats::{Client, HeaderMap, HeaderName, HeaderValue, Message, Request, R
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 use tokio::sync::{Mutex, watch};
 
@@ -51,6 +51,14 @@ pub struct Record {
     pub time: Time,
     pub headers: HeaderMap,
     pub body: Bytes,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Deletion {
+    /// The bytes stay in NATS's file for as long as that holds any other message.
+    Mark,
+    /// NATS overwrites them. From 2.11 on it writes the whole file for that, up to 8 MiB.
+    Overwrite,
 }
 
 #[derive(Deserialize)]
@@ -176,7 +184,7 @@ impl Api {
             answer = self.client.send_request(subject.to_owned(), request) => answer.map_err(|error| match error.kind() {
                 RequestErrorKind::NoResponders => BusError::NoResponders,
                 RequestErrorKind::MaxPayloadExceeded => BusError::TooLarge,
-                _ => BusError::Other(error.to_string()),
+                _ => BusError::Client(error.to_string()),
             }),
             () = async { drop(notices.wait_for(|notices| notices.denies(subject) || notices.inbox_denied.is_some()).await) } => {
                 self.connected().and(Err(BusError::Denied(subject.to_owned())))
@@ -235,14 +243,32 @@ impl Api {
             .ok()
             .filter(|ack| ack.error.is_some() || !ack.stream.is_empty());
         match ack {
-            None => Err(BusError::Other(format!("something other than JetStream answers on {subject}"))),
+            None => Err(BusError::NotJetStream(subject.into())),
             Some(Ack { error: Some(error), .. }) => Err(error.into()),
             // A cluster before 2.11 calls the retry of a refused publish a duplicate, and has stored neither.
-            Some(Ack { seq: 0, .. }) => {
-                Err(BusError::Other("JetStream acknowledged with sequence 0: nothing is stored".into()))
-            }
+            Some(Ack { seq: 0, .. }) => Err(BusError::SequenceZero),
             Some(ack) => Ok(ack),
         }
+    }
+
+    /// False if the message was already gone.
+    pub async fn delete(&self, stream: &str, seq: u64, deletion: Deletion) -> Result<bool, BusError> {
+        let request = json!({"seq": seq, "no_erase": deletion == Deletion::Mark});
+        match self.call::<IgnoredAny>(&format!("STREAM.MSG.DELETE.{stream}"), &request).await {
+            Err(error) if error.is(&[code::DELETE_FAILED]) => {
+                self.record(stream, &json!({"seq": seq})).await?.map_or(Ok(false), |_| Err(error))
+            }
+            result => {
+                Ok(optional(result, &[code::NO_MESSAGE, code::SEQUENCE_NOT_FOUND, code::STREAM_NOT_FOUND])?.is_some())
+            }
+        }
+    }
+
+    /// Deletes every message before `seq`. NATS removes the files that this leaves empty.
+    pub async fn purge(&self, stream: &str, filter: Option<&str>, seq: u64) -> Result<(), BusError> {
+        self.call::<IgnoredAny>(&format!("STREAM.PURGE.{stream}"), &json!({"filter": filter, "seq": seq}))
+            .await
+            .map(drop)
     }
 
     /// The first message at or after `seq` on a subject that `filter` covers.
@@ -270,7 +296,7 @@ impl Api {
         let Some(Answer { message }) = optional(answer, &[code::NO_MESSAGE, code::STREAM_NOT_FOUND])? else {
             return Ok(None);
         };
-        let bytes = |text: &str| BASE64_STANDARD.decode(text).map_err(|error| BusError::Other(error.to_string()));
+        let bytes = |text: &str| BASE64_STANDARD.decode(text).map_err(|_| BusError::Garbled);
         let headers = String::from_utf8_lossy(&bytes(&message.hdrs)?)
             .lines()
             .filter_map(|line| line.split_once(':'))

@@ -22,7 +22,7 @@ impl Api {
     }
 
     /// A request to delete a message that cannot exist changes nothing, and is the one that reveals the file's error.
-    pub(in crate::bus) async fn check_stream(&self, stream: &str) -> Result<(), BusError> {
+    pub async fn check_stream(&self, stream: &str) -> Result<(), BusError> {
         // Replicas can take that request for a sign of damage, and reset their state.
         let info = self.call::<Value>(&format!("STREAM.INFO.{stream}"), &Value::Null).await;
         if !info.is_ok_and(|info| info["config"]["num_replicas"] == 1) {

@@ -7,6 +7,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::api::Api;
+use super::error::ConsumerFault;
 use super::error::{BusError, code, optional};
 use super::names;
 use super::pull::Puller;
@@ -77,6 +78,7 @@ impl ConsumerInfo {
     }
 }
 
+#[derive(Clone)]
 pub struct Consumers(pub(in crate::bus) Api);
 
 impl Consumers {
@@ -112,7 +114,7 @@ impl Consumers {
         let Durable { stream, name, description, filter, ack_wait } = *durable;
         let mut config = match self.get(stream, name).await? {
             Some(info) if info.config["filter_subject"] != filter => {
-                return Err(BusError::Other(format!("the consumer {name} does not read {filter} alone: delete it")));
+                return Err(ConsumerFault::WrongFilter { name: name.into(), filter: filter.into() }.into());
             }
             Some(info) if info.config["ack_wait"] == nanos(ack_wait) => return Ok(info),
             Some(info) => info.config,

@@ -23,7 +23,77 @@ pub enum BusError {
     #[error("the stored record has format {0}, which a newer stripe-router wrote: upgrade this one")]
     NewerFormat(String),
     #[error("{0}")]
-    Other(String),
+    Client(String),
+    #[error("unreadable JSON from NATS, at column {0}")]
+    Json(usize),
+    #[error("NATS gave a message that cannot be read")]
+    Garbled,
+    #[error("something other than JetStream answers on {0}")]
+    NotJetStream(String),
+    #[error("JetStream acknowledged with sequence 0: nothing is stored")]
+    SequenceZero,
+    #[error("a letter's body is missing from {0}")]
+    BodyMissing(String),
+    #[error("listeners need the NATS user to publish and subscribe to {0}>")]
+    RelayDenied(String),
+    #[error("the events stored before this router started are still being entered in the ledger")]
+    LedgerBehind,
+    #[error("{0}")]
+    OverQuota(String),
+    #[error(transparent)]
+    Stream(#[from] StreamFault),
+    #[error(transparent)]
+    Consumer(#[from] ConsumerFault),
+}
+
+/// Why a subject or a store has no stream that can be written to.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum StreamFault {
+    /// In the words of [`StreamInfo`](super::stream_info::StreamInfo), which has found it.
+    #[error("{0}")]
+    Obstacle(String),
+    #[error("{by} needs the stream {stream}: {cause}")]
+    Needed { by: &'static str, stream: String, cause: Box<BusError> },
+    #[error("cannot create the stream {0}: {1}")]
+    NotCreated(String, Box<BusError>),
+    #[error("NATS is still creating the stream {0}")]
+    StillCreating(String),
+    #[error("NATS is still adding {subject} to the stream {stream}")]
+    StillAdding { subject: String, stream: String },
+    #[error("waiting for the stream {0}, which NATS_STREAM names, to be created")]
+    NamedIsMissing(String),
+    #[error("the stream that NATS_STREAM names does not cover {0}")]
+    NotCovered(String),
+    #[error("{subject} is in stream {stream}, not in NATS_STREAM")]
+    Elsewhere { subject: String, stream: String },
+    #[error("no stream holds {0} yet: it needs a route, and a router that has loaded it")]
+    NoneHolds(String),
+    #[error("NATS stores {subject} as {stored_as}: remove that subject mapping")]
+    Mapped { subject: String, stored_as: String },
+}
+
+/// Why a consumer cannot be made or read.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum ConsumerFault {
+    #[error("the consumer or its stream was deleted or changed")]
+    Gone,
+    #[error("the consumer stopped: {0}")]
+    Stopped(String),
+    #[error("a message was lost in transit")]
+    Gap,
+    #[error("the consumer {name} does not read {filter} alone: delete it")]
+    WrongFilter { name: String, filter: String },
+    #[error(
+        "the consumer {other} already reads {subject} and belongs to no current destination, so its events may have been \
+         handled: add `start: new` to skip the stored events, or `start: all` to get them"
+    )]
+    Unclaimed { other: String, subject: String },
+    #[error("its consumer cannot be read: {0}")]
+    Unreadable(Box<BusError>),
+    #[error("cannot tell whether it is paused: {0}")]
+    PauseUnknown(String),
+    #[error("`follow` cannot release waiting events: {0}")]
+    JobsRefused(String),
 }
 
 /// JetStream's `err_code` values.
@@ -67,7 +137,7 @@ impl BusError {
 
 impl From<serde_json::Error> for BusError {
     fn from(error: serde_json::Error) -> Self {
-        Self::Other(format!("unreadable JSON from NATS, at column {}", error.column()))
+        Self::Json(error.column())
     }
 }
 

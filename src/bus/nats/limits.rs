@@ -75,7 +75,7 @@ impl Allowance {
 }
 
 impl Api {
-    pub(in crate::bus) async fn allowance(&self, replicas: u64) -> Result<Allowance, BusError> {
+    pub async fn allowance(&self, replicas: u64) -> Result<Allowance, BusError> {
         let mut account: Allowance = self.call("INFO", &Value::Null).await?;
         Ok(account.tiers.remove(&format!("R{replicas}")).unwrap_or_else(|| {
             // Without tiers, each replica counts against the account's storage.

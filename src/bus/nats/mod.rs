@@ -13,6 +13,7 @@ pub mod notices;
 pub mod permissions;
 pub mod pull;
 pub mod refused_size;
+pub mod rewrite;
 pub mod role;
 pub mod scan;
 pub mod store;

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::api::{Api, Record};
 use super::error::BusError;
+use super::error::ConsumerFault;
 use super::notices::ACKS;
 use super::stream_info::nanos;
 use crate::clock::Time;
@@ -52,7 +53,7 @@ pub enum Next {
 }
 
 async fn subscribe(api: &Api, inbox: &str) -> Result<Subscriber, BusError> {
-    api.client.subscribe(format!("{inbox}.*")).await.map_err(|error| BusError::Other(error.to_string()))
+    api.client.subscribe(format!("{inbox}.*")).await.map_err(|error| BusError::Client(error.to_string()))
 }
 
 impl Puller {
@@ -137,7 +138,7 @@ impl Puller {
                 _ if description.contains("Server Shutdown") => {
                     Err(BusError::Disconnected("it is shutting down".into()))
                 }
-                _ => Err(BusError::Other(format!("the consumer stopped: {description}"))),
+                _ => Err(ConsumerFault::Stopped(description).into()),
             };
         }
     }
@@ -157,7 +158,7 @@ impl Puller {
         let reply = format!("{}.{}", self.inbox, self.round);
         let request = request(batch, expires).to_string();
         let sent = self.api.client.publish_with_reply(self.subject.clone(), reply, request.into());
-        tokio::time::timeout(EXPIRES, sent).await?.map_err(|error| BusError::Other(error.to_string()))?;
+        tokio::time::timeout(EXPIRES, sent).await?.map_err(|error| BusError::Client(error.to_string()))?;
         Ok((batch, Instant::now() + expires + GRACE))
     }
 
@@ -208,7 +209,7 @@ impl Puller {
         let numbers: Vec<u64> =
             reply.split('.').skip(first_number(&reply)).map_while(|token| token.parse().ok()).collect();
         let [deliveries, seq, consumer_seq, time, pending, ..] = numbers[..] else {
-            return Err(BusError::Other("a pulled message has no JetStream reply subject".into()));
+            return Err(BusError::Garbled);
         };
         let record = Record {
             subject: message.subject.to_string(),

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use super::api::{Api, Record};
 use super::consumer::ConsumerInfo;
+use super::error::ConsumerFault;
 use super::error::{BusError, code};
 use super::pull::{Next, Puller};
 use super::stream_info::{StreamInfo, nanos};
@@ -16,6 +17,11 @@ use crate::clock::Time;
 const BATCH: u64 = 128;
 const BACKGROUND_BATCH: u64 = 8;
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
+/// Up to this many messages are fetched one by one, which is cheaper than making a consumer.
+const FEW: u64 = 16;
+/// What [`Scan::next_batch`] gives at most, beside the message that passes the size.
+const CHUNK: usize = 64;
+const CHUNK_BYTES: usize = 1 << 20;
 const MAX_FAILURES: u32 = 3;
 
 pub struct Scan {
@@ -46,7 +52,7 @@ impl Scan {
             since: None,
             until: None,
             subject: None,
-            next: 1,
+            next: info.state.first_seq.max(1),
             last,
             headers_only: false,
             batch: BATCH,
@@ -74,7 +80,8 @@ impl Scan {
 
     /// From `first` to `last`, both included.
     pub fn between(mut self, first: u64, last: u64) -> Self {
-        (self.next, self.last) = (first.max(1), self.last.min(last));
+        self.next = self.next.max(first);
+        self.last = self.last.min(last);
         self
     }
 
@@ -87,14 +94,6 @@ impl Scan {
     pub fn in_background(mut self) -> Self {
         self.batch = BACKGROUND_BATCH;
         self
-    }
-
-    /// Another scan of what this one has left.
-    pub fn again(&self) -> Self {
-        let api = self.api.clone();
-        let stream = self.stream.clone();
-        let subject = self.subject.clone();
-        Self { api, stream, subject, reader: None, ..*self }
     }
 
     /// How many messages the stream holds now from the scan's start on, whatever its end.
@@ -130,15 +129,27 @@ impl Scan {
         Ok(None)
     }
 
+    /// Some messages, to be worked on side by side. None at the end.
+    pub async fn next_batch(&mut self) -> Result<Option<Vec<Record>>, BusError> {
+        let mut batch = Vec::new();
+        let mut bytes = 0;
+        while batch.len() < CHUNK
+            && bytes < CHUNK_BYTES
+            && let Some(record) = self.next().await?
+        {
+            bytes += record.body.len();
+            batch.push(record);
+        }
+        Ok(Some(batch).filter(|batch| !batch.is_empty()))
+    }
+
     async fn step(&mut self) -> Result<Option<Record>, BusError> {
-        if self.reader.is_none() {
+        if self.reader.is_none() && self.last - self.next >= FEW {
             self.open().await?;
         }
         let Some((_, puller, handed_out)) = &mut self.reader else { return self.fetch().await };
         match puller.next_stored(self.batch.min(self.last - self.next + 1) as usize).await? {
-            Next::Message(pulled) if pulled.consumer_seq != *handed_out + 1 => {
-                Err(BusError::Other("a message was lost in transit".into()))
-            }
+            Next::Message(pulled) if pulled.consumer_seq != *handed_out + 1 => Err(ConsumerFault::Gap.into()),
             Next::Message(pulled) => {
                 *handed_out += 1;
                 self.since = None;

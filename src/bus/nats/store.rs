@@ -9,16 +9,18 @@ use async_nats::header::{
 use async_nats::{HeaderMap, StatusCode};
 use bytes::Bytes;
 use serde::Serialize;
-use serde::de::{DeserializeOwned, IgnoredAny};
-use serde_json::json;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
+use super::api::Deletion;
 use super::api::{Api, Record};
 use super::error::{BusError, code, optional};
 use super::headers::{self, Format};
 use super::limits::Size;
 use super::refused_size::RefusedSize;
 use super::role::Role;
+use super::scan::Scan;
 use super::stream_info::{StreamInfo, nanos};
 use crate::clock::DAY;
 use crate::config::nats::NatsSettings;
@@ -301,15 +303,58 @@ impl Store {
 
     /// False if the record was already gone.
     pub async fn delete(&self, seq: u64) -> Result<bool, BusError> {
-        let request = json!({"seq": seq, "no_erase": true});
-        match self.api.call::<IgnoredAny>(&format!("STREAM.MSG.DELETE.{}", self.name), &request).await {
-            Err(error) if error.is(&[code::DELETE_FAILED]) => {
-                self.api.record(&self.name, &json!({"seq": seq})).await?.map_or(Ok(false), |_| Err(error))
-            }
-            result => {
-                Ok(optional(result, &[code::NO_MESSAGE, code::SEQUENCE_NOT_FOUND, code::STREAM_NOT_FOUND])?.is_some())
+        self.api.delete(&self.name, seq, Deletion::Mark).await
+    }
+
+    pub async fn remove(&self, key: &str) -> Result<(), BusError> {
+        let Some(record) = self.get(key).await? else { return Ok(()) };
+        self.delete(record.seq).await.map(drop)
+    }
+
+    pub fn key_of<'r>(&self, record: &'r Record) -> &'r str {
+        &record.subject[self.prefix.len() + 1..]
+    }
+
+    /// The records whose keys the pattern covers. None if the store does not exist.
+    pub async fn scan(&self, pattern: &str) -> Result<Option<Scan>, BusError> {
+        Ok(self.info().await?.map(|info| Scan::new(&self.api, &info).on(&self.subject(pattern))))
+    }
+
+    /// The keys that the pattern covers. The server has them in memory, so this reads no record.
+    pub async fn keys(&self, pattern: &str) -> Result<Vec<String>, BusError> {
+        let mut keys = Vec::new();
+        loop {
+            let request = json!({"subjects_filter": self.subject(pattern), "offset": keys.len()});
+            let info = self.api.call::<Value>(&format!("STREAM.INFO.{}", self.name), &request).await;
+            let info = optional(info, &[code::STREAM_NOT_FOUND])?.unwrap_or_default();
+            let page = info["state"]["subjects"].as_object().filter(|page| !page.is_empty());
+            let subjects = page.into_iter().flat_map(|page| page.keys());
+            keys.extend(subjects.map(|subject| subject[self.prefix.len() + 1..].to_owned()));
+            if page.is_none() || keys.len() as u64 >= info["total"].as_u64().unwrap_or(0) {
+                return Ok(keys);
             }
         }
+    }
+
+    /// Changes a record by compare-and-set, until no other writer comes between. Nothing is written unless `change`
+    /// returns true. Gives the record, and whether it was written.
+    pub async fn update<T: Default + Serialize + DeserializeOwned>(
+        &self,
+        key: &str,
+        mut change: impl FnMut(&mut T) -> bool,
+    ) -> Result<(T, bool), BusError> {
+        loop {
+            let (version, mut value) = self.get_json(key).await?.unwrap_or_default();
+            let is_changed = change(&mut value);
+            if !is_changed || self.swap_json(key, version, &value).await?.is_some() {
+                return Ok((value, is_changed));
+            }
+        }
+    }
+
+    /// The default value if there is no record.
+    pub async fn value<T: Default + DeserializeOwned>(&self, key: &str) -> Result<T, BusError> {
+        Ok(self.get_json(key).await?.map(|(_, value)| value).unwrap_or_default())
     }
 
     /// The value, and the sequence to pass to [`Self::swap_json`].

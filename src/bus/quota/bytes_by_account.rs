@@ -7,7 +7,6 @@ use serde_json::Value;
 
 use super::amounts::Amounts;
 use super::undelivered::Runs;
-use crate::bus::Bus;
 use crate::bus::nats::api::{Api, Record};
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::headers::{self, RoutedHeaders};
@@ -16,8 +15,6 @@ use crate::bus::nats::scan::Scan;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::stripe::accounts::DEFAULT;
 
-/// Up to this many messages are fetched one by one, which is cheaper than making a consumer.
-const FEW: u64 = 16;
 /// What JetStream's file store adds to each message.
 const FRAMING_BYTES: usize = 34;
 const BODY_SIZE: HeaderName = HeaderName::from_static("Nats-Msg-Size");
@@ -55,37 +52,6 @@ impl StreamKind {
     }
 }
 
-/// Reads the headers of a stream's messages, in order.
-pub struct Walk {
-    api: Api,
-    stream: String,
-    next: u64,
-    last: u64,
-    scan: Option<Scan>,
-}
-
-impl Walk {
-    /// From `first` to `last`, both included.
-    pub(in crate::bus) fn between(api: &Api, info: &StreamInfo, first: u64, last: u64) -> Self {
-        let next = first.max(info.state.first_seq);
-        let is_long = last >= next + FEW;
-        let scan = is_long.then(|| Scan::new(api, info).between(next, last).headers_only());
-        Self { api: api.clone(), stream: info.name().into(), next, last, scan }
-    }
-
-    pub async fn next(&mut self) -> Result<Option<Record>, BusError> {
-        if let Some(scan) = &mut self.scan {
-            return scan.next().await;
-        }
-        if self.next > self.last {
-            return Ok(None);
-        }
-        let record = self.api.next_record(&self.stream, ">", self.next).await?.filter(|record| record.seq <= self.last);
-        self.next = record.as_ref().map_or(u64::MAX, |record| record.seq + 1);
-        Ok(record)
-    }
-}
-
 /// The messages of one stream up to `seq`. It does not see one leave, and so errs on the high side.
 #[derive(Default)]
 pub(in crate::bus) struct Count {
@@ -99,12 +65,12 @@ pub(in crate::bus) struct Count {
 impl Count {
     /// Of up to `most` messages after `seq`.
     pub async fn after(api: &Api, info: &StreamInfo, kind: StreamKind, seq: u64, most: u64) -> Result<Self, BusError> {
-        let mut walk = Walk::between(api, info, seq + 1, info.state.last_seq);
+        let mut scan = Scan::new(api, info).between(seq + 1, u64::MAX).headers_only();
         let mut count = Self::default();
         // One at a time is some ten times slower.
         let most = if info.keeps_delivered() { most } else { most / 10 };
         while count.messages.all < most {
-            let Some(record) = walk.next().await? else { return Ok(Self { seq: info.state.last_seq, ..count }) };
+            let Some(record) = scan.next().await? else { return Ok(Self { seq: info.state.last_seq, ..count }) };
             let account = kind.account_of(&record).unwrap_or_default();
             let size = stored_size(&record);
             count.seq = record.seq;
@@ -136,35 +102,4 @@ pub(in crate::bus) fn stored_size(record: &Record) -> u64 {
         values.iter().map(move |value| AsRef::<str>::as_ref(name).len() + value.as_str().len() + ": \r\n".len())
     });
     (FRAMING_BYTES + record.subject.len() + "NATS/1.0\r\n\r\n".len() + lines.sum::<usize>() + body) as u64
-}
-
-impl Bus {
-    /// The streams that hold accounts' data, as far as they exist and may be read.
-    pub async fn account_streams(&self) -> Result<Vec<(StreamKind, StreamInfo)>, BusError> {
-        let stores = [
-            (StreamKind::Parked, &self.parked.0),
-            (StreamKind::Ledger, &self.ledger.store),
-            (StreamKind::Owners, &self.owners.0),
-            (StreamKind::Jobs, &self.jobs.0),
-            (StreamKind::Deliveries, &self.deliveries.0),
-            (StreamKind::Dead, &self.letters.dead),
-            (StreamKind::Redo, &self.letters.redo),
-        ];
-        let routed = self.streams.in_use().into_iter().chain(self.settings.stream.clone());
-        let mut names: Vec<(StreamKind, String)> = stores.map(|(kind, store)| (kind, store.name.clone())).into();
-        names.extend(std::collections::BTreeSet::from_iter(routed).into_iter().map(|name| (StreamKind::Routed, name)));
-        let infos = futures_util::future::join_all(names.iter().map(|(_, name)| self.api.stream(name))).await;
-        let mut found = Vec::new();
-        for ((kind, _), info) in names.into_iter().zip(infos) {
-            match info {
-                Err(BusError::Denied(_)) => {}
-                info => found.extend(info?.map(|info| (kind, info))),
-            }
-        }
-        Ok(found)
-    }
-
-    pub fn walk(&self, info: &StreamInfo) -> Walk {
-        Walk::between(&self.api, info, 1, info.state.last_seq)
-    }
 }

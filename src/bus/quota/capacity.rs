@@ -1,11 +1,15 @@
 //! How much the NATS account stores on disk, and how much it can.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
+use tokio::sync::Mutex;
 
-use crate::bus::Bus;
+use crate::bus::nats::api::Api;
 use crate::bus::nats::error::{BusError, code};
+use crate::bus::nats::store::Store;
+use crate::config::nats::NatsSettings;
 
 /// More than any server has.
 const MOST: u64 = 1 << 56;
@@ -13,18 +17,21 @@ const MEASURE_EVERY: Duration = Duration::from_secs(600);
 /// While accounts are being refused, someone may be raising the limit.
 const MEASURE_AGAIN: Duration = Duration::from_secs(5);
 
-/// The server's limit as it was last measured, and when that was.
-#[derive(Default)]
-pub(in crate::bus) struct ServerLimit(Option<(Instant, Option<u64>)>);
+pub struct Capacity {
+    api: Api,
+    settings: NatsSettings,
+    state: Arc<Store>,
+    /// The server's limit as it was last measured, and when that was.
+    server_limit: Mutex<Option<(Instant, Option<u64>)>>,
+}
 
-impl Bus {
-    /// Evicts delivered events if a limit is near. Gives the bytes freed.
-    pub async fn make_room(&self) -> Result<u64, BusError> {
-        self.streams.eviction.make_room(self.storage_per_replica(false)).await
+impl Capacity {
+    pub(in crate::bus) fn new(api: Api, settings: NatsSettings, state: Arc<Store>) -> Self {
+        Self { api, settings, state, server_limit: Mutex::default() }
     }
 
     /// [`Self::storage`] in the bytes of one copy, as streams count them.
-    pub(in crate::bus) async fn storage_per_replica(&self, is_urgent: bool) -> Result<Option<(u64, u64)>, BusError> {
+    pub async fn storage_per_replica(&self, is_urgent: bool) -> Result<Option<(u64, u64)>, BusError> {
         let replicas = self.settings.replicas.unwrap_or(1) as u64;
         Ok(self.storage(is_urgent).await?.map(|(used, limit)| (used / replicas, limit / replicas)))
     }
@@ -44,10 +51,10 @@ impl Bus {
         }
         let mut server = self.server_limit.lock().await;
         let age = if is_urgent { MEASURE_AGAIN } else { MEASURE_EVERY };
-        if server.0.is_none_or(|(measured, _)| measured.elapsed() > age) && self.state.store.info().await?.is_some() {
-            server.0 = Some((Instant::now(), self.measure_server_limit().await?));
+        if server.is_none_or(|(measured, _)| measured.elapsed() > age) && self.state.info().await?.is_some() {
+            *server = Some((Instant::now(), self.measure_server_limit().await?));
         }
-        Ok(server.0.and_then(|(_, limit)| limit).map(|limit| (used, limit)))
+        Ok(server.and_then(|(_, limit)| limit).map(|limit| (used, limit)))
     }
 
     /// The server's `max_file_store`, less what other NATS accounts have reserved. NATS tells it only by refusing to
@@ -78,7 +85,7 @@ impl Bus {
     /// the refusal gives the answer and nothing is reserved.
     async fn could_reserve(&self, bytes: u64) -> Result<Option<bool>, BusError> {
         let name = format!("{}-size-check", self.settings.namespace);
-        let config = json!({"name": name, "subjects": [self.state.store.subject("size-check")], "max_bytes": bytes});
+        let config = json!({"name": name, "subjects": [self.state.subject("size-check")], "max_bytes": bytes});
         match self.api.call::<Value>(&format!("STREAM.CREATE.{name}"), &config).await {
             Err(error) if error.is(&[code::SUBJECTS_OVERLAP]) => Ok(Some(true)),
             Err(error) if error.is(&[code::STORAGE_EXCEEDED]) => Ok(Some(false)),

@@ -4,6 +4,7 @@
 //! show only in a recount, which runs beside the readings, a stretch at a time.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -11,10 +12,13 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use super::bytes_by_account::Count;
+use super::bytes_by_account::StreamKind;
+use super::capacity::Capacity;
 use super::rule::{Added, Gauge, Quota, Room};
-use crate::bus::Bus;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::stream_info::StreamInfo;
+use crate::bus::stores::Stores;
+use crate::bus::streams::Streams;
 use crate::bus::streams::floors::Floors;
 use crate::stripe::accounts::DEFAULT;
 
@@ -30,6 +34,9 @@ const FIRST_READING: Duration = Duration::from_secs(2);
 const KEPT_FOR_PAGES: Duration = Duration::from_secs(300);
 
 pub struct Usage {
+    streams: Arc<Streams>,
+    stores: Stores,
+    pub capacity: Capacity,
     quota: Mutex<Quota>,
     /// Held during a reading.
     reader: tokio::sync::Mutex<Reader>,
@@ -64,14 +71,17 @@ pub struct Ticket<'a> {
 }
 
 impl Usage {
-    pub(in crate::bus) fn new(cap: Option<u64>) -> Self {
+    pub(in crate::bus) fn new(streams: Arc<Streams>, stores: Stores, capacity: Capacity) -> Self {
         Self {
-            quota: Mutex::new(Quota { cap, ..Quota::default() }),
+            quota: Mutex::new(Quota { cap: streams.settings.accounts.max_bytes, ..Quota::default() }),
             reader: tokio::sync::Mutex::default(),
             has_refused: AtomicBool::new(false),
             wanted_until: Mutex::default(),
             is_ready: watch::Sender::new(false),
             due: Notify::new(),
+            streams,
+            stores,
+            capacity,
         }
     }
 
@@ -115,29 +125,10 @@ impl Usage {
         }
         all
     }
-}
 
-impl Ticket<'_> {
-    /// Counts the event as stored until a reading shows what it took.
-    pub fn stored(self, is_parked: bool) {
-        let mut quota = self.usage.quota.lock();
-        quota.recent[0].add(self.account, Added::event(self.bytes, is_parked));
-        if quota.is_reading_due(self.account) {
-            self.usage.due.notify_one();
-        }
-    }
-}
-
-impl Drop for Ticket<'_> {
-    fn drop(&mut self) {
-        self.usage.quota.lock().in_flight.remove(self.account, Added::event(self.bytes, true));
-    }
-}
-
-impl Bus {
     /// False while the account's webhooks may be getting 429.
     pub fn may_store(&self, account: &str) -> bool {
-        account == DEFAULT || self.usage.room(account, 16 << 10) == Room::Enough
+        account == DEFAULT || self.room(account, 16 << 10) == Room::Enough
     }
 
     /// Fails if the letter would take the account past its quota. Its event then stays where it is.
@@ -145,25 +136,25 @@ impl Bus {
         if account == DEFAULT {
             return Ok(());
         }
-        let mut reader = self.usage.reader.lock().await;
+        let mut reader = self.reader.lock().await;
         if reader.last_reading.is_none_or(|last| last.elapsed() > RECENT) {
             // Counts that cannot be read are no reason to hold a letter back.
             let _ = Box::pin(self.read_with(&mut reader)).await;
         }
-        let mut quota = self.usage.quota.lock();
+        let mut quota = self.quota.lock();
         if let Room::Full(cause) = quota.room_for_dead_letter(account, bytes as u64) {
-            self.usage.has_refused.store(true, Relaxed);
-            return Err(BusError::Other(cause));
+            self.has_refused.store(true, Relaxed);
+            return Err(BusError::OverQuota(cause));
         }
         quota.recent[0].add(account, Added::dead_letter(bytes as u64));
         Ok(())
     }
 
-    /// Reads every stream for [`Usage::held`]. False if that takes longer than `patience`; the next call goes on.
-    pub async fn measure_usage(&self, patience: Duration) -> Result<bool, BusError> {
+    /// Reads every stream for [`Self::held`]. False if that takes longer than `patience`; the next call goes on.
+    pub async fn measure(&self, patience: Duration) -> Result<bool, BusError> {
         let began = Instant::now();
-        *self.usage.wanted_until.lock() = Some(began + KEPT_FOR_PAGES);
-        while !self.read_usage().await? {
+        *self.wanted_until.lock() = Some(began + KEPT_FOR_PAGES);
+        while !self.read().await? {
             if began.elapsed() > patience {
                 return Ok(false);
             }
@@ -172,13 +163,40 @@ impl Bus {
     }
 
     /// One reading. False if it has not reached the end of every stream that it counts.
-    pub async fn read_usage(&self) -> Result<bool, BusError> {
-        self.read_with(&mut *self.usage.reader.lock().await).await
+    pub async fn read(&self) -> Result<bool, BusError> {
+        self.read_with(&mut *self.reader.lock().await).await
+    }
+
+    /// The streams that hold accounts' data, as far as they exist and may be read.
+    pub async fn account_streams(&self) -> Result<Vec<(StreamKind, StreamInfo)>, BusError> {
+        let Stores { parked, ledger, owners, jobs, deliveries, dead, redo, .. } = &self.stores;
+        let stores = [
+            (StreamKind::Parked, parked),
+            (StreamKind::Ledger, ledger),
+            (StreamKind::Owners, owners),
+            (StreamKind::Jobs, jobs),
+            (StreamKind::Deliveries, deliveries),
+            (StreamKind::Dead, dead),
+            (StreamKind::Redo, redo),
+        ];
+        let mut routed = self.streams.in_use();
+        routed.extend(self.streams.settings.stream.clone());
+        let mut names: Vec<(StreamKind, String)> = stores.map(|(kind, store)| (kind, store.name.clone())).into();
+        names.extend(routed.into_iter().map(|name| (StreamKind::Routed, name)));
+        let infos = futures_util::future::join_all(names.iter().map(|(_, name)| self.streams.info(name))).await;
+        let mut found = Vec::new();
+        for ((kind, _), info) in names.into_iter().zip(infos) {
+            match info {
+                Err(BusError::Denied(_)) => {}
+                info => found.extend(info?.map(|info| (kind, info))),
+            }
+        }
+        Ok(found)
     }
 
     async fn read_with(&self, reader: &mut Reader) -> Result<bool, BusError> {
         {
-            let mut quota = self.usage.quota.lock();
+            let mut quota = self.quota.lock();
             let recent = std::mem::take(&mut quota.recent[0]);
             recent.by_account.iter().for_each(|(account, added)| quota.recent[1].add(account, *added));
         }
@@ -186,19 +204,20 @@ impl Bus {
         reader.last_reading = Some(Instant::now());
         // A stream that refuses to be read must not leave every account's estimate to grow for good.
         if result.as_ref().map_or_else(|error| !error.is_outage(), |is_whole| *is_whole) {
-            self.usage.quota.lock().recent[1] = Default::default();
+            self.quota.lock().recent[1] = Default::default();
         }
-        self.usage.is_ready.send_if_modified(|is_ready| !std::mem::replace(is_ready, true));
+        self.is_ready.send_if_modified(|is_ready| !std::mem::replace(is_ready, true));
         result
     }
 
     async fn read_streams(&self, reader: &mut Reader) -> Result<bool, BusError> {
-        let is_urgent = self.usage.has_refused.swap(false, Relaxed);
-        let (streams, storage) = tokio::try_join!(self.account_streams(), self.storage_per_replica(is_urgent))?;
-        let is_wanted = self.usage.wanted_until.lock().is_some_and(|until| until > Instant::now());
+        let is_urgent = self.has_refused.swap(false, Relaxed);
+        let (streams, storage) =
+            tokio::try_join!(self.account_streams(), self.capacity.storage_per_replica(is_urgent))?;
+        let is_wanted = self.wanted_until.lock().is_some_and(|until| until > Instant::now());
         let mut counted = Vec::new();
         {
-            let mut quota = self.usage.quota.lock();
+            let mut quota = self.quota.lock();
             let mut old = std::mem::take(&mut quota.gauges);
             quota.storage = storage;
             for (kind, info) in &streams {
@@ -232,9 +251,9 @@ impl Bus {
         let mut failure = None;
         for (kind, info, seq) in counted {
             let read = async {
-                let later = Count::after(&self.api, info, kind, seq, STRETCH).await?;
+                let later = Count::after(&self.streams.api, info, kind, seq, STRETCH).await?;
                 is_whole &= later.seq == info.state.last_seq;
-                self.usage.quota.lock().gauges.entry(info.name().into()).and_modify(|gauge| gauge.count.add(later));
+                self.quota.lock().gauges.entry(info.name().into()).and_modify(|gauge| gauge.count.add(later));
                 self.recount(info, reader.recounts.entry(info.name().into()).or_default(), is_urgent).await?;
                 self.count_undelivered(info, &mut reader.floors).await
             };
@@ -244,12 +263,12 @@ impl Bus {
     }
 
     async fn count_undelivered(&self, info: &StreamInfo, floors: &mut Floors) -> Result<(), BusError> {
-        if self.usage.quota.lock().gauges.get(info.name()).is_none_or(|gauge| gauge.undelivered.is_none()) {
+        if self.quota.lock().gauges.get(info.name()).is_none_or(|gauge| gauge.undelivered.is_none()) {
             return Ok(());
         }
         // If they cannot be read, the last ones serve.
-        let read = Floors::read(&self.state.store, info).await.map(|read| *floors = read);
-        if let Some(gauge) = self.usage.quota.lock().gauges.get_mut(info.name()) {
+        let read = Floors::read(&self.stores.state, info).await.map(|read| *floors = read);
+        if let Some(gauge) = self.quota.lock().gauges.get_mut(info.name()) {
             let undelivered = gauge
                 .count
                 .runs
@@ -262,19 +281,36 @@ impl Bus {
     async fn recount(&self, info: &StreamInfo, recount: &mut Recount, is_urgent: bool) -> Result<(), BusError> {
         let seen =
             |gauge: &Gauge| (gauge.kind, gauge.count.messages.all > info.state.messages && gauge.count.has_named());
-        let Some((kind, is_stale)) = self.usage.quota.lock().gauges.get(info.name()).map(seen) else { return Ok(()) };
+        let Some((kind, is_stale)) = self.quota.lock().gauges.get(info.name()).map(seen) else { return Ok(()) };
         let began = Instant::now();
         if recount.running.is_none() && is_stale && (is_urgent || recount.rest_until.is_none_or(|until| until <= began))
         {
             *recount = Recount { running: Some(Count::default()), ..Recount::default() };
         }
         let Some(count) = &mut recount.running else { return Ok(()) };
-        count.add(Count::after(&self.api, info, kind, count.seq, STRETCH).await?);
+        count.add(Count::after(&self.streams.api, info, kind, count.seq, STRETCH).await?);
         recount.took += began.elapsed();
         if let Some(count) = recount.running.take_if(|count| count.seq == info.state.last_seq) {
             recount.rest_until = Some(Instant::now() + recount.took * REST);
-            self.usage.quota.lock().gauges.entry(info.name().into()).and_modify(|gauge| gauge.count = count);
+            self.quota.lock().gauges.entry(info.name().into()).and_modify(|gauge| gauge.count = count);
         }
         Ok(())
+    }
+}
+
+impl Ticket<'_> {
+    /// Counts the event as stored until a reading shows what it took.
+    pub fn stored(self, is_parked: bool) {
+        let mut quota = self.usage.quota.lock();
+        quota.recent[0].add(self.account, Added::event(self.bytes, is_parked));
+        if quota.is_reading_due(self.account) {
+            self.usage.due.notify_one();
+        }
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        self.usage.quota.lock().in_flight.remove(self.account, Added::event(self.bytes, true));
     }
 }

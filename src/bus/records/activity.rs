@@ -68,17 +68,15 @@ impl Activity {
 
 impl State {
     pub async fn activity(&self) -> Result<Activity, BusError> {
-        Ok(self.store.get_json(KEY).await?.map(|(_, activity)| activity).unwrap_or_default())
+        self.store.value(KEY).await
     }
 
     pub async fn add_activity(&self, writer: &str, samples: &[Sample]) -> Result<(), BusError> {
-        loop {
-            let (version, mut activity) = self.store.get_json::<Activity>(KEY).await?.unwrap_or_default();
+        let add = |activity: &mut Activity| {
             activity.add(writer, samples, Time::now());
-            if self.store.swap_json(KEY, version, &activity).await?.is_some() {
-                return Ok(());
-            }
-        }
+            true
+        };
+        self.store.update(KEY, add).await.map(drop)
     }
 }
 

@@ -1,5 +1,6 @@
 //! The queue of waiting events to look at again. Any router may take a job, and takes over a dead router's.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -12,7 +13,8 @@ use crate::bus::nats::store::Store;
 /// Short, so that an event is released within 5 s even if the router that took its job is killed.
 pub const ACK_WAIT: Duration = Duration::from_secs(3);
 
-pub struct Jobs(pub(in crate::bus) Store);
+#[derive(Clone)]
+pub struct Jobs(pub(in crate::bus) Arc<Store>);
 
 impl Jobs {
     pub async fn add(&self, job: &impl Serialize) -> Result<(), BusError> {

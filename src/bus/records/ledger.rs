@@ -1,13 +1,14 @@
 //! The ledger: one record for each account and event id, and how far each stream has been scanned for it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::TryStreamExt;
-use futures_util::stream::FuturesUnordered;
+use futures_util::future::try_join_all;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 
+use crate::bus::Record;
 use crate::bus::nats::error::{BusError, code, optional};
 use crate::bus::nats::names::{token, untoken};
 use crate::bus::nats::scan::Scan;
@@ -16,12 +17,10 @@ use crate::bus::nats::stream_info::StreamInfo;
 use crate::bus::nats::versioned::Versioned;
 use crate::clock::Time;
 
-const MIGRATED_AT_ONCE: usize = 64;
-
 pub struct Ledger {
-    pub(in crate::bus) store: Store,
+    pub(in crate::bus) store: Arc<Store>,
     /// Format 1 kept the subjects of untagged events here.
-    pub(in crate::bus) verdicts: Store,
+    pub(in crate::bus) verdicts: Arc<Store>,
 }
 
 /// The ledger lists each event in a stream up to `seq`, from `since` on.
@@ -87,11 +86,20 @@ impl Ledger {
 
     /// The accounts that have a record of this event.
     pub async fn accounts_with(&self, id: &str) -> Result<Vec<String>, BusError> {
-        let filter = json!({"subjects_filter": self.store.subject(&format!("{}.*", token(id)))});
-        let info = self.store.api.call::<Value>(&format!("STREAM.INFO.{}", self.store.name), &filter).await;
-        let info = unless_denied(optional(info, &[code::STREAM_NOT_FOUND]))?.unwrap_or_default();
-        let subjects = info["state"]["subjects"].as_object().into_iter().flat_map(|subjects| subjects.keys());
-        Ok(subjects.filter_map(|subject| Some(untoken(subject.rsplit_once('.')?.1))).collect())
+        let keys = unless_denied(self.store.keys(&format!("{}.*", token(id))).await)?;
+        Ok(keys.iter().filter_map(|key| Some(untoken(key.rsplit_once('.')?.1))).collect())
+    }
+
+    /// Lets an event that is about to lose its body still be found by the id of an object that it names.
+    pub async fn note_mention(&self, account: &str, object: &str, id: &str) -> Result<(), BusError> {
+        self.store.put_json(&["mentions", &token(account), &token(object), &token(id)].join("."), &Value::Null).await
+    }
+
+    /// The account and id of each event that [`Self::note_mention`] has been told of.
+    pub async fn mentions_of(&self, object: &str) -> Result<Vec<(String, String)>, BusError> {
+        let keys = unless_denied(self.store.keys(&format!("mentions.*.{}.*", token(object))).await)?;
+        let read = |key: &String| Some((untoken(key.split('.').nth(1)?), untoken(key.rsplit_once('.')?.1)));
+        Ok(keys.iter().filter_map(read).collect())
     }
 
     /// Turns each verdict of format 1 into a record, unless its event has one, and then deletes their stream.
@@ -101,16 +109,13 @@ impl Ledger {
     ) -> Result<(), BusError> {
         let Some(info) = self.verdicts.info().await? else { return Ok(()) };
         let mut scan = Scan::new(&self.verdicts.api, &info);
-        let mut writes = FuturesUnordered::new();
-        while let Some(record) = scan.next().await? {
-            let key = record.subject.rsplit('.').take(2).collect::<Vec<_>>().join(".");
-            let entry = convert(serde_json::from_slice(&record.body)?, record.time);
-            writes.push(async move { self.store.swap_json(&key, 0, &entry).await });
-            if writes.len() == MIGRATED_AT_ONCE {
-                while writes.try_next().await?.is_some() {}
-            }
+        while let Some(batch) = scan.next_batch().await? {
+            let migrate = async |record: &Record| {
+                let key = record.subject.rsplit('.').take(2).collect::<Vec<_>>().join(".");
+                self.store.swap_json(&key, 0, &convert(serde_json::from_slice(&record.body)?, record.time)).await
+            };
+            try_join_all(batch.iter().map(migrate)).await?;
         }
-        while writes.try_next().await?.is_some() {}
         let deleted = self.verdicts.api.call::<Value>(&format!("STREAM.DELETE.{}", info.name()), &Value::Null).await;
         optional(deleted, &[code::STREAM_NOT_FOUND])?;
         tracing::info!(verdicts = info.state.messages, "the verdicts of format 1 are now in the ledger");

@@ -1,10 +1,14 @@
 //! Why each event's last look-up failed, where every router and `doctor` can read it.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-use crate::bus::Bus;
+use super::parked::Parked;
+use crate::bus::accounts::registry::Registry;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::names::token;
+use crate::bus::nats::store::Store;
 use crate::clock::Time;
 use crate::routing::Reason;
 use crate::stripe::accounts::DEFAULT;
@@ -39,10 +43,16 @@ fn key(account: &str, event: &str) -> String {
     }
 }
 
-impl Bus {
+pub struct Lookups {
+    pub(in crate::bus) store: Arc<Store>,
+    pub(in crate::bus) parked: Parked,
+    pub(in crate::bus) accounts: Arc<Registry>,
+}
+
+impl Lookups {
     /// Notes why a look-up for the event failed, or with no `cause` that it no longer does.
-    pub async fn note_lookup(&self, account: &str, event: &str, cause: Option<String>) -> Result<(), BusError> {
-        let store = &self.state.store;
+    pub async fn note(&self, account: &str, event: &str, cause: Option<String>) -> Result<(), BusError> {
+        let store = &self.store;
         let key = key(account, event);
         match (cause, store.get_json::<LookupFailure>(&key).await?) {
             (Some(cause), earlier) => {
@@ -59,7 +69,7 @@ impl Bus {
     /// Whether a later timer than the one that was `set` then retries the event's failing look-up. If none does, this
     /// one is noted as doing so.
     pub async fn has_later_timer(&self, account: &str, event: &str, set: Time) -> Result<bool, BusError> {
-        let store = &self.state.store;
+        let store = &self.store;
         let key = key(account, event);
         let Some((seq, failure)) = store.get_json::<LookupFailure>(&key).await? else { return Ok(false) };
         if failure.timer < Some(set) {
@@ -68,13 +78,13 @@ impl Bus {
         Ok(failure.timer > Some(set))
     }
 
-    pub async fn lookup_failures(&self) -> Result<LookupFailures, BusError> {
+    pub async fn failures(&self) -> Result<LookupFailures, BusError> {
         let mut found = LookupFailures::default();
         for pattern in ["lookup.*", "stripe.*.lookup.*"] {
             let mut seq = 1;
             let mut read = 0;
             while read < MAX_READ
-                && let Some(record) = self.state.store.next(pattern, seq).await?
+                && let Some(record) = self.store.next(pattern, seq).await?
             {
                 let failure: LookupFailure = serde_json::from_slice(&record.body)?;
                 seq = record.seq + 1;
@@ -105,7 +115,7 @@ impl Bus {
 
     pub async fn delete_outdated(&self, failures: &LookupFailures) -> Result<(), BusError> {
         for seq in &failures.outdated {
-            self.state.store.delete(*seq).await?;
+            self.store.delete(*seq).await?;
         }
         Ok(())
     }

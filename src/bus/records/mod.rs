@@ -1,6 +1,7 @@
 //! The ledger, the parked events, and the other records that routing keeps.
 
 pub mod activity;
+pub mod erasures;
 pub mod index;
 pub mod jobs;
 pub mod ledger;

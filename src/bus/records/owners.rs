@@ -1,5 +1,7 @@
 //! What `follow` knows of each Stripe object, and the routers' uptime.
 
+use std::sync::Arc;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -11,7 +13,8 @@ use crate::bus::nats::versioned::Versioned;
 /// An object's key has four parts, so this is none's.
 pub const UPTIME: &str = "uptime";
 
-pub struct Owners(pub(in crate::bus) Store);
+#[derive(Clone)]
+pub struct Owners(pub(in crate::bus) Arc<Store>);
 
 pub fn object_key(account: &str, connect: Option<&str>, livemode: Option<bool>, id: &str) -> String {
     let mode = livemode.map_or("none", |live| if live { "live" } else { "test" });

@@ -1,5 +1,7 @@
 //! Events that no route has taken, each once, whole. Where routes tell API versions apart, once in each version.
 
+use std::sync::Arc;
+
 use async_nats::{HeaderMap, HeaderName};
 use bytes::Bytes;
 
@@ -7,6 +9,7 @@ use crate::bus::nats::api::Record;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::headers::{self, ACCOUNT, INHERITED, RECEIVED};
 use crate::bus::nats::names::{event_key, token};
+use crate::bus::nats::rewrite::written;
 use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::clock::Time;
@@ -19,7 +22,8 @@ const RECORDED: HeaderName = HeaderName::from_static("Stripe-Router-Recorded");
 const MISTYPED: HeaderName = HeaderName::from_static("Stripe-Router-Mistyped");
 const TAGS: HeaderName = HeaderName::from_static("Stripe-Router-Tags");
 
-pub struct Parked(pub(in crate::bus) Store);
+#[derive(Clone)]
+pub struct Parked(pub(in crate::bus) Arc<Store>);
 
 #[derive(Clone)]
 pub struct ParkedEvent {
@@ -58,7 +62,7 @@ impl ParkedEvent {
             seq: record.seq,
             account: text(ACCOUNT).to_owned(),
             received: text(RECEIVED).parse().unwrap_or(record.time),
-            stored: Some(record.time),
+            stored: Some(written(&record)),
             reason: Reason::named(text(REASON)).unwrap_or(Reason::NoRoute),
             tags: headers::tags(&record.headers, TAGS),
             mistyped: headers::tags(&record.headers, MISTYPED),
@@ -152,19 +156,6 @@ impl Parked {
         let mut records = self.0.find(&pattern).await?;
         records.extend(self.0.find(&format!("{pattern}.*")).await?);
         records.into_iter().map(ParkedEvent::read).collect()
-    }
-
-    /// Removes the record at `seq`, or if there is none there, the event in every version.
-    pub async fn remove(&self, account: &str, id: &str, seq: Option<u64>) -> Result<(), BusError> {
-        if let Some(seq) = seq
-            && self.0.delete(seq).await?
-        {
-            return Ok(());
-        }
-        while let Some(parked) = self.get(account, id).await? {
-            self.0.delete(parked.seq).await?;
-        }
-        Ok(())
     }
 
     /// Removes what [`Self::get_same`] finds. `seq` is where that was last seen, which saves a read unless it has been

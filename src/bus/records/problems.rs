@@ -24,8 +24,7 @@ impl State {
         if let Some(note) = note {
             return self.store.put_json(&key, note).await;
         }
-        let Some(record) = self.store.get(&key).await? else { return Ok(()) };
-        self.store.delete(record.seq).await.map(drop)
+        self.store.remove(&key).await
     }
 
     pub async fn delete_notes_older_than(&self, lifetime: Duration) -> Result<(), BusError> {

@@ -62,7 +62,7 @@ fn key(account: &str) -> String {
 
 impl State {
     pub async fn reconciled(&self, account: &str) -> Result<Reconciled, BusError> {
-        Ok(self.store.get_json(&key(account)).await?.map(|(_, record)| record).unwrap_or_default())
+        self.store.value(&key(account)).await
     }
 
     /// Stores the record if `change` agrees. Gives the record, and whether it was stored.
@@ -71,12 +71,6 @@ impl State {
         account: &str,
         change: impl Fn(&mut Reconciled) -> bool,
     ) -> Result<(Reconciled, bool), BusError> {
-        loop {
-            let (seq, mut record): (u64, Reconciled) = self.store.get_json(&key(account)).await?.unwrap_or_default();
-            let is_changed = change(&mut record);
-            if !is_changed || self.store.swap_json(&key(account), seq, &record).await?.is_some() {
-                return Ok((record, is_changed));
-            }
-        }
+        self.store.update(&key(account), change).await
     }
 }

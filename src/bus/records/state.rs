@@ -153,16 +153,14 @@ pub struct Resend {
     pub started: Time,
     pub since: Time,
     pub until: Option<Time>,
-    /// Everything up to this sequence is queued.
-    pub done: u64,
-    /// The stream's last sequence when it started.
-    pub last: u64,
+    /// Everything up to this sequence is queued, of this stream and of those before it by name.
+    pub done: (String, u64),
     pub queued: u64,
 }
 
 impl State {
-    pub(in crate::bus) fn new(store: Store) -> Self {
-        Self { store: Arc::new(store), clock: Arc::new(ArcSwap::from_pointee((Time::now(), Instant::now()))) }
+    pub(in crate::bus) fn new(store: Arc<Store>) -> Self {
+        Self { store, clock: Arc::new(ArcSwap::from_pointee((Time::now(), Instant::now()))) }
     }
 
     /// The server's time, which all processes share and no change to this machine's clock moves. Until
@@ -192,8 +190,7 @@ impl State {
     }
 
     pub async fn delete_resend(&self, key: &str) -> Result<(), BusError> {
-        let Some(record) = self.store.get(&format!("resend.{key}")).await? else { return Ok(()) };
-        self.store.delete(record.seq).await.map(drop)
+        self.store.remove(&format!("resend.{key}")).await
     }
 
     pub async fn position(&self, consumer: &str) -> Result<Option<Position>, BusError> {
@@ -238,16 +235,8 @@ impl State {
         let mut body = Vec::new();
         for part in 0..BODY_PARTS {
             let record = self.store.get(&format!("body.{}.{part}", token(key))).await?;
-            body.extend(
-                record
-                    .ok_or_else(|| BusError::Other(format!("a letter's body is missing from {}", self.store.name)))?
-                    .body,
-            );
+            body.extend(record.ok_or_else(|| BusError::BodyMissing(self.store.name.clone()))?.body);
         }
         Ok(body.into())
-    }
-
-    pub(in crate::bus) async fn probe(&self, size: usize) -> Result<(), BusError> {
-        self.store.put("probe", headers::versioned(), vec![b' '; size].into()).await.map(drop)
     }
 }

@@ -6,19 +6,19 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use futures_util::future::try_join_all;
-use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use tokio::sync::{Mutex, Notify};
 
 use super::floors::Floors;
 use crate::bus::nats::api::Api;
-use crate::bus::nats::error::{BusError, code, optional};
+use crate::bus::nats::api::Deletion;
+use crate::bus::nats::error::BusError;
 use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::nats::names::token;
+use crate::bus::nats::scan::Scan;
 use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
-use crate::bus::quota::bytes_by_account::{Walk, stored_size};
+use crate::bus::quota::bytes_by_account::stored_size;
 
 /// How full a limit must be for eviction to begin, and how full it leaves it, in tenths.
 const BEGIN_AT: u64 = 8;
@@ -101,7 +101,7 @@ impl Eviction {
     }
 
     /// Evicts if the stream, or the storage that it lies in, is nearly full. Gives the bytes freed.
-    pub(in crate::bus) async fn make_room(
+    pub async fn make_room(
         &self,
         storage: impl Future<Output = Result<Option<(u64, u64)>, BusError>>,
     ) -> Result<u64, BusError> {
@@ -189,12 +189,12 @@ impl Eviction {
         let Some(after) = spans.iter().map(|(_, after, _)| *after).min() else { return Ok(None) };
         let last = spans.iter().map(|(_, _, done)| *done).max().unwrap_or(0);
 
-        let mut walk = Walk::between(&self.api, &info, after + 1, last);
+        let mut scan = Scan::new(&self.api, &info).between(after + 1, last).headers_only();
         let mut chosen: BTreeMap<String, Vec<u64>> = BTreeMap::new();
         let mut freed = 0;
         let mut reached = after;
         for _ in 0..STRETCH {
-            let Some(record) = walk.next().await? else {
+            let Some(record) = scan.next().await? else {
                 reached = last;
                 break;
             };
@@ -226,17 +226,10 @@ impl Eviction {
         let Some(&last) = seqs.last() else { return Ok(()) };
         let stream = info.name();
         if may_purge {
-            let request = json!({"filter": subject, "seq": last + 1});
-            self.api.call::<IgnoredAny>(&format!("STREAM.PURGE.{stream}"), &request).await?;
+            self.api.purge(stream, Some(subject), last + 1).await?;
         } else {
-            let delete = async |seq: u64| {
-                let request = json!({"seq": seq, "no_erase": true});
-                let deleted = self.api.call::<IgnoredAny>(&format!("STREAM.MSG.DELETE.{stream}"), &request).await;
-                // Another router may have been quicker.
-                optional(deleted, &[code::NO_MESSAGE, code::SEQUENCE_NOT_FOUND, code::DELETE_FAILED])
-            };
             for some in seqs.chunks(DELETES_AT_ONCE) {
-                try_join_all(some.iter().copied().map(delete)).await?;
+                try_join_all(some.iter().map(|seq| self.api.delete(stream, *seq, Deletion::Mark))).await?;
             }
         }
         // It comes last, as it needs room too. Without it a repeat of these events is stored again, which loses nothing.

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::bus::Bus;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::names::token;
+use crate::bus::records::state::State;
 use crate::clock::Time;
 use crate::routing::Table;
 use crate::stripe::accounts::name_in;
@@ -40,14 +40,14 @@ impl fmt::Display for MixedVersions {
     }
 }
 
-impl Bus {
+impl State {
     pub async fn note_mixed_versions(
         &self,
         account: &str,
         subject: &str,
         mut versions: [&str; 2],
     ) -> Result<(), BusError> {
-        let store = &self.state.store;
+        let store = &self.store;
         let key = format!("stripe.{}.versions.{}", token(account), token(subject));
         let earlier = store.get_json::<MixedVersions>(&key).await?.map(|(_, earlier)| earlier);
         let earlier = earlier.filter(|earlier| earlier.last.elapsed() < CURRENT_FOR);
@@ -72,7 +72,7 @@ impl Bus {
         let mut found = Vec::new();
         let mut seq = 1;
         while found.len() < MAX_SHOWN
-            && let Some(record) = self.state.store.next("stripe.*.versions.*", seq).await?
+            && let Some(record) = self.store.next("stripe.*.versions.*", seq).await?
         {
             seq = record.seq + 1;
             let mixed: MixedVersions = serde_json::from_slice(&record.body)?;

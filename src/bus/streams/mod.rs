@@ -29,6 +29,7 @@ use super::nats::role::Role;
 use super::nats::scan::Scan;
 use super::nats::store::Store;
 use super::nats::stream_info::StreamInfo;
+use crate::bus::nats::error::StreamFault;
 use crate::config::nats::NatsSettings;
 use crate::telemetry::metrics;
 use acked::Acked;
@@ -116,7 +117,7 @@ impl Streams {
             match self.api.publish(subject, headers, body.clone()).await {
                 Ok(ack) if self.settings.stream.as_ref().is_some_and(|named| *named != ack.stream) => {
                     self.by_subject.store(Arc::default());
-                    return Err(BusError::Other(format!("{subject} is in stream {}, not in NATS_STREAM", ack.stream)));
+                    return Err(StreamFault::Elsewhere { subject: subject.into(), stream: ack.stream }.into());
                 }
                 Ok(ack) => {
                     self.refused.clear();
@@ -200,9 +201,9 @@ impl Streams {
             return result;
         }
         let uncovered = || {
-            BusError::Other(match self.settings.stream {
-                Some(_) => format!("the stream that NATS_STREAM names does not cover {subject}"),
-                None => format!("NATS is still adding {subject} to the stream {}", self.own),
+            BusError::from(match self.settings.stream {
+                Some(_) => StreamFault::NotCovered(subject.into()),
+                None => StreamFault::StillAdding { subject: subject.into(), stream: self.own.clone() },
             })
         };
         let found = self.place(&[subject], &mut memory).await.and_then(|_| known().ok_or_else(uncovered));
@@ -220,9 +221,7 @@ impl Streams {
                 Ok(Some(info)) => vec![info],
                 Ok(None) => {
                     self.by_subject.store(Arc::default());
-                    return Err(BusError::Other(format!(
-                        "waiting for the stream {name}, which NATS_STREAM names, to be created"
-                    )));
+                    return Err(StreamFault::NamedIsMissing(name.clone()).into());
                 }
                 Err(BusError::Denied(_)) => {
                     memory
@@ -299,7 +298,7 @@ impl Streams {
                 };
                 if extension.is_slow() && self.role == Role::Router {
                     memory.extension.start(extension, &self.api).await?;
-                    let creating = || BusError::Other(format!("NATS is still creating the stream {}", self.own));
+                    let creating = || StreamFault::StillCreating(self.own.clone()).into();
                     return own.map(Some).ok_or_else(creating);
                 }
                 extension.run(self.api.clone()).await?

@@ -4,6 +4,7 @@
 //! event of a subject waits out that moment after its mark is stored.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -11,12 +12,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::time::Instant;
 
-use crate::bus::Bus;
+use super::Streams;
 use crate::bus::nats::api::Record;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::nats::names::token;
 use crate::bus::nats::role::Role;
+use crate::bus::nats::store::Store;
 use crate::clock::DAY;
 use crate::stripe::event::Event;
 
@@ -26,8 +28,9 @@ const RENEW_AFTER: Duration = Duration::from_secs(7 * DAY.as_secs());
 /// The search for earlier live events stores its position after this many sequences.
 const STRETCH: u64 = 5000;
 
-pub(in crate::bus) struct Modes {
-    role: Role,
+pub struct Modes {
+    streams: Arc<Streams>,
+    store: Arc<Store>,
     /// By account, and then by subject.
     known: Mutex<HashMap<String, HashMap<String, Known>>>,
     /// The streams whose earlier live events have their marks.
@@ -56,8 +59,14 @@ fn key(account: &str, subject: &str) -> String {
 }
 
 impl Modes {
-    pub fn new(role: Role) -> Self {
-        Self { role, known: Mutex::default(), searched: Mutex::default(), searching: tokio::sync::Mutex::default() }
+    pub(in crate::bus) fn new(streams: Arc<Streams>, store: Arc<Store>) -> Self {
+        Self {
+            streams,
+            store,
+            known: Mutex::default(),
+            searched: Mutex::default(),
+            searching: tokio::sync::Mutex::default(),
+        }
     }
 
     fn get(&self, account: &str, subject: &str) -> Option<Known> {
@@ -72,21 +81,19 @@ impl Modes {
             *known = new;
         }
     }
-}
 
-impl Bus {
     /// The plain router stores no marks, and so knows only what it has routed since it started.
     pub async fn has_had_live(&self, account: &str, subject: &str) -> Result<bool, BusError> {
-        match self.modes.get(account, subject) {
+        match self.get(account, subject) {
             Some(Known::Live(_)) => Ok(true),
             Some(Known::NotLive(read)) if read.elapsed() < TRUSTED_FOR => Ok(false),
-            _ if self.settings.is_plain() => Ok(false),
+            _ if self.streams.settings.is_plain() => Ok(false),
             _ => Box::pin(self.read_mark(account, subject)).await,
         }
     }
 
     async fn read_mark(&self, account: &str, subject: &str) -> Result<bool, BusError> {
-        let stream = match self.modes.role {
+        let stream = match self.streams.role {
             Role::Router => Some(self.streams.stream_of(subject).await?.stream.clone()),
             // A dry run must not create the stream.
             Role::Guest => self.streams.locate(subject).await?.map(|info| info.name().to_owned()),
@@ -95,14 +102,14 @@ impl Bus {
             self.mark_earlier(&stream).await?;
         }
         let began = Instant::now();
-        let is_live = self.state.store.get(&key(account, subject)).await?.is_some();
-        self.modes.set(account, subject, if is_live { Known::Live(Instant::now()) } else { Known::NotLive(began) });
+        let is_live = self.store.get(&key(account, subject)).await?.is_some();
+        self.set(account, subject, if is_live { Known::Live(Instant::now()) } else { Known::NotLive(began) });
         Ok(is_live)
     }
 
     /// Must come before a live event is published.
     pub async fn note_live(&self, account: &str, subject: &str) -> Result<(), BusError> {
-        let since = match self.modes.get(account, subject) {
+        let since = match self.get(account, subject) {
             Some(Known::Live(since)) => since,
             _ => Box::pin(self.mark(account, subject)).await?,
         };
@@ -113,21 +120,21 @@ impl Bus {
     }
 
     async fn mark(&self, account: &str, subject: &str) -> Result<Instant, BusError> {
-        let store = &self.state.store;
+        let store = &self.store;
         let key = key(account, subject);
         // A full state stream refuses even a write that would change nothing.
-        if !self.settings.is_plain() && store.get(&key).await?.is_none() {
+        if !self.streams.settings.is_plain() && store.get(&key).await?.is_none() {
             store.swap_json(&key, 0, &Value::Null).await?;
         }
         let now = Instant::now();
-        self.modes.set(account, subject, Known::Live(now));
+        self.set(account, subject, Known::Live(now));
         Ok(now)
     }
 
     /// Marks the subject of a live event that was stored without that being done.
     pub async fn mark_stored(&self, record: &Record) -> Result<(), BusError> {
         let account = RoutedHeaders::read(&record.headers).account;
-        let is_marked = matches!(self.modes.get(&account, &record.subject), Some(Known::Live(_)));
+        let is_marked = matches!(self.get(&account, &record.subject), Some(Known::Live(_)));
         if !is_marked && Event::parse(&record.body).is_ok_and(|event| event.livemode == Some(true)) {
             self.mark(&account, &record.subject).await?;
         }
@@ -136,12 +143,12 @@ impl Bus {
 
     /// Reads, once for the deployment, what a stream held before any marks were kept. It resumes where it was cut short.
     pub async fn mark_earlier(&self, stream: &str) -> Result<(), BusError> {
-        if self.settings.is_plain() || self.modes.searched.lock().contains(stream) {
+        if self.streams.settings.is_plain() || self.searched.lock().contains(stream) {
             return Ok(());
         }
-        let _turn = self.modes.searching.lock().await;
+        let _turn = self.searching.lock().await;
         let Some(info) = self.streams.info(stream).await? else { return Ok(()) };
-        let store = &self.state.store;
+        let store = &self.store;
         let key = format!("live.{}", token(stream));
         let stored = store.get_json::<Search>(&key).await?.map(|(_, search)| search);
         let mut search = match stored.filter(|search| search.created == info.created) {
@@ -162,19 +169,19 @@ impl Bus {
             search.seq = last;
             store.put_json(&key, &search).await?;
         }
-        self.modes.searched.lock().insert(stream.to_owned());
+        self.searched.lock().insert(stream.to_owned());
         Ok(())
     }
 
     /// Keeps the marks from expiring, however long a subject goes without a live event.
     pub async fn renew_marks(&self) -> Result<(), BusError> {
-        let store = &self.state.store;
+        let store = &self.store;
         for pattern in ["stripe.*.live.*", "live.*"] {
             let mut seq = 1;
             // They come oldest first.
             while let Some(old) = store.next(pattern, seq).await?.filter(|mark| mark.time.elapsed() > RENEW_AFTER) {
                 seq = old.seq + 1;
-                let key = old.subject.strip_prefix(&store.subject("")).unwrap_or_default();
+                let key = store.key_of(&old);
                 store.swap_json(key, old.seq, &serde_json::from_slice::<Value>(&old.body)?).await?;
             }
         }

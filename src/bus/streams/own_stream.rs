@@ -8,6 +8,7 @@ use tokio::task::JoinHandle;
 use crate::bus::nats::api::Api;
 use crate::bus::nats::connect::connect_for_slow_requests;
 use crate::bus::nats::error::BusError;
+use crate::bus::nats::error::StreamFault;
 use crate::bus::nats::limits::Size;
 use crate::bus::nats::locate::uncovered_by;
 use crate::bus::nats::stream_info::{StreamInfo, nanos};
@@ -69,7 +70,7 @@ impl Extension {
                 });
                 let size = Size { given: self.settings.stream_max_bytes, default: None, share: SHARE };
                 let created = api.create_within_limits(config, size).await;
-                created.map_err(|error| BusError::Other(format!("cannot create the stream {}: {error}", self.name)))?
+                created.map_err(|error| StreamFault::NotCreated(self.name.clone(), error.into()))?
             }
         };
         // Two routers adding at once can undo each other's subjects. Each finds its own missing again, and adds it.

@@ -2,6 +2,7 @@
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
+use super::AccountAdmin;
 use super::erase::Erasure;
 use super::error::AccountError;
 use super::request::check_name;
@@ -10,7 +11,7 @@ use crate::bus::accounts::record::{AccountRecord, AccountState};
 use crate::bus::accounts::registry::MAX_STALENESS;
 use crate::clock::Time;
 use crate::config::keyring::key_ids_in;
-use crate::ops::{Ops, Progress};
+use crate::ops::progress::Progress;
 use crate::stripe::accounts::{Account, AccountSource, DEFAULT, Fingerprints, id_of};
 use crate::stripe::credentials::Credentials;
 
@@ -23,9 +24,9 @@ struct Found {
     record: Option<AccountRecord>,
 }
 
-impl Ops {
+impl AccountAdmin {
     /// Returns whether the account is new. `force` stores it even if `SECRETS_KEY` does not open what is stored.
-    pub async fn put_account(&self, name: &str, credentials: Credentials, force: bool) -> Result<bool, AccountError> {
+    pub async fn put(&self, name: &str, credentials: Credentials, force: bool) -> Result<bool, AccountError> {
         let registry = &self.bus.accounts;
         let mut account = Account::new(name, AccountSource::Api, credentials);
         let keyring = &registry.settings.keyring;
@@ -66,12 +67,7 @@ impl Ops {
     }
 
     /// Removing an account again is no error. `erase` covers the earlier accounts of its name too.
-    pub async fn remove_account(
-        &self,
-        name: &str,
-        erase: bool,
-        progress: Progress<'_>,
-    ) -> Result<Erasure, AccountError> {
+    pub async fn remove(&self, name: &str, erase: bool, progress: Progress<'_>) -> Result<Erasure, AccountError> {
         let registry = &self.bus.accounts;
         let generation = loop {
             let Found { version, record, .. } = self.changeable(name).await?;
@@ -89,7 +85,7 @@ impl Ops {
         registry.sync().await?;
         let ids: Vec<String> = (1..=generation).map(|generation| id_of(name, generation)).collect();
         if !erase {
-            self.bus.forget_account(&id_of(name, generation)).await?;
+            self.bus.last_seen.forget(&id_of(name, generation)).await?;
             return Ok(Erasure::default());
         }
         let removed = registry.store.get(name).await?.map(|record| record.stored);
@@ -133,12 +129,12 @@ impl Ops {
     }
 
     /// The stored accounts that were encrypted with this key.
-    pub fn accounts_under(&self, key: &str) -> Vec<String> {
+    pub fn under_key(&self, key: &str) -> Vec<String> {
         self.bus.accounts.recorded(|state| is_under(state, key))
     }
 
     /// Encrypts with the newest key each account that has an older one. Returns how many that were.
-    pub async fn rekey_accounts(&self) -> Result<usize, BusError> {
+    pub async fn rekey(&self) -> Result<usize, BusError> {
         let registry = &self.bus.accounts;
         let keyring = &registry.settings.keyring;
         let rekey = async |name: String| {
@@ -148,7 +144,7 @@ impl Ops {
             };
             registry.store.update(&name, change).await
         };
-        let names = keyring.ids().skip(1).flat_map(|key| self.accounts_under(key));
+        let names = keyring.ids().skip(1).flat_map(|key| self.under_key(key));
         let done: Vec<bool> = stream::iter(names).map(rekey).buffer_unordered(AT_ONCE).try_collect().await?;
         registry.sync().await?;
         Ok(done.into_iter().filter(|is_done| *is_done).count())

@@ -1,16 +1,18 @@
 //! Deleting everything that removed accounts stored.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use futures_util::future::try_join_all;
 
-use crate::bus::delivery::erase::Erased;
+use super::AccountAdmin;
+use crate::bus::delivery::erasure::body_key;
+use crate::bus::nats::api::Deletion;
 use crate::bus::quota::bytes_by_account::StreamKind;
-use crate::bus::{BusError, StreamInfo};
+use crate::bus::{BusError, Record, StreamInfo};
+use crate::ops::progress::Progress;
 use crate::ops::query::item::State;
-use crate::ops::{Ops, Progress};
 
-const AT_ONCE: usize = 32;
+const AT_ONCE: usize = 8;
 
 #[derive(Default)]
 pub struct Erasure {
@@ -20,43 +22,60 @@ pub struct Erasure {
     pub left: BTreeMap<String, u64>,
 }
 
-impl Ops {
+impl AccountAdmin {
     /// Running it again completes one that was cut short.
     pub(super) async fn erase_accounts(&self, ids: &[String], progress: Progress<'_>) -> Result<Erasure, BusError> {
         let bus = &self.bus;
         let mut erasure = Erasure::default();
-        let mut letters = Erased::default();
+        let mut large_bodies = HashSet::new();
         for (kind, info) in self.streams_to_erase().await? {
-            let is_ours = kind != StreamKind::Routed || info.name() == bus.streams.own();
-            let mut walk = bus.walk(&info);
-            let mut batch = Vec::new();
-            let mut is_last = false;
-            while !is_last {
-                let record = walk.next().await?;
-                is_last = record.is_none();
-                if let Some(record) = record.filter(|one| kind.account_of(one).is_some_and(|id| ids.contains(&id))) {
-                    letters.add_letter(&record);
-                    match is_ours {
-                        true => batch.push(record.seq),
-                        false => *erasure.left.entry(info.name().into()).or_default() += 1,
-                    }
-                }
-                if is_last || batch.len() == AT_ONCE {
-                    erasure.deleted += batch.len() as u64;
-                    try_join_all(batch.drain(..).map(|seq| bus.erase_message(info.name(), seq))).await?;
-                    progress("erasing", erasure.deleted);
+            let scan = bus.streams.scan(&info);
+            let mut scan = if kind == StreamKind::Deliveries { scan } else { scan.headers_only() };
+            let mut found = Vec::new();
+            while let Some(record) = scan.next().await? {
+                if kind.account_of(&record).is_some_and(|id| ids.contains(&id)) {
+                    large_bodies.extend(body_key(&record));
+                    found.push((record.seq, deletion(kind, &record)));
                 }
             }
+            if kind == StreamKind::Routed && info.name() != bus.streams.own() {
+                erasure.left.extend((!found.is_empty()).then(|| (info.name().into(), found.len() as u64)));
+                continue;
+            }
+            // Files that hold nothing else are simply removed, which spares writing them again for each message.
+            let is_all =
+                |now: StreamInfo| now.state.last_seq == info.state.last_seq && now.state.messages == found.len() as u64;
+            if !found.is_empty() && bus.streams.info(info.name()).await?.is_some_and(is_all) {
+                bus.nats.purge(info.name(), None, info.state.last_seq + 1).await?;
+                erasure.deleted += std::mem::take(&mut found).len() as u64;
+            }
+            for some in found.chunks(AT_ONCE) {
+                try_join_all(some.iter().map(|(seq, deletion)| bus.nats.delete(info.name(), *seq, *deletion))).await?;
+                erasure.deleted += some.len() as u64;
+                progress("erasing", erasure.deleted);
+            }
         }
-        bus.clear_old_replies().await?;
-        bus.erase_bodies(&letters).await?;
-        try_join_all(ids.iter().map(|id| bus.forget_account(id))).await?;
+        bus.migrator.clear_old_replies().await?;
+        bus.letters.erase_bodies(&large_bodies).await?;
+        bus.stores.drop_deleted_bodies().await?;
+        try_join_all(ids.iter().map(|id| bus.last_seen.forget(id))).await?;
         Ok(erasure)
     }
 
     async fn streams_to_erase(&self) -> Result<Vec<(StreamKind, StreamInfo)>, BusError> {
-        let stores = self.bus.account_streams().await?.into_iter().filter(|(kind, _)| *kind != StreamKind::Routed);
-        let routed = self.sources(State::Routed).await?.into_iter().map(|source| (StreamKind::Routed, source.info));
+        let stores =
+            self.bus.usage.account_streams().await?.into_iter().filter(|(kind, _)| *kind != StreamKind::Routed);
+        let routed =
+            self.query.sources(&[State::Routed]).await?.into_iter().map(|source| (StreamKind::Routed, source.info));
         Ok(routed.chain(stores).collect())
+    }
+}
+
+/// Overwriting is slow, so it is kept for bodies and replies. Parked events and dead letters are rewritten as a whole.
+fn deletion(kind: StreamKind, record: &Record) -> Deletion {
+    match kind {
+        StreamKind::Routed | StreamKind::Redo => Deletion::Overwrite,
+        StreamKind::Deliveries if memchr::memmem::find(&record.body, br#""reply":"#).is_some() => Deletion::Overwrite,
+        _ => Deletion::Mark,
     }
 }

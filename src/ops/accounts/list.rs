@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
+use super::AccountAdmin;
 use crate::bus::BusError;
 use crate::bus::accounts::last_seen::{LastEvent, LastRefusal};
-use crate::ops::Ops;
 use crate::stripe::accounts::{AccountSource, split_id};
 
 #[derive(Serialize)]
@@ -35,9 +35,9 @@ pub struct AccountPage {
     pub next: Option<String>,
 }
 
-impl Ops {
+impl AccountAdmin {
     /// Up to `limit` of the accounts whose names pass the test and come after `after`, in the order of their names.
-    pub async fn accounts(
+    pub async fn page(
         &self,
         is_wanted: impl Fn(&str) -> bool,
         after: &str,
@@ -76,7 +76,7 @@ impl Ops {
         Ok(AccountPage { accounts: ids.iter().map(row).collect(), total: names.len(), next })
     }
 
-    pub async fn account(&self, name: &str) -> Result<Option<AccountRow>, BusError> {
-        Ok(self.accounts(|other| other == name, "", 1).await?.accounts.pop())
+    pub async fn get(&self, name: &str) -> Result<Option<AccountRow>, BusError> {
+        Ok(self.page(|other| other == name, "", 1).await?.accounts.pop())
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use crate::ops::Ops;
+use super::AccountAdmin;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::State;
 
@@ -27,18 +27,18 @@ impl Loads {
     }
 }
 
-impl Ops {
-    pub async fn account_loads(&self, patience: Duration) -> anyhow::Result<Loads> {
+impl AccountAdmin {
+    pub async fn loads(&self, patience: Duration) -> anyhow::Result<Loads> {
         let mut backlogs = HashMap::new();
         let count = async {
             let filter = Filter { pending: true, ..Filter::default() };
-            let mut pending = self.list(State::Routed, &filter).await?;
+            let mut pending = self.query.list(&[State::Routed], &filter).await?;
             while let Some(item) = pending.next().await? {
                 *backlogs.entry(item.account().to_owned()).or_default() += 1;
             }
             anyhow::Ok(())
         };
-        let (counted, measured) = tokio::join!(tokio::time::timeout(patience, count), self.bus.measure_usage(patience));
+        let (counted, measured) = tokio::join!(tokio::time::timeout(patience, count), self.bus.usage.measure(patience));
         let has_all_backlogs = counted.ok().transpose()?.is_some();
         Ok(Loads { backlogs, has_all_backlogs, has_all_bytes: measured?, bytes: self.bus.usage.held() })
     }

@@ -2,11 +2,18 @@
 
 mod change;
 mod erase;
-mod error;
-mod list;
-mod loads;
+pub mod error;
+pub mod list;
+pub mod loads;
 pub mod request;
 
-pub use error::AccountError;
-pub use list::AccountRow;
-pub use loads::Loads;
+use std::sync::Arc;
+
+use super::query::Query;
+use crate::bus::Bus;
+
+#[derive(Clone)]
+pub struct AccountAdmin {
+    pub bus: Arc<Bus>,
+    pub query: Query,
+}

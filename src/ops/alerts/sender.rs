@@ -1,5 +1,6 @@
 //! One process's part in keeping one receiver informed. Whichever process first claims a message sends it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::journal::{Failure, Journal};
@@ -8,7 +9,7 @@ use super::receiver::{PATIENCE, Receiver};
 use crate::bus::BusError;
 use crate::clock::{Time, shortened};
 use crate::config::alerts::AlertSettings;
-use crate::ops::Ops;
+use crate::ops::problems::Monitor;
 use crate::ops::problems::Problems;
 
 const NATS_PATIENCE: Duration = Duration::from_secs(3);
@@ -16,7 +17,7 @@ const FIRST_RETRY: Duration = Duration::from_secs(10);
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
 
 pub struct Sender {
-    ops: Ops,
+    monitor: Arc<Monitor>,
     receiver: Receiver,
     settings: AlertSettings,
     /// As it was last read or changed here. Without NATS it is all there is, so each process then sends for itself.
@@ -26,14 +27,14 @@ pub struct Sender {
 }
 
 impl Sender {
-    pub fn new(ops: Ops, receiver: Receiver, settings: AlertSettings) -> Self {
-        Self { ops, receiver, settings, journal: Journal::default(), is_unstored: false }
+    pub fn new(monitor: Arc<Monitor>, receiver: Receiver, settings: AlertSettings) -> Self {
+        Self { monitor, receiver, settings, journal: Journal::default(), is_unstored: false }
     }
 
     /// Sends what is due, if anything is.
     pub async fn tell(&mut self, problems: &Problems) {
-        let bus = self.ops.bus.clone();
-        let id = self.ops.memory.id.clone();
+        let bus = self.monitor.bus.clone();
+        let id = self.monitor.memory.id.clone();
         let setting = self.receiver.setting();
         let stored = patiently(bus.state.journal::<Journal>(setting)).await.ok();
         if let Some((_, stored)) = &stored {
@@ -84,7 +85,7 @@ impl Sender {
 
     /// The new version, or None if another process has written first.
     async fn store(&mut self, version: u64) -> Result<Option<u64>, BusError> {
-        let state = &self.ops.bus.state;
+        let state = &self.monitor.bus.state;
         let written = patiently(state.swap_journal(self.receiver.setting(), version, &self.journal)).await;
         match written {
             Ok(Some(_)) => self.is_unstored = false,
@@ -103,7 +104,7 @@ impl Sender {
 
     fn show_failure(&self) {
         let cause = self.journal.failure.as_ref().map(|failure| failure.cause.clone());
-        self.ops.memory.note_receiver(self.receiver.setting(), cause);
+        self.monitor.memory.note_receiver(self.receiver.setting(), cause);
     }
 }
 

@@ -11,7 +11,7 @@ use crate::routing::Table;
 use crate::text::{count, some_of};
 
 pub(super) async fn limits(bus: &Bus, table: Option<&Table>, delivers: bool) -> Result<Vec<Check>, BusError> {
-    let allowance = bus.allowance().await?;
+    let allowance = bus.nats.allowance(bus.settings.replicas.unwrap_or(1) as u64).await?;
     let settings = &bus.settings;
     let mut findings = Vec::new();
     if let Some(left) = allowance.streams_left() {
@@ -27,7 +27,7 @@ pub(super) async fn limits(bus: &Bus, table: Option<&Table>, delivers: bool) -> 
         let effect = "a new destination stays off, `follow` cannot start, replayed letters wait, and lists are slow";
         findings.push((Warning, format!("the account allows no more consumers, so {effect}: raise its limit")));
     }
-    if bus.is_cluster() && settings.replicas.is_none() {
+    if bus.health.is_cluster() && settings.replicas.is_none() {
         findings.push((Warning, "this is a cluster, but new streams get one copy: set NATS_REPLICAS=3".into()));
     }
     Ok(Check::all("limits", findings, "the account has room for the streams that the settings need"))
@@ -51,7 +51,7 @@ async fn missing_streams(bus: &Bus, table: Option<&Table>, delivers: bool) -> Re
         ("owners", "`follow`", follows),
         ("jobs", "`follow`", follows),
     ];
-    existing.extend(bus.stores().await?);
+    existing.extend(bus.stores.existing().await?);
     let missing = |(kind, purpose, is_needed): (&str, &str, bool)| {
         let name = format!("{}-{kind}", settings.namespace);
         (is_needed && existing.iter().all(|info| info.name() != name)).then(|| format!("{name} for {purpose}"))
@@ -80,11 +80,15 @@ pub(super) async fn permissions(
         ("redo", "replaying dead letters", delivers, false),
     ];
     for (kind, purpose, _, is_needed) in stores.into_iter().filter(|(_, _, is_used, _)| *is_used) {
-        tried.push((if is_needed { Fault } else { Warning }, purpose, bus.may_write(kind).await));
+        tried.push((
+            if is_needed { Fault } else { Warning },
+            purpose,
+            bus.nats.try_subject(&format!("{}._internal.{kind}.probe", settings.namespace)).await,
+        ));
     }
     if follows {
         let jobs = format!("{}-jobs", settings.namespace);
-        tried.push((Fault, "`follow`", bus.may_consume(&jobs, &jobs).await));
+        tried.push((Fault, "`follow`", bus.nats.may_consume(&jobs, &jobs).await));
     }
     if let Some((name, subject)) = destinations.first().and_then(|first| Some((&first.name, first.subjects.first()?))) {
         let stream = bus.streams.locate(subject).await.ok().flatten();
@@ -93,13 +97,13 @@ pub(super) async fn permissions(
         tried.push((
             Fault,
             "delivery",
-            bus.may_consume(stream, &names::consumer(&settings.namespace, name, subject)).await,
+            bus.nats.may_consume(stream, &names::consumer(&settings.namespace, name, subject)).await,
         ));
     }
     let refused = tried.into_iter().filter_map(|(state, purpose, result)| Some((state, purpose, result.err()?)));
     let mut findings =
         Vec::from_iter(refused.map(|(state, purpose, cause)| (state, format!("{purpose} cannot work: {cause}"))));
-    let forbidden = bus.forbidden(&Vec::from_iter(table.iter().flat_map(|table| table.subjects()))).await;
+    let forbidden = bus.nats.forbidden(&Vec::from_iter(table.iter().flat_map(|table| table.subjects()))).await;
     if !forbidden.is_empty() {
         findings
             .push((Fault, format!("this user may not publish to {}, so their events get 500", some_of(forbidden, 5))));

@@ -21,7 +21,7 @@ pub async fn check_nats(bus: &Bus, table: Option<&Table>, destinations: &[Arc<De
         let skipped = State::Skipped.of("streams", "NATS cannot be reached");
         return vec![Fault.of("nats", format!("{servers}: {cause}: {remedy}")), skipped];
     }
-    let version = bus.server_version().iter().map(ToString::to_string).collect::<Vec<_>>().join(".");
+    let version = bus.nats.server_version().iter().map(ToString::to_string).collect::<Vec<_>>().join(".");
     let mut checks = vec![State::Ok.of("nats", format!("connected to nats-server {version} at {servers}"))];
     if bus.settings.with_nats.as_ref().and_then(DataDir::disk).is_some_and(Disk::is_nearly_full) {
         checks.push(Fault.of("disk", "the disk of DATA_DIR is nearly full, so events get 500: free some of it"));
@@ -52,7 +52,7 @@ async fn streams(bus: &Bus, table: Option<&Table>) -> Result<Vec<Check>, BusErro
     let mut findings = Vec::new();
     for info in &streams {
         findings.extend(broken(bus, info).await);
-        let weaknesses = info.weaknesses(&bus.server_version()).into_iter();
+        let weaknesses = info.weaknesses(&bus.nats.server_version()).into_iter();
         findings.extend(weaknesses.map(|weakness| (Warning, format!("stream {}: {weakness}", info.name()))));
     }
     if let Some(name) = &bus.settings.stream {
@@ -75,11 +75,11 @@ async fn streams(bus: &Bus, table: Option<&Table>) -> Result<Vec<Check>, BusErro
 }
 
 async fn broken(bus: &Bus, info: &StreamInfo) -> Option<(State, String)> {
-    bus.check_stream(info.name()).await.err().map(|cause| (Fault, cause.to_string()))
+    bus.nats.check_stream(info.name()).await.err().map(|cause| (Fault, cause.to_string()))
 }
 
 async fn stores(bus: &Bus) -> Result<Vec<Check>, BusError> {
-    let stores = bus.stores().await?;
+    let stores = bus.stores.existing().await?;
     let mut findings = Vec::new();
     for info in &stores {
         findings.extend(broken(bus, info).await);

@@ -19,12 +19,12 @@ const AT_ONCE: usize = 16;
 pub async fn check_problems(ops: &Ops, table: Option<&Table>, settings: &StripeSettings) -> (Vec<Check>, Vec<Problem>) {
     let bus = &ops.bus;
     // A running process keeps this count up to date. If it fails here, the list says so.
-    let _ = ops.parked_counts.count(bus).await;
+    let _ = ops.parked_counts.count().await;
     let asking = asking(bus, settings).await.ok();
-    let health = bus.connected().map_err(|cause| cause.to_string());
-    let problems = ops.problems_from(View { health, table, asking: asking.clone(), patience: PATIENCE }).await;
+    let health = bus.nats.connected().map_err(|cause| cause.to_string());
+    let problems = ops.monitor.problems_from(View { health, table, asking: asking.clone(), patience: PATIENCE }).await;
     let mut checks: Vec<Check> = problems.all.iter().map(check).collect();
-    if bus.connected().is_err() {
+    if bus.nats.connected().is_err() {
         // The check `nats` has said so, with more to go on.
         checks = vec![State::Skipped.of("problems", "NATS cannot be reached")];
     } else if checks.is_empty() {

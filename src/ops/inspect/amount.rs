@@ -12,7 +12,15 @@ pub fn of(body: &[u8]) -> Option<String> {
     let event: Value = serde_json::from_slice(body).ok()?;
     let object = &event["data"]["object"];
     let refunded = (event["type"] == "charge.refunded").then_some("amount_refunded");
-    let mut fields = refunded.into_iter().chain(["amount", "amount_total", "total", "amount_paid", "amount_requested"]);
+    // Less than the whole amount may have been captured.
+    let captured = ["amount_captured", "amount_received"].into_iter().filter(|field| object[field].as_i64() > Some(0));
+    let mut fields = refunded.into_iter().chain(captured).chain([
+        "amount",
+        "amount_total",
+        "total",
+        "amount_paid",
+        "amount_requested",
+    ]);
     let amount = fields.find_map(|field| object[field].as_i64())?;
     let currency = object["currency"].as_str().filter(|code| code.len() == 3)?.to_ascii_uppercase();
     let decimals = match currency.as_str() {
@@ -43,6 +51,13 @@ mod tests {
         }
         let charge = json!({"amount": 2000, "amount_refunded": 500, "currency": "eur"});
         assert_eq!(shown("charge.refunded", charge).unwrap(), "5.00 EUR");
+        for (field, taken, expected) in [
+            ("amount_captured", 6000, "60.00 EUR"),
+            ("amount_received", 6000, "60.00 EUR"),
+            ("amount_captured", 0, "100.00 EUR"),
+        ] {
+            assert_eq!(shown("x", json!({"amount": 10000, field: taken, "currency": "eur"})).unwrap(), expected);
+        }
         assert_eq!(shown("x", json!({"amount": "2000", "currency": "eur"})), None);
     }
 }

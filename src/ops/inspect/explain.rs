@@ -1,16 +1,17 @@
 //! What today's routes make of a stored event.
 
+use super::Inspector;
 use super::trace::Trace;
-use crate::ops::Ops;
 use crate::ownership::Owner;
 use crate::routing::Explanation;
 use crate::stripe::event::Event;
 use crate::stripe::signature::Verified;
 
-impl Ops {
+impl Inspector {
     /// None where no routes are loaded, or the message is no event.
     pub async fn explain(&self, trace: &Trace) -> anyhow::Result<Option<Explanation>> {
-        let (Some(dispatcher), Some(account), Some(body)) = (&self.dispatcher, &trace.account, &trace.body) else {
+        let (Some(dispatcher), Some(account), Some(body)) = (&self.query.dispatcher, &trace.account, &trace.body)
+        else {
             return Ok(None);
         };
         let Ok(signed) = Verified::vouch(account, body).parse() else { return Ok(None) };
@@ -29,7 +30,7 @@ impl Ops {
         if trace.owner.as_ref().is_some_and(|owner| owner.conflict) {
             // The routes alone cannot tell an owner that is unknown from one that is disputed.
             let routes = explanation.iter_mut().flat_map(|explanation| &mut explanation.routes);
-            for route in routes.filter(|route| route.why.starts_with("not yet")) {
+            for route in routes.filter(|route| route.awaits_owner) {
                 route.why = "the event has no owner while the objects that it links to disagree".into();
             }
         }
@@ -40,7 +41,9 @@ impl Ops {
             let route = table.route(&verdict.subject)?;
             Some((verdict, route))
         }) {
-            if route.refuses_once_live(&signed.event) && self.bus.has_had_live(signed.account, &route.subject).await? {
+            if route.refuses_once_live(&signed.event)
+                && self.query.bus.modes.has_had_live(signed.account, &route.subject).await?
+            {
                 verdict.takes = false;
                 verdict.why = "livemode: its subject has had live events, and this is a test event".into();
             } else if let Some(seller) =

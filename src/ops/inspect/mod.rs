@@ -7,3 +7,16 @@ pub mod purchase;
 pub mod story;
 pub mod summary;
 pub mod trace;
+
+use std::sync::Arc;
+
+use super::destinations::Destinations;
+use super::query::Query;
+use super::query::parked_counts::ParkedCounter;
+
+#[derive(Clone)]
+pub struct Inspector {
+    pub query: Query,
+    pub parked_counts: Arc<ParkedCounter>,
+    pub destinations: Destinations,
+}

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::ownership::Node;
 use crate::routing::Tags;
-use crate::stripe::event::Event;
 use crate::stripe::kind::is_elsewhere;
 use crate::stripe::links::{Links, NO_OBJECT, Tie};
 
@@ -23,6 +22,13 @@ struct Object {
     parents: BTreeMap<String, Tie>,
 }
 
+/// What one event shows of its own object.
+pub struct About {
+    pub kind: String,
+    pub created: Option<i64>,
+    pub tags: Tags,
+}
+
 pub struct Branch {
     pub id: String,
     pub kind: Option<String>,
@@ -38,8 +44,7 @@ fn is_short_name(id: &str) -> bool {
 }
 
 impl Objects {
-    /// `tags` are the event's own.
-    pub fn add_event(&mut self, event: &Event<'_>, links: &Links, tags: Tags) {
+    pub fn add_event(&mut self, About { kind, created, tags }: About, links: &Links) {
         for link in links.all.iter().filter(|link| {
             link.child != NO_OBJECT && !is_elsewhere(&link.parent) && Some(&link.parent) != links.customer.as_ref()
         }) {
@@ -47,8 +52,8 @@ impl Objects {
         }
         if links.own != NO_OBJECT {
             let object = self.0.entry(links.own.clone()).or_default();
-            let created = event.created.unwrap_or_default();
-            object.kind = Some(event.object_kind().into_owned());
+            let created = created.unwrap_or_default();
+            object.kind = Some(kind);
             if !tags.is_empty() && object.tags.0 <= created {
                 object.tags = (created, tags);
             }

@@ -2,19 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::Inspector;
 use super::amount;
-use super::objects::{Branch, Objects};
+use super::objects::{About, Branch, Objects};
 use super::trace::{self, PastParking};
 use crate::clock::Time;
 use crate::dispatch::{entries, peek};
-use crate::ops::Ops;
+use crate::ops::query::backwards::Summary;
 use crate::ops::query::deliveries::{Deliveries, Delivery};
+use crate::ops::query::filter::is_account;
 use crate::ops::query::item::{Item, Row};
 use crate::ops::query::members::Seed;
-use crate::ownership::Scope;
+use crate::ownership::{EntryState, Scope};
 use crate::routing::{Tags, normalise};
-use crate::stripe::event::Event;
-use crate::stripe::links::Links;
 use crate::stripe::order::Key;
 
 pub const EVENTS_A_PAGE: usize = 50;
@@ -50,6 +50,14 @@ pub struct Purchase {
     pub moments: Vec<Moment>,
 }
 
+/// An event that is no longer stored.
+pub struct Discarded {
+    pub account: String,
+    pub id: String,
+    pub kind: String,
+    pub time: Time,
+}
+
 /// One event of a purchase.
 pub struct Moment {
     pub id: String,
@@ -62,6 +70,8 @@ pub struct Moment {
     pub rows: Vec<Row>,
     pub deliveries: Vec<Delivery>,
     pub owner_from: Option<String>,
+    /// When it was discarded, though a route with no tag condition has it.
+    pub discarded: Option<Time>,
     /// For how long it had no owner, if it has one now.
     pub waited: Option<std::time::Duration>,
 }
@@ -75,40 +85,35 @@ struct Member {
     items: Vec<Item>,
 }
 
-impl Ops {
+impl Inspector {
     /// `page` counts back from the newest events. With none, it is the page of the event or object `id`.
     pub async fn purchase(&self, id: &str, account: Option<&str>, page: Option<usize>) -> anyhow::Result<Search> {
-        let table = self.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
-        let tags_of = |event: &Event<'_>| match &table {
-            Some(table) => table.tags_of(event),
-            None => event.tag("site").map(|site| ("site".into(), site.into_owned())).into_iter().collect(),
+        let table = self.query.table();
+        let summarise = |item: Item| {
+            let event = item.event();
+            let connect = event.connect.as_deref().map(Into::into);
+            let scope = Scope { account: item.account().to_owned(), connect, livemode: event.livemode };
+            let about = About {
+                kind: event.object_kind().into_owned(),
+                created: event.created,
+                tags: self.query.tags_of(&event),
+            };
+            (scope, about, amount::of(item.body()), Summary::of(&self.query, item))
         };
+        let (members, found) = self.query.members(Seed::Purchase(id), account, summarise).await?;
         let mut events = BTreeMap::<String, Member>::new();
         let mut objects = Objects::default();
-        let mut scope = None;
-        let mut customer = None;
-        let mut is_purchase = false;
-        let add = |item: Item, links: &Links| {
-            let event = item.event();
-            let row = item.row();
-            objects.add_event(&event, links, tags_of(&event));
-            is_purchase |= links.is_purchase;
-            customer = customer.take().or_else(|| links.customer.clone());
-            let account = item.account().to_owned();
-            let connect = event.connect.as_deref().map(Into::into);
-            scope.get_or_insert(Scope { account, connect, livemode: event.livemode });
-            let new = || Member {
-                object_key: Key::of_object(item.account(), &event),
-                created: event.created,
-                amount: amount::of(item.body()),
-                rows: Vec::new(),
-                items: Vec::new(),
-            };
-            let member = events.entry(row.id.clone()).or_insert_with(new);
+        let is_purchase = found.iter().any(|(_, links)| links.is_purchase);
+        let customer = found.iter().find_map(|(_, links)| links.customer.clone());
+        let scope = found.first().map(|((scope, ..), _)| scope.clone());
+        for ((_, about, amount, Summary { item, row, object }), links) in found {
+            let new =
+                Member { object_key: object, created: about.created, amount, rows: Vec::new(), items: Vec::new() };
+            objects.add_event(about, &links);
+            let member = events.entry(row.id.clone()).or_insert(new);
             member.rows.push(row);
-            member.items.push(item.without_body());
-        };
-        let members = self.members(Seed::Purchase(id), account, add).await?;
+            member.items.push(item);
+        }
         let Some(scope) = scope.filter(|_| !members.is_customer) else {
             return Ok(if members.is_customer { Search::Customer } else { Search::Nothing });
         };
@@ -126,7 +131,7 @@ impl Ops {
         let parked = having(|item| matches!(item, Item::Parked(_)));
         let dead = having(|item| matches!(item, Item::Dead(_)));
         let end = total - page * EVENTS_A_PAGE;
-        let mut deliveries = Deliveries::new(self);
+        let mut deliveries = Deliveries::new(&self.query.bus);
         let mut moments = Vec::new();
         for (id, member) in events.drain(end.saturating_sub(EVENTS_A_PAGE)..end) {
             moments.push(self.moment(&scope.account, id, member, &mut deliveries).await?);
@@ -160,6 +165,22 @@ impl Ops {
         })))
     }
 
+    /// The discarded events that named this object.
+    pub async fn discarded(&self, object: &str, wanted: Option<&str>) -> anyhow::Result<Vec<Discarded>> {
+        let bus = &self.query.bus;
+        let mut mentions = bus.ledger.mentions_of(object).await?;
+        mentions.retain(|(account, _)| wanted.is_none_or(|wanted| is_account(wanted, account)));
+        let mut found = Vec::new();
+        for (account, id) in mentions.into_iter().take(EVENTS_A_PAGE) {
+            let entry =
+                entries::stored(bus, &account, &id).await?.filter(|(_, entry)| entry.state == EntryState::Discarded);
+            found.extend(
+                entry.and_then(|(_, entry)| Some(Discarded { account, id, kind: entry.kind, time: entry.removed? })),
+            );
+        }
+        Ok(found)
+    }
+
     /// With when the event was first received.
     async fn moment(
         &self,
@@ -168,7 +189,7 @@ impl Ops {
         member: Member,
         deliveries: &mut Deliveries<'_>,
     ) -> anyhow::Result<(Option<Time>, Moment)> {
-        let entry = entries::stored(&self.bus, account, &id).await?.map(|(_, entry)| entry);
+        let entry = entries::stored(&self.query.bus, account, &id).await?.map(|(_, entry)| entry);
         let received = trace::received(&member.items, entry.as_ref());
         let until = entry.as_ref().and_then(trace::past_parking).and_then(|PastParking { until, .. }| until);
         let moment = Moment {
@@ -176,6 +197,10 @@ impl Ops {
             kind: member.rows.first().map(|row| row.kind.clone()).unwrap_or_default(),
             object: member.object().map(Into::into),
             time: member.time(),
+            discarded: entry
+                .as_ref()
+                .filter(|entry| entry.state == EntryState::Discarded)
+                .and_then(|entry| entry.removed),
             owner_from: entry.and_then(|entry| entry.owner_from),
             waited: until.zip(received).map(|(until, received)| until.after(received)),
             amount: member.amount,
@@ -198,7 +223,7 @@ impl Ops {
         while read.len() < 10 * EVENTS_A_PAGE {
             let unread = objects.with_ancestors(ids.iter().copied()).into_iter().find(|id| !read.contains(*id));
             let Some(id) = unread.map(str::to_owned) else { break };
-            objects.add_node(&id, &peek(&self.bus, scope, &id).await?);
+            objects.add_node(&id, &peek(&self.query.bus, scope, &id).await?);
             read.insert(id);
         }
         Ok(())

@@ -227,9 +227,6 @@ impl Trace {
             EntryState::Discarded => {
                 Some(Step::new("discarded", self.removed).words("it was deleted from the parked events"))
             }
-            EntryState::Erased if self.body.is_some() => {
-                Some(Step::new("erased", self.removed).words("its customer was erased, but the messages above remain"))
-            }
             EntryState::Erased => {
                 Some(Step::new("erased", self.removed).words("its body was deleted with its customer's data"))
             }

@@ -5,13 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use serde::Serialize;
 
+use super::Inspector;
 use crate::bus::BusError;
 use crate::clock::Time;
+use crate::ops::progress::Progress;
 use crate::ops::query::deliveries::{Deliveries, Delivery, DeliveryHistory, Redelivery};
 use crate::ops::query::filter::{Filter, is_account};
 use crate::ops::query::find::Found;
 use crate::ops::query::item::Item;
-use crate::ops::{Ops, Progress};
 use crate::ownership::{Basis, Entry, EntryState, Owner};
 use crate::routing::{Reason, Tags};
 use crate::stripe::accounts::DEFAULT;
@@ -97,7 +98,7 @@ pub struct Rival {
     pub tags: Tags,
 }
 
-impl Ops {
+impl Inspector {
     pub async fn trace(
         &self,
         id: &str,
@@ -106,7 +107,7 @@ impl Ops {
         progress: Progress<'_>,
     ) -> anyhow::Result<Trace> {
         let filter = Filter { id: Some(id.to_owned()), account: account.map(Into::into), since, ..Filter::default() };
-        let Found { mut items, mut entries } = self.find(&filter, progress).await?;
+        let Found { mut items, mut entries } = self.query.find(&filter, progress).await?;
         let searched_since = since.filter(|_| items.is_empty());
         // A record alone tells that the event came, unless `since` has hidden its messages.
         entries.retain(|id, entry| {
@@ -124,7 +125,7 @@ impl Ops {
         }
         if let Some(account) = &trace.account {
             let object = items.first().map(Item::object_key);
-            trace.history = Deliveries::new(self).history(account, id, object, &items).await?;
+            trace.history = Deliveries::new(&self.query.bus).history(account, id, object, &items).await?;
             trace.deliveries = trace.history.latest.clone();
             trace.replays = trace.history.redeliveries.clone();
         }
@@ -137,7 +138,7 @@ impl Ops {
 
     async fn owner_of_parked(&self, trace: &Trace) -> Result<Option<Owner>, BusError> {
         let (Some(dispatcher), Some(account), Some(body), Some(_)) =
-            (&self.dispatcher, &trace.account, &trace.body, &trace.parked)
+            (&self.query.dispatcher, &trace.account, &trace.body, &trace.parked)
         else {
             return Ok(None);
         };
@@ -165,9 +166,9 @@ pub fn state(items: &[Item], entry: Option<&Entry>) -> &'static str {
     match entry.map(|entry| (entry.state, entry.dropped)) {
         Some((EntryState::Erased, _)) => "erased",
         _ if items.iter().any(|item| matches!(item, Item::Dead(_))) => "dead",
+        Some((EntryState::Discarded, _)) => "discarded",
         _ if is_routed => "routed",
         _ if !items.is_empty() => "parked",
-        Some((EntryState::Discarded, _)) => "discarded",
         Some((EntryState::Open, true)) => "dropped",
         Some((EntryState::Open, false)) => "expired",
         _ => "unknown",
@@ -196,7 +197,7 @@ impl Trace {
     }
 
     fn new(id: &str, account: Option<String>, items: &[Item], entry: Option<Entry>) -> Self {
-        let first = items.first().map(Item::row);
+        let first = items.first().map(|item| item.row(|_| Tags::new()));
         let record = entry.as_ref();
         let copy = |item: &Item| {
             let Item::Routed { stream, stamp, record } = item else { return None };

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::bus::nats::rewrite::written;
 use crate::bus::{Bus, BusError, StreamInfo};
 use crate::clock::Time;
 
@@ -61,7 +62,7 @@ impl Pass {
             self.letters += 1;
             self.seq = record.seq;
             let Some((destination, account, error)) = bus.letters.heading(&record) else { continue };
-            let none = DeadCount { letters: 0, first: record.time, last_error: String::new() };
+            let none = DeadCount { letters: 0, first: written(&record), last_error: String::new() };
             let count = self.counts.entry((destination, account)).or_insert(none);
             count.letters += 1;
             count.last_error = error;

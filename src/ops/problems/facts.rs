@@ -15,7 +15,7 @@ use crate::bus::records::state::Status;
 use crate::bus::streams::mixed_versions::MixedVersions;
 use crate::clock::Time;
 use crate::config::stripe::StripeSettings;
-use crate::ops::query::parked_counts::ParkedCounts;
+use crate::ops::query::groups::Groups;
 
 #[derive(Default)]
 pub(super) struct Facts {
@@ -23,7 +23,7 @@ pub(super) struct Facts {
     /// A stale one has its backlog from JetStream itself.
     pub destinations: Vec<Status>,
     pub dead: DeadCounts,
-    pub parked: Arc<ParkedCounts>,
+    pub parked: Arc<Groups>,
     pub activity: Activity,
     pub accounts: Activities,
     /// None in a process that only delivers.

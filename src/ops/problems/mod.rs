@@ -12,6 +12,5 @@ mod rules;
 
 pub use facts::Asking;
 pub use kind::{Kind, Severity};
-pub use memory::Memory;
 pub use problem::{Problem, Problems, quoted};
-pub use read::{FILES, View};
+pub use read::{FILES, Monitor, View};

@@ -6,13 +6,16 @@ use std::time::Duration;
 
 use super::facts::{Asking, Facts, Nats, Note, Process};
 use super::kind::{Kind, Scope};
+use super::memory::Memory;
 use super::problem::{Problem, Problems};
 use super::rules;
 use crate::bus::records::state::Status;
-use crate::bus::{BusError, StreamInfo};
+use crate::bus::{Bus, BusError, StreamInfo};
 use crate::clock::Time;
-use crate::ops::Ops;
-use crate::ops::destinations::state;
+use crate::dispatch::Dispatcher;
+use crate::ops::activity;
+use crate::ops::destinations::{Destinations, state};
+use crate::ops::query::parked_counts::ParkedCounter;
 use crate::routing::Table;
 use crate::telemetry::metrics;
 
@@ -55,7 +58,25 @@ impl Reads {
     }
 }
 
-impl Ops {
+/// Looks for problems.
+pub struct Monitor {
+    pub bus: Arc<Bus>,
+    /// None in a process that only delivers, and in `doctor`.
+    dispatcher: Option<Arc<Dispatcher>>,
+    destinations: Destinations,
+    parked_counts: Arc<ParkedCounter>,
+    pub memory: Memory,
+}
+
+impl Monitor {
+    pub fn new(
+        dispatcher: Option<Arc<Dispatcher>>,
+        destinations: Destinations,
+        parked_counts: Arc<ParkedCounter>,
+    ) -> Self {
+        Self { bus: destinations.bus.clone(), dispatcher, destinations, parked_counts, memory: Memory::default() }
+    }
+
     /// As a running process sees them.
     pub async fn problems(&self, patience: Duration) -> Problems {
         let table = self.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
@@ -64,15 +85,15 @@ impl Ops {
             looks_up: dispatcher.has_lookups(),
             reconciled: dispatcher.stripe.reconciled().clone().into_iter().collect(),
         });
-        self.problems_from(View { health: self.bus.healthy(), table: table.as_deref(), asking, patience }).await
+        self.problems_from(View { health: self.bus.health.status(), table: table.as_deref(), asking, patience }).await
     }
 
     pub async fn problems_from(&self, view: View<'_>) -> Problems {
-        let (mut facts, is_whole) = match self.bus.connected() {
+        let (mut facts, is_whole) = match self.bus.nats.connected() {
             Ok(()) => Box::pin(self.stored_facts(&view)).await,
             Err(_) => (Facts::default(), false),
         };
-        facts.nats.is_connected = self.bus.connected().is_ok();
+        facts.nats.is_connected = self.bus.nats.connected().is_ok();
         facts.nats.obstacles.splice(..0, view.health.err());
         facts.asking = view.asking;
         facts.process = self.process_facts();
@@ -93,20 +114,20 @@ impl Ops {
         let bus = &self.bus;
         let reads = Reads { patience: view.patience, is_plain: bus.settings.is_plain(), failure: OnceLock::new() };
         let dead = async { self.memory.dead.lock().await.count(bus, view.patience / 3).await.map(Some) };
-        let parked = async { self.recent_parked_counts(bus.parked.count().await?).await.map(Some) };
+        let parked = async { self.parked_counts.recent().await.map(Some) };
         let activity = async {
             // A process that cannot store its own counts can still show the others'.
-            let _ = self.record_activity().await;
+            let _ = activity::record(&bus.state).await;
             bus.state.activity().await
         };
         let lookups = async {
             match view.asking.as_ref().is_some_and(|asking| asking.looks_up) {
-                true => Ok(bus.lookup_failures().await?.current),
+                true => Ok(bus.lookups.failures().await?.current),
                 false => Ok(Vec::new()),
             }
         };
         let versions =
-            async { if view.asking.is_some() { bus.mixed_versions(view.table).await } else { Ok(Vec::new()) } };
+            async { if view.asking.is_some() { bus.state.mixed_versions(view.table).await } else { Ok(Vec::new()) } };
         let (nats, destinations, dead, parked, activity, mut accounts, lookups, versions, notes) = tokio::join!(
             reads.get(self.nats_facts(view)),
             reads.get(self.destination_facts()),
@@ -140,7 +161,7 @@ impl Ops {
     async fn nats_facts(&self, view: &View<'_>) -> Result<Nats, BusError> {
         let bus = &self.bus;
         let subjects: Vec<&str> = view.table.iter().flat_map(|table| table.subjects()).collect();
-        let (streams, stores) = tokio::try_join!(bus.streams.holding(&subjects), bus.stores())?;
+        let (streams, stores) = tokio::try_join!(bus.streams.holding(&subjects), bus.stores.existing())?;
         let is_parked = |info: &&StreamInfo| info.name() == bus.parked.stream_name();
         let of_stores = stores.iter().filter(|info| !is_parked(info)).filter_map(|info| info.obstacle(USUAL_BYTES));
         let is_filling = |info: &&StreamInfo| info.is_nearly_full() && info.obstacle(USUAL_BYTES).is_none();
@@ -149,14 +170,14 @@ impl Ops {
             obstacles: streams.iter().filter_map(|info| info.obstacle(512)).chain(of_stores).collect(),
             parking_obstacle: stores.iter().find(is_parked).and_then(|info| info.obstacle(USUAL_BYTES)),
             nearly_full: streams.iter().chain(&stores).filter(is_filling).map(|info| info.name().to_owned()).collect(),
-            storage: if view.asking.is_some() { bus.storage(false).await? } else { None },
+            storage: if view.asking.is_some() { bus.usage.capacity.storage(false).await? } else { None },
         })
     }
 
     async fn destination_facts(&self) -> Result<Vec<Status>, BusError> {
-        let mut statuses = self.statuses().await?;
+        let mut statuses = self.destinations.statuses().await?;
         for status in statuses.iter_mut().filter(|status| state(status) == "stale") {
-            status.backlog = self.bus.backlog(status).await?.events;
+            status.backlog = self.bus.backlogs.of(status).await?.events;
         }
         Ok(statuses)
     }

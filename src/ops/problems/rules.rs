@@ -35,7 +35,7 @@ pub(super) fn find(facts: &Facts, now: Time) -> Vec<Problem> {
     }
     all.extend(facts.destinations.iter().flat_map(|status| of_destination(status, &facts.dead, now)));
     all.extend(of_dead_letters(&facts.dead));
-    all.extend(of_parked(&facts.parked.groups));
+    all.extend(of_parked(&facts.parked));
     all.extend(facts.accounts.iter().flat_map(|(id, activity)| of_account(id, activity, now)));
     all.extend(of_requests(&facts.activity, &all, now));
     all.extend(facts.lookups.iter().map(of_lookup));
@@ -164,10 +164,10 @@ fn of_parked(parked: &Groups) -> Vec<Problem> {
     sites.truncate(MAX_SITES);
     let mut problems = Vec::new();
     for site in &sites {
-        let tags = site.tags.iter().map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>().join(", ");
+        let tags = site.name.tags.iter().map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>().join(", ");
         let title = format!("The unknown site {} has {}", quoted(&tags), count(site.events, "parked event"));
         let unknown = problem(Reason::UnknownSite, site.first_seen, title, Reason::UnknownSite.meaning());
-        problems.push(unknown.about(&tags).of_account(&site.account));
+        problems.push(unknown.about(&tags).of_account(&site.name.account));
     }
     let mut groups = parked.list();
     groups.retain(|group| group.attention);
@@ -334,7 +334,7 @@ pub(super) fn of_process(process: &Process, now: Time) -> Vec<Problem> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bus::state::AccountFailure;
+    use crate::bus::records::state::AccountFailure;
 
     fn found(status: &Status, secs: i64) -> Vec<(Kind, Option<String>)> {
         let facts = Facts { destinations: vec![status.clone()], ..Facts::default() };

@@ -12,10 +12,9 @@ use crate::bus::delivery::letters::DeadLetter;
 use crate::bus::delivery::records::{DeliveryKey, DeliveryRecord, MessageId, Outcome, Run, RunKind};
 use crate::bus::nats::consumer::ConsumerInfo;
 use crate::bus::records::state::{Position, Status};
-use crate::bus::{BusError, Record};
+use crate::bus::{Bus, BusError, Record};
 use crate::clock::Time;
 use crate::delivery::endpoint::LISTEN_ORIGIN;
-use crate::ops::Ops;
 use crate::stripe::order::Key;
 
 #[derive(Clone, Default, Serialize)]
@@ -66,7 +65,7 @@ pub struct DeliveryHistory {
 
 /// Answers for any number of events, and asks NATS about each destination once.
 pub struct Deliveries<'a> {
-    ops: &'a Ops,
+    bus: &'a Bus,
     /// By stream.
     readers: HashMap<String, Arc<[Reader]>>,
     /// The subjects of the queued letters.
@@ -240,15 +239,15 @@ impl DeliveryHistory {
 }
 
 impl<'a> Deliveries<'a> {
-    pub fn new(ops: &'a Ops) -> Self {
-        Self { ops, readers: HashMap::new(), queued: None, has_queued: None }
+    pub fn new(bus: &'a Bus) -> Self {
+        Self { bus, readers: HashMap::new(), queued: None, has_queued: None }
     }
 
     async fn readers(&mut self, stream: &str) -> Result<Arc<[Reader]>, BusError> {
         if let Some(readers) = self.readers.get(stream) {
             return Ok(readers.clone());
         }
-        let bus = &self.ops.bus;
+        let bus = self.bus;
         let ours = format!("{}__", bus.settings.namespace);
         let mut consumers = bus.consumers.list(stream).await?;
         consumers.retain(|consumer| consumer.name.starts_with(&ours));
@@ -265,7 +264,7 @@ impl<'a> Deliveries<'a> {
 
     async fn has_queued(&mut self) -> Result<bool, BusError> {
         if self.has_queued.is_none() {
-            self.has_queued = Some(self.ops.bus.letters.redo_info().await?.is_some_and(|redo| redo.state.messages > 0));
+            self.has_queued = Some(self.bus.letters.redo_info().await?.is_some_and(|redo| redo.state.messages > 0));
         }
         Ok(self.has_queued == Some(true))
     }
@@ -305,11 +304,11 @@ impl<'a> Deliveries<'a> {
         let event = item.event();
         let account = item.account();
         let key = DeliveryKey { account, object: Key::of_object(account, &event), event: &event.id, destination };
-        self.ops.bus.deliveries.get(key).await
+        self.bus.deliveries.get(key).await
     }
 
     async fn is_queued(&mut self, destination: &str, item: &Item) -> Result<bool, BusError> {
-        let letters = &self.ops.bus.letters;
+        let letters = &self.bus.letters;
         let queued = match &mut self.queued {
             Some(queued) => queued,
             None => self.queued.insert(letters.queued_subjects().await?),
@@ -325,7 +324,7 @@ impl<'a> Deliveries<'a> {
         object: Option<Key>,
         items: &[Item],
     ) -> Result<DeliveryHistory, BusError> {
-        let bus = &self.ops.bus;
+        let bus = self.bus;
         let mut messages = Vec::new();
         let mut dead = Vec::new();
         for item in items {

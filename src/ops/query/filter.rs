@@ -25,7 +25,7 @@ pub struct Filter {
     pub id: Option<String>,
     /// The id of the event, its object, its customer or a linked object.
     pub search: Option<String>,
-    /// A pattern for `metadata.site` or, for a parked event, any tag that the routes read.
+    /// A pattern for `metadata.site`, be it the event's own or inherited.
     pub site: Option<String>,
     /// Keys with a pattern for their value, be it the event's own or inherited.
     pub metadata: Vec<(String, String)>,
@@ -40,12 +40,6 @@ pub struct Filter {
     /// The id of any of its objects or events.
     pub purchase: Option<String>,
     pub pending: bool,
-}
-
-/// `KEY=VALUE`.
-pub fn metadata(text: &str) -> Result<(String, String), &'static str> {
-    let pair = text.split_once('=').map(|(key, value)| (key.trim().to_owned(), value.trim().to_owned()));
-    pair.filter(|(key, value)| !key.is_empty() && !value.is_empty()).ok_or("expected KEY=VALUE, such as plan=gold")
 }
 
 /// Whether `wanted`, which a user typed, names the account that is stored under `id`.
@@ -90,18 +84,11 @@ impl Filter {
     fn fits_event(&self, item: &Item, event: &Event<'_>) -> bool {
         let parked = if let Item::Parked(parked) = item { Some(parked) } else { None };
         let fits = |pattern: &str, value: &str| glob(&normalise(pattern), &normalise(value));
-        let site_fits = |pattern: &String| {
-            let known = parked.map(|parked| &parked.tags).into_iter().chain([item.inherited()]);
-            known
-                .flat_map(|tags| tags.values().map(Cow::from))
-                .chain(event.tag("site"))
-                .any(|value| fits(pattern, &value))
-        };
         let tag = |key: &str| event.tag(key).or_else(|| item.inherited().get(key).map(Cow::from));
         self.fits_type(&event.kind)
             && self.id.as_ref().is_none_or(|id| *id == item.id(event))
             && self.search.as_ref().is_none_or(|id| mentions(event, id) || *id == item.id(event))
-            && self.site.as_ref().is_none_or(site_fits)
+            && self.site.as_ref().is_none_or(|pattern| tag("site").is_some_and(|value| fits(pattern, &value)))
             && self.metadata.iter().all(|(key, pattern)| tag(key).is_some_and(|value| fits(pattern, &value)))
             && (self.attention.is_none() || self.attention == parked.map(|parked| attention::is_needed(parked, event)))
     }

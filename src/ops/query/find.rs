@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::bail;
 
+use super::Query;
 use super::filter::{Filter, is_account};
 use super::item::{Item, State};
 use super::select::Selector;
 use crate::bus::BusError;
-use crate::bus::streams::repeat::{Claim, Place};
 use crate::dispatch::entries;
-use crate::ops::{Ops, Progress};
+use crate::ops::progress::Progress;
 use crate::ownership::{Entry, EntryState};
 use crate::stripe::accounts::DEFAULT;
 
@@ -24,14 +24,16 @@ pub struct Found {
     pub entries: BTreeMap<String, Entry>,
 }
 
-impl Ops {
+impl Query {
     /// `filter.since` applies to routed messages alone.
     pub async fn find(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Found> {
         let id = filter.id.as_deref().unwrap_or_default();
-        let (parked, dead) = tokio::try_join!(self.bus.parked.find(id), self.bus.letters.find_dead(id))?;
-        let set_aside = parked.into_iter().map(Item::Parked).chain(dead.into_iter().map(Item::Dead));
+        let mut items = Vec::new();
         let at_any_time = Filter { since: None, ..filter.clone() };
-        let mut items = Selector::new(self, &at_any_time).await?.keep(set_aside.collect()).await?;
+        let mut set_aside = self.list(&[State::Parked, State::Dead], &at_any_time).await?;
+        while let Some(item) = set_aside.next().await? {
+            items.push(item);
+        }
 
         // The scan's position is read before the entries, so that a message is in the one or in the other.
         let mut unrecorded = self.unrecorded(filter.since, false).await?;
@@ -53,14 +55,12 @@ impl Ops {
         if entries.keys().any(|account| is_account(filter.account.as_deref().unwrap_or(DEFAULT), account)) {
             let mut scanned = 0;
             while let Some(item) = unrecorded.next().await? {
-                if selector.matches(&item).await? {
-                    add(item);
-                }
+                selector.keep(vec![item]).await?.into_iter().for_each(&mut add);
                 scanned += 1;
                 progress("searching", scanned);
             }
         } else {
-            let mut listing = self.list_as_stored(&[State::Routed], filter).await?;
+            let mut listing = self.list(&[State::Routed], filter).await?;
             while let Some(item) = listing.next().await? {
                 add(item);
             }
@@ -92,20 +92,6 @@ impl Ops {
                 Vec::from_iter(accounts).join(", ")
             ),
         }
-    }
-
-    async fn messages_of(&self, account: &str, event: &str, entry: &Entry) -> Result<Vec<Item>, BusError> {
-        let subjects: Vec<&str> = entry.copies.iter().map(|copy| copy.subject.as_str()).collect();
-        let mut items = Vec::new();
-        for info in self.bus.streams.holding(&subjects).await? {
-            for copy in entry.copies.iter().filter(|copy| info.covers(&copy.subject)) {
-                let place = Place { account, event, subject: &copy.subject, returns: copy.returns };
-                let claim = Claim { time: copy.claimed.unwrap_or(entry.received), seq: copy.seq };
-                let record = self.bus.streams.find(&info, place, claim).await?;
-                items.extend(record.and_then(|record| Item::routed(info.name(), record)));
-            }
-        }
-        Ok(items)
     }
 }
 

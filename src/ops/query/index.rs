@@ -7,12 +7,10 @@ use std::ops::RangeInclusive;
 
 use super::bloom::{Hashed, filter_of};
 use super::item::State;
-use super::members::holder;
-use super::source::Source;
+use super::{Query, Source};
 use crate::bus::records::index::Block;
 use crate::bus::{BusError, StreamInfo};
-use crate::ops::Ops;
-use crate::stripe::links::Links;
+use crate::stripe::links::{Links, holder};
 
 /// Adds the missing filters, oldest first. Routers that race write the same ones.
 #[derive(Default)]
@@ -21,7 +19,7 @@ pub struct Indexer {
     next: HashMap<(String, String), Block>,
 }
 
-impl Ops {
+impl Query {
     /// The sequences that may hold an event which mentions one of `ids`, in order. With no ids, that is all of them.
     pub async fn ranges(&self, stream: &StreamInfo, ids: &[&str]) -> Result<Vec<RangeInclusive<u64>>, BusError> {
         let first = stream.state.first_seq;
@@ -51,7 +49,7 @@ impl Ops {
 
     /// The streams that this process writes events to. It takes no list of all streams, which can be slow.
     pub async fn indexed_sources(&self) -> Result<Vec<Source>, BusError> {
-        let mut sources = self.sources_of(&[State::Parked, State::Dead]).await?;
+        let mut sources = self.sources(&[State::Parked, State::Dead]).await?;
         for name in self.bus.streams.in_use() {
             let info = self.bus.streams.info(&name).await?.filter(StreamInfo::keeps_delivered);
             sources.extend(info.map(|info| Source { state: State::Routed, info }));
@@ -62,7 +60,7 @@ impl Ops {
 
 impl Indexer {
     /// Sees to the source's next full block. False if there is none.
-    pub async fn step(&mut self, ops: &Ops, source: &Source) -> Result<bool, BusError> {
+    pub async fn step(&mut self, query: &Query, source: &Source) -> Result<bool, BusError> {
         let stream = &source.info;
         let oldest = Block::of(stream.state.first_seq);
         let next = self.next.entry((stream.name().to_owned(), stream.created.clone())).or_insert(oldest);
@@ -70,17 +68,17 @@ impl Indexer {
         if *block.seqs().end() > stream.state.last_seq {
             return Ok(false);
         }
-        if !ops.bus.state.is_indexed(stream, block).await? {
+        if !query.bus.state.is_indexed(stream, block).await? {
             let seqs = block.seqs();
-            let mut scan = ops.bus.streams.scan(stream).between(*seqs.start(), *seqs.end()).in_background();
+            let mut scan = query.bus.streams.scan(stream).between(*seqs.start(), *seqs.end()).in_background();
             let mut ids = HashSet::new();
             while let Some(record) = scan.next().await? {
-                let Some(item) = ops.open(source, record).await? else { continue };
+                let Some(item) = query.open(source, record).await? else { continue };
                 let event = item.event();
                 ids.insert(Hashed::of(&item.id(&event)));
                 ids.extend(Links::of(&event).ids().chain(holder(&event).as_deref()).map(Hashed::of));
             }
-            ops.bus.state.put_index(stream, block, filter_of(&ids).into()).await?;
+            query.bus.state.put_index(stream, block, filter_of(&ids).into()).await?;
         }
         *next = block.next();
         Ok(true)

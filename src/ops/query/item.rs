@@ -52,12 +52,15 @@ pub struct Row {
     pub livemode: Option<bool>,
     pub subject: Option<String>,
     pub reason: Option<&'static str>,
-    /// For a parked event, its own values of the keys that the routes read.
+    /// Its own values of the keys that the routes read.
     pub tags: Tags,
     pub inherited: Tags,
     pub destination: Option<String>,
     pub attempts: Option<u32>,
     pub last_error: Option<String>,
+    /// When it was discarded, though a route with no tag condition has it.
+    #[serde(skip)]
+    pub discarded: Option<Time>,
 }
 
 /// A parked event's own and inherited tags, as routes compare them.
@@ -96,6 +99,16 @@ impl Item {
             Self::Parked(parked) => parked.seq,
             Self::Dead(dead) => dead.seq,
         }
+    }
+
+    /// Tells it from every other stored body.
+    pub fn place(&self) -> (String, u64) {
+        let stream = match self {
+            Self::Routed { stream, .. } => stream,
+            Self::Parked(_) => ".parked",
+            Self::Dead(_) => ".dead",
+        };
+        (stream.to_owned(), self.seq())
     }
 
     pub fn account(&self) -> &str {
@@ -148,7 +161,7 @@ impl Item {
         }
     }
 
-    pub fn row(&self) -> Row {
+    pub fn row(&self, tags_of: impl Fn(&Event<'_>) -> Tags) -> Row {
         let event = self.event();
         let (state, parked, dead) = match self {
             Self::Routed { .. } => (State::Routed, None, None),
@@ -159,13 +172,14 @@ impl Item {
             id: self.id(&event),
             object: event.object_id().map(Into::into),
             livemode: event.livemode,
+            tags: parked.map_or_else(|| tags_of(&event), |parked| parked.tags.clone()),
             kind: event.kind.into_owned(),
             state,
             account: self.account().to_owned(),
             time: self.time(),
             subject: self.subject().map(Into::into),
             reason: parked.map(|parked| parked.reason.name()),
-            tags: parked.map(|parked| parked.tags.clone()).unwrap_or_default(),
+            discarded: None,
             inherited: self.inherited().clone(),
             destination: dead.map(|dead| dead.destination.clone()),
             attempts: dead.map(|dead| dead.attempts),

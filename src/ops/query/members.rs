@@ -4,12 +4,13 @@ use std::collections::{BTreeSet, HashSet};
 
 use anyhow::{bail, ensure};
 
+use super::Query;
+use super::bodies::Bodies;
 use super::filter::{is_account, may_mention};
 use super::item::{Item, State};
-use crate::ops::Ops;
 use crate::stripe::accounts::DEFAULT;
 use crate::stripe::event::Event;
-use crate::stripe::links::{Links, NO_OBJECT, Tie, id_in};
+use crate::stripe::links::{Links, NO_OBJECT, Tie, holder, id_in};
 
 /// Each further id costs a pass over a message's bytes, so past this many it is quicker to parse them all.
 const FEW_IDS: usize = 8;
@@ -42,12 +43,6 @@ pub fn objects(links: &Links) -> impl Iterator<Item = &str> {
     links.ids().filter(|id| *id != NO_OBJECT && Some(*id) != links.customer.as_deref())
 }
 
-/// What ties an event to a customer, though it is no link: a verification's customer, or a mandate's payment method.
-pub fn holder(event: &Event<'_>) -> Option<String> {
-    let method = || id_in(event, "payment_method").filter(|_| event.object_kind() == "mandate");
-    id_in(event, "related_customer").or_else(method)
-}
-
 impl Members {
     pub fn has_object(&self, id: &str) -> bool {
         self.ids.contains(id)
@@ -65,23 +60,28 @@ impl Members {
     }
 
     pub fn contains(&self, item: &Item) -> bool {
-        self.account.as_deref() == Some(item.account()) && self.links_of(item).is_some()
+        self.account.as_deref() == Some(item.account()) && self.is_linked(item)
     }
 
-    /// For an event that was not searched, and so may be the only one left. `account` is the one that was asked for.
-    pub fn may_contain(&self, item: &Item, account: Option<&str>) -> bool {
-        let wanted = self.account.as_deref().or(account).unwrap_or(DEFAULT);
-        is_account(wanted, item.account()) && self.links_of(item).is_some()
+    /// Whether a search from `id`, in the `wanted` account, finds the event.
+    fn takes(&mut self, item: &Item, id: &str, wanted: Option<&str>) -> bool {
+        if self.account.is_some() {
+            return self.contains(item);
+        }
+        if wanted.is_some_and(|wanted| !is_account(wanted, item.account())) {
+            return false;
+        }
+        self.is_customer |= may_mention(item, id) && Links::of(&item.event()).customer.as_deref() == Some(id);
+        self.is_linked(item)
     }
 
-    /// The event's links, if it is one of the members in any account.
-    fn links_of(&self, item: &Item) -> Option<Links> {
+    /// Whether the event is one of the members, in any account.
+    pub fn is_linked(&self, item: &Item) -> bool {
         if self.ids.len() <= FEW_IDS && !self.ids.iter().any(|id| may_mention(item, id)) {
-            return None;
+            return false;
         }
         let event = item.event();
-        let links = Links::of(&event);
-        self.has(&event, &links).then_some(links)
+        self.has(&event, &Links::of(&event))
     }
 
     fn has(&self, event: &Event<'_>, links: &Links) -> bool {
@@ -93,71 +93,62 @@ impl Members {
     }
 }
 
-impl Ops {
-    /// Gives each stored member to `found` once, and after the one that led to it. With no `account` it takes
-    /// `default`, or else the first that has the id.
-    pub async fn members(
+impl Query {
+    /// What `summarise` makes of each member's bodies, so that those are not all held at once. With no `account` it
+    /// takes `default`, or else the first that has the id. A customer's search is for erasing, and so also finds the
+    /// bodies that no longer count.
+    pub async fn members<T>(
         &self,
         seed: Seed<'_>,
         account: Option<&str>,
-        mut found: impl FnMut(Item, &Links),
-    ) -> anyhow::Result<Members> {
+        summarise: impl Fn(Item) -> T,
+    ) -> anyhow::Result<(Members, Vec<(T, Links)>)> {
         let (Seed::Purchase(id) | Seed::Customer(id)) = seed;
         let customer = matches!(seed, Seed::Customer(_)).then(|| id.to_owned());
         let mut members = Members { ids: [id.to_owned()].into(), customer, ..Members::default() };
         let sources = match seed {
             Seed::Customer(_) => self.all_sources().await?,
-            Seed::Purchase(_) => self.sources_of(&State::ALL).await?,
+            Seed::Purchase(_) => self.sources(&State::ALL).await?,
         };
         let mut unsearched = vec![id.to_owned()];
         let mut seen = HashSet::new();
+        let mut found = Vec::new();
         while !unsearched.is_empty() {
             let ids = std::mem::take(&mut unsearched);
-            let ids = Vec::from_iter(ids.iter().map(String::as_str));
+            let mut bodies =
+                Bodies::mentioning(self, sources.clone(), &Vec::from_iter(ids.iter().map(String::as_str))).await?;
             let mut round = Vec::new();
-            for (index, source) in sources.iter().enumerate() {
-                for seqs in self.ranges(&source.info, &ids).await? {
-                    let mut scan = self.bus.streams.scan(&source.info).between(*seqs.start(), *seqs.end());
-                    while let Some(record) = scan.next().await? {
-                        let place = (index, record.seq);
-                        let Some(item) = self.open(source, record).await? else { continue };
-                        let is_wanted = match &members.account {
-                            Some(chosen) => chosen == item.account(),
-                            None => account.is_none_or(|wanted| is_account(wanted, item.account())),
-                        };
-                        if !is_wanted || seen.contains(&place) {
-                            continue;
-                        }
-                        if let Some(links) = members.links_of(&item) {
-                            seen.insert(place);
-                            round.push((item, links));
-                        } else if members.account.is_none() && may_mention(&item, id) {
-                            members.is_customer |= Links::of(&item.event()).customer.as_deref() == Some(id);
-                        }
-                    }
+            while let Some(mut batch) = bodies.next_batch().await? {
+                batch.retain(|item| members.takes(item, id, account) && seen.insert(item.place()));
+                if members.customer.is_none() {
+                    batch = self.current(batch).await?;
+                }
+                for item in batch {
+                    let event = item.event();
+                    let links = Links::of(&event);
+                    let is_customers = members.customer.is_some() && members.customer == links.customer;
+                    let method = is_customers.then(|| id_in(&event, "payment_method")).flatten();
+                    round.push((item.account().to_owned(), method, links, summarise(item)));
                 }
             }
             if members.account.is_none() {
                 members.is_customer &= round.is_empty();
-                members.other_accounts = round.iter().map(|(item, _)| item.account().to_owned()).collect();
+                members.other_accounts = round.iter().map(|(account, ..)| account.clone()).collect();
                 members.account = members.other_accounts.take(DEFAULT).or_else(|| members.other_accounts.pop_first());
             }
-            for (item, links) in
-                round.into_iter().filter(|(item, _)| members.account.as_deref() == Some(item.account()))
-            {
-                let is_customers = members.customer.is_some() && members.customer == links.customer;
-                let method = is_customers.then(|| id_in(&item.event(), "payment_method")).flatten();
+            round.retain(|(account, ..)| members.account.as_ref() == Some(account));
+            for (_, method, links, summary) in round {
                 let joints = members.joints(&links).into_iter().map(str::to_owned).chain(method);
                 unsearched.extend(joints.filter(|id| members.ids.insert(id.clone())));
-                found(item, &links);
+                found.push((summary, links));
             }
             ensure!(members.ids.len() <= MAX_OBJECTS, "{id} is linked to more than {MAX_OBJECTS} objects");
         }
-        Ok(members)
+        Ok((members, found))
     }
 
     pub async fn purchase_members(&self, id: &str, account: Option<&str>) -> anyhow::Result<Members> {
-        let members = self.members(Seed::Purchase(id), account, |_, _| {}).await?;
+        let (members, _) = self.members(Seed::Purchase(id), account, drop).await?;
         if members.is_customer {
             bail!("{id} is a customer, not a purchase: --object lists the events that name it");
         }

@@ -5,31 +5,27 @@
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use tokio::sync::Mutex;
 
-use super::groups::Groups;
+use super::Query;
+use super::groups::{Groups, Names};
+use super::item::Item;
 use crate::bus::records::parked::ParkedEvent;
-use crate::bus::{Bus, BusError, StreamInfo};
+use crate::bus::{BusError, StreamInfo};
 use crate::clock::Time;
 
-const SLICE_EVENTS: u64 = 512;
-/// Bounds a slice's memory, whatever types and tags an account makes up. Events past it are counted as "other".
-const MAX_GROUPS: usize = 256;
+const SLICE_BODIES: u64 = 512;
+/// Up to this many parked events are always counted anew. For more, an earlier count stands in for a slow one.
+const FEW: u64 = 5000;
+const PATIENCE: Duration = Duration::from_millis(100);
 
-#[derive(Default)]
 pub struct ParkedCounter {
+    query: Query,
     slices: Mutex<Slices>,
-    latest: ArcSwapOption<ParkedCounts>,
-}
-
-#[derive(Default)]
-pub struct ParkedCounts {
-    pub groups: Groups,
-    /// Each slice's sequences, and when its events were received. An event that is parked anew gets a new sequence,
-    /// so these may overlap in time.
-    pub spans: Vec<(RangeInclusive<u64>, RangeInclusive<Time>)>,
+    latest: ArcSwapOption<Groups>,
 }
 
 #[derive(Default)]
@@ -39,52 +35,67 @@ struct Slices {
     last_seq: u64,
     /// In order, and none empty.
     all: Vec<Slice>,
+    names: Names,
+    /// The most that the stream has held since `names` were begun.
+    peak: u64,
 }
 
 struct Slice {
     seqs: RangeInclusive<u64>,
-    received: RangeInclusive<Time>,
+    /// Those that no longer count too.
+    bodies: u64,
     groups: Groups,
 }
 
 impl ParkedCounter {
-    /// The last count that was finished.
-    pub fn latest(&self) -> Option<Arc<ParkedCounts>> {
-        self.latest.load_full()
+    pub fn new(query: Query) -> Self {
+        Self { query, slices: Mutex::default(), latest: ArcSwapOption::empty() }
     }
 
-    pub async fn count(&self, bus: &Bus) -> Result<Arc<ParkedCounts>, BusError> {
+    pub async fn count(&self) -> Result<Arc<Groups>, BusError> {
         let mut slices = self.slices.lock().await;
-        match bus.parked.info().await? {
-            Some(stream) => slices.update(bus, &stream).await?,
+        match self.query.bus.parked.info().await? {
+            Some(stream) => slices.update(&self.query, &stream).await?,
             None => *slices = Slices::default(),
         }
-        let mut counted = ParkedCounts::default();
-        for slice in &slices.all {
-            counted.groups.merge(&slice.groups);
-            counted.spans.push((slice.seqs.clone(), slice.received.clone()));
+        let mut groups = Groups::default();
+        slices.all.iter().for_each(|slice| groups.merge(&slice.groups));
+        let groups = Arc::new(groups);
+        self.latest.store(Some(groups.clone()));
+        Ok(groups)
+    }
+
+    /// Soon, however many there are. None until this process has finished its first count.
+    pub async fn recent(self: &Arc<Self>) -> Result<Option<Arc<Groups>>, BusError> {
+        if self.query.bus.parked.count().await? <= FEW {
+            return self.count().await.map(Some);
         }
-        let counted = Arc::new(counted);
-        self.latest.store(Some(counted.clone()));
-        Ok(counted)
+        let this = self.clone();
+        match tokio::time::timeout(PATIENCE, tokio::spawn(async move { this.count().await })).await {
+            Ok(Ok(counted)) => counted.map(Some),
+            _ => Ok(self.latest.load_full()),
+        }
     }
 }
 
 impl Slices {
     /// Each step leaves the slices whole, so it can be cut short anywhere.
-    async fn update(&mut self, bus: &Bus, stream: &StreamInfo) -> Result<(), BusError> {
+    async fn update(&mut self, query: &Query, stream: &StreamInfo) -> Result<(), BusError> {
         let state = &stream.state;
         let now = Time::now();
-        if self.created != stream.created || self.last_seq > state.last_seq {
+        // The names of events that have left would keep others from being told apart.
+        let has_thinned = self.names.is_crowded() && state.messages < self.peak / 2;
+        if self.created != stream.created || self.last_seq > state.last_seq || has_thinned {
             *self = Self { created: stream.created.clone(), ..Self::default() };
         }
+        self.peak = self.peak.max(state.messages);
         self.all.retain(|slice| state.messages > 0 && *slice.seqs.end() >= state.first_seq);
         while self.last_seq < state.last_seq {
-            let open = self.all.last().filter(|slice| slice.groups.events < SLICE_EVENTS);
+            let open = self.all.last().filter(|slice| slice.bodies < SLICE_BODIES);
             let is_extended = open.is_some();
             let first = open.map_or(self.last_seq + 1, |slice| *slice.seqs.start());
-            let slice = Slice::read(bus, stream, first..=state.last_seq).await?;
-            let full = slice.as_ref().filter(|slice| slice.groups.events == SLICE_EVENTS);
+            let slice = Slice::read(query, stream, first..=state.last_seq, &mut self.names).await?;
+            let full = slice.as_ref().filter(|slice| slice.bodies >= SLICE_BODIES);
             self.last_seq = full.map_or(state.last_seq, |slice| *slice.seqs.end());
             self.all.truncate(self.all.len() - usize::from(is_extended));
             self.all.extend(slice);
@@ -93,14 +104,14 @@ impl Slices {
             *slice.seqs.start() < state.first_seq || slice.groups.valid_until.is_some_and(|until| until <= now)
         };
         let outdated = (0..self.all.len()).filter(|index| is_outdated(&self.all[*index])).collect();
-        self.read_again(bus, stream, outdated).await?;
-        let shrunk = self.shrunk(bus, stream).await?;
-        self.read_again(bus, stream, shrunk).await
+        self.read_again(query, stream, outdated).await?;
+        let shrunk = self.shrunk(query, stream).await?;
+        self.read_again(query, stream, shrunk).await
     }
 
     /// The slices that have lost events. What changes during the search can mislead it, and the next one makes up for that.
-    async fn shrunk(&self, bus: &Bus, stream: &StreamInfo) -> Result<Vec<usize>, BusError> {
-        let counted_from = |index: usize| self.all[index..].iter().map(|slice| slice.groups.events).sum::<u64>();
+    async fn shrunk(&self, query: &Query, stream: &StreamInfo) -> Result<Vec<usize>, BusError> {
+        let counted_from = |index: usize| self.all[index..].iter().map(|slice| slice.bodies).sum::<u64>();
         // Each is a run of slices, with how many events have left from its start on, and from its end on.
         let mut runs = vec![(0..self.all.len(), counted_from(0).saturating_sub(stream.state.messages), 0)];
         let mut shrunk = Vec::new();
@@ -109,7 +120,8 @@ impl Slices {
                 shrunk.push(run.start);
             } else if lost > lost_after {
                 let middle = run.start.midpoint(run.end);
-                let left = bus.streams.scan(stream).between(*self.all[middle].seqs.start(), u64::MAX).pending().await?;
+                let left =
+                    query.bus.streams.scan(stream).between(*self.all[middle].seqs.start(), u64::MAX).pending().await?;
                 let lost_from_middle = counted_from(middle).saturating_sub(left).clamp(lost_after, lost);
                 runs.extend([
                     (middle..run.end, lost_from_middle, lost_after),
@@ -121,9 +133,9 @@ impl Slices {
     }
 
     /// `indexes` are in order.
-    async fn read_again(&mut self, bus: &Bus, stream: &StreamInfo, indexes: Vec<usize>) -> Result<(), BusError> {
+    async fn read_again(&mut self, query: &Query, stream: &StreamInfo, indexes: Vec<usize>) -> Result<(), BusError> {
         for index in indexes.into_iter().rev() {
-            let slice = Slice::read(bus, stream, self.all[index].seqs.clone()).await?;
+            let slice = Slice::read(query, stream, self.all[index].seqs.clone(), &mut self.names).await?;
             self.all.splice(index..=index, slice);
         }
         Ok(())
@@ -131,21 +143,26 @@ impl Slices {
 }
 
 impl Slice {
-    /// The first events among `seqs`. None if there is none.
-    async fn read(bus: &Bus, stream: &StreamInfo, seqs: RangeInclusive<u64>) -> Result<Option<Self>, BusError> {
-        let mut scan = bus.streams.scan(stream).between(*seqs.start(), *seqs.end());
+    /// The first bodies among `seqs`. None if there is none.
+    async fn read(
+        query: &Query,
+        stream: &StreamInfo,
+        seqs: RangeInclusive<u64>,
+        names: &mut Names,
+    ) -> Result<Option<Self>, BusError> {
+        let mut scan = query.bus.streams.scan(stream).between(*seqs.start(), *seqs.end());
         let mut slice = None::<Self>;
-        let now = Time::now();
-        while let Some(record) = scan.next().await? {
-            let parked = ParkedEvent::read(record)?;
-            let seq = parked.seq;
-            let time = parked.received;
-            let slice = slice.get_or_insert(Self { seqs: seq..=seq, received: time..=time, groups: Groups::default() });
-            slice.seqs = *slice.seqs.start()..=seq;
-            slice.received = time.min(*slice.received.start())..=time.max(*slice.received.end());
-            slice.groups.add(&parked, MAX_GROUPS, now);
-            if slice.groups.events == SLICE_EVENTS {
-                break;
+        while slice.as_ref().is_none_or(|slice| slice.bodies < SLICE_BODIES)
+            && let Some(batch) = scan.next_batch().await?
+        {
+            let items = batch.into_iter().map(|record| ParkedEvent::read(record).map(Item::Parked));
+            for (item, counts) in query.judged(items.collect::<Result<_, _>>()?).await? {
+                let slice = slice.get_or_insert(Self { seqs: item.seq()..=0, bodies: 0, groups: Groups::default() });
+                slice.seqs = *slice.seqs.start()..=item.seq();
+                slice.bodies += 1;
+                if let (Item::Parked(parked), true) = (&item, counts) {
+                    slice.groups.add(parked, names, Time::now());
+                }
             }
         }
         Ok(slice)

@@ -1,18 +1,19 @@
 //! A filter together with what it takes to judge by it: a purchase's objects, a destination's subject, deliveries.
 
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use super::deliveries::Deliveries;
 use super::filter::Filter;
 use super::item::{Item, State};
 use super::members::Members;
-use super::source::Source;
+use super::{Query, Source};
 use crate::bus::BusError;
 use crate::bus::records::state::Status;
-use crate::ops::Ops;
+use crate::clock::Time;
 
 pub struct Selector<'a> {
-    ops: &'a Ops,
+    query: &'a Query,
     pub filter: &'a Filter,
     purchase: Option<Members>,
     /// Of `filter.destination`.
@@ -21,16 +22,16 @@ pub struct Selector<'a> {
 }
 
 impl<'a> Selector<'a> {
-    pub async fn new(ops: &'a Ops, filter: &'a Filter) -> anyhow::Result<Self> {
+    pub async fn new(query: &'a Query, filter: &'a Filter) -> anyhow::Result<Self> {
         let purchase = match &filter.purchase {
-            Some(id) => Some(Box::pin(ops.purchase_members(id, filter.account.as_deref())).await?),
+            Some(id) => Some(Box::pin(query.purchase_members(id, filter.account.as_deref())).await?),
             None => None,
         };
         let status = match &filter.destination {
-            Some(name) => ops.bus.state.status(name).await?,
+            Some(name) => query.bus.state.status(name).await?,
             None => None,
         };
-        Ok(Self { ops, filter, purchase, status, deliveries: Deliveries::new(ops) })
+        Ok(Self { query, filter, purchase, status, deliveries: Deliveries::new(&query.bus) })
     }
 
     /// The sequences that are worth reading, in order.
@@ -46,16 +47,32 @@ impl<'a> Selector<'a> {
         if is_ruled_out {
             return Ok(Vec::new());
         }
-        let first =
+        let mut first =
             if *pending { self.deliveries.first_pending(source.info.name(), destination.as_deref()).await? } else { 1 };
+        let mut last = u64::MAX;
+        let first_since = async |time: Time| {
+            let mut later = self.query.bus.streams.scan(&source.info).since(Some(time)).headers_only();
+            Ok::<_, BusError>(later.next().await?.map_or(u64::MAX, |record| record.seq))
+        };
+        if let Some(since) = self.filter.since {
+            first = first.max(first_since(since).await?);
+        }
+        // The others may have been written anew long after the time that the filter goes by.
+        if let Some(until) = self.filter.until.filter(|_| source.state == State::Routed) {
+            last = first_since(until.plus(Duration::from_millis(1))).await? - 1;
+        }
         let ids = match id.as_ref().or(search.as_ref()) {
             Some(id) => vec![id.as_str()],
             None => self.purchase.as_ref().map(Members::ids).unwrap_or_default(),
         };
-        let ranges = self.ops.ranges(&source.info, &ids).await?.into_iter();
-        Ok(ranges.map(|seqs| first.max(*seqs.start())..=*seqs.end()).filter(|seqs| !seqs.is_empty()).collect())
+        let ranges = self.query.ranges(&source.info, &ids).await?.into_iter();
+        Ok(ranges
+            .map(|seqs| first.max(*seqs.start())..=last.min(*seqs.end()))
+            .filter(|seqs| !seqs.is_empty())
+            .collect())
     }
 
+    /// Those that the filter chooses, and that still count.
     pub async fn keep(&mut self, items: Vec<Item>) -> Result<Vec<Item>, BusError> {
         let mut kept = Vec::new();
         for item in items {
@@ -63,10 +80,10 @@ impl<'a> Selector<'a> {
                 kept.push(item);
             }
         }
-        Ok(kept)
+        self.query.current(kept).await
     }
 
-    pub async fn matches(&mut self, item: &Item) -> Result<bool, BusError> {
+    async fn matches(&mut self, item: &Item) -> Result<bool, BusError> {
         let destination = self.filter.destination.as_deref();
         let is_for_destination = |name: &str| match item {
             Item::Routed { record, .. } => self.status.as_ref().is_some_and(|status| status.reads(&record.subject)),

@@ -3,14 +3,19 @@
 //! Beside a running router with a ledger this is a few seconds' worth. With no ledger it takes 40 bytes a message.
 
 use std::collections::BTreeMap;
+use std::collections::HashSet;
 
 use sha2::{Digest, Sha256};
 
+use super::CLOCK_SLACK;
+use super::Query;
+use super::filter::Filter;
 use super::item::Item;
+use super::item::State;
 use crate::bus::BusError;
 use crate::clock::Time;
 use crate::dispatch::Dispatcher;
-use crate::ops::{Ops, Progress};
+use crate::ops::progress::Progress;
 use crate::ownership::{Basis, Input, Outcome, UnledgeredMessage};
 use crate::routing::Tags;
 
@@ -35,10 +40,22 @@ impl EventKey {
     }
 }
 
-impl Ops {
-    pub async fn no_unledgered(&self) -> Result<UnledgeredMessages, BusError> {
-        let has_ledger = self.bus.settings.has_ledger() && self.bus.ledger.info().await?.is_some();
-        Ok(UnledgeredMessages { has_ledger, messages: Vec::new(), shapes: Vec::new() })
+impl Query {
+    /// Those of the parked events or dead letters that the filter chooses.
+    pub async fn unledgered_of(
+        &self,
+        state: State,
+        filter: &Filter,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<UnledgeredMessages> {
+        let mut chosen = self.list(&[state], filter).await?;
+        let mut oldest = Time::now();
+        let mut events = HashSet::new();
+        while let Some(item) = chosen.next().await? {
+            oldest = oldest.min(if let Item::Dead(dead) = &item { dead.letter.received } else { item.time() });
+            events.insert(EventKey::of(item.account(), &item.event().id));
+        }
+        Ok(self.unledgered(oldest.minus(CLOCK_SLACK), |event| events.contains(&event), progress).await?)
     }
 
     pub async fn unledgered(
@@ -47,7 +64,7 @@ impl Ops {
         is_wanted: impl Fn(EventKey) -> bool,
         progress: Progress<'_>,
     ) -> Result<UnledgeredMessages, BusError> {
-        let mut found = self.no_unledgered().await?;
+        let mut found = UnledgeredMessages::none(self.has_ledger().await?);
         let classifier = self.classifier().await?;
         let mut unrecorded = self.unrecorded(Some(since), true).await?;
         let mut places = BTreeMap::<Shape, usize>::new();
@@ -74,6 +91,10 @@ impl Ops {
 }
 
 impl UnledgeredMessages {
+    pub fn none(has_ledger: bool) -> Self {
+        Self { has_ledger, messages: Vec::new(), shapes: Vec::new() }
+    }
+
     pub fn of(&self, account: &str, id: &str) -> Vec<UnledgeredMessage> {
         let event = EventKey::of(account, id);
         let first = self.messages.partition_point(|(other, ..)| *other < event);

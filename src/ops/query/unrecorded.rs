@@ -4,11 +4,11 @@
 use std::collections::{HashMap, VecDeque};
 
 use super::item::{Item, State};
+use super::{CLOCK_SLACK, Query};
 use crate::bus::nats::headers::{RoutedHeaders, check_version, is_unconditional, ledger_of};
 use crate::bus::nats::scan::Scan;
 use crate::bus::{BusError, Record};
 use crate::clock::Time;
-use crate::ops::{CLOCK_SLACK, Ops};
 use crate::ownership::{Basis, UnledgeredMessage};
 use crate::stripe::event::Event;
 
@@ -25,12 +25,12 @@ pub struct Classifier {
     unconditional: HashMap<String, bool>,
 }
 
-impl Ops {
+impl Query {
     /// `expired` asks for those whose records may have expired too.
     pub async fn unrecorded(&self, since: Option<Time>, expired: bool) -> Result<Unrecorded, BusError> {
         let ledger = self.bus.ledger.info().await?;
         let mut scans = VecDeque::new();
-        for source in self.sources(State::Routed).await? {
+        for source in self.sources(&[State::Routed]).await? {
             let name = source.info.name().to_owned();
             let scan = || self.bus.streams.scan(&source.info);
             let cursor = if ledger.is_some() { self.bus.ledger.cursor(&source.info).await? } else { None };
@@ -49,7 +49,7 @@ impl Ops {
 
     pub async fn classifier(&self) -> Result<Classifier, BusError> {
         let is_only_deployment = self.bus.streams.is_only_deployment().await?;
-        let table = self.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
+        let table = self.table();
         let routes = table.iter().flat_map(|table| &table.routes);
         Ok(Classifier {
             namespace: self.bus.settings.namespace.clone(),

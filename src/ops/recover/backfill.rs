@@ -8,13 +8,14 @@ use anyhow::{Context, bail, ensure};
 use serde::Serialize;
 use tempfile::SpooledTempFile;
 
+use super::Recovery;
 use super::endpoints::{self, Endpoints};
-use crate::bus::BusError;
+use super::listed::{Intake, Recovered};
 use crate::clock::{Time, rough};
 use crate::dispatch::entries;
+use crate::ops::progress::Progress;
+use crate::ops::query::CLOCK_SLACK;
 use crate::ops::query::item::State;
-use crate::ops::query::unledgered_messages::UnledgeredMessages;
-use crate::ops::{CLOCK_SLACK, Ops, Progress};
 use crate::ownership::{Input, Origin};
 use crate::stripe::accounts::{Account, DEFAULT};
 use crate::stripe::api::{Caller, Client, Page, Payload, RETENTION, one_for_each_mode, with_account};
@@ -61,14 +62,30 @@ pub struct Report {
     pub endpoint_api_versions: Vec<String>,
 }
 
+impl Report {
+    fn add(&mut self, recovered: Recovered, event: &Event<'_>) {
+        *match recovered {
+            Recovered::Routed => &mut self.routed,
+            Recovered::Parked => &mut self.parked,
+            Recovered::Dropped => &mut self.dropped,
+            Recovered::Held => &mut self.skipped,
+            Recovered::Unselected => &mut self.unselected,
+            Recovered::TooLarge => &mut self.too_large,
+        } += 1;
+        if let Some(version) = event.api_version().filter(|_| recovered.is_new()) {
+            *self.api_versions.entry(version.into_owned()).or_default() += 1;
+        }
+    }
+}
+
 pub fn is_beyond_stripe(since: Time) -> bool {
     since.elapsed() > RETENTION + START_UP
 }
 
-impl Ops {
+impl Recovery {
     pub async fn backfill(&self, request: &Request<'_>, progress: Progress<'_>) -> anyhow::Result<Report> {
         let since = request.since.max(Time::now().minus(RETENTION));
-        let dispatcher = self.dispatcher()?;
+        let dispatcher = &self.dispatcher;
         let account = request.account;
         if request.learn_only {
             ensure!(
@@ -83,7 +100,7 @@ impl Ops {
             download(&dispatcher.stripe.client, request, since, &mut report.fetched, progress).await?;
         let held = match request.learn_only {
             true => None,
-            false => Some(self.unledgered(since.minus(CLOCK_SLACK), |_| true, progress).await?),
+            false => Some(self.query.unledgered(since.minus(CLOCK_SLACK), |_| true, progress).await?),
         };
         let table = dispatcher.routes.load_full();
         let mut contexts = endpoints::contexts(account, &table);
@@ -98,7 +115,15 @@ impl Ops {
                 let body = with_account(item, request.connect, request.context);
                 let signed = Verified::vouch(&account.id, &body).parse()?;
                 let result = match &held {
-                    Some(held) => self.fill(&signed, held, &endpoints, &mut report).await,
+                    Some(unledgered) => {
+                        let intake = Intake {
+                            origin: Origin::Backfill,
+                            dry_run: request.dry_run,
+                            endpoints: &endpoints,
+                            unledgered,
+                        };
+                        self.recover(&signed, &intake).await.map(|recovered| report.add(recovered, &signed.event))
+                    }
                     None => self.learn(&signed, &mut report).await,
                 };
                 result.with_context(|| {
@@ -129,7 +154,7 @@ impl Ops {
 
     async fn learn(&self, signed: &Signed<'_>, report: &mut Report) -> anyhow::Result<()> {
         if !report.dry_run {
-            self.dispatcher()?.dispatch(Input::new(signed, Origin::Learn, Time::now())).await?;
+            self.dispatcher.dispatch(Input::new(signed, Origin::Learn, Time::now())).await?;
         }
         report.learnt += 1;
         Ok(())
@@ -137,7 +162,7 @@ impl Ops {
 
     /// Refuses a span of which the bus may have forgotten some: those events would be delivered again.
     pub async fn check_memory(&self, since: Time) -> anyhow::Result<()> {
-        for source in self.sources(State::Routed).await? {
+        for source in self.query.sources(&[State::Routed]).await? {
             let info = &source.info;
             let oldest = self.bus.streams.next_record(info.name(), ">", 1).await?.map(|record| record.time);
             let cause = match info.max_age() {
@@ -154,50 +179,6 @@ impl Ops {
                 "stream {} {cause}, so delivered events could be sent again: shorten --since, or add --force",
                 info.name()
             );
-        }
-        Ok(())
-    }
-
-    async fn fill(
-        &self,
-        signed: &Signed<'_>,
-        held: &UnledgeredMessages,
-        endpoints: &Endpoints<'_>,
-        report: &mut Report,
-    ) -> anyhow::Result<()> {
-        let account = signed.account;
-        let id = signed.event.id.as_ref();
-        if signed.event.is_ping() {
-            report.skipped += 1;
-            return Ok(());
-        }
-        let unledgered = &held.of(account, id);
-        let is_wanted = !unledgered.is_empty() || endpoints.select(&signed.event).await?;
-        if !is_wanted && entries::stored(&self.bus, account, id).await?.is_none() {
-            if !report.dry_run && self.dispatcher()?.routes.load().follows() {
-                self.dispatcher()?.dispatch(Input::new(signed, Origin::Learn, Time::now())).await?;
-            }
-            report.unselected += 1;
-            return Ok(());
-        }
-        let input = Input { unledgered, ..Input::new(signed, Origin::Backfill, Time::now()) };
-        let outcome = match held.run(self.dispatcher()?, input, report.dry_run).await {
-            Err(cause @ BusError::TooLarge) => {
-                tracing::error!(id, account, %cause, "not stored");
-                report.too_large += 1;
-                return Ok(());
-            }
-            outcome => outcome?,
-        };
-        let is_new = outcome.reason.is_some() && outcome.earlier_reason.is_none();
-        *match () {
-            () if !outcome.sent.is_empty() => &mut report.routed,
-            () if is_new && outcome.dropped => &mut report.dropped,
-            () if is_new => &mut report.parked,
-            () => &mut report.skipped,
-        } += 1;
-        if let Some(version) = signed.event.api_version().filter(|_| is_new || !outcome.sent.is_empty()) {
-            *report.api_versions.entry(version.into_owned()).or_default() += 1;
         }
         Ok(())
     }

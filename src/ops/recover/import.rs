@@ -4,29 +4,24 @@
 use futures_util::future::try_join_all;
 use tokio::sync::OnceCell;
 
+use super::Recovery;
 use crate::bus::nats::headers::{check_version, ledger_of};
 use crate::bus::records::ledger::Cursor;
 use crate::bus::records::parked::ParkedEvent;
 use crate::bus::{BusError, Record, StreamInfo};
 use crate::clock::Time;
 use crate::dispatch::{Dispatcher, entries, parking};
-use crate::ops::Ops;
 use crate::ops::query::item::Item;
 use crate::ops::query::unrecorded::Classifier;
 use crate::ownership::{Input, Origin};
 use crate::stripe::signature::Verified;
 
-/// Up to this many messages are fetched one by one, which is cheaper than making a consumer.
-const FEW: u64 = 32;
-/// This many are entered side by side, or as many as fit in `BATCH_BYTES`.
-const BATCH: usize = 64;
-const BATCH_BYTES: usize = 1 << 20;
 /// The position is stored after this many sequences.
 const STRETCH: u64 = 20_000;
 
 /// One pass over one stream.
 struct Pass<'a> {
-    ops: &'a Ops,
+    recovery: &'a Recovery,
     ledger: &'a StreamInfo,
     stream: &'a StreamInfo,
     /// Set for the parked stream.
@@ -34,12 +29,12 @@ struct Pass<'a> {
     classifier: OnceCell<Classifier>,
 }
 
-impl Ops {
+impl Recovery {
     /// Enters the routed messages that have come since the last call.
     pub async fn import_routed(&self, ledger: &StreamInfo) -> Result<(), BusError> {
         for name in self.bus.streams.in_use() {
             if let Some(stream) = &self.bus.streams.info(&name).await? {
-                Pass { ops: self, ledger, stream, sweeper: None, classifier: OnceCell::new() }.run().await?;
+                Pass { recovery: self, ledger, stream, sweeper: None, classifier: OnceCell::new() }.run().await?;
             }
         }
         Ok(())
@@ -47,16 +42,16 @@ impl Ops {
 
     /// Looks at the events that have been parked since the last call, and still are.
     pub async fn sweep_parked(&self, ledger: &StreamInfo) -> Result<(), BusError> {
-        let (Some(stream), Some(dispatcher)) = (&self.bus.parked.info().await?, &self.dispatcher) else {
-            return Ok(());
-        };
-        Pass { ops: self, ledger, stream, sweeper: Some(dispatcher), classifier: OnceCell::new() }.run().await
+        let Some(stream) = &self.bus.parked.info().await? else { return Ok(()) };
+        Pass { recovery: self, ledger, stream, sweeper: Some(&self.dispatcher), classifier: OnceCell::new() }
+            .run()
+            .await
     }
 }
 
 impl Pass<'_> {
     async fn run(self) -> Result<(), BusError> {
-        let bus = &self.ops.bus;
+        let bus = &self.recovery.bus;
         let state = &self.stream.state;
         let mut saved = bus.ledger.cursor(self.stream).await?;
         let kept_for = self.ledger.max_age().unwrap_or_default();
@@ -80,20 +75,9 @@ impl Pass<'_> {
         }
     }
 
-    async fn read(&self, mut first: u64, last: u64, since: Time) -> Result<(), BusError> {
-        let streams = &self.ops.bus.streams;
+    async fn read(&self, first: u64, last: u64, since: Time) -> Result<(), BusError> {
+        let streams = &self.recovery.bus.streams;
         let is_wanted = |record: &Record| self.sweeper.is_some() || (record.time >= since && !self.is_recorded(record));
-        if last < first + FEW {
-            while first <= last
-                && let Some(record) = streams.next_record(self.stream.name(), ">", first).await?
-            {
-                first = record.seq + 1;
-                if record.seq <= last && is_wanted(&record) {
-                    self.enter(record).await?;
-                }
-            }
-            return Ok(());
-        }
         // Other routers' messages have their records, which their headers show.
         let mut headers = streams.scan(self.stream).between(first, last).headers_only();
         let first = loop {
@@ -105,26 +89,15 @@ impl Pass<'_> {
         };
         drop(headers);
         let mut scan = streams.scan(self.stream).between(first, last);
-        let mut batch = Vec::new();
-        loop {
-            let record = scan.next().await?;
-            let is_last = record.is_none();
-            batch.extend(record.filter(is_wanted));
-            if is_last
-                || batch.len() == BATCH
-                || batch.iter().map(|record| record.body.len()).sum::<usize>() > BATCH_BYTES
-            {
-                try_join_all(batch.drain(..).map(|record| self.enter(record))).await?;
-            }
-            if is_last {
-                return Ok(());
-            }
+        while let Some(batch) = scan.next_batch().await? {
+            try_join_all(batch.into_iter().filter(is_wanted).map(|record| self.enter(record))).await?;
         }
+        Ok(())
     }
 
     /// A message that is older than all of the ledger has lost its record, as when the ledger was deleted or purged.
     fn is_recorded(&self, record: &Record) -> bool {
-        ledger_of(&record.headers) == Some(&self.ops.bus.settings.namespace)
+        ledger_of(&record.headers) == Some(&self.recovery.bus.settings.namespace)
             && self.ledger.oldest().is_some_and(|oldest| record.time >= oldest)
     }
 
@@ -136,7 +109,7 @@ impl Pass<'_> {
         if let Some(dispatcher) = self.sweeper {
             let parked = ParkedEvent::read(record)?;
             // It may be being erased, and its record would come back.
-            if self.ops.bus.accounts.is_removed(&parked.account) {
+            if self.recovery.bus.accounts.is_removed(&parked.account) {
                 return Ok(());
             }
             let Ok(signed) = &Verified::vouch(&parked.account, &parked.body).parse() else { return Ok(()) };
@@ -148,8 +121,9 @@ impl Pass<'_> {
         if event.id.is_empty() {
             return Ok(());
         }
-        self.ops.bus.mark_stored(record).await?;
-        let sighting = self.classifier.get_or_try_init(|| self.ops.classifier()).await?.sighting(stream, stamp, record);
-        entries::import(&self.ops.bus, &stamp.account, &event, &sighting).await
+        self.recovery.bus.modes.mark_stored(record).await?;
+        let sighting =
+            self.classifier.get_or_try_init(|| self.recovery.query.classifier()).await?.sighting(stream, stamp, record);
+        entries::import(&self.recovery.bus, &stamp.account, &event, &sighting).await
     }
 }

@@ -3,4 +3,17 @@
 pub mod backfill;
 pub mod endpoints;
 pub mod import;
+pub mod listed;
 pub mod reconcile;
+
+use std::sync::Arc;
+
+use super::query::Query;
+use crate::bus::Bus;
+use crate::dispatch::Dispatcher;
+
+pub struct Recovery {
+    pub bus: Arc<Bus>,
+    pub query: Query,
+    pub dispatcher: Arc<Dispatcher>,
+}

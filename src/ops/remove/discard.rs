@@ -1,7 +1,11 @@
 //! Deleting parked events and dead letters that nobody wants.
 
-use anyhow::Context;
+use std::collections::BTreeSet;
 
+use anyhow::Context;
+use futures_util::future::join_all;
+
+use super::Remover;
 use crate::bus::BusError;
 use crate::bus::delivery::letters::DeadLetter;
 use crate::bus::delivery::records::{DeliveryKey, DeliveryRecord, MessageId, Outcome, Run, RunKind};
@@ -9,19 +13,18 @@ use crate::bus::records::parked::ParkedEvent;
 use crate::clock::Time;
 use crate::dispatch::entries;
 use crate::ops::action_report::ActionReport;
+use crate::ops::progress::Progress;
 use crate::ops::query::attention;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::{Item, State};
-use crate::ops::{Ops, Progress};
+use crate::ops::query::members::objects;
 use crate::stripe::event::Event;
+use crate::stripe::links::Links;
 use crate::stripe::order::Key;
 
-impl Ops {
-    /// Whether the ledger will stop a repeat of an event that is removed.
-    pub async fn remembers_removals(&self) -> Result<bool, BusError> {
-        Ok(self.no_unledgered().await?.has_ledger)
-    }
+const MAX_MENTIONS: usize = 8;
 
+impl Remover {
     /// The tally's targets are the parked events' reasons, or the dead letters' destinations.
     pub async fn discard(
         &self,
@@ -31,11 +34,8 @@ impl Ops {
         progress: Progress<'_>,
     ) -> anyhow::Result<ActionReport> {
         let mut tally = ActionReport::new(dry_run);
-        let has_records = self.bus.ledger.info().await?.is_some();
-        // Elsewhere a site may be any tag of a parked event, which is too wide a net for deleting.
-        let mut filter = filter.clone();
-        filter.metadata.extend(filter.site.take().map(|site| ("site".to_owned(), site)));
-        let mut chosen = self.choose(state, &filter).await?;
+        let has_records = self.query.bus.ledger.info().await?.is_some();
+        let mut chosen = self.query.list(&[state], filter).await?;
         while let Some(item) = chosen.next().await.with_context(|| tally.cut_short())? {
             let event = item.event();
             let id = item.id(&event);
@@ -64,14 +64,18 @@ impl Ops {
         event: &Event<'_>,
         has_records: bool,
     ) -> Result<bool, BusError> {
-        let ParkedEvent { account, received, reason, seq, .. } = parked;
-        if has_records
-            && !entries::change(&self.bus, account, event, *received, |entry| entry.discard(*reason, Time::now()))
-                .await?
-        {
-            return Ok(false);
+        let bus = &self.query.bus;
+        if has_records {
+            if !entries::discard(bus, parked, event).await? {
+                return Ok(false);
+            }
+            let links = Links::of(event);
+            let mentions: BTreeSet<&str> = objects(&links).take(MAX_MENTIONS).collect();
+            // They only help a search, and a full NATS is one reason to discard.
+            join_all(mentions.into_iter().map(|object| bus.ledger.note_mention(&parked.account, object, &event.id)))
+                .await;
         }
-        self.bus.parked.remove(account, &event.id, Some(*seq)).await.map(|()| true)
+        bus.parked.remove_same(&parked.account, event, true, Some(parked.seq)).await.map(|()| true)
     }
 
     /// The event's record says that it is routed, so no repeat delivers it again.
@@ -82,20 +86,28 @@ impl Ops {
         let outcome = Outcome::Discarded(Time::now());
         let discard = |record: &mut DeliveryRecord| {
             match record.runs.iter_mut().rfind(|run| run.outcome == Outcome::Dead) {
-                Some(run) => run.outcome = outcome,
+                Some(run) => *run = Run { outcome, last: run.last.max(dead.died), ..run.clone() },
                 // Its death could not be recorded.
                 None => {
-                    let message =
-                        MessageId { stream: self.bus.letters.dead_stream().into(), seq: dead.seq, stored: dead.died };
+                    let message = MessageId {
+                        stream: self.query.bus.letters.dead_stream().into(),
+                        seq: dead.seq,
+                        stored: dead.died,
+                    };
                     let run = Run::new(message, &dead.letter.subject, RunKind::Routed, dead.died);
                     record.set(Run { outcome, attempts: dead.attempts, ..run });
                 }
             }
             true
         };
-        // A full NATS is one reason to discard, so the letter goes first, and may go unrecorded.
-        self.bus.letters.delete_dead(dead.seq).await?;
-        let recorded = self.bus.deliveries.change(key, discard).await;
-        recorded.map(drop).or_else(|error| if error.is_outage() { Err(error) } else { Ok(()) })
+        let bus = &self.query.bus;
+        let record = async || match bus.deliveries.change(key, discard).await {
+            Err(error) if !error.is_outage() => Ok(false),
+            recorded => recorded,
+        };
+        let is_recorded = record().await?;
+        bus.letters.delete_dead(dead).await?;
+        // A full NATS is one reason to discard, and may have room for the record now.
+        if is_recorded { Ok(()) } else { record().await.map(drop) }
     }
 }

@@ -1,30 +1,25 @@
-//! Deleting one customer's events from every store of ours.
+//! Erasing events: their records first, and then every body and reply.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
+use futures_util::future::try_join_all;
 use serde::Serialize;
 
+use super::Remover;
+use super::customer::Customer;
 use crate::bus::BusError;
-use crate::bus::delivery::erase::Erased;
-use crate::clock::Time;
-use crate::dispatch::entries;
+use crate::bus::nats::api::Deletion;
+use crate::bus::nats::names::digest;
+use crate::dispatch::{DEADLINE, entries};
+use crate::ops::progress::Progress;
+use crate::ops::query::Source;
+use crate::ops::query::bodies::Bodies;
 use crate::ops::query::deliveries::Deliveries;
-use crate::ops::query::filter::is_account;
-use crate::ops::query::item::Item;
-use crate::ops::query::members::{Seed, objects};
-use crate::ops::{Ops, Progress};
-use crate::ownership::Entry;
+use crate::ops::query::item::{Item, State};
 use crate::stripe::accounts::DEFAULT;
-use crate::stripe::links::Links;
-use crate::text::some_of;
 
-/// What is stored of one customer. Carrying it out deletes just these.
-pub struct Erasure {
-    pub report: Report,
-    /// Each with its stream, and before the one that led to it. So an erasure that was cut short finds the rest again.
-    items: Vec<(String, Item)>,
-}
+const AT_ONCE: usize = 32;
 
 #[derive(Default, Serialize)]
 pub struct Report {
@@ -50,124 +45,122 @@ pub struct Kept {
     pub seq: u64,
 }
 
-impl Ops {
-    /// Changes nothing.
-    pub async fn plan_erasure(&self, customer: &str, account: Option<&str>) -> anyhow::Result<Erasure> {
-        let mut found = Vec::new();
-        let mut is_customer = true;
-        let add = |item: Item, links: &Links| {
-            is_customer &=
-                item.event().id != customer && !(links.is_purchase && objects(links).any(|id| id == customer));
-            found.push(item);
+impl Remover {
+    pub async fn erase(&self, customer: &Customer, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Report> {
+        let account = customer.account.as_deref().unwrap_or(DEFAULT);
+        let erase = async {
+            if !dry_run {
+                self.record_erasure(account, customer).await?;
+            }
+            let ids = customer.events.keys().map(String::as_str).collect();
+            let report = self.erase_bodies(account, &ids, dry_run, progress).await?;
+            if !dry_run {
+                self.sweep(&[State::Dead]).await?;
+                self.query.bus.stores.drop_deleted_bodies().await?;
+            }
+            Ok::<_, BusError>(report)
         };
-        let members = self.members(Seed::Customer(customer), account, add).await?;
-        ensure!(is_customer, "{customer} is the id of an event or of a purchase's object, not of a customer");
-        let accounts = members.account.iter().chain(&members.other_accounts);
-        ensure!(
-            members.other_accounts.is_empty(),
-            "the accounts {} each have a customer {customer}: choose one with --account",
-            some_of(accounts, 10)
-        );
-        let chosen = members.account.as_deref().or(account).unwrap_or(DEFAULT);
-        found.extend(self.orphaned_events(customer, chosen, &members).await?);
-        if found.is_empty() && chosen != DEFAULT {
-            self.bus.accounts.sync().await?;
-            let is_known = self.bus.accounts.recorded(|_| true).iter().any(|id| is_account(chosen, id));
-            ensure!(is_known, "there is no account {chosen}");
-        }
-        let mut items = Vec::new();
-        let mut undelivered = BTreeSet::new();
-        let mut deliveries = Deliveries::new(self);
-        let mut after = 0;
-        while let Some(record) = self.bus.next_queued(after).await? {
-            after = record.seq;
-            let letter = Item::Dead(self.bus.letters.open(record).await?);
-            let id = letter.id(&letter.event());
-            let is_found = found.iter().any(|item| item.account() == letter.account() && item.body() == letter.body());
-            if is_found
-                || members.may_contain(&letter, account)
-                || entries::is_erased(&self.bus, letter.account(), &id).await?
-            {
-                items.push((self.bus.letters.redo_stream().to_owned(), letter));
-            }
-        }
-        items.extend(found.into_iter().rev().map(|item| (self.stream_of(&item).to_owned(), item)));
-
-        let mut report = Report { dry_run: true, customer: customer.into(), ..Report::default() };
-        let mut events = BTreeSet::new();
-        for (stream, item) in &items {
-            let id = item.id(&item.event());
-            match item {
-                Item::Routed { record, .. } if !self.is_ours(item) => {
-                    let stream = stream.clone();
-                    let subject = record.subject.clone();
-                    report.kept.push(Kept { id: id.clone(), stream, subject, seq: record.seq });
-                }
-                _ => {
-                    *report.deleted.entry(stream.clone()).or_default() += 1;
-                    if !matches!(item, Item::Routed { .. }) || deliveries.is_pending(item, None).await? {
-                        undelivered.insert(id.clone());
-                    }
-                }
-            }
-            report.account.get_or_insert_with(|| item.account().to_owned());
-            events.insert(id);
-        }
-        (report.events, report.undelivered) = (events.len() as u64, undelivered.len() as u64);
-        Ok(Erasure { report, items })
+        let report = erase.await.context("the erasure stopped; running it again finishes it")?;
+        Ok(Report { customer: customer.id.clone(), account: customer.account.clone(), ..report })
     }
 
-    pub async fn erase(&self, erasure: Erasure, progress: Progress<'_>) -> anyhow::Result<Report> {
-        let Erasure { report, items } = erasure;
-        let cut_short = "the erasure stopped; running it again finishes it";
-        if self.bus.ledger.info().await?.is_some() {
-            // All records come first, so that no repeat stores an event again behind our back.
-            for (_, item) in &items {
-                let event = item.event();
-                let erase = |entry: Entry| Some(entry.erase(Time::now()));
-                entries::change(&self.bus, item.account(), &event, item.time(), erase).await.context(cut_short)?;
-            }
+    async fn record_erasure(&self, account: &str, customer: &Customer) -> Result<(), BusError> {
+        let bus = &self.query.bus;
+        if customer.events.is_empty() || bus.ledger.info().await?.is_none() {
+            return Ok(());
         }
-        let account = report.account.as_deref().unwrap_or(DEFAULT);
-        let mut erased = Erased::default();
-        items.iter().for_each(|(_, item)| erased.add_event(item.account(), &item.id(&item.event()), item.body()));
-        // Before the messages too, since afterwards nothing would lead another run to the replies.
-        let mut replies = self.erase_traces(account, &erased).await.context(cut_short)?;
-        for (done, (stream, item)) in (1..).zip(&items) {
-            self.erase_item(stream, item).await.context(cut_short)?;
-            progress("erasing", done);
+        bus.state.note_erasure(account, &Vec::from_iter(customer.events.keys())).await?;
+        for some in Vec::from_iter(&customer.events).chunks(AT_ONCE) {
+            try_join_all(some.iter().map(|(id, new)| entries::erase(bus, account, id, new))).await?;
         }
-        replies += self.erase_traces(account, &erased).await.context(cut_short)?;
-        Ok(Report { dry_run: false, replies, ..report })
-    }
-
-    /// Leaves a message in another system's stream.
-    async fn erase_item(&self, stream: &str, item: &Item) -> Result<(), BusError> {
-        if self.is_ours(item) {
-            self.bus.erase_message(stream, item.seq()).await?;
-        }
-        // It may have been parked anew since it was read.
-        if let Item::Parked(parked) = item {
-            self.bus.parked.remove(&parked.account, &item.event().id, None).await?;
-        }
+        // A router that had claimed one of them before has stored it by then, or has given up.
+        tokio::time::sleep(DEADLINE).await;
         Ok(())
     }
 
-    /// Erases the large bodies and the replies of these events. Gives the number of replies.
-    async fn erase_traces(&self, account: &str, erased: &Erased) -> Result<u64, BusError> {
-        self.bus.erase_bodies(erased).await?;
-        self.bus.erase_replies(account, erased).await
-    }
-
-    fn stream_of<'a>(&'a self, item: &'a Item) -> &'a str {
-        match item {
-            Item::Routed { stream, .. } => stream,
-            Item::Parked(_) => self.bus.parked.stream_name(),
-            Item::Dead(_) => self.bus.letters.dead_stream(),
+    /// Deletes whatever is stored of these events, except in another system's stream.
+    pub(super) async fn erase_bodies(
+        &self,
+        account: &str,
+        ids: &BTreeSet<&str>,
+        dry_run: bool,
+        progress: Progress<'_>,
+    ) -> Result<Report, BusError> {
+        let bus = &self.query.bus;
+        let mut report = Report { dry_run, events: ids.len() as u64, ..Report::default() };
+        let mut deliveries = Deliveries::new(bus);
+        let mut undelivered = HashSet::new();
+        let mut digests = HashSet::new();
+        let mut seen = HashSet::new();
+        let queue = Vec::from_iter(self.queue().await?);
+        // A dead letter that is replayed meanwhile is in the queue before it leaves its own stream.
+        for (sources, is_queue) in
+            [(self.query.all_sources().await?, false), (queue, true)].into_iter().filter(|_| !ids.is_empty())
+        {
+            let mut bodies = Bodies::mentioning(&self.query, sources, &Vec::from_iter(ids.iter().copied())).await?;
+            while let Some(batch) = bodies.next_batch().await? {
+                for item in batch {
+                    let id = item.id(&item.event());
+                    if item.account() != account || !ids.contains(id.as_str()) {
+                        continue;
+                    }
+                    digests.insert(digest(item.body()));
+                    let stream = match &item {
+                        Item::Routed { stream, record, .. } if stream != bus.streams.own() => {
+                            report.kept.push(Kept {
+                                id,
+                                stream: stream.clone(),
+                                subject: record.subject.clone(),
+                                seq: record.seq,
+                            });
+                            continue;
+                        }
+                        Item::Routed { .. } => bus.streams.own(),
+                        Item::Parked(_) => bus.parked.stream_name(),
+                        Item::Dead(_) if is_queue => bus.letters.redo_stream(),
+                        Item::Dead(_) => bus.letters.dead_stream(),
+                    };
+                    if self.is_undelivered(&item, &id, &mut deliveries).await? {
+                        undelivered.insert(id.clone());
+                    }
+                    if !dry_run {
+                        match item {
+                            Item::Parked(_) | Item::Dead(_) if !is_queue => self.delete(&item).await?,
+                            _ => drop(bus.nats.delete(stream, item.seq(), Deletion::Overwrite).await?),
+                        }
+                    }
+                    *report.deleted.entry(stream.to_owned()).or_default() += 1;
+                    seen.insert(id);
+                    progress(if dry_run { "counting" } else { "erasing" }, seen.len() as u64);
+                }
+            }
         }
+        report.undelivered = undelivered.len() as u64;
+        if !dry_run {
+            bus.letters.erase_bodies(&digests).await?;
+            bus.migrator.clear_old_replies().await?;
+            report.replies = bus.deliveries.erase_replies(account, |id| ids.contains(id)).await?;
+        }
+        Ok(report)
     }
 
-    fn is_ours(&self, item: &Item) -> bool {
-        !matches!(item, Item::Routed { stream, .. } if stream != self.bus.streams.own())
+    async fn is_undelivered(&self, item: &Item, id: &str, deliveries: &mut Deliveries<'_>) -> Result<bool, BusError> {
+        Ok(match item {
+            Item::Routed { .. } => {
+                let history =
+                    deliveries.history(item.account(), id, Some(item.object_key()), std::slice::from_ref(item)).await?;
+                history.latest.iter().any(|delivery| !matches!(delivery.state, "delivered" | "skipped"))
+            }
+            Item::Parked(_) => {
+                let entry = entries::stored(&self.query.bus, item.account(), id).await?;
+                !entry.is_some_and(|(_, entry)| entry.copies.iter().any(|copy| copy.basis.is_owner()))
+            }
+            Item::Dead(_) => true,
+        })
+    }
+
+    /// The queue of replayed letters, which read as dead ones do.
+    pub(super) async fn queue(&self) -> Result<Option<Source>, BusError> {
+        Ok(self.query.bus.letters.redo_info().await?.map(|info| Source { state: State::Dead, info }))
     }
 }

@@ -1,5 +1,16 @@
 //! Discarding and erasing.
+//!
+//! A removal is written to the event's record first, so it wins any race: from then on the event is not listed, sent
+//! or shown. Its bodies are deleted next, and `sweep` deletes any that is left over or comes back.
 
+pub mod customer;
 pub mod discard;
 pub mod erase;
-pub mod orphaned_events;
+pub mod sweep;
+
+use super::query::Query;
+
+#[derive(Clone)]
+pub struct Remover {
+    pub query: Query,
+}

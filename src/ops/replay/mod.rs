@@ -10,17 +10,51 @@ use std::collections::BTreeMap;
 use anyhow::{Context, ensure};
 
 use super::action_report::ActionReport;
+use super::destinations::Destinations;
+use super::query::Query;
 use super::query::filter::Filter;
 use super::query::item::{Item, State};
-use super::{Ops, Progress};
+use crate::bus::accounts::registry::MAX_STALENESS;
 use crate::bus::delivery::letters::Letter;
 use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::nats::names;
-use crate::dispatch::entries;
-use crate::ownership::{Entry, EntryState};
+use crate::bus::records::state::Status;
+use crate::ops::progress::Progress;
+use crate::ownership::Entry;
 use crate::routing::Reason;
+use crate::stripe::accounts::DEFAULT;
 
-impl Ops {
+#[derive(Clone)]
+pub struct Replayer {
+    pub query: Query,
+    pub destinations: Destinations,
+}
+
+impl Replayer {
+    /// Names the paused destinations at which the report's events will wait.
+    pub async fn note_paused(&self, report: &mut ActionReport) -> anyhow::Result<()> {
+        let is_target =
+            |status: &Status| status.subjects().chain([&*status.destination]).any(|name| report.to.contains_key(name));
+        let paused = self
+            .destinations
+            .statuses()
+            .await?
+            .into_iter()
+            .filter(|status| status.paused.is_some() && is_target(status));
+        report.paused = paused.map(|status| status.destination).collect();
+        Ok(())
+    }
+
+    /// A removed account's events would only become dead letters again.
+    async fn is_of_removed(&self, account: &str, report: &mut ActionReport) -> anyhow::Result<bool> {
+        if account != DEFAULT {
+            self.query.bus.accounts.sync_within(MAX_STALENESS).await?;
+        }
+        let is_removed = self.query.bus.accounts.is_removed(account);
+        report.of_removed += u64::from(is_removed);
+        Ok(is_removed)
+    }
+
     /// Gives each dead letter back to the destination that failed it, and to no other.
     pub async fn replay_dead(
         &self,
@@ -28,24 +62,24 @@ impl Ops {
         dry_run: bool,
         progress: Progress<'_>,
     ) -> anyhow::Result<ActionReport> {
-        let letters = &self.bus.letters;
+        let letters = &self.query.bus.letters;
         let mut served = BTreeMap::new();
         let mut tally = ActionReport::new(dry_run);
-        let mut chosen = self.choose(State::Dead, filter).await?;
+        let mut chosen = self.query.list(&[State::Dead], filter).await?;
         while let Some(item) = chosen.next().await.with_context(|| tally.cut_short())? {
             let Item::Dead(dead) = &item else { continue };
             if !served.contains_key(&dead.destination) {
-                served.insert(dead.destination.clone(), self.is_served(&dead.destination).await?);
+                served.insert(dead.destination.clone(), self.destinations.is_served(&dead.destination).await?);
             }
             let id = item.id(&item.event());
-            let wanted = served[&dead.destination] && !entries::is_erased(&self.bus, item.account(), &id).await?;
+            let wanted = !self.is_of_removed(item.account(), &mut tally).await? && served[&dead.destination];
             if wanted && !dry_run {
                 let ticket = format!("dead {} {}", dead.seq, dead.died.secs());
                 letters
                     .requeue(&dead.destination, &id, &dead.letter, &ticket)
                     .await
                     .with_context(|| tally.cut_short())?;
-                letters.delete_dead(dead.seq).await.with_context(|| tally.cut_short())?;
+                letters.delete_dead(dead).await.with_context(|| tally.cut_short())?;
             }
             tally.add(item.account(), &id, wanted.then(|| dead.destination.clone()));
             progress("replaying", tally.matched);
@@ -63,9 +97,8 @@ impl Ops {
         progress: Progress<'_>,
     ) -> anyhow::Result<ActionReport> {
         let filter = Filter { id: Some(id.to_owned()), ..filter.clone() };
-        let found = self.find_one(&Filter { destination: None, ..filter.clone() }, progress).await?;
+        let found = self.query.find_one(&Filter { destination: None, ..filter.clone() }, progress).await?;
         let entry = found.items.first().and_then(|item| found.entries.get(item.account()));
-        ensure!(entry.is_none_or(|entry| entry.state != EntryState::Erased), "{id} has been erased");
         let account = found.items.first().map(Item::account).unwrap_or_default();
         let is_former = |subject: &str| {
             entry.iter().flat_map(|entry| &entry.copies).any(|copy| copy.former && copy.subject == subject)
@@ -94,21 +127,25 @@ impl Ops {
         let suffix = format!("replay-{:016x}", fastrand::u64(..));
         let again = |stamp: &RoutedHeaders| RoutedHeaders { via: Some("resend".into()), releases: 0, ..stamp.clone() };
         let mut tally = ActionReport::new(dry_run);
+        ensure!(
+            !self.is_of_removed(account, &mut tally).await?,
+            "{id} was not sent, since its account has been removed"
+        );
         if let Some(destination) = &filter.destination {
-            let status = self.destination(destination).await?;
-            self.ensure_served(destination).await?;
+            let status = self.destinations.status(destination).await?;
+            self.destinations.ensure_served(destination).await?;
             let (stamp, record) = (status.subjects().find_map(|subject| copies.get(subject)))
                 .with_context(|| format!("{destination} reads {}, which does not hold {id}", status.subject))?;
             if !dry_run {
                 let letter = Letter { stamp: again(stamp), ..Letter::routed((*record).clone()) };
-                self.bus.letters.requeue(destination, id, &letter, &suffix).await?;
+                self.query.bus.letters.requeue(destination, id, &letter, &suffix).await?;
             }
             tally.add(account, id, [destination.clone()]);
             return Ok(tally);
         }
         for (subject, (stamp, record)) in copies.iter().filter(|_| !dry_run) {
             let message_id = format!("{} {suffix}", names::message_id(&stamp.account, subject, id));
-            self.bus.streams.publish(subject, &message_id, &again(stamp), &record.body).await?;
+            self.query.bus.streams.publish(subject, &message_id, &again(stamp), &record.body).await?;
         }
         tally.add(account, id, copies.into_keys().map(Into::into));
         Ok(tally)

@@ -4,15 +4,16 @@ use std::collections::HashSet;
 
 use anyhow::Context;
 
+use super::Replayer;
 use crate::bus::BusError;
 use crate::bus::records::parked::ParkedEvent;
 use crate::dispatch::preview::Preview;
 use crate::dispatch::{Dispatcher, entries, parking};
 use crate::ops::action_report::ActionReport;
+use crate::ops::progress::Progress;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::{Item, State};
 use crate::ops::query::unledgered_messages::EventKey;
-use crate::ops::{Ops, Progress};
 use crate::ownership::{Input, Origin, Outcome};
 use crate::stripe::signature::Verified;
 
@@ -37,7 +38,7 @@ impl Runner<'_> {
     }
 }
 
-impl Ops {
+impl Replayer {
     pub async fn replay_parked(
         &self,
         filter: &Filter,
@@ -55,24 +56,24 @@ impl Ops {
             Some(Forecast { tally, woken }) => (tally.released, woken),
             None => (0, Vec::new()),
         };
-        let mut runner = Runner::Real(self.dispatcher()?);
+        let mut runner = Runner::Real(self.query.dispatcher()?);
         let (mut tally, seen) = Box::pin(self.route_parked(&mut runner, filter, must_learn, progress)).await?;
         for (account, id) in woken.iter().filter(|(account, id)| !seen.contains(&EventKey::of(account, id))) {
-            let entry = entries::stored(&self.bus, account, id).await?;
+            let entry = entries::stored(&self.query.bus, account, id).await?;
             tally.add(account, id, entry.iter().flat_map(|(_, entry)| entry.owners()).map(|copy| copy.subject.clone()));
         }
         Ok(ActionReport { released, ..tally })
     }
 
     async fn forecast(&self, filter: &Filter, must_learn: bool, progress: Progress<'_>) -> anyhow::Result<Forecast> {
-        let mut runner = Runner::Dry(self.dispatcher()?.previews(self.no_unledgered().await?.has_ledger));
+        let mut runner = Runner::Dry(self.query.dispatcher()?.previews(self.query.has_ledger().await?));
         let (tally, chosen) = self.route_parked(&mut runner, filter, must_learn, progress).await?;
         let mut forecast = Forecast { tally, woken: Vec::new() };
         let Runner::Dry(mut preview) = runner else { return Ok(forecast) };
         for (account, id) in preview.take_woken().await? {
             if chosen.contains(&EventKey::of(&account, &id)) {
                 forecast.woken.push((account, id));
-            } else if let Some(parked) = self.bus.parked.get(&account, &id).await? {
+            } else if let Some(parked) = self.query.bus.parked.get(&account, &id).await? {
                 let signed = Verified::vouch(&account, &parked.body).parse()?;
                 let input =
                     Input { parked: Some(parking(&parked)), ..Input::new(&signed, Origin::Wake, parked.received) };
@@ -93,15 +94,20 @@ impl Ops {
         if must_learn {
             self.learn_from_parked(runner, filter, progress).await?;
         }
-        let held = self.unledgered_of(State::Parked, filter, progress).await?;
+        let held = self.query.unledgered_of(State::Parked, filter, progress).await?;
         let mut tally = ActionReport::new(matches!(runner, Runner::Dry(_)));
         let mut seen = HashSet::new();
-        let dispatcher = self.dispatcher()?;
-        let mut chosen = self.choose(State::Parked, filter).await?;
+        let mut replayed = HashSet::new();
+        let dispatcher = self.query.dispatcher()?;
+        let mut chosen = self.query.list(&[State::Parked], filter).await?;
         while let Some(Item::Parked(parked)) = chosen.next().await.with_context(|| tally.cut_short())? {
             let signed = Verified::vouch(&parked.account, &parked.body).parse()?;
             let account = signed.account;
             let id = &signed.event.id;
+            if self.is_of_removed(account, &mut tally).await? {
+                tally.add(account, id, []);
+                continue;
+            }
             let unledgered = &held.of(account, id);
             let input = Input {
                 parked: Some(parking(&parked)),
@@ -120,22 +126,59 @@ impl Ops {
                 Outcome { reason: None, sent, subjects, .. } if sent.is_empty() => subjects,
                 Outcome { sent, .. } => sent,
             };
+            if must_learn && !targets.is_empty() {
+                replayed.extend(signed.event.object_id().map(|object| EventKey::of(account, &object)));
+            }
             tally.add(account, id, targets);
             seen.insert(EventKey::of(account, id));
             progress(if tally.dry_run { "counting" } else { "replaying" }, tally.matched);
         }
+        if !replayed.is_empty() {
+            self.release_unlearnt(runner, filter, &replayed, &seen, &mut tally).await?;
+        }
         Ok((tally, seen))
+    }
+
+    /// An event that was parked before `follow` was on waits on no object, so no replayed event wakes it. This sends
+    /// those whose owner is among the `replayed` objects.
+    async fn release_unlearnt(
+        &self,
+        runner: &mut Runner<'_>,
+        filter: &Filter,
+        replayed: &HashSet<EventKey>,
+        seen: &HashSet<EventKey>,
+        report: &mut ActionReport,
+    ) -> anyhow::Result<()> {
+        let whole_account = Filter { account: filter.account.clone(), ..Filter::default() };
+        let mut listing = self.query.list(&[State::Parked], &whole_account).await?;
+        while let Some(Item::Parked(parked)) = listing.next().await? {
+            let signed = Verified::vouch(&parked.account, &parked.body).parse()?;
+            let key = EventKey::of(signed.account, &signed.event.id);
+            if parked.learnt || seen.contains(&key) {
+                continue;
+            }
+            let owner = match runner {
+                Runner::Dry(preview) => preview.owner(&signed).await?,
+                Runner::Real(dispatcher) => dispatcher.owner(&signed).await?,
+            };
+            if owner.sources.iter().any(|source| replayed.contains(&EventKey::of(signed.account, &source.object))) {
+                let input =
+                    Input { parked: Some(parking(&parked)), ..Input::new(&signed, Origin::Replay, parked.received) };
+                report.add_released(signed.account, &signed.event.id, &runner.run(input).await?.sent);
+            }
+        }
+        Ok(())
     }
 
     /// Whether there are events that were parked before `follow` was on.
     async fn must_learn(&self, filter: &Filter) -> anyhow::Result<bool> {
-        let follows = self.dispatcher()?.routes.load().follows();
-        let Some(stream) = self.bus.parked.info().await?.filter(|_| follows) else { return Ok(false) };
+        let follows = self.query.dispatcher()?.routes.load().follows();
+        let Some(stream) = self.query.bus.parked.info().await?.filter(|_| follows) else { return Ok(false) };
         if let Some(id) = &filter.id {
             // One event is worth a scan only if it is itself from that time.
-            return Ok(self.bus.parked.find(id).await?.iter().any(|parked| !parked.learnt));
+            return Ok(self.query.bus.parked.find(id).await?.iter().any(|parked| !parked.learnt));
         }
-        let mut headers = self.bus.streams.scan(&stream).headers_only();
+        let mut headers = self.query.bus.streams.scan(&stream).headers_only();
         while let Some(record) = headers.next().await? {
             if !ParkedEvent::read(record)?.learnt {
                 return Ok(true);
@@ -152,7 +195,7 @@ impl Ops {
         progress: Progress<'_>,
     ) -> anyhow::Result<()> {
         let whole_account = Filter { account: filter.account.clone(), ..Filter::default() };
-        let mut listing = self.list(State::Parked, &whole_account).await?;
+        let mut listing = self.query.list(&[State::Parked], &whole_account).await?;
         let mut count = 0;
         while let Some(Item::Parked(parked)) = listing.next().await? {
             if !parked.learnt {

@@ -2,23 +2,24 @@
 
 use anyhow::Context;
 
+use super::Replayer;
 use crate::ops::action_report::ActionReport;
+use crate::ops::progress::Progress;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::{Item, State};
 use crate::ops::query::unledgered_messages::UnledgeredMessages;
-use crate::ops::{Ops, Progress};
 use crate::ownership::{Input, Origin, Outcome, UnledgeredMessage};
 use crate::stripe::signature::Verified;
 
-impl Ops {
+impl Replayer {
     pub async fn reroute_id(
         &self,
         filter: &Filter,
         dry_run: bool,
         progress: Progress<'_>,
     ) -> anyhow::Result<ActionReport> {
-        let found = self.find_one(filter, progress).await?;
-        let classifier = self.classifier().await?;
+        let found = self.query.find_one(filter, progress).await?;
+        let classifier = self.query.classifier().await?;
         let sighting = |item: &Item| match item {
             Item::Routed { stream, stamp, record } => Some(classifier.sighting(stream, stamp, record)),
             Item::Parked(_) | Item::Dead(_) => None,
@@ -26,7 +27,9 @@ impl Ops {
         let unledgered: Vec<UnledgeredMessage> = found.items.iter().filter_map(sighting).collect();
         let mut tally = ActionReport::new(dry_run);
         if let Some(item) = found.items.first() {
-            let outcome = self.reroute(item, &self.no_unledgered().await?, &unledgered, dry_run).await?;
+            let outcome = self
+                .reroute(item, &UnledgeredMessages::none(self.query.has_ledger().await?), &unledgered, dry_run)
+                .await?;
             tally.add(item.account(), &item.event().id, outcome.sent);
         }
         Ok(tally)
@@ -39,9 +42,9 @@ impl Ops {
         dry_run: bool,
         progress: Progress<'_>,
     ) -> anyhow::Result<ActionReport> {
-        let held = self.unledgered_of(State::Dead, filter, progress).await?;
+        let held = self.query.unledgered_of(State::Dead, filter, progress).await?;
         let mut tally = ActionReport::new(dry_run);
-        let mut chosen = self.choose(State::Dead, filter).await?;
+        let mut chosen = self.query.list(&[State::Dead], filter).await?;
         while let Some(item) = chosen.next().await.with_context(|| tally.cut_short())? {
             let Item::Dead(dead) = &item else { continue };
             let unledgered = held.of(item.account(), &item.event().id);
@@ -50,7 +53,7 @@ impl Ops {
             let is_sent = held.has_ledger || !outcome.sent.is_empty();
             let has_left = is_sent && outcome.owned && !outcome.subjects.contains(&dead.letter.subject);
             if has_left && !dry_run {
-                self.bus.letters.delete_dead(dead.seq).await.with_context(|| tally.cut_short())?;
+                self.query.bus.letters.delete_dead(dead).await.with_context(|| tally.cut_short())?;
             }
             tally.add(
                 item.account(),
@@ -72,6 +75,6 @@ impl Ops {
         // A dead letter may hold another system's message that is no event.
         let Ok(signed) = &Verified::vouch(item.account(), item.body()).parse() else { return Ok(Outcome::default()) };
         let input = Input { unledgered, ..Input::new(signed, Origin::Reroute, item.time()) };
-        Ok(held.run(self.dispatcher()?, input, dry_run).await?)
+        Ok(held.run(self.query.dispatcher()?, input, dry_run).await?)
     }
 }

@@ -6,21 +6,18 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use futures_util::future::try_join_all;
 
+use super::Replayer;
+use crate::bus::BusError;
 use crate::bus::delivery::letters::Letter;
-use crate::bus::nats::headers::{RoutedHeaders, check_version};
 use crate::bus::nats::names;
 use crate::bus::records::state::Resend;
-use crate::bus::{BusError, Record, StreamInfo};
 use crate::clock::{DAY, Time};
 use crate::dispatch::entries;
 use crate::ops::action_report::ActionReport;
+use crate::ops::progress::Progress;
 use crate::ops::query::filter::Filter;
-use crate::ops::query::item::Item;
-use crate::ops::query::select::Selector;
+use crate::ops::query::item::{Item, State};
 use crate::ops::query::unledgered_messages::EventKey;
-use crate::ops::{Ops, Progress};
-use crate::ownership::EntryState;
-use crate::stripe::event::Event;
 
 /// Letters are queued this many at a time, or as many as fill [`BATCH_BYTES`].
 const BATCH: usize = 128;
@@ -30,60 +27,121 @@ const RESUME_WITHIN: Duration = DAY;
 /// `--since 2h` names another moment on each run. It is the same request if it reaches as far back, give or take this.
 const SAME_SPAN: Duration = Duration::from_secs(60);
 
-impl Ops {
+impl Replayer {
     /// Queues the events on the subjects of `filter.destination` that the filter chooses, for that destination alone.
     pub async fn resend(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<ActionReport> {
         let name = filter.destination.as_deref().context("name the destination to send to, with --destination")?;
         let since = filter.since.context("say how far back to go, with --since")?;
-        let status = self.destination(name).await?;
+        let status = self.destinations.status(name).await?;
         let reads = &status.subject;
         ensure!(!reads.is_empty(), "the file of {name} has never been valid, so its subject is unknown");
         ensure!(filter.subject.as_ref().is_none_or(|given| status.reads(given)), "{name} reads only {reads}");
-        self.ensure_served(name).await?;
-        let subjects: Vec<&str> =
-            filter.subject.as_deref().map_or_else(|| status.subjects().collect(), |one| vec![one]);
-        let streams = self.bus.streams.holding(&subjects).await?.into_iter();
-        let streams: Vec<_> = streams.filter(|stream| subjects.iter().any(|subject| stream.covers(subject))).collect();
+        self.destinations.ensure_served(name).await?;
+        let bus = &self.query.bus;
+        let subjects = Vec::from_iter(status.subjects());
+        let mut streams = bus.streams.holding(&subjects).await?;
+        streams.retain(|stream| subjects.iter().any(|subject| stream.covers(subject)));
         ensure!(!streams.is_empty(), "no stream holds {reads}");
-        let mut done = Done { tally: ActionReport::new(dry_run), chosen: HashSet::new() };
-        for stream in streams {
-            self.resend_from(stream, name, filter, since, &mut done, progress).await?;
-        }
-        Ok(done.tally)
-    }
 
-    async fn resend_from(
-        &self,
-        stream: StreamInfo,
-        name: &str,
-        filter: &Filter,
-        since: Time,
-        done: &mut Done,
-        progress: Progress<'_>,
-    ) -> anyhow::Result<()> {
-        let at_any_time = Filter { since: None, until: None, ..filter.clone() };
-        let key = names::digest(&serde_json::to_vec(&(&stream.created, &at_any_time))?);
-        let state = &self.bus.state;
+        let created = Vec::from_iter(streams.iter().map(|stream| &stream.created));
+        let key =
+            names::digest(&serde_json::to_vec(&(created, Filter { since: None, until: None, ..filter.clone() }))?);
         let now = Time::now();
-        let mut run =
-            state.resend(&key).await?.filter(|run| is_continued(run, since, filter.until, now)).unwrap_or(Resend {
-                id: format!("{:016x}", fastrand::u64(..)),
-                started: now,
-                since,
-                until: filter.until,
-                done: 0,
-                last: stream.state.last_seq,
-                queued: 0,
-            });
-        let filter = Filter { since: Some(run.since), until: run.until, ..at_any_time };
-        let selector = Selector::new(self, &filter).await?;
-        let Done { tally, chosen } = done;
-        tally.earlier += run.queued;
-        let mut job = Job { ops: self, destination: name, key: &key, stream, selector, tally, chosen };
-        let result = job.run(&mut run, progress).await;
+        let interrupted = bus.state.resend(&key).await?.filter(|run| is_continued(run, since, filter.until, now));
+        let id = format!("{:016x}", fastrand::u64(..));
+        let mut run = interrupted.unwrap_or(Resend {
+            id,
+            started: now,
+            since,
+            until: filter.until,
+            done: Default::default(),
+            queued: 0,
+        });
+        let mut report = ActionReport::new(dry_run);
+        let result = self.queue_all(filter, &key, &mut run, &mut report, progress).await;
         result.with_context(|| {
             format!("the resend stopped after {} events; the same command goes on from there", run.queued)
-        })
+        })?;
+        if !dry_run {
+            bus.state.delete_resend(&key).await?;
+        }
+        Ok(report)
+    }
+
+    /// Covers the filter's own span, of which an interrupted run may have queued the start.
+    async fn queue_all(
+        &self,
+        filter: &Filter,
+        key: &str,
+        run: &mut Resend,
+        report: &mut ActionReport,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<()> {
+        let destination = filter.destination.as_deref().unwrap_or_default();
+        let mut listing = self.query.list(&[State::Routed], filter).await?;
+        // An event can be on several subjects, or on one twice after `replay --id`, and is still one event.
+        let mut chosen = HashSet::new();
+        loop {
+            // Before the first batch too, so that a repeat of it is queued under the same ids.
+            if !report.dry_run {
+                self.query.bus.state.put_resend(key, run).await?;
+            }
+            let mut batch = Vec::new();
+            let mut bytes = 0;
+            while batch.len() < BATCH
+                && bytes < BATCH_BYTES
+                && let Some(item) = listing.next().await?
+            {
+                let id = item.event().id.into_owned();
+                if id.is_empty() || !chosen.insert(EventKey::of(item.account(), &id)) {
+                    continue;
+                }
+                let place = item.place();
+                if place <= run.done {
+                    report.earlier += 1;
+                } else if let Item::Routed { record, .. } = item {
+                    bytes += record.body.len();
+                    batch.push((place, id, Letter::routed(record)));
+                }
+            }
+            let Some((last, ..)) = batch.last().cloned() else { return Ok(()) };
+            let mut queued = Vec::new();
+            for (_, id, letter) in batch {
+                match self.is_of_removed(&letter.stamp.account, report).await? {
+                    true => report.add(&letter.stamp.account, &id, []),
+                    false => queued.push(self.queue(destination, &run.id, id, letter, report.dry_run)),
+                }
+            }
+            for (account, id) in try_join_all(queued).await?.into_iter().flatten() {
+                report.add(&account, &id, [destination.to_owned()]);
+                run.queued += 1;
+            }
+            run.done = last;
+            progress(if report.dry_run { "counting" } else { "queueing" }, run.queued);
+        }
+    }
+
+    /// Gives the event's account and id, unless `--reroute` has given it to another owner than this message's subject.
+    async fn queue(
+        &self,
+        destination: &str,
+        run: &str,
+        id: String,
+        mut letter: Letter,
+        dry_run: bool,
+    ) -> Result<Option<(String, String)>, BusError> {
+        let bus = &self.query.bus;
+        let account = letter.stamp.account.clone();
+        let entry = entries::stored(bus, &account, &id).await?;
+        if entry.iter().flat_map(|(_, entry)| &entry.copies).any(|copy| copy.former && copy.subject == letter.subject) {
+            return Ok(None);
+        }
+        letter.stamp.via = Some("resend".into());
+        if !dry_run {
+            let ticket = format!("resend {run} {}", names::event_key(&account, &id));
+            bus.letters.requeue(destination, &id, &letter, &ticket).await?;
+        }
+        Ok(Some((account, id)))
     }
 }
 
@@ -96,92 +154,6 @@ fn is_continued(run: &Resend, since: Time, until: Option<Time>, now: Time) -> bo
         && is_same(run.until.unwrap_or(run.started), until.unwrap_or(now))
 }
 
-/// Over all the streams that hold the destination's subjects.
-struct Done {
-    tally: ActionReport,
-    /// An event can be on several subjects, or on one twice after `replay --id`, and is still one event.
-    chosen: HashSet<EventKey>,
-}
-
-struct Job<'a> {
-    ops: &'a Ops,
-    destination: &'a str,
-    key: &'a str,
-    stream: StreamInfo,
-    selector: Selector<'a>,
-    tally: &'a mut ActionReport,
-    chosen: &'a mut HashSet<EventKey>,
-}
-
-impl Job<'_> {
-    async fn run(&mut self, run: &mut Resend, progress: Progress<'_>) -> Result<(), BusError> {
-        let bus = &self.ops.bus;
-        let since = (run.done == 0).then_some(run.since);
-        let mut scan = bus.streams.scan(&self.stream).between(run.done + 1, run.last).since(since);
-        // Stored first, so that even the first batch is queued under the same ids if it is repeated.
-        self.queue(run, Vec::new()).await?;
-        let mut batch = Vec::new();
-        let mut bytes = 0;
-        while let Some(record) = scan.next().await? {
-            bytes += record.body.len();
-            batch.extend(self.choose(record).await?);
-            if batch.len() == BATCH || bytes >= BATCH_BYTES && !batch.is_empty() {
-                self.queue(run, std::mem::take(&mut batch)).await?;
-                bytes = 0;
-                progress(if self.tally.dry_run { "counting" } else { "queueing" }, run.queued);
-            }
-        }
-        self.queue(run, batch).await?;
-        if !self.tally.dry_run {
-            bus.state.delete_resend(self.key).await?;
-        }
-        Ok(())
-    }
-
-    /// The message's sequence, its event's id and its letter, if it is an event that the filter chooses.
-    async fn choose(&mut self, record: Record) -> Result<Option<(u64, String, Letter)>, BusError> {
-        let stamp = RoutedHeaders::read(&record.headers);
-        let item = Item::Routed { stream: self.stream.name().into(), stamp, record: record.clone() };
-        if !self.selector.matches(&item).await? {
-            return Ok(None);
-        }
-        check_version(&record.headers)?;
-        let Ok(id) = Event::parse(&record.body).map(|event| event.id.into_owned()) else { return Ok(None) };
-        if !self.chosen.insert(EventKey::of(item.account(), &id)) {
-            return Ok(None);
-        }
-        let seq = record.seq;
-        let mut letter = Letter::routed(record);
-        letter.stamp.via = Some("resend".into());
-        Ok(Some((seq, id, letter)))
-    }
-
-    /// Queues the letters, then stores how far the run has come.
-    async fn queue(&mut self, run: &mut Resend, batch: Vec<(u64, String, Letter)>) -> Result<(), BusError> {
-        let queued =
-            try_join_all(batch.iter().map(|(seq, id, letter)| self.queue_one(&run.id, *seq, id, letter))).await?;
-        for ((_, id, letter), _) in batch.iter().zip(queued).filter(|(_, is_queued)| *is_queued) {
-            self.tally.add(&letter.stamp.account, id, [self.destination.to_owned()]);
-            run.queued += 1;
-        }
-        run.done = batch.last().map_or(run.done, |(seq, ..)| *seq);
-        if self.tally.dry_run { Ok(()) } else { self.ops.bus.state.put_resend(self.key, run).await }
-    }
-
-    /// False for an event that `--reroute` has given to another owner, or that is erased, though its message is still on this subject.
-    async fn queue_one(&self, run: &str, seq: u64, id: &str, letter: &Letter) -> Result<bool, BusError> {
-        let bus = &self.ops.bus;
-        let entry = entries::stored(bus, &letter.stamp.account, id).await?;
-        let mut copies = entry.iter().flat_map(|(_, entry)| &entry.copies);
-        let is_erased = entry.as_ref().is_some_and(|(_, entry)| entry.state == EntryState::Erased);
-        let is_ours = !is_erased && !copies.any(|copy| copy.former && copy.subject == letter.subject);
-        if is_ours && !self.tally.dry_run {
-            bus.letters.requeue(self.destination, id, letter, &format!("resend {run} {seq}")).await?;
-        }
-        Ok(is_ours)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -189,8 +161,14 @@ mod tests {
     #[test]
     fn only_the_same_span_goes_on_with_an_interrupted_resend() {
         let at = |minutes: i64| Time::from_secs(60 * minutes);
-        let run =
-            Resend { id: String::new(), started: at(1000), since: at(880), until: None, done: 7, last: 9, queued: 7 };
+        let run = Resend {
+            id: String::new(),
+            started: at(1000),
+            since: at(880),
+            until: None,
+            done: Default::default(),
+            queued: 7,
+        };
         let continues = |since, until: Option<i64>, now| is_continued(&run, at(since), until.map(at), at(now));
         assert!(continues(880, None, 1030), "the same moment");
         assert!(continues(910, None, 1030), "two hours back again");

@@ -2,18 +2,20 @@
 
 use std::collections::HashSet;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use bytes::Bytes;
 
 use super::lists::EventList;
 use super::window::Window;
-use crate::bus::BusError;
-use crate::clock::Time;
-use crate::dispatch::{Dispatcher, entries};
+use crate::dispatch::entries;
+use crate::ops::progress::NO_PROGRESS;
+use crate::ops::query::CLOCK_SLACK;
 use crate::ops::query::unledgered_messages::EventKey;
+use crate::ops::query::unledgered_messages::UnledgeredMessages;
+use crate::ops::recover::Recovery;
 use crate::ops::recover::endpoints::Endpoints;
-use crate::ops::{CLOCK_SLACK, NO_PROGRESS, Ops};
-use crate::ownership::{Input, Origin};
+use crate::ops::recover::listed::{Intake, Recovered};
+use crate::ownership::Origin;
 use crate::stripe::accounts::{Account, DEFAULT};
 use crate::stripe::api::with_account;
 use crate::stripe::event::Event;
@@ -25,8 +27,7 @@ use crate::telemetry::stripe::accounts_label;
 const BATCH_BYTES: usize = 2 << 20;
 
 pub struct Checker<'a> {
-    pub ops: &'a Ops,
-    pub dispatcher: &'a Dispatcher,
+    pub recovery: &'a Recovery,
     pub account: &'a Account,
     pub endpoints: Endpoints<'a>,
 }
@@ -46,7 +47,7 @@ type Listed = (Bytes, bool);
 impl Checker<'_> {
     pub async fn check(&self, list: &EventList<'_>, window: Window, found: &mut Found) -> anyhow::Result<()> {
         let request = list.payload.events(window.from, Some(window.until));
-        let mut pages = self.dispatcher.stripe.client.list(list.caller(&self.account.id), request);
+        let mut pages = self.recovery.dispatcher.stripe.client.list(list.caller(&self.account.id), request);
         let mut batch: Vec<Listed> = Vec::new();
         while let Some(page) = pages.next().await? {
             for item in page.items {
@@ -65,7 +66,7 @@ impl Checker<'_> {
 
     /// A record alone does not prove its messages, so each event is routed once more, as a repeat would be.
     async fn needs_routing(&self, body: &Bytes, window: Window) -> anyhow::Result<Option<bool>> {
-        let bus = &self.ops.bus;
+        let bus = &self.recovery.bus;
         let event = Event::parse(body).context("Stripe listed something that is no event")?;
         let is_checked = event.created.is_some_and(|created| created < window.checked.secs());
         Ok(match entries::stored(bus, &self.account.id, &event.id).await? {
@@ -83,33 +84,17 @@ impl Checker<'_> {
         let missing: HashSet<EventKey> = batch.iter().filter(|(_, is_recorded)| !is_recorded).filter_map(key).collect();
         let since = window.from.minus(CLOCK_SLACK);
         let held = match missing.is_empty() {
-            true => self.ops.no_unledgered().await?,
-            false => self.ops.unledgered(since, |event| missing.contains(&event), NO_PROGRESS).await?,
+            true => UnledgeredMessages::none(true),
+            false => self.recovery.query.unledgered(since, |event| missing.contains(&event), NO_PROGRESS).await?,
         };
-        for (body, is_recorded) in batch.iter().rev() {
+        let intake =
+            Intake { origin: Origin::Reconcile, dry_run: false, endpoints: &self.endpoints, unledgered: &held };
+        for (body, _) in batch.iter().rev() {
             let signed = Verified::vouch(account, body).parse()?;
-            let unledgered = &held.of(account, &signed.event.id);
-            let is_new = !is_recorded && unledgered.is_empty();
-            let origin =
-                if is_new && !self.endpoints.select(&signed.event).await? { Origin::Learn } else { Origin::Reconcile };
-            if origin == Origin::Learn && !self.dispatcher.routes.load().follows() {
-                continue;
-            }
-            ensure!(!self.ops.bus.accounts.is_removed(account), "the account has been removed");
-            ensure!(!is_new || self.ops.bus.may_store(account), "the account is over its quota");
-            let input = Input { unledgered, ..Input::new(&signed, origin, Time::now()) };
-            match self.dispatcher.dispatch(input).await {
-                Ok(outcome) => {
-                    let is_parked = outcome.reason.is_some() && outcome.earlier_reason.is_none();
-                    if !outcome.sent.is_empty() || (is_parked && (is_new || !outcome.dropped)) {
-                        self.note_recovered(&signed, found);
-                    }
-                }
-                Err(cause @ BusError::TooLarge) => {
-                    tracing::error!(id = signed.event.id.as_ref(), account, %cause, "not stored");
-                    found.too_large = Some(signed.event.id.to_string());
-                }
-                Err(error) => return Err(error.into()),
+            match self.recovery.recover(&signed, &intake).await? {
+                Recovered::TooLarge => found.too_large = Some(signed.event.id.to_string()),
+                recovered if recovered.is_new() => self.note_recovered(&signed, found),
+                _ => {}
             }
         }
         Ok(())

@@ -12,7 +12,7 @@ use anyhow::{Context, ensure};
 use super::endpoints::{self, Endpoints};
 use crate::bus::records::reconciled::{ListProgress, Reconciled};
 use crate::clock::Time;
-use crate::ops::Ops;
+use crate::ops::recover::Recovery;
 use crate::stripe::accounts::Account;
 use crate::stripe::api::RETENTION;
 use check::{Checker, Found};
@@ -33,11 +33,11 @@ pub fn lease_time(every: Duration) -> Duration {
     (2 * every).clamp(Duration::from_secs(6), Duration::from_secs(60))
 }
 
-impl Ops {
+impl Recovery {
     /// Makes the account's pass, if one is due and no other router is making it. Gives the record as it is then.
     /// If reconciling is new to the account, it starts at `turned_on`.
     pub async fn reconcile(&self, account: &Account, every: Duration, turned_on: Time) -> anyhow::Result<Reconciled> {
-        let dispatcher = self.dispatcher()?;
+        let dispatcher = &self.dispatcher;
         let now = self.bus.state.now();
         let id = fastrand::u64(..);
         let table = dispatcher.routes.load_full();
@@ -61,7 +61,7 @@ impl Ops {
             return Ok(record);
         }
         let endpoints = Endpoints::new(&dispatcher.stripe.client, account, endpoints::contexts(account, &table));
-        let checker = Checker { ops: self, dispatcher, account, endpoints };
+        let checker = Checker { recovery: self, account, endpoints };
         let pass = Pass { checker, id, every };
         tokio::select! {
             result = pass.run(&lists, &record, now) => result?,
@@ -74,7 +74,7 @@ impl Ops {
 impl Pass<'_> {
     /// Also renews the lease. It fails if another router has taken over.
     async fn save(&self, change: impl Fn(&mut Reconciled)) -> anyhow::Result<Reconciled> {
-        let state = &self.checker.ops.bus.state;
+        let state = &self.checker.recovery.bus.state;
         let change = |record: &mut Reconciled| {
             let is_ours = record.lease.is_some_and(|(id, _)| id == self.id);
             record.lease = Some((self.id, state.now().plus(lease_time(self.every))));
@@ -119,7 +119,7 @@ impl Pass<'_> {
             tracing::error!(account = self.checker.account.id, list = list.name(), "reconciling: {span}");
             self.save_list(list, |progress| progress.omission = Some((now, span.clone()))).await?;
         }
-        let end = now.minus(self.checker.dispatcher.stripe.settings.reconcile_lag);
+        let end = now.minus(self.checker.recovery.dispatcher.stripe.settings.reconcile_lag);
         for window in windows(progress, self.every, floor, end) {
             let mut found = Found::default();
             let result = self.checker.check(list, window, &mut found).await;
@@ -144,12 +144,12 @@ impl Pass<'_> {
 
     /// Before this, Stripe lists no event, or we could not tell one that was delivered from one that is missing.
     async fn floor(&self, progress: &ListProgress, now: Time) -> anyhow::Result<Time> {
-        let ops = self.checker.ops;
-        let ledger = ops.bus.ledger.info().await?.context("the ledger's stream is missing")?;
+        let recovery = self.checker.recovery;
+        let ledger = recovery.bus.ledger.info().await?.context("the ledger's stream is missing")?;
         let kept_for = ledger.max_age().unwrap_or(RETENTION).min(RETENTION);
         let listed = now.minus(RETENTION);
         let recorded = now.minus(kept_for - kept_for / 100);
         let wanted = progress.checked.max(listed);
-        Ok(if wanted < recorded && ops.check_memory(wanted).await.is_ok() { wanted } else { recorded })
+        Ok(if wanted < recorded && recovery.check_memory(wanted).await.is_ok() { wanted } else { recorded })
     }
 }

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::admin::ui::params::Params;
+use super::ui::params::Params;
 use crate::ops::Ops;
 use crate::ops::action_report::{ActionReport, Fingerprint};
 use crate::ops::bulk_action::{BulkAction, Changed};
@@ -63,13 +63,13 @@ impl Stage {
 
 impl Runs {
     pub fn get(&self, ticket: &str) -> Option<Run> {
-        self.0.lock().iter().find(|run| run.params.ticket == ticket).cloned()
+        self.0.lock().iter().find(|run| run.params.text("ticket") == ticket).cloned()
     }
 
     /// Starts the order, unless its ticket has started one already.
     pub fn start(&self, ops: Ops, order: BulkAction, counted: Fingerprint, verb: Verb, params: Params) -> Run {
         let mut all = self.0.lock();
-        if let Some(run) = all.iter().find(|run| run.params.ticket == params.ticket) {
+        if let Some(run) = all.iter().find(|run| run.params.text("ticket") == params.text("ticket")) {
             return run.clone();
         }
         if all.len() >= KEPT
@@ -78,7 +78,7 @@ impl Runs {
             all.remove(oldest);
         }
         let (report, stage) = watch::channel(Stage::Running("starting", 0));
-        tokio::spawn(carry_out(ops, order, counted, verb, params.in_state(&params.state).link(""), report));
+        tokio::spawn(carry_out(ops, order, counted, verb, params.in_state(params.text("state")).link(""), report));
         let run = Run { verb, params, stage };
         all.push_back(run.clone());
         run

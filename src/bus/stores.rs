@@ -1,0 +1,64 @@
+//! The streams that the router keeps for itself, and how long each keeps its records.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::nats::api::Api;
+use super::nats::error::BusError;
+use super::nats::headers::Format;
+use super::nats::role::Role;
+use super::nats::store::{Spec, Store};
+use super::nats::stream_info::StreamInfo;
+use crate::clock::DAY;
+use crate::config::nats::NatsSettings;
+
+#[derive(Clone)]
+pub struct Stores {
+    pub(super) ledger: Arc<Store>,
+    pub(super) parked: Arc<Store>,
+    pub(super) state: Arc<Store>,
+    pub(super) deliveries: Arc<Store>,
+    pub(super) dead: Arc<Store>,
+    pub(super) redo: Arc<Store>,
+    pub(super) owners: Arc<Store>,
+    pub(super) jobs: Arc<Store>,
+    pub(super) accounts: Arc<Store>,
+    /// Only format 1 has it.
+    pub(super) verdicts: Arc<Store>,
+}
+
+impl Stores {
+    pub(super) fn new(api: &Api, settings: &NatsSettings, role: Role) -> Self {
+        let store = |kind: &str, spec: Spec| Store::new(api.clone(), settings, role, kind, spec);
+        Self {
+            ledger: store("ledger", Spec::Latest(settings.ledger_age())).in_format(Format::Two).into(),
+            parked: store("parked", Spec::Bounded(settings.park_for, settings.park_max_bytes)).into(),
+            state: store("state", Spec::Latest(60 * DAY)).into(),
+            // Longer than a month, so that a renewal finds its subscription's last event.
+            deliveries: store("deliveries", Spec::Latest(35 * DAY)).into(),
+            dead: store("dead", Spec::Latest(30 * DAY)).into(),
+            redo: store("redo", Spec::Queue).into(),
+            // 18 months, and the week by which a refresh may lag.
+            owners: store("owners", Spec::Latest(560 * DAY)).in_format(Format::Two).into(),
+            jobs: store("jobs", Spec::Queue).in_format(Format::Two).into(),
+            accounts: store("accounts", Spec::Latest(Duration::ZERO)).into(),
+            verdicts: store("verdicts", Spec::Latest(settings.park_for)).into(),
+        }
+    }
+
+    /// Takes the bodies that have left the parked events and the dead letters out of NATS's files too.
+    pub async fn drop_deleted_bodies(&self) -> Result<(), BusError> {
+        self.parked.rewrite().await?;
+        self.dead.rewrite().await
+    }
+
+    /// Those that exist so far.
+    pub async fn existing(&self) -> Result<Vec<StreamInfo>, BusError> {
+        let Self { ledger, parked, state, deliveries, dead, redo, owners, jobs, accounts, .. } = self;
+        let mut found = Vec::new();
+        for store in [ledger, parked, state, deliveries, dead, redo, owners, jobs, accounts] {
+            found.extend(store.api.stream(&store.name).await?);
+        }
+        Ok(found)
+    }
+}

@@ -1,4 +1,24 @@
 //! The streams that the router keeps for itself, and how long each keeps its records.
+//!
+//! A record's subject is `NAMESPACE._internal.STORE.KEY`. Each part of a key is a [token](super::nats::names::token).
+//! `ACCOUNT` is an account's id. The keys and the fields of each record's struct are a stored format.
+//!
+//! | Store | Key | Record |
+//! |---|---|---|
+//! | `ledger` | `EVENT.ACCOUNT` | The event's `Entry`. |
+//! | | `mentions.ACCOUNT.OBJECT.EVENT` | Empty. A discarded event named that object. |
+//! | | `scan.cursor.STREAM` | A `Cursor`. |
+//! | `parked` | `ACCOUNT.EVENT`, with `.VERSION` where routes have `api_version` | The body, with the headers of `ParkedEvent`. |
+//! | `dead`, `redo` | `DESTINATION.ACCOUNT.EVENT` | The body, with the headers of `DeadLetter`. |
+//! | `deliveries` | `ACCOUNT.OBJECT.EVENT.DESTINATION` | A `DeliveryRecord`. |
+//! | `owners` | `ACCOUNT.CONNECT.MODE.OBJECT`, or `uptime` | A `Node`, or a `Heartbeat`. |
+//! | `jobs` | `review` | A `Job`. |
+//! | `accounts` | `NAME` | An `AccountRecord`. |
+//! | `state` | A word for its kind comes first. | Each file that uses `State` has the keys of its own records. |
+//!
+//! NATS keeps one message for each key. If it is killed, a replaced message can come back once its successor has been
+//! deleted. So `accounts`, `ledger`, `deliveries` and the pauses only ever replace, unless their account is erased, and
+//! what `parked` and `dead` hold counts only as far as the event's records say.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -9,6 +9,7 @@ mod overview;
 mod pages;
 mod parked;
 mod purchases;
+mod records;
 mod refusals;
 mod replay;
 mod stories;

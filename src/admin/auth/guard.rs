@@ -1,4 +1,7 @@
 //! Who may see the console, and which requests may act.
+//!
+//! Pages have no JavaScript and load nothing from elsewhere. An action is a POST with a form token, and is refused if
+//! the browser says that another site sent it.
 
 use std::net::IpAddr;
 use std::sync::Arc;

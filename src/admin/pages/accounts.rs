@@ -88,7 +88,7 @@ pub async fn show(State(console): State<Arc<Console>>, params: Params) -> Shown 
 fn row(account: &AccountRow, trouble: &[&Problem], loads: &Loads, quota: Option<u64>) -> Markup {
     let id = &account.id;
     let at_least = |is_whole| if is_whole { "" } else { "≥ " };
-    let events = Params::of("account", &id);
+    let events = Params::of("account", id);
     let pending = events.with("pending", "yes");
     html! {
         tr {

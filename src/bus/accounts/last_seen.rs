@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
@@ -117,7 +118,9 @@ impl LastSeen {
     pub fn note_event(&self, account: &Account, event: &str, time: Time) {
         self.note(&account.id, |activity| {
             let last = activity.last_event.get_or_insert(LastEvent { time, id: String::new() });
-            last.time = time;
+            // Within one millisecond, only the order of these calls tells which came last.
+            let refused = activity.last_refusal.as_ref().map(|last| last.time.plus(Duration::from_millis(1)));
+            last.time = refused.map_or(time, |refused| time.max(refused));
             last.id.replace_range(.., &clip(event, 80));
             if account.source == AccountSource::File && activity.file.is_empty() {
                 activity.file = account.fingerprints();
@@ -128,8 +131,9 @@ impl LastSeen {
     /// Only for an account that exists, so that a stranger's requests add no entries. Only a request that `looks_signed`
     /// can make a problem.
     pub fn note_refusal(&self, id: &str, error: &str, cause: &str, looks_signed: bool) {
-        let refusal = LastRefusal { time: Time::now(), error: error.into(), cause: clip(cause, 200).into_owned() };
         self.note(id, |activity| {
+            let time = activity.last_event.as_ref().map_or(Time::now(), |last| last.time.max(Time::now()));
+            let refusal = LastRefusal { time, error: error.into(), cause: clip(cause, 200).into_owned() };
             if looks_signed {
                 activity.add_refusals(error, &Streak::new(refusal.time, refusal.cause.clone()));
             }

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::bus::Record;
+use crate::bus::nats::api::Record;
 use crate::bus::nats::error::{BusError, code, optional};
 use crate::bus::nats::names::{token, untoken};
 use crate::bus::nats::scan::Scan;

@@ -12,6 +12,8 @@ use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::bus::records::state::{Ahead, Position};
 
+const TRIES: usize = 4;
+
 #[derive(Deserialize)]
 struct Consumer {
     name: String,
@@ -54,6 +56,16 @@ pub(in crate::bus) struct Floors {
 impl Floors {
     /// Fails unless it has seen every consumer.
     pub async fn read(state: &Store, stream: &StreamInfo) -> Result<Self, BusError> {
+        for _ in 0..TRIES {
+            if let Some(floors) = Self::read_once(state, stream).await? {
+                return Ok(floors);
+            }
+        }
+        Err(BusError::Timeout)
+    }
+
+    /// None if a consumer was missing from the list, as when that of a scan ends at that moment.
+    async fn read_once(state: &Store, stream: &StreamInfo) -> Result<Option<Self>, BusError> {
         #[derive(Deserialize)]
         struct Page {
             total: usize,
@@ -72,13 +84,13 @@ impl Floors {
             let has_shifted = last_name.is_some() && consumers.first().map(|first| &first.name) != last_name.as_ref();
             let is_last = offset + consumers.len() >= page.total;
             if has_shifted || page.missing.is_some_and(|names| !names.is_empty()) || !is_last && consumers.len() < 2 {
-                return Err(BusError::Timeout);
+                return Ok(None);
             }
             for consumer in &consumers {
                 floors.add(consumer, ahead(state, stream, consumer).await);
             }
             if is_last {
-                return Ok(floors);
+                return Ok(Some(floors));
             }
             offset += consumers.len() - 1;
             last_name = consumers.last().map(|last| last.name.clone());

@@ -1,4 +1,7 @@
 //! A Bloom filter of ids. It is stored, so its hashing is part of the format.
+//!
+//! An id sets the bits `(a + i × b) mod 2⁶⁴ mod bits`, where `a` and `b` are the first two little-endian 64-bit words
+//! of its SHA-256.
 
 use std::collections::HashSet;
 

@@ -1,4 +1,6 @@
 //! Which events make up a purchase. It works from the stored events' own links, so it needs no `follow`.
+//!
+//! A purchase never spans two accounts, and a shared customer does not join two purchases.
 
 use std::collections::{BTreeSet, HashSet};
 

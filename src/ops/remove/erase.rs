@@ -17,6 +17,7 @@ use crate::ops::query::Source;
 use crate::ops::query::bodies::Bodies;
 use crate::ops::query::deliveries::Deliveries;
 use crate::ops::query::item::{Item, State};
+use crate::ownership::Entry;
 use crate::stripe::accounts::DEFAULT;
 
 const AT_ONCE: usize = 32;
@@ -89,6 +90,7 @@ impl Remover {
         let bus = &self.query.bus;
         let mut report = Report { dry_run, events: ids.len() as u64, ..Report::default() };
         let mut deliveries = Deliveries::new(bus);
+        let has_records = bus.ledger.info().await?.is_some();
         let mut undelivered = HashSet::new();
         let mut digests = HashSet::new();
         let mut seen = HashSet::new();
@@ -120,7 +122,7 @@ impl Remover {
                         Item::Dead(_) if is_queue => bus.letters.redo_stream(),
                         Item::Dead(_) => bus.letters.dead_stream(),
                     };
-                    if self.is_undelivered(&item, &id, &mut deliveries).await? {
+                    if is_undelivered(&item, &id, &mut deliveries).await? {
                         undelivered.insert(id.clone());
                     }
                     if !dry_run {
@@ -135,7 +137,14 @@ impl Remover {
                 }
             }
         }
-        report.undelivered = undelivered.len() as u64;
+        // The record knows better of a parked event, which a router may have released or deleted meanwhile.
+        for id in ids {
+            let entry = if has_records { entries::stored(bus, account, id).await? } else { None };
+            let lacks_owner = |(_, entry): (u64, Entry)| {
+                entry.reason.is_some() && !entry.copies.iter().any(|copy| copy.basis.is_owner())
+            };
+            report.undelivered += u64::from(undelivered.contains(*id) || entry.is_some_and(lacks_owner));
+        }
         if !dry_run {
             bus.letters.erase_bodies(&digests).await?;
             bus.migrator.clear_old_replies().await?;
@@ -144,23 +153,21 @@ impl Remover {
         Ok(report)
     }
 
-    async fn is_undelivered(&self, item: &Item, id: &str, deliveries: &mut Deliveries<'_>) -> Result<bool, BusError> {
-        Ok(match item {
-            Item::Routed { .. } => {
-                let history =
-                    deliveries.history(item.account(), id, Some(item.object_key()), std::slice::from_ref(item)).await?;
-                history.latest.iter().any(|delivery| !matches!(delivery.state, "delivered" | "skipped"))
-            }
-            Item::Parked(_) => {
-                let entry = entries::stored(&self.query.bus, item.account(), id).await?;
-                !entry.is_some_and(|(_, entry)| entry.copies.iter().any(|copy| copy.basis.is_owner()))
-            }
-            Item::Dead(_) => true,
-        })
-    }
-
     /// The queue of replayed letters, which read as dead ones do.
     pub(super) async fn queue(&self) -> Result<Option<Source>, BusError> {
         Ok(self.query.bus.letters.redo_info().await?.map(|info| Source { state: State::Dead, info }))
     }
+}
+
+/// Whether the body alone shows that.
+async fn is_undelivered(item: &Item, id: &str, deliveries: &mut Deliveries<'_>) -> Result<bool, BusError> {
+    Ok(match item {
+        Item::Routed { .. } => {
+            let history =
+                deliveries.history(item.account(), id, Some(item.object_key()), std::slice::from_ref(item)).await?;
+            history.latest.iter().any(|delivery| !matches!(delivery.state, "delivered" | "skipped"))
+        }
+        Item::Parked(parked) => !parked.recorded,
+        Item::Dead(_) => true,
+    })
 }

@@ -71,15 +71,13 @@ async fn the_row_of_an_unknown_site_replays_its_own_events_alone() {
 }
 
 #[tokio::test]
-async fn a_replay_that_leaves_events_parked_changes_neither_their_order_nor_the_counts() {
+async fn a_replay_that_leaves_events_parked_moves_them_to_the_end_and_changes_no_count() {
     let nats = Nats::start().await;
     let router = Router::with(&nats).serve().await;
     let mut ids = Vec::new();
     for event in (0..60).map(|_| Event::untagged()) {
         router.post(&event).await.filtered();
         ids.push(event.id().to_owned());
-        // A rewritten event keeps its place by the time it was received, which is stored in milliseconds.
-        tokio::time::sleep(std::time::Duration::from_millis(1)).await;
     }
     ids.extend(post_all(&router, "other.test", 600).await);
     let counts = ["Unknown sites 600 parked events", "site other.test 600"];
@@ -88,6 +86,7 @@ async fn a_replay_that_leaves_events_parked_changes_neither_their_order_nor_the_
     // Each gets a new reason, and so is written to the end of the stream.
     reload(&router, FOLLOWING).await;
     assert_eq!(json_of(&router, &["replay", "--parked", "--reason", "missing_site"]).await[0]["left"], 60);
+    ids.rotate_left(60);
     assert_eq!(listed(&router, &["--parked"]).await, ids);
     let (mut shown, mut next) = (Vec::new(), Some("/parked".to_owned()));
     while let Some(path) = next {
@@ -100,7 +99,7 @@ async fn a_replay_that_leaves_events_parked_changes_neither_their_order_nor_the_
     open(&router, "/parked").await.says(&["awaiting_owner 60 events"]);
 
     // Events that leave the middle of the stream are missed by no count.
-    for id in [&ids[100], &ids[650]] {
+    for id in [&ids[100], &ids[550]] {
         router.run(&["discard", "--parked", "--id", id, "--yes"]).await.succeeded();
     }
     open(&router, "/").await.says(&["Parked 658 598 need attention", "site other.test 598"]);

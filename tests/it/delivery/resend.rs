@@ -116,3 +116,18 @@ async fn a_resend_needs_a_start_and_a_destination_that_exists() {
         router.run(&[&["replay", "--routed"], args].concat()).await.failed().says(&[cause]);
     }
 }
+
+#[tokio::test]
+async fn a_resend_that_goes_on_covers_its_own_span_and_not_the_interrupted_ones() {
+    let (nats, receiver) = (Nats::start().await, Receiver::start().await);
+    let router = Router::with(&nats).destinations_dir().serve().await;
+    store_for(&nats, "default", &events(2000)).await;
+    router.setup().write("config.d/shop.yml", file(&receiver, "start: new"));
+    listed(router.setup(), "shop", "untried", 0).await;
+    let run = router.setup().spawn(&[&["replay"], &ALL[..]].concat());
+    eventually("it has begun", async || nats.count("stripe-router._internal.state.resend.*").await == 1).await;
+    run.kill();
+    post(&router).await;
+    let counts = replay(&router, &[&ALL[..], &["--dry-run"]].concat()).await;
+    assert_eq!(counts["earlier"].as_u64().unwrap_or(0) + counts["replayed"].as_u64().unwrap(), 2001);
+}

@@ -10,6 +10,7 @@ mod floods;
 mod journal;
 mod nats;
 mod owners;
+mod removals;
 mod rig;
 mod router;
 mod soak;

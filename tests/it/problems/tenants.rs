@@ -14,7 +14,9 @@ async fn post(router: &Router, tenant: &str) {
 
 /// Of the Accounts page, in order.
 async fn rows(router: &Router) -> Vec<String> {
-    router.admin_get("/accounts").await.text.split("<tr").skip(2).map(text).collect()
+    let page = router.admin_get("/accounts").await;
+    assert_eq!(page.status, 200, "{}", page.text);
+    page.text.split("<tr").skip(2).map(text).collect()
 }
 
 #[tokio::test]
@@ -60,7 +62,8 @@ async fn many_failing_tenants_make_one_message_and_each_has_its_row() {
         post(&router, &format!("t{n:02}")).await;
     }
     reaches(&router, &series("destination_failing"), 60.0).await;
-    assert_eq!(rows(&router).await.iter().filter(|row| row.contains("is failing")).count(), 60);
+    let rows = rows(&router).await;
+    assert_eq!(rows.iter().filter(|row| row.contains("is failing")).count(), 60, "{rows:?}");
     let _others = tokio::join!(setup.clone().serve(), setup.serve());
     let message = rig.told(&["60 new problems"]).await;
     assert!(message.contains("And 57 more of this kind") && message.len() < 1500, "{message}");

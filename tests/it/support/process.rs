@@ -125,6 +125,12 @@ impl Process {
         self.stderr.lines.lock().unwrap().clear();
     }
 
+    /// The number after `field` in one of Linux's files about the process, such as `io`.
+    pub fn figure(&self, file: &str, field: &str) -> u64 {
+        let text = std::fs::read_to_string(format!("/proc/{}/{file}", self.pid())).unwrap();
+        text.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next()?.parse().ok()).unwrap()
+    }
+
     /// Resident memory, in bytes.
     pub fn rss(&self) -> u64 {
         let pid = self.pid().to_string();

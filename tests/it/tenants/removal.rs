@@ -247,3 +247,39 @@ async fn erasing_names_the_events_that_it_leaves_in_someone_elses_stream() {
     assert_eq!(report["left"], json!({"THEIRS": 2}));
     assert_eq!(nats.count("stripe.tenants").await, 2);
 }
+
+#[tokio::test]
+#[cfg_attr(not(target_os = "linux"), ignore = "it reads /proc")]
+async fn erasing_hundreds_of_a_tenants_events_makes_nats_write_little_and_leaves_none_on_disk() {
+    let nats = Nats::start().await;
+    let router = platform(&nats).serve().await;
+    add(&router, "acme").await;
+    for _ in 0..500 {
+        post(&router, "acme", &Event::untagged().with("data.object.email", "erika@example.com")).await.subjects();
+    }
+    let written = || nats.process().figure("io", "wchar:");
+    let before = written();
+    remove(&router, "/acme?erase=true").await;
+    assert!(written() - before < 20 << 20, "{} bytes", written() - before);
+    assert!(!nats.files().iter().any(|file| holds(file, "erika@example.com")));
+}
+
+#[tokio::test]
+async fn erasing_a_tenant_with_a_queued_replay_leaves_anothers_attempts_and_reply() {
+    let nats = Nats::start().await;
+    let receiver = Receiver::answering(|_| Answer::status(500).body("not now")).await;
+    let router =
+        platform(&nats).destination("tenants", tenants_file(&receiver, "retry: {first: 1h, max: 1h}")).serve().await;
+    let [kept, erased] = [Event::untagged(), Event::untagged()];
+    for (name, event) in [("other", &kept), ("acme", &erased)] {
+        add(&router, name).await;
+        post(&router, name, event).await.subjects();
+    }
+    let delivery = async || router.run(&["trace", kept.id(), "--json"]).await.json()["deliveries"][0].take();
+    eventually("it has failed", async || delivery().await["last_reply"] == "not now").await;
+    router.run(&["replay", "--id", erased.id(), "--destination", "tenants"]).await.succeeded();
+    let before = delivery().await;
+    remove(&router, "/acme?erase=true").await;
+    assert_eq!(delivery().await, before);
+    assert_eq!(nats.count("stripe-router._internal.redo.>").await, 0);
+}

@@ -64,8 +64,14 @@ pub struct Reader<'a> {
     look_ahead: Option<(LookAhead, usize)>,
     /// Whether messages are known to lie ahead.
     is_behind: bool,
+    /// NATS has handed out half a window, and has not kept sending waiting in vain since.
+    can_fill: bool,
     /// Until then another process's open request may take messages.
     watchful_until: Instant,
+}
+
+fn is_low(scheduler: &Scheduler) -> bool {
+    scheduler.with_policy(|policy| policy.held()) < WINDOW / 2
 }
 
 impl Drop for Reader<'_> {
@@ -95,6 +101,7 @@ impl<'a> Reader<'a> {
             has_gap: false,
             look_ahead,
             is_behind: true,
+            can_fill: false,
             watchful_until,
         })
     }
@@ -161,19 +168,22 @@ impl<'a> Reader<'a> {
     }
 
     async fn next(&mut self, expires: Duration) -> Result<Next, BusError> {
-        if self.look_ahead.is_some() {
-            match timeout(PATIENCE, self.puller.next_within(BATCH, expires)).await {
-                Ok(next) => return next,
-                Err(_) => self.look_ahead = None,
-            }
-        } else if self.is_behind && self.scheduler.with_policy(|policy| policy.held()) >= WINDOW / 2 {
+        self.can_fill |= !is_low(self.scheduler);
+        if self.look_ahead.is_none() && self.is_behind && self.can_fill {
             // While NATS is slow to answer, sending must not reach the last events read: earlier ones may follow them.
-            let is_low = || self.scheduler.with_policy(|policy| policy.held()) < WINDOW / 2;
+            let scheduler = self.scheduler;
             tokio::select! {
                 biased;
+                () = scheduler.until(|| is_low(scheduler)) => self.look_ahead = Some((scheduler.look_ahead(), BATCH)),
                 next = self.puller.next_within(BATCH, expires) => return next,
-                () = self.scheduler.until(is_low) => self.look_ahead = Some((self.scheduler.look_ahead(), BATCH)),
             }
+        }
+        if self.look_ahead.is_some() {
+            if let Ok(next) = timeout(PATIENCE, self.puller.next_within(BATCH, expires)).await {
+                return next;
+            }
+            self.look_ahead = None;
+            self.can_fill = false;
         }
         self.puller.next_within(BATCH, expires).await
     }
@@ -214,7 +224,13 @@ impl<'a> Reader<'a> {
         // Taken before the batch goes in, and given back after.
         let _until_taken_in = (is_behind && !self.is_behind || has_gap).then(|| self.scheduler.look_ahead());
         self.look_ahead.iter_mut().for_each(|(_, left)| *left = left.saturating_sub(batch.len()));
-        self.take_in(batch).await?;
+        let wait_when_low = async {
+            self.scheduler.until(|| is_behind && self.can_fill && is_low(self.scheduler)).await;
+            let _waiting = self.scheduler.look_ahead();
+            std::future::pending().await
+        };
+        // Taking them in may need answers from NATS too.
+        tokio::select! { biased; taken = self.take_in(batch) => taken?, () = wait_when_low => {} }
         self.set_behind(is_behind, last.1);
         if has_gap {
             let consumer = self.info().await?;

@@ -127,7 +127,10 @@ impl Driver<'_> {
             Request::ReadParked => {
                 Reply::Parked(bus.parked.get_same(account, event, by_version).await?.as_ref().map(parking))
             }
-            Request::Park(parking) => self.park(parking).await?.map_or(Reply::Conflict, Reply::ParkWritten),
+            Request::Park(parking) => match self.park(&parking).await? {
+                Some(seq) => Reply::ParkWritten(Parking { seq, ..parking }),
+                None => Reply::Conflict,
+            },
             Request::Unpark(seq) => {
                 bus.parked.remove_same(account, event, by_version, seq).await.map(|()| Reply::Done)?
             }
@@ -179,8 +182,8 @@ impl Driver<'_> {
         Ok(Reply::Published { subject, seq, duplicate, confirm })
     }
 
-    async fn park(&self, parking: Parking) -> Result<Option<u64>, BusError> {
-        let Parking { seq, received, stored, reason, owner, recorded, by_version } = parking;
+    async fn park(&self, parking: &Parking) -> Result<Option<u64>, BusError> {
+        let Parking { seq, received, stored, reason, recorded, by_version, .. } = *parking;
         let Signed { account, body, event, .. } = self.signed;
         let tags = self.table.tags_of(event).into_iter().map(|(key, value)| (key, clip(&value, 200).into_owned()));
         let account = (*account).to_owned();
@@ -195,7 +198,7 @@ impl Driver<'_> {
             reason,
             tags: tags.collect(),
             mistyped,
-            owner,
+            owner: parking.owner.clone(),
             learnt,
             recorded,
             by_version,

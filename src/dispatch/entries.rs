@@ -46,11 +46,7 @@ pub async fn of_version(bus: &Bus, account: &str, event: &Event<'_>) -> Result<O
 
 /// False if the event has found its subjects meanwhile.
 pub async fn discard(bus: &Bus, parked: &ParkedEvent, event: &Event<'_>) -> Result<bool, BusError> {
-    let new = || Entry::new(event, parked.received);
-    let discard = |record: Option<Entry>| {
-        let (own, versions) = Versions::split(record.unwrap_or_else(new), event, false);
-        Some(versions.join(&own.unwrap_or_else(new).discard(parked.reason, Time::now())?))
-    };
+    let discard = |record| Versions::discard(record, event, &super::parking(parked), Time::now());
     change(bus, &parked.account, &event.id, discard).await
 }
 

@@ -132,8 +132,8 @@ impl Dispatcher {
         let table = self.routes.load_full();
         let mut attempt = RoutingAttempt::new(input, &table, self.policy(signed.account));
         let result = self.driver(&table, signed).run(&mut attempt, deadline).await;
-        if let Some((parking, entry)) = attempt.waiting().filter(|_| result.is_ok()) {
-            self.waiting.put(signed, parking, entry);
+        if let Some((parking, revision, entry)) = attempt.waiting().filter(|_| result.is_ok()) {
+            self.waiting.put(signed, parking, revision, entry);
         }
         if let Ok(Outcome { parked_at: Some(seq), .. }) = &result {
             self.bus.streams.acked.add(self.bus.parked.stream_name(), *seq);

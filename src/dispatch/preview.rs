@@ -6,8 +6,8 @@ use super::{Dispatcher, objects};
 use crate::bus::BusError;
 use crate::clock::Time;
 use crate::ownership::{
-    Changed, Input, Job, LookupError, Node, NodeUpdate, Origin, Outcome, Owner, Policy, Reply, Request, RoutingAttempt,
-    Scope, Step, Wake,
+    Changed, Input, Job, LookupError, Node, NodeUpdate, Origin, Outcome, Owner, Parking, Policy, Reply, Request,
+    RoutingAttempt, Scope, Step, Wake,
 };
 use crate::stripe::signature::Signed;
 
@@ -122,7 +122,7 @@ fn pretended(request: &Request) -> Option<Reply> {
         | Request::ReadParked
         | Request::ReadObject { .. } => return None,
         Request::WriteEntry { version, .. } => Reply::EntryWritten(version + 1),
-        Request::Park(parking) => Reply::ParkWritten(parking.seq + 1),
+        Request::Park(parking) => Reply::ParkWritten(Parking { seq: parking.seq + 1, ..parking.clone() }),
         Request::Publish(publication) => {
             let subject = publication.subject.clone();
             let duplicate = publication.claimed.is_some();

@@ -29,11 +29,11 @@ impl Default for WaitingCache {
 }
 
 impl WaitingCache {
-    pub fn put(&self, signed: &Signed<'_>, parking: &Parking, entry: &(u64, Entry)) {
+    pub fn put(&self, signed: &Signed<'_>, parking: &Parking, revision: u64, entry: &Entry) {
         if signed.body.len() <= MAX_BODY_BYTES {
             // A copy, since the request's own bytes count against MAX_BUFFERED_BYTES.
             let body = Bytes::copy_from_slice(signed.body);
-            let waiting = Waiting { body, parking: parking.clone(), entry: Some(entry.clone()) };
+            let waiting = Waiting { body, parking: parking.clone(), entry: Some((revision, entry.clone())) };
             self.0.lock().put((signed.account.to_owned(), signed.event.id.to_string()), waiting);
         }
     }

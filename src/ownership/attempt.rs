@@ -5,20 +5,22 @@ use std::collections::BTreeMap;
 use super::asking::{Asked, Asking};
 use super::entry::{Basis, Entry, EntryState};
 use super::graph::{Graph, Owner};
-use super::input::{Input, Origin, Policy};
+use super::input::{Input, Origin, Pass, Policy};
 use super::inquiry::{Evidence, Inquiry};
-use super::learn::{Learner, Learning, is_tag};
+use super::learn::{Learner, Learning};
 use super::lookup::Lookup;
 use super::plan::Planner;
 use super::protocol::{Job, LookupError, Outcome, Parking, Reply, Request, Step};
+use super::published::{Message, Published};
+use super::record::{Record, Write};
 use super::search::{Findings, Search};
 use super::uptime::Uptime;
-use super::versions::Versions;
 use super::wait::Wait;
 use crate::routing::{Decision, Reason, Table};
 use crate::stripe::accounts::DEFAULT;
-use crate::stripe::kind::{Kind, PLATFORM, account_of};
-use crate::stripe::links::{Links, NO_OBJECT};
+use crate::stripe::kind::{Kind, PLATFORM};
+use crate::stripe::links::Links;
+use crate::stripe::signature::Signed;
 
 /// In their usual order. A lost compare-and-set leads back to `Load`, and `Ask` and `Wait` lead back to `Resolve`.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,10 +41,10 @@ enum State {
     Claim,
     /// Make sure that each claimed subject holds the event.
     Publish,
-    /// Note where a message is, if a repeat could not cheaply find it otherwise.
+    /// Note where a message is, if a repeat could not cheaply find it otherwise. This follows a failed publish too.
     Confirm,
-    /// Take a routed event out of the parked stream.
-    Unpark,
+    /// Take a routed event out of the parked stream. It is stored whether or not `Confirm` has succeeded.
+    Settle,
     /// Set an open event's timer, and register it on the objects that could give it an owner.
     Wait,
     /// Leave the event to a job that releases its whole purchase in order.
@@ -51,132 +53,111 @@ enum State {
     Failed,
 }
 
-/// A state's work, and the state that follows once that has succeeded.
-struct Next {
-    requests: Vec<Request>,
-    then: State,
-    /// The state that follows if a request fails.
-    otherwise: State,
+/// A state's requests, and the state that follows them.
+type Next = (Vec<Request>, State);
+
+/// What earlier attempts have left behind, as far as this one has seen.
+#[derive(Clone, Copy)]
+enum Earlier {
+    Nothing,
+    /// The attempt that wrote it may be parking the event just now.
+    Record,
+    Parked(Reason),
 }
 
-/// A message that this attempt has stored or found.
-struct Published {
-    subject: String,
-    is_new: bool,
-    /// Its sequence, if the entry should have that.
-    confirm: Option<u64>,
+/// What will bring an open event back.
+#[derive(PartialEq, Eq)]
+enum Trigger {
+    Timer,
+    Object(String),
 }
 
 pub struct RoutingAttempt<'a> {
-    /// Its `entry`, `parked` and `graph` are kept up to date with each reply. The entry is that of this API version.
+    /// Its `parked` and `graph` are kept up to date with each reply.
     input: Input<'a>,
-    versions: Versions,
-    /// The ledger record's, for a compare-and-set.
-    revision: u64,
     table: &'a Table,
     policy: Policy,
     decision: Decision<'a>,
     links: Links,
     keys: Vec<&'a str>,
     state: State,
-    on_failure: State,
-    /// The first pass skips the reads that are rarely needed. A compare-and-set tells if they were.
-    is_first_pass: bool,
-    /// The entry is written even if it is unchanged, so that an attempt that has read less loses its claim.
-    must_claim: bool,
-    /// Another attempt has been here before, and may have parked the event.
-    may_be_parked: bool,
-    earlier_reason: Option<Reason>,
+    pass: Pass,
+    record: Record,
+    earlier: Earlier,
     uptime: Option<Uptime>,
-    learner: Option<Learner>,
-    asking: Asking<'a>,
-    found: Findings,
     /// By subject: whether it has had a live event of this account.
     live: BTreeMap<String, bool>,
+    learner: Option<Learner>,
+    /// The customer who has yet to be told whose its purchase is.
+    buyer: Option<String>,
+    asking: Asking<'a>,
+    found: Findings,
     /// What the entry should say. None if the event is left alone.
     plan: Option<Entry>,
-    /// The parked record that is being written.
-    parking: Option<Parking>,
-    published: Vec<Published>,
-    has_told_buyer: bool,
-    has_timer: bool,
-    registered: Vec<String>,
+    published: Published,
+    triggers: Vec<Trigger>,
     woken: Vec<String>,
 }
 
 fn go(then: State) -> Next {
-    run([], then)
+    (Vec::new(), then)
 }
 
 fn run(requests: impl IntoIterator<Item = Request>, then: State) -> Next {
-    Next { requests: requests.into_iter().collect(), then, otherwise: State::Failed }
+    (requests.into_iter().collect(), then)
 }
 
-impl Next {
-    fn or(self, otherwise: State) -> Self {
-        Self { otherwise, ..self }
+impl Earlier {
+    fn reason(self) -> Option<Reason> {
+        if let Self::Parked(reason) = self { Some(reason) } else { None }
     }
 }
 
 impl<'a> RoutingAttempt<'a> {
     pub fn new(mut input: Input<'a>, table: &'a Table, policy: Policy) -> Self {
-        let home = input.signed.event.seller().unwrap_or(PLATFORM);
+        let Signed { account, event, .. } = input.signed;
+        let home = event.seller().unwrap_or(PLATFORM);
         // A platform's event can wake a seller's, and the reverse.
         if input.graph.home() != home {
             input.graph = Graph::new(home);
         }
-        let account = input.signed.account;
-        let event = &input.signed.event;
-        let origin = input.origin;
         let decision = table.decide(account, event);
         let links = if table.follows() { Links::of(event) } else { Links::default() };
-        let is_instructive = !event.thin || (policy.lookups && links.is_deleted && links.own != NO_OBJECT);
-        let learner = || {
-            if event.thin {
-                return Learner::for_deleted(&event.id, &links.own);
-            }
-            let learner = Learner::new(event, &links, table.tags_of(event), !table.customer_keys.is_empty());
-            if policy.lookups { learner.for_lookups(event, &links) } else { learner }
-        };
+        let learns = table.follows() && input.origin.learns();
         Self {
-            learner: (table.follows() && origin.learns() && is_instructive).then(learner),
-            asking: Asking::default(),
             keys: if decision.needs_owner { table.owner_keys(account, event) } else { Vec::new() },
-            earlier_reason: input.parked.as_ref().map(|parked| parked.reason),
-            may_be_parked: input.parked.is_some(),
-            revision: input.entry.as_ref().map_or(0, |(revision, _)| *revision),
-            versions: Versions::default(),
+            state: State::Load,
+            pass: Pass::First,
+            record: Record::cached(input.entry.take()),
+            earlier: input.parked.as_ref().map_or(Earlier::Nothing, |parked| Earlier::Parked(parked.reason)),
+            uptime: None,
+            live: BTreeMap::new(),
+            learner: learns.then(|| Learner::for_event(event, &links, table, policy.lookups)).flatten(),
+            buyer: links.buyer().filter(|_| !table.customer_keys.is_empty()).map(Into::into),
+            asking: Asking::default(),
+            found: Findings::default(),
+            plan: None,
+            published: Published::default(),
+            triggers: Vec::new(),
+            woken: Vec::new(),
             input,
             table,
             policy,
             decision,
             links,
-            state: State::Load,
-            on_failure: State::Failed,
-            is_first_pass: true,
-            must_claim: false,
-            uptime: None,
-            found: Findings::default(),
-            live: BTreeMap::new(),
-            plan: None,
-            parking: None,
-            published: Vec::new(),
-            has_told_buyer: false,
-            has_timer: false,
-            registered: Vec::new(),
-            woken: Vec::new(),
         }
     }
 
     /// `replies` answer the requests of the last step. The first step takes none.
     pub fn step(&mut self, replies: Vec<Reply>) -> Step {
-        let failed = replies.iter().any(|reply| matches!(reply, Reply::Failed));
+        let goes_on = matches!(self.state, State::Confirm | State::Settle);
+        let has_failed = replies.iter().any(|reply| matches!(reply, Reply::Failed));
         replies.into_iter().for_each(|reply| self.absorb(reply));
-        if failed {
-            self.state = self.on_failure;
+        if has_failed && !goes_on {
+            return Step::Failed;
         }
         loop {
-            let mut next = match self.state {
+            let (mut requests, then) = match self.state {
                 State::Load => self.load(),
                 State::Learn => self.learn(),
                 State::Resolve => self.resolve(),
@@ -186,22 +167,16 @@ impl<'a> RoutingAttempt<'a> {
                 State::Claim => self.claim(),
                 State::Publish => self.publish(),
                 State::Confirm => self.confirm(),
-                State::Unpark => self.unpark(),
+                State::Settle => self.settle(),
                 State::Wait => self.wait(),
                 State::Deferred => return Step::Done(Outcome::deferred()),
                 State::Done => return Step::Done(self.outcome()),
                 State::Failed => return Step::Failed,
             };
-            (self.state, self.on_failure) = (next.then, next.otherwise);
-            for request in &mut next.requests {
-                if let Request::UpdateObject { id, update } = request
-                    && let Some(account) = account_of(id)
-                {
-                    update.rebase(self.input.graph.home(), account);
-                }
-            }
-            if !next.requests.is_empty() {
-                return Step::Run(next.requests);
+            self.state = then;
+            if !requests.is_empty() {
+                requests.iter_mut().for_each(|request| request.rebase(self.input.graph.home()));
+                return Step::Run(requests);
             }
         }
     }
@@ -220,12 +195,13 @@ impl<'a> RoutingAttempt<'a> {
         &self.found.owner
     }
 
-    /// The parked record and the entry of an event that waits and is on no subject: an [`Input`] for waking it.
-    pub fn waiting(&self) -> Option<(&Parking, &(u64, Entry))> {
-        let entry = self.input.entry.as_ref().filter(|(_, entry)| {
-            entry.copies.is_empty() && !self.table.has_versions() && self.versions.iter().next().is_none()
-        });
-        self.input.parked.as_ref().zip(entry).filter(|_| !self.registered.is_empty())
+    /// The parked record, revision and entry of an event that waits and is on no subject: an [`Input`] for waking it.
+    pub fn waiting(&self) -> Option<(&Parking, u64, &Entry)> {
+        let Record { revision, entry, versions, .. } = &self.record;
+        let is_alone = !self.table.has_versions() && versions.iter().next().is_none();
+        let is_registered = self.triggers.iter().any(|trigger| *trigger != Trigger::Timer);
+        let entry = entry.as_ref().filter(|entry| entry.copies.is_empty() && is_alone && is_registered)?;
+        Some((self.input.parked.as_ref()?, *revision, entry))
     }
 
     fn absorb(&mut self, reply: Reply) {
@@ -233,30 +209,24 @@ impl<'a> RoutingAttempt<'a> {
             Reply::Object { id, node, cached } => self.input.graph.insert(id, node, cached),
             Reply::Uptime(uptime) => self.uptime = uptime,
             Reply::Mode { subject, is_live } => drop(self.live.insert(subject, is_live)),
-            Reply::Entry(entry) => {
-                self.may_be_parked |= entry.is_some();
-                self.revision = entry.as_ref().map_or(0, |(revision, _)| *revision);
-                let split = |(_, record)| Versions::split(record, &self.input.signed.event, self.table.has_versions());
-                let (own, versions) = entry.map(split).unwrap_or_default();
-                self.input.entry = own.map(|own| (self.revision, own));
-                self.versions = versions;
+            Reply::Entry(stored) => {
+                if let (Earlier::Nothing, Some(_)) = (self.earlier, &stored) {
+                    self.earlier = Earlier::Record;
+                }
+                self.record.read(stored, &self.input.signed.event, self.table.has_versions());
             }
-            Reply::EntryWritten(version) => {
-                self.revision = version;
-                (self.input.entry, self.must_claim) = (self.plan.clone().map(|entry| (version, entry)), false);
-            }
+            Reply::EntryWritten(revision) => self.record.written(revision, self.plan.clone()),
             Reply::Parked(parked) => {
-                self.may_be_parked |= parked.is_some();
-                self.earlier_reason = self.earlier_reason.or(parked.as_ref().map(|parked| parked.reason));
+                if let (Earlier::Nothing | Earlier::Record, Some(parked)) = (self.earlier, &parked) {
+                    self.earlier = Earlier::Parked(parked.reason);
+                }
                 self.input.parked = parked;
             }
-            Reply::ParkWritten(seq) => {
-                self.input.parked = self.parking.take().map(|parking| Parking { seq, ..parking })
-            }
+            Reply::ParkWritten(parked) => self.input.parked = Some(parked),
             Reply::Published { subject, seq, duplicate, confirm } => {
                 // An open event is looked at again, and its copies are checked each time.
-                let confirm = confirm || self.plan.as_ref().is_some_and(|plan| plan.state == EntryState::Open);
-                self.published.push(Published { subject, is_new: !duplicate, confirm: confirm.then_some(seq) });
+                let confirm = (confirm || self.stays_open()).then_some(seq);
+                self.published.add(Message { subject, is_new: !duplicate, confirm });
             }
             Reply::Answer(answer) => self.asking.absorb(answer),
             Reply::Conflict => self.state = self.start_over(),
@@ -266,7 +236,8 @@ impl<'a> RoutingAttempt<'a> {
 
     /// Objects are read after the entry and the uptime, so that no claim rests on less than an earlier one knew.
     fn start_over(&mut self) -> State {
-        (self.is_first_pass, self.input.graph) = (false, Graph::new(self.input.graph.home()));
+        self.pass = Pass::Later;
+        self.input.graph = Graph::new(self.input.graph.home());
         State::Load
     }
 
@@ -274,19 +245,19 @@ impl<'a> RoutingAttempt<'a> {
         self.policy.ledger || self.decision.needs_owner
     }
 
-    fn is_final(&self) -> bool {
-        self.input.entry.as_ref().is_some_and(|(_, entry)| entry.state.is_final())
+    fn stays_open(&self) -> bool {
+        self.plan.as_ref().is_some_and(|plan| plan.state == EntryState::Open)
     }
 
     fn load(&mut self) -> Next {
         let origin = self.input.origin;
-        let again = !self.is_first_pass;
-        self.must_claim = matches!(origin, Origin::Webhook | Origin::Wake | Origin::Timer);
-        let (entry, parked) = match origin {
-            Origin::Learn => (false, false),
-            _ if again => (true, true),
-            Origin::Webhook => (false, false),
-            _ => (self.input.entry.is_none(), self.input.parked.is_none()),
+        // Each brings news, so an attempt that has read less must lose its claim.
+        let is_news = matches!(origin, Origin::Webhook | Origin::Wake | Origin::Timer);
+        self.record.write = if is_news { Write::Always } else { Write::IfChanged };
+        let (entry, parked) = match (origin, self.pass) {
+            (Origin::Learn, _) | (Origin::Webhook, Pass::First) => (false, false),
+            (_, Pass::First) => (self.record.entry.is_none(), self.input.parked.is_none()),
+            (_, Pass::Later) => (true, true),
         };
         let reads = [
             (entry && self.is_recorded()).then_some(Request::ReadEntry),
@@ -313,22 +284,22 @@ impl<'a> RoutingAttempt<'a> {
 
     fn resolve(&mut self) -> Next {
         let origin = self.input.origin;
-        let inherits = self.decision.needs_owner && (!self.is_final() || origin == Origin::Reroute);
-        let buyer = self.links.buyer().filter(|_| !self.has_told_buyer && !self.table.customer_keys.is_empty());
-        if origin == Origin::Sweep || (!inherits && buyer.is_none()) {
+        let inherits = self.decision.needs_owner && (!self.record.is_final() || origin == Origin::Reroute);
+        if origin == Origin::Sweep || (!inherits && self.buyer.is_none()) {
             return go(State::Decide);
         }
-        if let Some(owned) = self.deciding_version().filter(|_| inherits) {
+        if let Some(owned) = self.record.versions.deciding(origin, &self.decision).filter(|_| inherits) {
             self.found = owned.findings(&self.keys);
             return go(State::Decide);
         }
-        let buyer_keys: Vec<&str> = buyer.iter().flat_map(|_| &self.table.customer_keys).map(String::as_str).collect();
+        let buyer_keys: Vec<&str> =
+            self.buyer.iter().flat_map(|_| &self.table.customer_keys).map(String::as_str).collect();
         let search = Search {
             links: &self.links,
             keys: &self.keys,
             buyer_keys: &buyer_keys,
             by_customer: self.decision.by_customer,
-            may_use_cache: origin == Origin::Webhook && self.is_first_pass,
+            may_use_cache: origin == Origin::Webhook && self.pass == Pass::First,
             inquiry: inherits.then(|| self.inquiry()).flatten(),
         };
         self.found = match search.run(&self.input.graph) {
@@ -340,23 +311,15 @@ impl<'a> RoutingAttempt<'a> {
         {
             self.found.evidence = Evidence::Unknowable(reason);
         }
-        match buyer.filter(|_| !self.found.for_buyer.is_empty()) {
+        match self.buyer.take_if(|_| !self.found.for_buyer.is_empty()) {
             // Before the claim, since nothing searches again for an event that is routed.
             Some(buyer) => {
                 let tags = std::mem::take(&mut self.found.for_buyer).into_iter();
-                self.learner = Some(Learner::for_customer(&self.input.signed.event.id, buyer, tags));
-                self.has_told_buyer = true;
+                self.learner = Some(Learner::for_customer(&self.input.signed.event.id, &buyer, tags));
                 go(State::Learn)
             }
             None => go(State::Decide),
         }
-    }
-
-    /// The version whose owner this one takes. Two that both have a tag of their own may each go on to find a second key.
-    fn deciding_version(&self) -> Option<&Entry> {
-        let has_own_tag = || self.decision.routes.iter().any(|route| !route.is_unconditional());
-        let owned = self.versions.owned().filter(|_| self.input.origin != Origin::Reroute);
-        owned.filter(|owned| owned.state.is_final() || !has_own_tag())
     }
 
     /// None unless this process or the running routers ask Stripe.
@@ -371,16 +334,17 @@ impl<'a> RoutingAttempt<'a> {
     }
 
     fn timing(&self) -> Wait<'_> {
-        let Self { input, found, uptime, is_first_pass, .. } = self;
-        Wait { input, found, uptime: *uptime, follow_wait: self.policy.follow_wait, is_first_pass: *is_first_pass }
+        let Self { input, found, record, policy, .. } = self;
+        let entry = record.entry.as_ref();
+        Wait { input, entry, found, uptime: self.uptime, follow_wait: policy.follow_wait, pass: self.pass }
     }
 
     fn planner(&self) -> Planner<'_> {
-        let is_blank = |(_, entry): &(u64, Entry)| entry.reason.is_none() && entry.copies.is_empty();
+        let is_blank = |entry: &Entry| entry.reason.is_none() && entry.copies.is_empty();
         let is_recorded = self.input.parked.as_ref().is_some_and(|parked| parked.recorded);
         Planner {
             is_unclaimed: is_recorded
-                && self.input.entry.as_ref().is_none_or(is_blank)
+                && self.record.entry.as_ref().is_none_or(is_blank)
                 && self.input.unledgered.is_empty(),
             signed: self.input.signed,
             table: self.table,
@@ -388,28 +352,22 @@ impl<'a> RoutingAttempt<'a> {
             origin: self.input.origin,
             parked: self.input.parked.as_ref(),
             found: &self.found,
-            versions: &self.versions,
-            wait_is_over: self.timing().is_over() || self.deciding_version().is_some(),
+            versions: &self.record.versions,
+            wait_is_over: self.timing().is_over()
+                || self.record.versions.deciding(self.input.origin, &self.decision).is_some(),
             may_guess: self.policy.may_guess,
-            was_unknowable: self.earlier_reason.is_some_and(Reason::is_unknowable),
+            was_unknowable: self.earlier.reason().is_some_and(Reason::is_unknowable),
             live: &self.live,
         }
     }
 
     fn decide(&mut self) -> Next {
-        let Input { signed, origin, received, parked, entry, unledgered, .. } = &self.input;
-        if *origin == Origin::Learn || (origin.is_parked() && parked.is_none() && !self.is_final()) {
+        let origin = self.input.origin;
+        if origin == Origin::Learn || (origin.is_parked() && self.input.parked.is_none() && !self.record.is_final()) {
             self.plan = None;
             return go(State::Done);
         }
-        let stored = entry.as_ref().map(|(_, entry)| entry.clone());
-        let known = unledgered.iter().fold(stored, |known, seen| Some(Entry::import(known, &signed.event, seen)));
-        let mut known =
-            known.unwrap_or_else(|| Entry { listed: origin.is_listed(), ..Entry::new(&signed.event, *received) });
-        if self.table.has_versions() && !known.state.is_final() {
-            known.tags = self.table.tags_of(&signed.event).into_iter().filter(|(_, value)| is_tag(value)).collect();
-        }
-        known.received = parked.as_ref().map_or(known.received, |parked| parked.received.min(known.received));
+        let known = self.input.known_entry(self.record.entry.clone(), self.table);
         let planner = self.planner();
         let unread = planner.unread_modes(&known);
         if !unread.is_empty() {
@@ -423,7 +381,7 @@ impl<'a> RoutingAttempt<'a> {
             None => go(State::Done),
             Some(plan) if plan.state != EntryState::Open => self.release(),
             // What the waking event knew can show an owner, but not that there is none.
-            Some(_) if self.input.origin == Origin::Wake && self.is_first_pass => go(self.start_over()),
+            Some(_) if origin == Origin::Wake && self.pass == Pass::First => go(self.start_over()),
             Some(_) => go(State::Ask),
         }
     }
@@ -441,7 +399,7 @@ impl<'a> RoutingAttempt<'a> {
     fn release(&self) -> Next {
         let Asking { asked, has_woken, .. } = &self.asking;
         let signed = self.input.signed;
-        if self.input.origin != Origin::Timer || asked.is_empty() || self.is_final() {
+        if self.input.origin != Origin::Timer || asked.is_empty() || self.record.is_final() {
             go(State::Claim)
         } else if self.found.evidence == Evidence::Shown && !signed.event.thin {
             run(Lookup::wake_job(signed, asked.clone()), State::Deferred)
@@ -475,129 +433,90 @@ impl<'a> RoutingAttempt<'a> {
         let parking = self.planner().parking(plan, self.is_recorded());
         if self.input.origin == Origin::Sweep {
             // Format 1 may have dropped a waiting event from a long list of waiters.
-            let is_adopted = parked.is_some_and(|parked| !parked.recorded)
-                && self.input.entry.as_ref().is_none_or(|(_, entry)| entry.state != EntryState::Open);
-            let (account, event) = self.names();
+            let is_adopted = parked.is_some_and(|parked| !parked.recorded) && !self.record.is_open();
             let review = is_adopted && self.decision.needs_owner && parking.reason.is_waiting();
-            return run(review.then_some(Request::AddJob(Job::Review { account, event })), State::Claim);
+            return run(review.then(|| Request::AddJob(Job::review(self.input.signed))), State::Claim);
         }
         if parked.map_or(!self.policy.parking, |old| (old.reason, &old.owner) == (parking.reason, &parking.owner)) {
             return go(State::Claim);
         }
-        // The claim then shows whether another attempt has routed the event, and taken it out, in the meantime.
-        (self.must_claim, self.may_be_parked, self.parking) = (true, true, Some(parking.clone()));
+        // The event may have been routed or removed since its entry was read, and its body must then go again.
+        self.record.write = Write::Always;
         run([Request::Park(parking)], State::Claim)
     }
 
-    fn write_entry(&self, force: bool) -> Option<Request> {
-        let plan = self.plan.as_ref().filter(|_| self.is_recorded())?;
-        let stored = self.input.entry.as_ref();
-        (force || stored.is_none_or(|(_, entry)| entry != plan))
-            .then(|| Request::WriteEntry { version: self.revision, entry: self.versions.join(plan) })
+    fn write_entry(&self) -> Option<Request> {
+        self.record.update(self.plan.as_ref().filter(|_| self.is_recorded())?)
     }
 
     fn claim(&mut self) -> Next {
         if let Some(plan) = self.plan.as_mut().filter(|plan| plan.state == EntryState::Open) {
             plan.dropped = self.input.parked.is_none();
         }
-        run(self.write_entry(self.must_claim && !self.is_final()), State::Publish)
+        run(self.write_entry(), State::Publish)
     }
 
-    fn publish(&mut self) -> Next {
+    fn publish(&self) -> Next {
         let Some(plan) = &self.plan else { return go(State::Done) };
-        if self.input.origin == Origin::Sweep && plan.state == EntryState::Open {
+        if self.input.origin == Origin::Sweep && self.stays_open() {
             return go(State::Done);
         }
-        let planner = self.planner();
-        let unchecked = plan.due().filter(|copy| !self.is_published(&copy.subject));
-        let publications = unchecked.map(|copy| Request::Publish(planner.publication(plan, copy, self.is_recorded())));
-        // The subjects that did take the event are confirmed either way.
-        run(publications, State::Confirm).or(State::Confirm)
-    }
-
-    fn is_published(&self, subject: &str) -> bool {
-        self.published.iter().any(|published| published.subject == subject)
+        let publish = |copy| Request::Publish(self.planner().publication(plan, copy, self.is_recorded()));
+        run(self.published.missing(plan).map(publish), State::Confirm)
     }
 
     fn confirm(&mut self) -> Next {
-        let Some(plan) = &mut self.plan else { return go(State::Done) };
-        for Published { subject, confirm, .. } in &self.published {
-            let copies = plan.copies.iter_mut().filter(|copy| copy.is_due() && copy.subject == *subject);
-            copies.for_each(|copy| copy.seq = confirm.or(copy.seq));
-        }
-        let then = match &self.plan {
-            Some(plan) if !plan.due().all(|copy| self.is_published(&copy.subject)) => State::Failed,
-            Some(plan) if plan.state == EntryState::Open => State::Wait,
-            _ => State::Unpark,
-        };
-        // The event is stored whether or not this write succeeds.
-        run(self.write_entry(false), then).or(then)
+        self.plan.iter_mut().for_each(|plan| self.published.confirm(plan));
+        run(self.write_entry(), State::Settle)
     }
 
-    fn unpark(&mut self) -> Next {
-        let seq = self.input.parked.as_ref().map(|parked| parked.seq);
-        run((seq.is_some() || (self.may_be_parked && self.policy.parking)).then_some(Request::Unpark(seq)), State::Done)
+    fn settle(&self) -> Next {
+        if self.plan.iter().any(|plan| self.published.missing(plan).next().is_some()) {
+            return go(State::Failed);
+        }
+        match (&self.input.parked, self.earlier) {
+            _ if self.stays_open() => go(State::Wait),
+            (Some(parked), _) => run([Request::Unpark(Some(parked.seq))], State::Done),
+            (None, Earlier::Nothing) => go(State::Done),
+            (None, _) => run(self.policy.parking.then_some(Request::Unpark(None)), State::Done),
+        }
     }
 
     fn wait(&mut self) -> Next {
         let (Some(plan), Some(parked)) = (&self.plan, &self.input.parked) else { return go(State::Done) };
         let planner = self.planner();
-        let (account, event) = self.names();
-        let needs_timer = !self.has_timer && !planner.wait_is_over && planner.sets_timer(plan);
         let is_waiting = planner.is_waiting(&self.keys);
-        let objects: Vec<String> =
-            self.found.searched.iter().filter(|id| is_waiting && !self.registered.contains(id)).cloned().collect();
-        let register = |id: &String| Learner::register_waiter(&self.input.signed.event, parked.seq, id.clone());
-        let at_once = self.input.signed.event.thin;
-        let timer = needs_timer.then_some(Request::AddJob(Job::Timer { account, event, at_once }));
+        let objects = self.found.searched.iter().filter(|_| is_waiting).cloned().map(Trigger::Object);
+        let timer = (!planner.wait_is_over && planner.sets_timer(plan)).then_some(Trigger::Timer);
+        let new: Vec<Trigger> = objects.chain(timer).filter(|trigger| !self.triggers.contains(trigger)).collect();
+        let set = |trigger: &Trigger| match trigger {
+            Trigger::Timer => Request::AddJob(Job::timer(self.input.signed)),
+            Trigger::Object(id) => Learner::register_waiter(&self.input.signed.event, parked.seq, id.clone()),
+        };
         // Each reply shows the object as it is with the waiter on it, so no change can slip between the two.
-        let next = run(
-            objects.iter().map(register).chain(timer),
-            if objects.is_empty() { State::Done } else { State::Resolve },
-        );
-        self.has_timer |= needs_timer;
-        self.registered.extend(objects);
+        let then = if new.iter().all(|trigger| *trigger == Trigger::Timer) { State::Done } else { State::Resolve };
+        let next = run(new.iter().map(set), then);
+        self.triggers.extend(new);
         next
-    }
-
-    fn names(&self) -> (String, String) {
-        (self.input.signed.account.to_owned(), self.input.signed.event.id.to_string())
-    }
-
-    fn other_version(&self, plan: &Entry) -> Option<String> {
-        let is_repeat = self.input.origin == Origin::Webhook && !self.is_first_pass;
-        let own = is_repeat.then(|| Entry::version_of(&self.input.signed.event))??;
-        let sent = self.versions.iter().chain([plan]).filter(|entry| !entry.listed);
-        sent.filter_map(|entry| entry.api_version.clone()).find(|version| *version != own)
     }
 
     fn outcome(&self) -> Outcome {
         let Some(plan) = &self.plan else { return Outcome::default() };
-        let is_open = plan.state == EntryState::Open;
-        let holder = self
-            .versions
-            .iter()
-            .find(|other| !is_open && plan.copies.is_empty() && !other.copies.is_empty())
-            .unwrap_or(plan);
-        let sent = self.published.iter().filter(|published| published.is_new);
+        let Record { versions, write, .. } = &self.record;
+        let is_open = self.stays_open();
+        let is_repeat = self.input.origin == Origin::Webhook && self.pass == Pass::Later;
         let lookup_error = self.asking.lookup_error;
         let is_timed = is_open && self.planner().is_timed(plan);
         let lacks_answer = (is_timed || (is_open && lookup_error.is_some())) && self.planner().question().is_some();
         Outcome {
-            subjects: holder.due().map(|copy| copy.subject.clone()).collect(),
-            wakes_versions: (plan.has_owner() || !is_open)
-                && self.versions.iter().any(|other| other.state == EntryState::Open),
-            other_version: self.other_version(plan),
-            sent: sent.map(|published| published.subject.clone()).collect(),
+            subjects: versions.holder(plan).due().map(|copy| copy.subject.clone()).collect(),
+            wakes_versions: versions.are_woken_by(plan),
+            other_version: is_repeat.then(|| versions.other_than(plan, &self.input.signed.event)).flatten(),
+            sent: self.published.new_subjects(),
             owned: plan.has_owner(),
             reason: plan.reason.filter(|_| is_open),
-            earlier_reason: self.earlier_reason,
-            parked_at: self
-                .input
-                .parked
-                .as_ref()
-                .filter(|_| is_open && self.is_recorded() && !self.must_claim)
-                .map(|parked| parked.seq),
+            earlier_reason: self.earlier.reason(),
+            parked_at: self.input.parked.as_ref().filter(|_| is_open && *write == Write::Done).map(|parked| parked.seq),
             dropped: is_open && self.input.parked.is_none(),
             removed: plan.state.is_removed(),
             lookup: (lacks_answer || self.timing().gives_up(lookup_error).is_some())

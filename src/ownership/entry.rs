@@ -204,7 +204,7 @@ impl Entry {
     }
 
     /// None if the event has found its subjects since it was read from the parked stream.
-    pub fn discard(self, reason: Reason, now: Time) -> Option<Self> {
+    pub(super) fn discard(self, reason: Reason, now: Time) -> Option<Self> {
         match self.state {
             EntryState::Routed => None,
             EntryState::Discarded | EntryState::Erased => Some(self),

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use super::entry::{Entry, UnledgeredMessage};
 use super::graph::Graph;
+use super::learn::is_tag;
 use super::protocol::Parking;
 use crate::clock::Time;
+use crate::routing::Table;
 use crate::stripe::signature::Signed;
 
 /// Why the event is looked at this time.
@@ -56,6 +58,14 @@ impl Origin {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Pass {
+    /// It skips the reads that are rarely needed. A compare-and-set tells if they were.
+    First,
+    /// The attempt has started over, and reads everything anew.
+    Later,
+}
+
 #[derive(Clone, Copy)]
 pub struct Policy {
     /// Whether every event gets an entry. One whose routes depend on its owner always does.
@@ -97,5 +107,18 @@ impl<'a> Input<'a> {
             graph: Graph::default(),
             may_be_retagged: false,
         }
+    }
+
+    /// The event's entry as it stands, with all that is known beside the `stored` one.
+    pub(super) fn known_entry(&self, stored: Option<Entry>, table: &Table) -> Entry {
+        let event = &self.signed.event;
+        let known = self.unledgered.iter().fold(stored, |known, message| Some(Entry::import(known, event, message)));
+        let new = || Entry { listed: self.origin.is_listed(), ..Entry::new(event, self.received) };
+        let mut known = known.unwrap_or_else(new);
+        if table.has_versions() && !known.state.is_final() {
+            known.tags = table.tags_of(event).into_iter().filter(|(_, value)| is_tag(value)).collect();
+        }
+        known.received = self.parked.as_ref().map_or(known.received, |parked| parked.received.min(known.received));
+        known
     }
 }

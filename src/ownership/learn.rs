@@ -10,7 +10,7 @@ use super::graph::Graph;
 use super::node::{Node, NodeUpdate, Waiter};
 use super::protocol::Request;
 use super::sources::Source;
-use crate::routing::Tags;
+use crate::routing::{Table, Tags};
 use crate::stripe::event::Event;
 use crate::stripe::links::{Links, NO_OBJECT, Tie, is_session};
 
@@ -40,8 +40,18 @@ pub(super) enum Learning {
 }
 
 impl Learner {
+    /// None if the event shows nothing. A thin one shows only that its object is deleted, which only look-ups need.
+    pub fn for_event(event: &Event<'_>, links: &Links, table: &Table, lookups: bool) -> Option<Self> {
+        if event.thin {
+            let is_deletion = lookups && links.is_deleted && links.own != NO_OBJECT;
+            return is_deletion.then(|| Self::for_deleted(&event.id, &links.own));
+        }
+        let learner = Self::new(event, links, table.tags_of(event), !table.customer_keys.is_empty());
+        Some(if lookups { learner.for_lookups(event, links) } else { learner })
+    }
+
     /// `tags` are the event's own. With `customers`, an object's customer is stored too.
-    pub fn new(event: &Event<'_>, links: &Links, mut tags: Tags, customers: bool) -> Self {
+    fn new(event: &Event<'_>, links: &Links, mut tags: Tags, customers: bool) -> Self {
         let mut learner = Self::idle(&event.id);
         for link in links.all.iter().filter(|link| link.child != NO_OBJECT) {
             let update = learner.update(&link.child);
@@ -66,7 +76,7 @@ impl Learner {
     }
 
     /// Also stores what saves a look-up from fetching the object, and what leads it to the object's schedule or quote.
-    pub fn for_lookups(mut self, event: &Event<'_>, links: &Links) -> Self {
+    fn for_lookups(mut self, event: &Event<'_>, links: &Links) -> Self {
         if links.own != NO_OBJECT {
             let update = self.update(&links.own);
             update.answers = Some(AnswersUpdate::Seen { created: event.object_created(), deleted: links.is_deleted });

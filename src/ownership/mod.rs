@@ -1,6 +1,6 @@
 //! The pure core: what to read, claim, publish or park next. It has no I/O and no clock.
 //!
-//! An [`RoutingAttempt`] takes one event from its arrival to an [`Outcome`]. It asks for work with [`Request`]s and is told
+//! A [`RoutingAttempt`] takes one event from its arrival to an [`Outcome`]. It asks for work with [`Request`]s and is told
 //! the results with [`Reply`]s. `dispatch` runs it against the bus, and the simulation runs it against maps.
 //! docs/architecture.md explains why the steps are safe in any order and can be cut short anywhere.
 
@@ -17,6 +17,8 @@ mod lookup;
 mod node;
 mod plan;
 mod protocol;
+mod published;
+mod record;
 mod search;
 #[cfg(test)]
 mod simulation;

@@ -70,7 +70,7 @@ impl Planner<'_> {
     }
 
     /// The version that has decided who owns the event.
-    pub fn owned_version(&self) -> Option<&Entry> {
+    fn owned_version(&self) -> Option<&Entry> {
         self.versions.owned().filter(|_| self.origin != Origin::Reroute)
     }
 

@@ -10,6 +10,7 @@ use super::node::{Node, NodeUpdate};
 use super::uptime::Uptime;
 use crate::clock::Time;
 use crate::routing::{Reason, Tags};
+use crate::stripe::kind::account_of;
 use crate::stripe::query::{Answer, Query};
 use crate::stripe::signature::Signed;
 
@@ -54,6 +55,17 @@ pub enum Request {
     Ask(Box<Query>),
 }
 
+impl Request {
+    /// Makes an update of another account's object name its objects as that account does.
+    pub(super) fn rebase(&mut self, home: &str) {
+        if let Self::UpdateObject { id, update } = self
+            && let Some(account) = account_of(id)
+        {
+            update.rebase(home, account);
+        }
+    }
+}
+
 /// Why a question has no answer yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LookupError {
@@ -81,7 +93,8 @@ pub enum Reply {
     Entry(Option<(u64, Entry)>),
     EntryWritten(u64),
     Parked(Option<Parking>),
-    ParkWritten(u64),
+    /// With its new sequence.
+    ParkWritten(Parking),
     /// `confirm` asks for `seq` to be written to the entry, because a repeat could not cheaply find it otherwise.
     Published {
         subject: String,
@@ -176,6 +189,15 @@ impl Job {
     pub fn wake(by: &Signed<'_>, objects: Vec<String>) -> Self {
         Self::Wake { scope: Scope::of(by), objects, by: by.event.id.to_string() }
     }
+
+    pub(super) fn review(signed: &Signed<'_>) -> Self {
+        Self::Review { account: signed.account.to_owned(), event: signed.event.id.to_string() }
+    }
+
+    pub(super) fn timer(signed: &Signed<'_>) -> Self {
+        let Signed { account, event, .. } = signed;
+        Self::Timer { account: (*account).to_owned(), event: event.id.to_string(), at_once: event.thin }
+    }
 }
 
 #[derive(Default)]
@@ -190,7 +212,7 @@ pub struct Outcome {
     pub reason: Option<Reason>,
     /// Why it was parked before this attempt, if the attempt saw that.
     pub earlier_reason: Option<Reason>,
-    /// The sequence of its parked record, if it is open and the ledger says so.
+    /// The sequence of its parked record, if this attempt has since written an open entry.
     pub parked_at: Option<u64>,
     /// It is open but not parked, as `PARK_FOR` is 0.
     pub dropped: bool,

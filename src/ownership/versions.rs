@@ -5,10 +5,13 @@
 
 use super::entry::{Basis, Entry, EntryState};
 use super::graph::Owner;
+use super::input::Origin;
 use super::inquiry::Evidence;
+use super::protocol::Parking;
 use super::search::Findings;
 use super::sources::Source;
-use crate::routing::{Route, normalise};
+use crate::clock::Time;
+use crate::routing::{Decision, Route, normalise};
 use crate::stripe::event::Event;
 
 /// Stripe lets an account's endpoints have fewer. A further version is a repeat, so that a record stays small.
@@ -46,6 +49,13 @@ impl Versions {
         }
     }
 
+    /// The record with the parked version discarded. None if that has found its subjects since it was read.
+    pub fn discard(record: Option<Entry>, event: &Event<'_>, parked: &Parking, now: Time) -> Option<Entry> {
+        let (own, versions) = record.map(|record| Self::split(record, event, parked.by_version)).unwrap_or_default();
+        let own = own.unwrap_or_else(|| Entry::new(event, parked.received));
+        Some(versions.join(&own.discard(parked.reason, now)?))
+    }
+
     /// The record as one entry with the subjects of all versions, for those who only read it.
     pub fn merge(mut record: Entry) -> Entry {
         for mut other in std::mem::take(&mut record.versions) {
@@ -66,6 +76,30 @@ impl Versions {
     /// The version that has decided who owns the event.
     pub(super) fn owned(&self) -> Option<&Entry> {
         self.iter().filter(|other| other.has_owner()).max_by_key(|other| other.state.is_final())
+    }
+
+    /// The version whose owner the event takes. Two that both have a tag of their own may each go on to find a second key.
+    pub(super) fn deciding(&self, origin: Origin, decision: &Decision<'_>) -> Option<&Entry> {
+        let has_own_tag = || decision.routes.iter().any(|route| !route.is_unconditional());
+        self.owned().filter(|owned| origin != Origin::Reroute && (owned.state.is_final() || !has_own_tag()))
+    }
+
+    /// The entry that lists the event's subjects. A version that no route wanted has none of its own.
+    pub(super) fn holder<'e>(&'e self, own: &'e Entry) -> &'e Entry {
+        let is_spare = own.state != EntryState::Open && own.copies.is_empty();
+        self.iter().find(|other| is_spare && !other.copies.is_empty()).unwrap_or(own)
+    }
+
+    /// Whether `own` has just decided for a version that is still parked.
+    pub(super) fn are_woken_by(&self, own: &Entry) -> bool {
+        (own.has_owner() || own.state != EntryState::Open) && self.iter().any(|other| other.state == EntryState::Open)
+    }
+
+    /// An API version other than this body's, in which a webhook has brought the event.
+    pub(super) fn other_than(&self, own: &Entry, event: &Event<'_>) -> Option<String> {
+        let version = Entry::version_of(event)?;
+        let sent = self.iter().chain([own]).filter(|entry| !entry.listed);
+        sent.filter_map(|entry| entry.api_version.clone()).find(|other| *other != version)
     }
 
     /// A subject gets an event once, so a claim of another version stands.

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use super::input::{Input, Origin};
+use super::entry::Entry;
+use super::input::{Input, Origin, Pass};
 use super::inquiry::Evidence;
 use super::protocol::LookupError;
 use super::search::Findings;
@@ -15,10 +16,11 @@ const MAX_TIMER: Duration = Duration::from_secs(3600);
 
 pub(super) struct Wait<'a> {
     pub input: &'a Input<'a>,
+    pub entry: Option<&'a Entry>,
     pub found: &'a Findings,
     pub uptime: Option<Uptime>,
     pub follow_wait: Duration,
-    pub is_first_pass: bool,
+    pub pass: Pass,
 }
 
 impl Wait<'_> {
@@ -26,18 +28,18 @@ impl Wait<'_> {
     pub fn reads_clock(&self) -> bool {
         match self.input.origin {
             Origin::Timer | Origin::Replay | Origin::Reroute => true,
-            Origin::Wake => !self.is_first_pass,
+            Origin::Wake => self.pass == Pass::Later,
             Origin::Webhook | Origin::Backfill | Origin::Reconcile | Origin::Sweep | Origin::Learn => false,
         }
     }
 
     /// A change of routes releases nothing by itself, so most attempts end only a wait that was meant to end.
     fn may_end(&self) -> bool {
-        let is_timed = self.input.entry.as_ref().is_some_and(|(_, entry)| entry.timed);
+        let is_timed = self.entry.is_some_and(|entry| entry.timed);
         match self.input.origin {
             Origin::Webhook | Origin::Timer | Origin::Replay | Origin::Reroute => true,
             // What the waking event knew can show an owner, but not that there is none.
-            Origin::Wake => is_timed && !self.is_first_pass,
+            Origin::Wake => is_timed && self.pass == Pass::Later,
             Origin::Backfill | Origin::Reconcile => is_timed || self.input.parked.is_none(),
             Origin::Sweep | Origin::Learn => false,
         }

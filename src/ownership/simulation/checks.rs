@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::scenario::{Event, Scenario};
 use super::store::Store;
 use crate::clock::Time;
+use crate::ownership::Outcome;
 use crate::ownership::entry::{Entry, EntryState};
 use crate::routing::Reason;
 use crate::stripe::query::Topic;
@@ -24,6 +25,10 @@ pub struct History {
     pub outages: Vec<(Time, Time)>,
     /// How often Stripe was asked each question.
     pub questions: BTreeMap<(String, Topic), u32>,
+    /// By event: when it was discarded or erased, and the entry that first said so.
+    pub removed: BTreeMap<usize, (Time, Entry)>,
+    /// The sequences of the bodies that were parked when their records were final already.
+    pub parked_late: BTreeSet<u64>,
 }
 
 pub struct Checks<'a> {
@@ -38,6 +43,10 @@ macro_rules! require {
             return Err(format!($($fault)*));
         }
     };
+}
+
+fn has_claim(entry: &Entry, subject: &str) -> bool {
+    entry.copies.iter().any(|copy| copy.subject == subject)
 }
 
 impl Checks<'_> {
@@ -80,6 +89,36 @@ impl Checks<'_> {
         let was_live =
             |subject: &&str| self.first_live(subject).is_some_and(|time| time < self.history.arrived[&event]);
         require!(truth.is_live || !owners.iter().any(was_live), "the test event evt_{event} went to live {owners:?}");
+        Ok(())
+    }
+
+    /// After each write of the event's record.
+    pub fn stays_removed(&self, event: usize) -> Result<(), String> {
+        let Some((_, removed)) = self.history.removed.get(&event) else { return Ok(()) };
+        let entry = self.store.entry(&self.scenario.events[event]);
+        let state = entry.map(|entry| entry.state);
+        require!(
+            [Some(removed.state), Some(EntryState::Erased)].contains(&state),
+            "evt_{event} was {:?} and is {state:?}",
+            removed.state
+        );
+        let mut claims = entry.into_iter().flat_map(|entry| &entry.copies);
+        require!(claims.all(|copy| has_claim(removed, &copy.subject)), "evt_{event} got a claim after its removal");
+        Ok(())
+    }
+
+    /// A discarded event keeps the subjects that it had. An erased one is stored only by an attempt that was under way.
+    pub fn may_publish(&self, event: usize, subject: &str, began: Time) -> Result<(), String> {
+        let Some((time, removed)) = self.history.removed.get(&event) else { return Ok(()) };
+        require!(has_claim(removed, subject), "evt_{event} went to {subject} after its removal");
+        require!(removed.state != EntryState::Erased || began <= *time, "evt_{event} was stored after its erasure");
+        Ok(())
+    }
+
+    /// The scan skips a body that its attempt reports as parked and recorded, so nothing would take it out.
+    pub fn may_report(&self, event: usize, outcome: &Outcome) -> Result<(), String> {
+        let is_late = outcome.parked_at.is_some_and(|seq| self.history.parked_late.contains(&seq));
+        require!(!is_late, "evt_{event} was parked after it had been routed or removed, and left there");
         Ok(())
     }
 
@@ -165,6 +204,10 @@ impl Checks<'_> {
         for (event, truth) in self.scenario.events.iter().enumerate() {
             let parked = self.store.parked.get(&event);
             let has_owner = !self.owners(event).is_empty();
+            if let Some((_, removed)) = self.history.removed.get(&event) {
+                require!(parked.is_none(), "evt_{event} is both parked and {:?}", removed.state);
+                continue;
+            }
             if truth.is_strangers {
                 let is_tagged = truth.keys.len() == self.keys_needed() && truth.site != Some("unlisted");
                 let is_audited = self.subjects(truth.number).next().is_some() && (!is_tagged || options.sellers);
@@ -180,11 +223,7 @@ impl Checks<'_> {
                 !options.audit || self.subjects(truth.number).any(|subject| subject == "audit"),
                 "audit lacks evt_{event}"
             );
-            let record = self.store.entries.get(&truth.number).map(|(_, record)| record);
-            let mut versions = record.into_iter().chain(record.into_iter().flat_map(|record| &record.versions));
-            if let Some(entry) =
-                versions.find(|entry| (entry.api_version.as_deref() == Some("2026")) == truth.is_next_version)
-            {
+            if let Some(entry) = self.store.entry(truth) {
                 let is_stored = |subject: &str| {
                     self.subjects(event).chain(self.subjects(truth.number)).any(|stored| stored == subject)
                 };

@@ -1,9 +1,10 @@
-//! The core, run by several routers against a simulated bus, with seeded faults.
+//! The core, run by several routers against a simulated bus, with seeded faults and an operator who removes events.
 //! NATS's own behaviour, such as de-duplication, is left to `tests/it`.
 //!
 //! `SIMULATION_RUNS` sets the number of seeds, and `SEED` runs one alone and prints its steps.
 
 mod checks;
+mod removal;
 mod scenario;
 mod scheduler;
 mod store;
@@ -45,6 +46,7 @@ fn no_order_of_steps_or_faults_misdelivers_loses_or_strands_an_event() {
         "across accounts",
         "two versions",
     ]);
+    let expected = expected.chain(&["discarded", "erased", "removal raced", "removal cut short", "came back"]);
     let missed: Vec<_> = expected.filter(|what| !totals.contains_key(**what)).collect();
     assert!(is_alone || missed.is_empty(), "no run had {missed:?}");
 }

@@ -6,11 +6,13 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::checks::{Checks, FOLLOW_WAIT, History};
+use super::removal::{Kind, Removal};
 use super::scenario::{Options, Scenario};
 use super::store::Store;
 use crate::clock::Time;
 use crate::ownership::{
-    Graph, Input, Job, LookupError, Origin, Outcome, Policy, Reply, Request, RoutingAttempt, Step, Versions, Wake,
+    EntryState, Graph, Input, Job, LookupError, Origin, Outcome, Policy, Reply, Request, RoutingAttempt, Step,
+    Versions, Wake,
 };
 use crate::stripe::kind::{PLATFORM, bare};
 use crate::stripe::query::Query;
@@ -27,6 +29,7 @@ enum Cause {
     /// With the sequence of the parked record.
     Sweep(u64),
     Replay,
+    Backfill,
 }
 
 /// A router's work for one cause: attempts, one after the other.
@@ -63,9 +66,15 @@ pub struct Run<'a> {
     /// What Stripe has still to send, or send again.
     unsent: Vec<usize>,
     tasks: Vec<Task<'a>>,
+    removals: Vec<Removal>,
+    /// How many more the operator may start.
+    removals_left: u32,
     /// Requests that their routers have given up on.
     late: Vec<(usize, Time, Request)>,
+    /// The parked records that the scan has passed, or skips.
     swept: BTreeSet<u64>,
+    /// A removal has left a body behind, which only the hourly sweep finds.
+    needs_sweep: bool,
     /// By event: the job that first asked Stripe about it.
     first_askers: BTreeMap<usize, Cause>,
     /// In a thousand steps.
@@ -88,6 +97,9 @@ impl<'a> Run<'a> {
             is_stripe_behind: rng.u8(..3) == 0,
             history: History::default(),
             tasks: Vec::new(),
+            removals: Vec::new(),
+            removals_left: [0, 0, 2, 8][rng.usize(..4)] * u32::from(scenario.options.ledger),
+            needs_sweep: false,
             late: Vec::new(),
             swept: BTreeSet::new(),
             first_askers: BTreeMap::new(),
@@ -110,11 +122,15 @@ impl<'a> Run<'a> {
                 0 => self.pass(1),
                 1..3 if !self.late.is_empty() => self.land_late_write()?,
                 roll if roll < 3 + eagerness && self.start_task() => {}
+                _ if !self.removals.is_empty() && (self.tasks.is_empty() || self.rng.bool()) => self.remove()?,
                 _ if !self.tasks.is_empty() => self.advance()?,
                 _ if self.start_task() => {}
                 _ if !self.late.is_empty() => self.land_late_write()?,
                 _ => match self.store.jobs.values().filter_map(|queued| queued.due).min() {
                     Some(due) => self.pass(1 + due.after(self.store.now).as_secs()),
+                    None if std::mem::take(&mut self.needs_sweep) => self.sweep_all(),
+                    // Most records that can come back are deleted late in a run.
+                    None if self.fault_rate > 0 && self.rng.u8(..3) == 0 => self.interrupt(None),
                     None => return self.conclude(),
                 },
             }
@@ -124,7 +140,7 @@ impl<'a> Run<'a> {
 
     fn conclude(mut self) -> Result<BTreeMap<String, u64>, String> {
         self.checks().is_complete()?;
-        if self.fault_rate == 0 && !self.seen.contains_key("replay") {
+        if self.fault_rate == 0 && !self.seen.contains_key("replay") && self.history.removed.is_empty() {
             self.checks().is_frugal()?;
         }
         let reasons: BTreeSet<&str> = self.store.parked.values().map(|parked| parked.reason.name()).collect();
@@ -185,6 +201,12 @@ impl<'a> Run<'a> {
                 self.note("replay");
                 (Cause::Replay, self.store.parked.keys().take(3).map(|event| (*event, Origin::Replay)).collect())
             }
+            _ if self.rng.u8(..4) == 0
+                && let Some(event) = self.rng.choice(self.store.parked.keys().copied())
+                && self.history.accepted.contains_key(&event) =>
+            {
+                (Cause::Backfill, vec![(event, Origin::Backfill)])
+            }
             _ => {
                 if self.rng.u8(..12) == 0 {
                     let seconds = self.rng.u64(..2 * FOLLOW_WAIT.as_secs());
@@ -208,6 +230,54 @@ impl<'a> Run<'a> {
             may_wake_versions: vec![true; self.signed.len()],
         });
         true
+    }
+
+    /// The sweep of all bodies, which looks at those whose records are final, whether the scan has passed them or not.
+    fn sweep_all(&mut self) {
+        for (event, parked) in &self.store.parked {
+            if self.is_final(*event) {
+                self.swept.remove(&parked.seq);
+            }
+        }
+    }
+
+    /// The operator picks an event that is stored, and that a router is about to look at.
+    fn start_removal(&mut self, event: usize) {
+        let is_stored = self.store.parked.contains_key(&event) || self.history.accepted.contains_key(&event);
+        let removal = match self.store.parked.get(&event) {
+            Some(parked) if self.rng.bool() => Removal::new(event, Kind::Discard(parked.clone()), vec![event]),
+            _ if is_stored => Removal::new(event, Kind::Erase, self.versions_of(event)),
+            _ => return,
+        };
+        self.removals.push(removal);
+        self.removals_left -= 1;
+    }
+
+    /// One step of one removal. A fault ends the command, and the operator does not run it again.
+    fn remove(&mut self) -> Result<(), String> {
+        let mut removal = self.removals.swap_remove(self.rng.usize(..self.removals.len()));
+        let Some((event, request)) = removal.requests.pop() else { return Ok(()) };
+        if self.rng.u32(..1000) < self.fault_rate {
+            self.note("removal cut short");
+            self.late.extend(self.rng.bool().then_some((event, self.store.now, request)));
+            self.needs_sweep = true;
+            return Ok(());
+        }
+        let reply = self.apply(event, self.store.now, request)?;
+        if matches!(reply, Reply::Conflict) {
+            self.note("removal raced");
+        }
+        removal.absorb(reply, &self.signed[removal.event].event, self.store.now);
+        self.removals.push(removal);
+        Ok(())
+    }
+
+    fn is_final(&self, event: usize) -> bool {
+        self.store.entry(&self.scenario.events[event]).is_some_and(|entry| entry.state.is_final())
+    }
+
+    fn versions_of(&self, event: usize) -> Vec<usize> {
+        self.scenario.versions_of(&self.signed[event].event.id).collect()
     }
 
     fn queue(&self, ids: &[String], origin: Origin) -> Vec<(usize, Origin)> {
@@ -243,7 +313,7 @@ impl<'a> Run<'a> {
                 return Ok(());
             }
             (_, Some(running)) if !running.requests.is_empty() => self.serve(running, fault)?,
-            (_, Some(_)) => self.step(&mut task),
+            (_, Some(_)) => self.step(&mut task)?,
             (_, None) => match task.queue.pop() {
                 Some((event, origin)) => task.running = self.begin(&task, event, origin),
                 None => {
@@ -272,6 +342,11 @@ impl<'a> Run<'a> {
             let down = self.store.now;
             self.store.now = down.plus(SECOND * self.rng.u32(3..30));
             self.history.outages.push((down, self.store.now));
+            if self.store.kill(&mut self.rng) {
+                self.note("came back");
+            }
+            // As a router does on each new connection.
+            self.sweep_all();
         }
         self.store.beat(router.is_some());
     }
@@ -280,7 +355,10 @@ impl<'a> Run<'a> {
         let router = &self.scenario.routers[task.router];
         let mut input =
             Input::new(&self.signed[event], origin, Time::from_secs(self.store.now.secs() + router.clock_skew));
-        if origin != Origin::Webhook {
+        if self.removals_left > 0 && (origin == Origin::Backfill || self.rng.u8(..8) == 0) {
+            self.start_removal(event);
+        }
+        if origin.is_parked() {
             input.parked = Some(self.store.parked.get(&event)?.clone());
             input.graph = task.graph.clone();
             input.may_be_retagged = origin == Origin::Replay && self.rng.bool();
@@ -364,28 +442,49 @@ impl<'a> Run<'a> {
         let number = self.scenario.events[event].number;
         let had_owner =
             self.store.entries.get(&number).is_some_and(|(_, record)| Versions::merge(record.clone()).has_owner());
-        if let Request::Publish(publication) = &request
-            && self.scenario.events[event].is_live
-        {
-            self.store.live.insert(publication.subject.clone());
+        if let Request::Publish(publication) = &request {
+            self.checks().may_publish(event, &publication.subject, began)?;
+            self.store.live.extend(self.scenario.events[event].is_live.then(|| publication.subject.clone()));
         }
         let reply = self.store.apply(event, number, self.home(event), request, &mut self.rng);
+        if matches!(reply, Reply::EntryWritten(_)) {
+            self.versions_of(event).into_iter().try_for_each(|version| self.note_removal(version))?;
+        }
         match (&reply, claim) {
             (Reply::EntryWritten(_), Some(entry)) if !had_owner => self.checks().may_claim(event, &entry, began)?,
+            (Reply::ParkWritten(parked), _) if self.is_final(event) => {
+                self.history.parked_late.insert(parked.seq);
+            }
             (Reply::Published { .. }, _) => self.checks().is_safe(event)?,
             _ => {}
         }
         Ok(reply)
     }
 
-    fn step(&mut self, task: &mut Task<'a>) {
-        let Some(running) = &mut task.running else { return };
+    fn note_removal(&mut self, event: usize) -> Result<(), String> {
+        self.checks().stays_removed(event)?;
+        let known = self.history.removed.get(&event).map(|(_, entry)| entry.state);
+        let entry = self.store.entry(&self.scenario.events[event]);
+        if let Some(entry) = entry.filter(|entry| entry.state.is_removed() && known != Some(entry.state)).cloned() {
+            self.note(if entry.state == EntryState::Erased { "erased" } else { "discarded" });
+            self.history.removed.insert(event, (self.store.now, entry));
+        }
+        Ok(())
+    }
+
+    fn step(&mut self, task: &mut Task<'a>) -> Result<(), String> {
+        let Some(running) = &mut task.running else { return Ok(()) };
         match running.attempt.step(std::mem::take(&mut running.replies)) {
-            Step::Run(requests) => return running.requests = requests,
+            Step::Run(requests) => {
+                running.requests = requests;
+                return Ok(());
+            }
             Step::Done(outcome) => {
+                self.checks().may_report(running.event, &outcome)?;
                 if outcome.wakes_versions && std::mem::take(&mut task.may_wake_versions[running.event]) {
                     task.queue.extend(self.queue(&[self.signed[running.event].event.id.to_string()], Origin::Wake));
                 }
+                self.swept.extend(outcome.parked_at.filter(|_| !matches!(task.cause, Cause::Job(_))));
                 task.outcome = std::mem::take(&mut task.outcome).and(outcome);
             }
             Step::Failed => task.has_failed = true,
@@ -404,6 +503,7 @@ impl<'a> Run<'a> {
             }
         }
         task.running = None;
+        Ok(())
     }
 
     fn end(&mut self, task: &Task<'_>) {
@@ -423,7 +523,7 @@ impl<'a> Run<'a> {
                     self.store.jobs.insert(id, queued);
                 }
             }
-            (Cause::Sweep(_) | Cause::Replay, _) => {}
+            (Cause::Sweep(_) | Cause::Replay | Cause::Backfill, _) => {}
         }
     }
 }

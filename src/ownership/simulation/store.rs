@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::scenario::Event;
 use crate::clock::Time;
 use crate::ownership::{Changed, Entry, Heartbeat, Job, Node, Parking, Reply, Request, Uptime};
 use crate::stripe::kind::{is_elsewhere, of_account};
@@ -25,6 +26,8 @@ pub struct Store {
     /// By the number in the event's id.
     pub entries: BTreeMap<usize, (u64, Entry)>,
     pub parked: BTreeMap<usize, Parking>,
+    /// By event: a parked record that a later one has replaced.
+    replaced: BTreeMap<usize, Parking>,
     /// By event and subject: how it came there, and when.
     pub messages: BTreeMap<(usize, String), (Option<&'static str>, Time)>,
     /// The subjects that are marked as having had a live event.
@@ -50,6 +53,25 @@ impl Store {
         self.beat(false);
         self.now = self.now.plus(span);
         self.uptime = self.uptime.map(|uptime| Uptime { until: self.now, ..uptime });
+    }
+
+    /// A NATS that is killed can bring back a record whose successor has been deleted. True if it has.
+    pub fn kill(&mut self, rng: &mut Rng) -> bool {
+        let before = self.parked.len();
+        let back =
+            Vec::from_iter(self.replaced.extract_if(.., |event, _| !self.parked.contains_key(event) && rng.bool()));
+        self.parked.extend(back);
+        self.parked.len() > before
+    }
+
+    /// The entry of the event's own API version. One that has none shares the removal of another.
+    pub fn entry(&self, event: &Event) -> Option<&Entry> {
+        let (_, record) = self.entries.get(&event.number)?;
+        let own = [record]
+            .into_iter()
+            .chain(&record.versions)
+            .find(|entry| (entry.api_version.as_deref() == Some("2026")) == event.is_next_version);
+        own.or(record.state.is_removed().then_some(record))
     }
 
     pub fn node(&self, home: &str, id: &str) -> Node {
@@ -94,8 +116,10 @@ impl Store {
                 Reply::Conflict
             }
             Request::Park(parking) => {
-                self.parked.insert(event, Parking { seq: self.sequence, stored: Some(self.now), ..parking });
-                Reply::ParkWritten(self.sequence)
+                let parking = Parking { seq: self.sequence, ..parking };
+                let old = self.parked.insert(event, Parking { stored: Some(self.now), ..parking.clone() });
+                self.replaced.extend(old.map(|old| (event, old)));
+                Reply::ParkWritten(parking)
             }
             Request::Unpark(_) => {
                 self.parked.remove(&event);

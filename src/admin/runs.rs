@@ -66,8 +66,8 @@ impl Runs {
         self.0.lock().iter().find(|run| run.params.text("ticket") == ticket).cloned()
     }
 
-    /// Starts the order, unless its ticket has started one already.
-    pub fn start(&self, ops: Ops, order: BulkAction, counted: Fingerprint, verb: Verb, params: Params) -> Run {
+    /// Starts the action, unless its ticket has started one already.
+    pub fn start(&self, ops: Ops, bulk: BulkAction, counted: Fingerprint, verb: Verb, params: Params) -> Run {
         let mut all = self.0.lock();
         if let Some(run) = all.iter().find(|run| run.params.text("ticket") == params.text("ticket")) {
             return run.clone();
@@ -77,8 +77,8 @@ impl Runs {
         {
             all.remove(oldest);
         }
-        let (report, stage) = watch::channel(Stage::Running("starting", 0));
-        tokio::spawn(carry_out(ops, order, counted, verb, params.in_state(params.text("state")).link(""), report));
+        let (sender, stage) = watch::channel(Stage::Running("starting", 0));
+        tokio::spawn(carry_out(ops, bulk, counted, verb, params.in_state(params.text("state")).link(""), sender));
         let run = Run { verb, params, stage };
         all.push_back(run.clone());
         run
@@ -87,25 +87,25 @@ impl Runs {
 
 async fn carry_out(
     ops: Ops,
-    order: BulkAction,
+    bulk: BulkAction,
     counted: Fingerprint,
     verb: Verb,
     query: String,
-    report: watch::Sender<Stage>,
+    sender: watch::Sender<Stage>,
 ) {
     let filter = query.trim_start_matches('?');
     let what = verb.name().to_lowercase();
     tracing::info!(filter, "console {what} started");
-    let progress = |step, events| drop(report.send_replace(Stage::Running(step, events)));
-    report.send_replace(match order.run_as_counted(&ops, counted, &progress).await {
-        Ok(tally) => {
+    let progress = |step, events| drop(sender.send_replace(Stage::Running(step, events)));
+    sender.send_replace(match bulk.run_as_counted(&ops, counted, &progress).await {
+        Ok(report) => {
             match verb {
                 Verb::Replay => {
-                    tracing::info!(filter, replayed = tally.replayed, left = tally.left, "console replay finished")
+                    tracing::info!(filter, replayed = report.replayed, left = report.left, "console replay finished")
                 }
-                Verb::Discard => tracing::info!(filter, discarded = tally.replayed, "console discard finished"),
+                Verb::Discard => tracing::info!(filter, discarded = report.replayed, "console discard finished"),
             }
-            Stage::Done(tally)
+            Stage::Done(report)
         }
         Err(error) if error.is::<Changed>() => {
             tracing::info!(filter, "console {what} did nothing, as its events had changed");

@@ -89,12 +89,12 @@ fn read_table(
 /// New routes release nothing by themselves, since the site may have handled those events some other way.
 async fn count_routable(replayer: Replayer) {
     match replayer.replay_parked(&Filter::default(), true, NO_PROGRESS).await {
-        Ok(tally) if tally.replayed == 0 => {}
-        Ok(tally) => tracing::warn!(
-            routable = tally.replayed,
+        Ok(report) if report.replayed == 0 => {}
+        Ok(report) => tracing::warn!(
+            routable = report.replayed,
             "{} now {} a route: run `stripe-router replay --parked` to send them",
-            count(tally.replayed, "parked event"),
-            if tally.replayed == 1 { "has" } else { "have" }
+            count(report.replayed, "parked event"),
+            if report.replayed == 1 { "has" } else { "have" }
         ),
         Err(cause) => {
             tracing::warn!(cause = %cause.root_cause(), "cannot count the parked events that now have a route")

@@ -68,8 +68,8 @@ impl Stores {
 
     /// Takes the bodies that have left the parked events and the dead letters out of NATS's files too.
     pub async fn drop_deleted_bodies(&self) -> Result<(), BusError> {
-        self.parked.rewrite().await?;
-        self.dead.rewrite().await
+        let parked = self.parked.rewrite().await;
+        self.dead.rewrite().await.and(parked)
     }
 
     /// Those that exist so far.

@@ -46,35 +46,35 @@ pub struct Args {
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, Routes::Helpful).await?;
     let (state, noun) = if args.parked { (State::Parked, "parked event") } else { (State::Dead, "dead letter") };
-    let mut order = BulkAction { target: Target::Discard(state), filter: Filter { id: args.id, ..args.filter.0 } };
+    let mut bulk = BulkAction { target: Target::Discard(state), filter: Filter { id: args.id, ..args.filter.0 } };
     if !ops.query.has_ledger().await? {
         output::note("There is no ledger, so a repeat from Stripe or a backfill can bring these events back.");
     }
-    let tally = if args.dry_run || args.yes {
-        order.run(&ops, args.dry_run, &output::progress()).await?
+    let report = if args.dry_run || args.yes {
+        bulk.run(&ops, args.dry_run, &output::progress()).await?
     } else {
-        order.end_at(Time::now());
-        let counted = order.run(&ops, true, &output::progress()).await?;
+        bulk.end_at(Time::now());
+        let counted = bulk.run(&ops, true, &output::progress()).await?;
         groups(&counted).for_each(output::note);
         if counted.replayed > 0 {
             confirm::ask(&format!("Delete {} for good?", count(counted.replayed, noun)))?;
         }
-        order.run_as_counted(&ops, counted.fingerprint, &output::progress()).await?
+        bulk.run_as_counted(&ops, counted.fingerprint, &output::progress()).await?
     };
     if args.format.json {
-        let ActionReport { dry_run, matched, replayed, left, to, .. } = &tally;
+        let ActionReport { dry_run, matched, replayed, left, to, .. } = &report;
         let report = json!({"dry_run": dry_run, "matched": matched, "discarded": replayed, "left": left, "by": to});
         return Ok(output::json(&report)?);
     }
-    groups(&tally).try_for_each(line)?;
-    if tally.left > 0 {
-        line(format!("{} found an owner meanwhile, and stayed", count(tally.left, "event")))?;
+    groups(&report).try_for_each(line)?;
+    if report.left > 0 {
+        line(format!("{} found an owner meanwhile, and stayed", count(report.left, "event")))?;
     }
-    Ok(line(format!("{} {}discarded", count(tally.replayed, noun), if args.dry_run { "would be " } else { "" }))?)
+    Ok(line(format!("{} {}discarded", count(report.replayed, noun), if args.dry_run { "would be " } else { "" }))?)
 }
 
-fn groups(tally: &ActionReport) -> impl Iterator<Item = String> {
-    let needed = Some(tally.needing_attention).filter(|events| *events > 0);
+fn groups(report: &ActionReport) -> impl Iterator<Item = String> {
+    let needed = Some(report.needing_attention).filter(|events| *events > 0);
     let needed = needed.map(|events| format!("This includes {} in need of attention.", count(events, "event")));
-    tally.to.iter().map(|(group, events)| format!("{events:>7}  {group}")).chain(needed)
+    report.to.iter().map(|(group, events)| format!("{events:>7}  {group}")).chain(needed)
 }

@@ -54,24 +54,24 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
         Some(id) if !args.dead => Target::Again(id.clone()),
         _ => Target::Dead,
     };
-    let tally = BulkAction { target, filter }.run(&ops, args.dry_run, &output::progress()).await?;
+    let report = BulkAction { target, filter }.run(&ops, args.dry_run, &output::progress()).await?;
     if args.format.json {
-        output::json(&tally)?;
+        output::json(&report)?;
     } else {
-        tally.to.iter().try_for_each(|(target, events)| line(format!("{} to {target}", count(*events, "event"))))?;
-        tally.caveats().try_for_each(line)?;
-        if tally.earlier > 0 {
-            line(format!("{} had been queued by a run that was interrupted", count(tally.earlier, "more event")))?;
+        report.to.iter().try_for_each(|(target, events)| line(format!("{} to {target}", count(*events, "event"))))?;
+        report.caveats().try_for_each(line)?;
+        if report.earlier > 0 {
+            line(format!("{} had been queued by a run that was interrupted", count(report.earlier, "more event")))?;
         }
-        if tally.released > 0 {
+        if report.released > 0 {
             let verb = if args.dry_run { "would be" } else { "are" };
             line(format!(
                 "{} {verb} released too, by the owners that these reveal",
-                count(tally.released, "more event")
+                count(report.released, "more event")
             ))?;
         }
-        if tally.to_look_up > 0 {
-            let events = count(tally.to_look_up, "event");
+        if report.to_look_up > 0 {
+            let events = count(report.to_look_up, "event");
             line(format!(
                 "{events} would be looked up at Stripe; each owner that it shows gets its purchase's events"
             ))?;
@@ -84,15 +84,15 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
         } else {
             "route"
         };
-        line(format!("{} matched, {} {verb}, {} left with no {left}", tally.matched, tally.replayed, tally.left))?;
+        line(format!("{} matched, {} {verb}, {} left with no {left}", report.matched, report.replayed, report.left))?;
     }
     ensure!(
-        tally.lookups_failed == 0,
+        report.lookups_failed == 0,
         "the look-up failed for {}, still parked; `doctor` names the cause, and running this again is safe",
-        count(tally.lookups_failed, "event")
+        count(report.lookups_failed, "event")
     );
     ensure!(
-        args.parked || args.dead || args.routed || args.dry_run || tally.replayed > 0,
+        args.parked || args.dead || args.routed || args.dry_run || report.replayed > 0,
         "{}, so it was not sent",
         if args.reroute {
             "today's routes give the event no other subject"

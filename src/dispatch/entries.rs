@@ -40,8 +40,8 @@ pub async fn import(bus: &Bus, account: &str, event: &Event<'_>, sighting: &Unle
 }
 
 /// The entry of the API version that this body has.
-pub async fn of_version(bus: &Bus, account: &str, event: &Event<'_>) -> Result<Option<Entry>, BusError> {
-    Ok(record(bus, account, &event.id).await?.and_then(|(_, record)| Versions::split(record, event, false).0))
+pub async fn of_version(bus: &Bus, account: &str, id: &str, event: &Event<'_>) -> Result<Option<Entry>, BusError> {
+    Ok(record(bus, account, id).await?.and_then(|(_, record)| Versions::split(record, event, false).0))
 }
 
 /// False if the event has found its subjects meanwhile.
@@ -88,4 +88,10 @@ pub async fn is_erased(bus: &Bus, account: &str, id: &str) -> Result<bool, BusEr
 /// When the event was discarded, if it was.
 pub async fn discarded(bus: &Bus, account: &str, id: &str) -> Result<Option<Time>, BusError> {
     removal(bus, account, id, EntryState::Discarded).await
+}
+
+/// Whether `replay --reroute` has taken the event from this subject, which still holds its message.
+pub async fn has_left(bus: &Bus, account: &str, id: &str, subject: &str) -> Result<bool, BusError> {
+    let entry = stored(bus, account, id).await?;
+    Ok(entry.iter().flat_map(|(_, entry)| &entry.copies).any(|copy| copy.former && copy.subject == subject))
 }

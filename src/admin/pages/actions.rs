@@ -22,7 +22,7 @@ use crate::ops::bulk_action::{BulkAction, Target};
 use crate::ops::progress::NO_PROGRESS;
 use crate::ops::query::item::State as ItemState;
 
-/// An order that ends within this time shows its result at once.
+/// An action that ends within this time shows its result at once.
 const BRIEF: Duration = Duration::from_secs(1);
 const MAX_TARGETS: usize = 50;
 
@@ -31,19 +31,19 @@ type Shared = State<Arc<Console>>;
 pub async fn confirm(State(console): Shared, uri: Uri, params: Params) -> Shown {
     let verb = Verb::at(uri.path());
     let now = Time::now();
-    let mut order = read_action(verb, &params)?;
+    let mut bulk = read_action(verb, &params)?;
     // Both ends are fixed now, so that what arrives while the operator reads is not acted on unseen.
-    let [since, until] = [order.filter.since, order.filter.until].map(|end| end.map(String::from).unwrap_or_default());
-    order.end_at(now);
-    let tally = order.run(&console.ops, true, NO_PROGRESS).await?;
+    let [since, until] = [bulk.filter.since, bulk.filter.until].map(|end| end.map(String::from).unwrap_or_default());
+    bulk.end_at(now);
+    let report = bulk.run(&console.ops, true, NO_PROGRESS).await?;
     let counted = params
         .in_state(params.text("state"))
         .with("since", since)
         .with("until", until)
         .with("ticket", format!("{:016x}", fastrand::u64(..)))
         .with("counted_at", now)
-        .with("counted", tally.fingerprint);
-    let (title, effect) = match order.target {
+        .with("counted", report.fingerprint);
+    let (title, effect) = match bulk.target {
         Target::Parked => ("Replay parked events", "Each is routed by today’s routes, then delivered as usual."),
         Target::Dead => ("Replay dead letters", "Each goes again to the destination that failed it, and to no other."),
         Target::Routed => ("Send events again", "Only this destination gets them, whether or not it has had them."),
@@ -57,22 +57,22 @@ pub async fn confirm(State(console): Shared, uri: Uri, params: Params) -> Shown 
         Target::Reroute { .. } => return Err(invalid("state", "only the command `replay --reroute` moves events")),
     };
     let may_return = verb == Verb::Discard && !console.ops.query.has_ledger().await?;
-    let events = count(tally.replayed + tally.released, "event");
+    let events = count(report.replayed + report.released, "event");
     let body = html! {
         div.title { div { h1 { (title) } p.note { (effect) } } }
         div.card {
             p.verdict { strong { (events) } " would be " (verb.done()) ". Nothing has been done yet." }
-            (details(verb, &tally, &counted))
-            @if tally.needing_attention > 0 {
-                p.warn { "This includes " (count(tally.needing_attention, "event")) " in need of attention, which a site may be waiting for." }
+            (details(verb, &report, &counted))
+            @if report.needing_attention > 0 {
+                p.warn { "This includes " (count(report.needing_attention, "event")) " in need of attention, which a site may be waiting for." }
             }
             @if may_return { p.warn { "There is no ledger, so a repeat from Stripe or a backfill can bring them back." } }
             div.buttons {
-                @if tally.replayed + tally.released + tally.to_look_up > 0 {
+                @if report.replayed + report.released + report.to_look_up > 0 {
                     (action(&console.keys, &counted.link(verb.path()), html! {
                         button.primary.danger[verb == Verb::Discard] {
                             (verb.name()) " " (events)
-                            @if tally.to_look_up > 0 { " and look up " (number(tally.to_look_up)) }
+                            @if report.to_look_up > 0 { " and look up " (number(report.to_look_up)) }
                         }
                     }))
                 }
@@ -86,14 +86,14 @@ pub async fn confirm(State(console): Shared, uri: Uri, params: Params) -> Shown 
 pub async fn start(State(console): Shared, uri: Uri, params: Params) -> Shown<Redirect> {
     let verb = Verb::at(uri.path());
     let ticket = params.text("ticket");
-    let mut order = read_action(verb, &params)?;
+    let mut bulk = read_action(verb, &params)?;
     let counted = params.parse("counted_at")?.zip(params.parse("counted")?);
     let is_ticket = !ticket.is_empty() && ticket.bytes().all(|b| b.is_ascii_hexdigit());
     let Some((counted_at, fingerprint)) = counted.filter(|_| is_ticket) else {
         return Err(invalid("ticket", "this starts from the page that counts its events"));
     };
-    order.end_at(counted_at);
-    let mut run = console.runs.start(console.ops.clone(), order, fingerprint, verb, params.clone());
+    bulk.end_at(counted_at);
+    let mut run = console.runs.start(console.ops.clone(), bulk, fingerprint, verb, params.clone());
     let _ = tokio::time::timeout(BRIEF, run.stage.wait_for(|stage| !stage.is_running())).await;
     Ok(Redirect::to(&format!("{}/{ticket}", verb.path())))
 }
@@ -112,11 +112,11 @@ pub async fn progress(State(console): Shared, Path(ticket): Path<String>) -> Sho
                 p.note { "It runs to its end even if you leave this page." }
             },
         ),
-        Stage::Done(tally) => (
+        Stage::Done(report) => (
             "finished",
             html! {
-                p.verdict { strong class=(if tally.caveats().next().is_some() { "warn" } else { "good" }) { (count(tally.replayed + tally.released, "event")) } " " (verb.done()) "." }
-                (details(verb, tally, &params))
+                p.verdict { strong class=(if report.caveats().next().is_some() { "warn" } else { "good" }) { (count(report.replayed + report.released, "event")) } " " (verb.done()) "." }
+                (details(verb, report, &params))
             },
         ),
         Stage::Changed => (
@@ -181,33 +181,35 @@ fn resend_form(params: &Params, faults: &Faults) -> Page {
     Page::new("Send events again", body).status(StatusCode::BAD_REQUEST)
 }
 
-fn details(verb: Verb, tally: &ActionReport, params: &Params) -> Markup {
+fn details(verb: Verb, report: &ActionReport, params: &Params) -> Markup {
     let (to, left) = match (verb, params.text("state")) {
         (Verb::Discard, "dead") => ("of", "left as they are"),
         (Verb::Discard, _) => ("parked as", "kept, since they have found their owner meanwhile"),
-        (Verb::Replay, "dead") => ("to", "left as they are, since no process has their destination"),
+        (Verb::Replay, "dead") => {
+            ("to", "left as they are, since no process has their destination or they were rerouted")
+        }
         (Verb::Replay, _) => ("to", "left parked, with no route yet"),
     };
     html! {
         ul.tally {
-            @for (target, events) in tally.to.iter().take(MAX_TARGETS) {
+            @for (target, events) in report.to.iter().take(MAX_TARGETS) {
                 li { strong { (number(*events)) } " " (to) " " (code(target)) }
             }
-            @if tally.to.len() > MAX_TARGETS { li.note { "and " (number((tally.to.len() - MAX_TARGETS) as u64)) " more" } }
-            @if tally.released > 0 {
-                li { strong { (number(tally.released)) } " more that were not chosen, and are released because the replay reveals their owner" }
+            @if report.to.len() > MAX_TARGETS { li.note { "and " (number((report.to.len() - MAX_TARGETS) as u64)) " more" } }
+            @if report.released > 0 {
+                li { strong { (number(report.released)) } " more that were not chosen, and are released because the replay reveals their owner" }
             }
-            @if tally.earlier > 0 { li.note { (number(tally.earlier)) " more were queued by a run that was interrupted" } }
-            @if tally.to_look_up > 0 {
-                li { strong { (number(tally.to_look_up)) } " to be looked up at Stripe; each owner that it shows gets its purchase’s events too" }
+            @if report.earlier > 0 { li.note { (number(report.earlier)) " more were queued by a run that was interrupted" } }
+            @if report.to_look_up > 0 {
+                li { strong { (number(report.to_look_up)) } " to be looked up at Stripe; each owner that it shows gets its purchase’s events too" }
             }
-            @if tally.lookups_failed > 0 {
-                li.bad { strong { (number(tally.lookups_failed)) } " left parked, because the look-up failed; the overview says why" }
+            @if report.lookups_failed > 0 {
+                li.bad { strong { (number(report.lookups_failed)) } " left parked, because the look-up failed; the overview says why" }
             }
-            @let others = tally.left.saturating_sub(tally.to_look_up + tally.lookups_failed + tally.of_removed);
+            @let others = report.left.saturating_sub(report.to_look_up + report.lookups_failed + report.of_removed);
             @if others > 0 { li.warn { strong { (number(others)) } " " (left) } }
         }
-        @for caveat in tally.caveats() { p.warn { (text(&caveat)) } }
+        @for caveat in report.caveats() { p.warn { (text(&caveat)) } }
         p { @for (name, value) in params.filters() { (filters::filter(name, value)) " " } }
     }
 }

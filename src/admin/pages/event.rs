@@ -14,6 +14,7 @@ use crate::admin::ui::widgets::{code, count, pill, prose, tags, text, tone, utc}
 use crate::ops::inspect::story::{Part, Step};
 use crate::ops::inspect::trace::Trace;
 use crate::ops::progress::NO_PROGRESS;
+use crate::ops::query::deliveries::DeliveryState;
 use crate::routing::Explanation;
 use crate::text::printable;
 
@@ -30,7 +31,7 @@ pub async fn show(State(console): State<Arc<Console>>, params: Params) -> Shown 
                 h1 {
                     (text(trace.kind.as_deref().filter(|kind| !kind.is_empty()).unwrap_or("Message"))) " " (pill(trace.state))
                     @if trace.parked.is_some() && trace.state != "parked" { " " (pill("parked")) }
-                    @if trace.deliveries.iter().any(|delivery| delivery.state == "pending") { " " (pill("pending")) }
+                    @if trace.deliveries.iter().any(|delivery| delivery.state == DeliveryState::Pending) { " " (pill("pending")) }
                 }
                 p { (code(id)) }
             }
@@ -95,7 +96,7 @@ fn actions(trace: &Trace, this: &Params, has_routes: bool) -> Markup {
             } @else if trace.state == "routed" {
                 a.button href=(this.link("/replay")) { "Send again…" }
             }
-            @for dead in trace.deliveries.iter().filter(|delivery| delivery.state == "dead" && trace.state != "erased") {
+            @for dead in trace.deliveries.iter().filter(|delivery| delivery.state == DeliveryState::Dead && trace.state != "erased") {
                 @let letter = this.in_state("dead").with("destination", &dead.destination);
                 a.button.primary href=(letter.link("/replay")) { "Deliver again to " (text(&dead.destination)) "…" }
             }

@@ -6,6 +6,7 @@ use super::params::Params;
 use super::widgets::{code, count, pill, prose, short_id, tags, text, utc};
 use crate::clock::Time;
 use crate::ops::query::deliveries::Delivery;
+use crate::ops::query::deliveries::DeliveryState;
 use crate::ops::query::item::{Row, State};
 use crate::stripe::accounts::DEFAULT;
 
@@ -59,7 +60,7 @@ pub fn object_link(id: &str, account: &str) -> Markup {
 /// A routed event is told by its deliveries, since being stored is not having arrived.
 pub fn outcome<'a>(row: &Row, deliveries: impl Iterator<Item = &'a Delivery>) -> Markup {
     let mut deliveries: Vec<&Delivery> = deliveries.filter(|at| row.subject.as_ref() == Some(&at.subject)).collect();
-    deliveries.sort_by_key(|delivery| delivery.state == "delivered");
+    deliveries.sort_by_key(|delivery| delivery.state == DeliveryState::Delivered);
     html! {
         @if let Some(destination) = &row.destination {
             (at_destination("dead", destination, row.attempts, row.last_error.as_deref()))
@@ -67,8 +68,8 @@ pub fn outcome<'a>(row: &Row, deliveries: impl Iterator<Item = &'a Delivery>) ->
             div { (pill(row.state.name())) " " (code(row.reason.or(row.subject.as_deref()).unwrap_or_default())) }
         } @else {
             @for at in deliveries.iter().take(MAX_DELIVERIES) {
-                @let trouble = at.last_error.as_deref().or(at.note.as_deref()).filter(|_| at.state != "delivered");
-                (at_destination(at.state, &at.destination, at.attempts, trouble))
+                @let trouble = at.last_error.as_deref().or(at.note.as_deref()).filter(|_| at.state != DeliveryState::Delivered);
+                (at_destination(at.state.into(), &at.destination, at.attempts, trouble))
             }
             @if deliveries.len() > MAX_DELIVERIES {
                 div.note { "and " (count((deliveries.len() - MAX_DELIVERIES) as u64, "more destination")) }

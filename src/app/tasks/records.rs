@@ -66,12 +66,13 @@ async fn pass(ops: &Ops, recovery: &Recovery, state: &mut Scanning) -> Result<()
     if bus.settings.is_plain() {
         return Ok(());
     }
+    let erasures = ops.remover.finish_erasures().await;
     let connection = bus.consumers.connections();
     if state.swept.is_none_or(|(when, on)| when.elapsed() > SWEEP_EVERY || on != connection) {
         ops.remover.sweep(&[State::Parked, State::Dead]).await?;
         state.swept = Some((Instant::now(), connection));
     }
-    ops.remover.finish_erasures().await
+    erasures
 }
 
 pub async fn keep_live_marks(ops: &Ops) -> Run {

@@ -9,6 +9,7 @@ use crate::bus::nats::api::{Deletion, Record};
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::headers;
 use crate::bus::nats::names::{token, untoken};
+use crate::bus::nats::scan::Scan;
 use crate::bus::nats::store::Store;
 
 /// A large body is stored just before its letter.
@@ -79,11 +80,14 @@ impl Letters {
 
 async fn bodies_in(letters: &Store) -> Result<HashSet<String>, BusError> {
     let mut keys = HashSet::new();
-    if let Some(scan) = letters.scan(">").await? {
-        let mut scan = scan.headers_only();
+    let mut read = 0;
+    // Another erasure may be moving them to the end.
+    while let Some(info) = letters.info().await?.filter(|info| info.state.last_seq > read) {
+        let mut scan = Scan::new(&letters.api, &info).between(read + 1, u64::MAX).headers_only();
         while let Some(letter) = scan.next().await? {
             keys.extend(body_key(&letter));
         }
+        read = info.state.last_seq;
     }
     Ok(keys)
 }

@@ -115,7 +115,11 @@ impl Letters {
         mut map: HeaderMap,
     ) -> Result<(), BusError> {
         let key = key(destination, &letter.stamp.account, id);
-        match store.put(&key, map.clone(), letter.body.clone()).await {
+        let whole = match store.can_hold(&map, &letter.body) {
+            true => store.put(&key, map.clone(), letter.body.clone()).await,
+            false => Err(BusError::TooLarge),
+        };
+        match whole {
             // The message fitted the bus, but not with these headers.
             Err(BusError::TooLarge) => {
                 map.insert(BODY, self.state.put_body(&letter.body).await?);
@@ -127,32 +131,22 @@ impl Letters {
         }
     }
 
+    /// As [`Self::open`], but a letter whose large body has been erased comes with none.
+    pub async fn open_for_listing(&self, record: Record) -> Result<DeadLetter, BusError> {
+        match self.open(record.clone()).await {
+            Err(BusError::BodyMissing(_)) => Ok(read(record)),
+            opened => opened,
+        }
+    }
+
     /// Reads a record of either store.
     pub async fn open(&self, record: Record) -> Result<DeadLetter, BusError> {
         headers::check_version(&record.headers)?;
-        let text = |name| headers::text(&record.headers, name).unwrap_or_default();
-        let died = written(&record);
-        let body = match text(BODY) {
-            "" => record.body,
-            key => self.state.body(key).await?,
+        let body = match headers::text(&record.headers, BODY) {
+            None => record.body.clone(),
+            Some(key) => self.state.body(key).await?,
         };
-        let received = text(RECEIVED).parse().unwrap_or(record.time);
-        let reply = BASE64_STANDARD.decode(text(REPLY)).ok().and_then(|bytes| String::from_utf8(bytes).ok());
-        Ok(DeadLetter {
-            seq: record.seq,
-            key: record.subject.rsplit('.').next().unwrap_or_default().to_owned(),
-            died,
-            destination: text(DESTINATION).to_owned(),
-            attempts: text(ATTEMPTS).parse().unwrap_or_default(),
-            error: text(ERROR).to_owned(),
-            reply: reply.filter(|reply| !reply.is_empty()),
-            letter: Letter {
-                subject: text(SUBJECT).to_owned(),
-                received,
-                stamp: RoutedHeaders::read(&record.headers),
-                body,
-            },
-        })
+        Ok(read(Record { body, ..record }))
     }
 
     /// A record's destination, account and error, for which its headers are enough. None if it needs no attention.
@@ -167,14 +161,14 @@ impl Letters {
     pub async fn find_dead(&self, id: &str) -> Result<Vec<DeadLetter>, BusError> {
         let mut letters = Vec::new();
         for record in self.dead.find(&format!("*.*.{}", token(id))).await? {
-            letters.push(self.open(record).await?);
+            letters.push(self.open_for_listing(record).await?);
         }
         Ok(letters)
     }
 
     pub async fn dead(&self, destination: &str, account: &str, id: &str) -> Result<Option<DeadLetter>, BusError> {
         let Some(record) = self.dead.get(&key(destination, account, id)).await? else { return Ok(None) };
-        self.open(record).await.map(Some)
+        self.open_for_listing(record).await.map(Some)
     }
 
     pub fn dead_stream(&self) -> &str {
@@ -241,4 +235,26 @@ fn letter_headers(destination: &str, letter: &Letter) -> HeaderMap {
     map.insert(SUBJECT, letter.subject.as_str());
     map.insert(RECEIVED, letter.received.to_string());
     map
+}
+
+fn read(record: Record) -> DeadLetter {
+    let text = |name| headers::text(&record.headers, name).unwrap_or_default();
+    let died = written(&record);
+    let received = text(RECEIVED).parse().unwrap_or(record.time);
+    let reply = BASE64_STANDARD.decode(text(REPLY)).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+    DeadLetter {
+        seq: record.seq,
+        key: record.subject.rsplit('.').next().unwrap_or_default().to_owned(),
+        died,
+        destination: text(DESTINATION).to_owned(),
+        attempts: text(ATTEMPTS).parse().unwrap_or_default(),
+        error: text(ERROR).to_owned(),
+        reply: reply.filter(|reply| !reply.is_empty()),
+        letter: Letter {
+            subject: text(SUBJECT).to_owned(),
+            received,
+            stamp: RoutedHeaders::read(&record.headers),
+            body: record.body,
+        },
+    }
 }

@@ -33,6 +33,9 @@ pub struct DeliveryRecord {
     /// The newest event of the object that had been delivered when this was written.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub latest: Option<Position>,
+    /// When the last dead letter was stored that has since been replayed, rerouted or discarded.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub closed: Option<Time>,
 }
 
 /// The attempts to deliver one message: the routed event, or a letter that replays it.
@@ -131,11 +134,9 @@ impl DeliveryRecord {
         self.runs.iter().find(|run| run.message == *message)
     }
 
-    /// Whether a dead letter that was stored then has been delivered or discarded since.
+    /// Whether a dead letter that was stored then has been closed or delivered since.
     pub fn has_settled(&self, died: Time) -> bool {
-        self.runs
-            .iter()
-            .any(|run| matches!(run.outcome, Outcome::Delivered | Outcome::Discarded(_)) && run.last >= died)
+        self.closed >= Some(died) || self.runs.iter().any(|run| run.outcome == Outcome::Delivered && run.last >= died)
     }
 
     /// Adds the run, or brings it up to date. A write that comes late takes nothing back.

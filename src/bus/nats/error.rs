@@ -56,6 +56,11 @@ pub enum StreamFault {
     Needed { by: &'static str, stream: String, cause: Box<BusError> },
     #[error("cannot create the stream {0}: {1}")]
     NotCreated(String, Box<BusError>),
+    #[error(
+        "the events are deleted, but earlier copies may be left in the files of {0}, which cannot be rewritten ({1}): \
+         discard or replay some of what it holds, or raise its limit"
+    )]
+    NotRewritten(String, Box<BusError>),
     #[error("NATS is still creating the stream {0}")]
     StillCreating(String),
     #[error("NATS is still adding {subject} to the stream {stream}")]

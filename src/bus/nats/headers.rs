@@ -84,6 +84,14 @@ pub(in crate::bus) fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str
     headers.get_last(name).map(|value| value.as_str())
 }
 
+/// What they take of a message's size.
+pub fn size(headers: &HeaderMap) -> usize {
+    let lines = headers.iter().flat_map(|(name, values)| {
+        values.iter().map(move |value| AsRef::<str>::as_ref(name).len() + value.as_str().len() + ": \r\n".len())
+    });
+    "NATS/1.0\r\n\r\n".len() + lines.sum::<usize>()
+}
+
 /// Tags as a URL query, which is ASCII on one line whatever they hold.
 pub fn encode_tags(tags: &Tags) -> String {
     form_urlencoded::Serializer::new(String::new()).extend_pairs(tags).finish()

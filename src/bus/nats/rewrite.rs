@@ -7,7 +7,7 @@ use async_nats::{HeaderMap, HeaderName};
 use futures_util::future::try_join_all;
 
 use super::api::Record;
-use super::error::BusError;
+use super::error::{BusError, StreamFault};
 use super::headers;
 use super::store::Store;
 use crate::clock::Time;
@@ -15,6 +15,8 @@ use crate::clock::Time;
 /// NATS starts a new file once it has written this much to the last, if not before.
 const FILE_BYTES: usize = 8 << 20;
 const MAX_PADDING: usize = 32 << 10;
+/// About what a record gains when it is first rewritten.
+const GROWTH: usize = 64;
 const WRITTEN: HeaderName = HeaderName::from_static("Stripe-Router-Written");
 const PADDING: HeaderName = HeaderName::from_static("Stripe-Router-Padding");
 
@@ -24,11 +26,28 @@ pub fn written(record: &Record) -> Time {
 }
 
 impl Store {
+    /// Whether a record is far enough from NATS's size limit to be rewritten later.
+    pub fn can_hold(&self, headers: &HeaderMap, body: &[u8]) -> bool {
+        headers::size(headers) + body.len() + 2 * GROWTH <= self.api.client.max_payload()
+    }
+
     /// The records keep their order, and get new sequences.
     pub async fn rewrite(&self) -> Result<(), BusError> {
-        if self.info().await?.is_none_or(|info| info.state.messages == info.state.last_seq) {
+        let Some(info) = self.info().await?.filter(|info| (1..info.state.last_seq).contains(&info.state.messages))
+        else {
             return Ok(());
-        }
+        };
+        let result = match info.obstacle(info.state.messages * GROWTH as u64 + 2 * MAX_PADDING as u64) {
+            Some(obstacle) => Err(StreamFault::Obstacle(obstacle).into()),
+            None => self.write_all_again().await,
+        };
+        result.map_err(|cause| match cause {
+            cause if cause.is_outage() => cause,
+            cause => StreamFault::NotRewritten(self.name.clone(), cause.into()).into(),
+        })
+    }
+
+    async fn write_all_again(&self) -> Result<(), BusError> {
         self.fill_file().await?;
         let Some(mut scan) = self.scan(">").await? else { return Ok(()) };
         while let Some(batch) = scan.next_batch().await? {
@@ -43,7 +62,11 @@ impl Store {
         while filled <= FILE_BYTES
             && let Some(newest) = self.get(">").await?
         {
-            let room = self.api.client.max_payload().saturating_sub(newest.body.len() + 4096);
+            let room = self
+                .api
+                .client
+                .max_payload()
+                .saturating_sub(headers::size(&newest.headers).min(8192) + newest.body.len() + 1024);
             filled += self.write_again(&newest, room.min(MAX_PADDING)).await?;
         }
         Ok(())
@@ -53,20 +76,13 @@ impl Store {
     async fn write_again(&self, record: &Record, padding: usize) -> Result<usize, BusError> {
         let is_own = |name: &HeaderName| !AsRef::<str>::as_ref(name).starts_with("Nats-") && *name != PADDING;
         let own = record.headers.iter().filter(|(name, _)| is_own(name));
-        let same: HeaderMap = own.filter_map(|(name, values)| Some((name.clone(), values.last()?.clone()))).collect();
-        let mut marked = same.clone();
-        marked.insert(WRITTEN, written(record).to_string());
+        let mut headers: HeaderMap =
+            own.filter_map(|(name, values)| Some((name.clone(), values.last()?.clone()))).collect();
+        headers.insert(WRITTEN, written(record).to_string());
         if padding > 0 {
-            marked.insert(PADDING, "-".repeat(padding));
+            headers.insert(PADDING, "-".repeat(padding));
         }
-        let put = async |headers: HeaderMap, padding: usize| {
-            let seq = self.put_if(self.key_of(record), record.seq, headers, record.body.clone()).await?;
-            Ok(seq.map_or(0, |_| record.subject.len() + record.body.len() + padding))
-        };
-        match put(marked, padding).await {
-            // A full store still takes a record in place of one that is as large.
-            Err(error) if BusError::is_out_of_room(&error) || matches!(error, BusError::TooLarge) => put(same, 0).await,
-            result => result,
-        }
+        let seq = self.put_if(self.key_of(record), record.seq, headers, record.body.clone()).await?;
+        Ok(seq.map_or(0, |_| record.subject.len() + record.body.len() + padding))
     }
 }

@@ -98,8 +98,6 @@ impl Count {
 pub(in crate::bus) fn stored_size(record: &Record) -> u64 {
     let body =
         headers::text(&record.headers, BODY_SIZE).and_then(|size| size.parse().ok()).unwrap_or(record.body.len());
-    let lines = record.headers.iter().filter(|(name, _)| **name != BODY_SIZE).flat_map(|(name, values)| {
-        values.iter().map(move |value| AsRef::<str>::as_ref(name).len() + value.as_str().len() + ": \r\n".len())
-    });
-    (FRAMING_BYTES + record.subject.len() + "NATS/1.0\r\n\r\n".len() + lines.sum::<usize>() + body) as u64
+    let added = headers::text(&record.headers, BODY_SIZE).map_or(0, |size| "Nats-Msg-Size: \r\n".len() + size.len());
+    (FRAMING_BYTES + record.subject.len() + headers::size(&record.headers) - added + body) as u64
 }

@@ -112,7 +112,11 @@ impl Parked {
     pub async fn put(&self, event: &Event<'_>, parked: &ParkedEvent) -> Result<Option<u64>, BusError> {
         let version = event.api_version().filter(|_| parked.by_version);
         let key = key(&parked.account, &event.id, version.as_deref());
-        self.0.put_if(&key, parked.seq, parked.headers(), parked.body.clone()).await
+        let headers = parked.headers();
+        if parked.seq == 0 && !self.0.can_hold(&headers, &parked.body) {
+            return Err(BusError::TooLarge);
+        }
+        self.0.put_if(&key, parked.seq, headers, parked.body.clone()).await
     }
 
     /// The event that is parked under this version, or under none.

@@ -32,10 +32,13 @@ impl AccountAdmin {
             let scan = bus.streams.scan(&info);
             let mut scan = if kind == StreamKind::Deliveries { scan } else { scan.headers_only() };
             let mut found = Vec::new();
+            let mut has_others = false;
             while let Some(record) = scan.next().await? {
                 if kind.account_of(&record).is_some_and(|id| ids.contains(&id)) {
                     large_bodies.extend(body_key(&record));
                     found.push((record.seq, deletion(kind, &record)));
+                } else {
+                    has_others = true;
                 }
             }
             if kind == StreamKind::Routed && info.name() != bus.streams.own() {
@@ -43,9 +46,8 @@ impl AccountAdmin {
                 continue;
             }
             // Files that hold nothing else are simply removed, which spares writing them again for each message.
-            let is_all =
-                |now: StreamInfo| now.state.last_seq == info.state.last_seq && now.state.messages == found.len() as u64;
-            if !found.is_empty() && bus.streams.info(info.name()).await?.is_some_and(is_all) {
+            let is_unchanged = |now: StreamInfo| now.state.last_seq == info.state.last_seq;
+            if !has_others && !found.is_empty() && bus.streams.info(info.name()).await?.is_some_and(is_unchanged) {
                 bus.nats.purge(info.name(), None, info.state.last_seq + 1).await?;
                 erasure.deleted += std::mem::take(&mut found).len() as u64;
             }

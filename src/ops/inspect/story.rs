@@ -2,6 +2,7 @@
 
 use super::trace::{Copy, PastParking, Trace};
 use crate::clock::{Time, rough};
+use crate::ops::query::deliveries::DeliveryState;
 use crate::ops::query::deliveries::{Delivery, Redelivery};
 use crate::ownership::{Basis, EntryState};
 use crate::routing::{Reason, Tags};
@@ -174,11 +175,11 @@ impl Trace {
         let letter = self.history.letters.iter().find(|letter| letter.destination == *name);
         let has_redelivery = self.history.redeliveries.iter().any(|redelivery| redelivery.destination == *name);
         match (first.state, letter) {
-            ("dead", Some(letter)) if letter.state == "dead" && !has_redelivery => None,
-            ("dead", None) if !has_redelivery => {
+            (DeliveryState::Dead, Some(letter)) if letter.state == DeliveryState::Dead && !has_redelivery => None,
+            (DeliveryState::Dead, None) if !has_redelivery => {
                 Some(delivery(first).words("; its dead letter has been rerouted or has expired"))
             }
-            (state, _) => Some(delivery(first).past(state == "dead")),
+            (state, _) => Some(delivery(first).past(state == DeliveryState::Dead)),
         }
     }
 
@@ -187,8 +188,11 @@ impl Trace {
         let Redelivery { time, destination, action, delivered, attempts, skipped } = redelivery;
         let is_last =
             !self.history.redeliveries.iter().any(|other| other.destination == *destination && other.time > *time);
-        let is_dead =
-            self.history.letters.iter().any(|letter| letter.destination == *destination && letter.state == "dead");
+        let is_dead = self
+            .history
+            .letters
+            .iter()
+            .any(|letter| letter.destination == *destination && letter.state == DeliveryState::Dead);
         let step = |state, what: &str| {
             let attempts = count(*attempts, "attempt");
             Step::new(state, Some(*time)).words(format!("{destination}; {what}; {attempts}"))
@@ -245,7 +249,7 @@ fn delivery(delivery: &Delivery) -> Step {
         delivery.next_attempt.map(|time| format!("next at {time}")),
         delivery.note.clone(),
     ];
-    let step = Step::new(delivery.state, delivery.last_attempt)
+    let step = Step::new(delivery.state.into(), delivery.last_attempt)
         .words(details.into_iter().flatten().collect::<Vec<_>>().join("; "));
     Step { reply: delivery.last_reply.clone(), ..step }
 }

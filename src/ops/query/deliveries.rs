@@ -16,13 +16,39 @@ use crate::bus::{Bus, BusError, Record};
 use crate::clock::Time;
 use crate::delivery::endpoint::LISTEN_ORIGIN;
 use crate::stripe::order::Key;
+use DeliveryState::{Dead, Delivered, Discarded, Pending, Skipped, Unknown};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(into = "&str")]
+pub enum DeliveryState {
+    Delivered,
+    Pending,
+    Dead,
+    Discarded,
+    Skipped,
+    /// The destination is done with the event, and no outcome is on record.
+    #[default]
+    Unknown,
+}
+
+impl From<DeliveryState> for &'static str {
+    fn from(state: DeliveryState) -> Self {
+        match state {
+            Delivered => "delivered",
+            Pending => "pending",
+            Dead => "dead",
+            Discarded => "discarded",
+            Skipped => "skipped",
+            Unknown => "unknown",
+        }
+    }
+}
 
 #[derive(Clone, Default, Serialize)]
 pub struct Delivery {
     pub destination: String,
     pub subject: String,
-    /// `delivered`, `pending`, `dead`, `discarded`, `skipped` or `unknown`.
-    pub state: &'static str,
+    pub state: DeliveryState,
     /// Absent where there has been none.
     pub attempts: Option<u32>,
     pub last_attempt: Option<Time>,
@@ -115,18 +141,18 @@ impl Reader {
         let mut runs = record.iter().flat_map(|record| &record.runs);
         let is_twin = run.is_none() && runs.any(|run| run.kind == RunKind::Routed && run.subject != message.subject);
         let known = run.map_or_else(
-            || Delivery::new(self.name(), &message.subject, "pending"),
+            || Delivery::new(self.name(), &message.subject, Pending),
             |run| Delivery::of(self.name(), run),
         );
         Some(match known.state {
             _ if is_twin => return None,
-            "pending" if message.seq < self.start() => {
-                known.is("skipped").noting("it was stored before the destination's start")
+            Pending if message.seq < self.start() => {
+                known.is(Skipped).noting("it was stored before the destination's start")
             }
-            "pending" if self.has_passed(message.seq) => {
-                known.is("unknown").noting("the destination is done with it, but no outcome is on record")
+            Pending if self.has_passed(message.seq) => {
+                known.is(Unknown).noting("the destination is done with it, but no outcome is on record")
             }
-            "pending" => {
+            Pending => {
                 let waits = if self.status.origin == LISTEN_ORIGIN {
                     "waiting for its listener to connect, or to take it"
                 } else if self.has_handed_out(message.seq) {
@@ -146,17 +172,17 @@ fn message_id(stream: &str, message: &Record) -> MessageId {
 }
 
 impl Delivery {
-    fn new(destination: &str, subject: &str, state: &'static str) -> Self {
+    fn new(destination: &str, subject: &str, state: DeliveryState) -> Self {
         Self { destination: destination.to_owned(), subject: subject.to_owned(), state, ..Self::default() }
     }
 
     fn of(destination: &str, run: &Run) -> Self {
         let (state, note) = match run.outcome {
-            Outcome::Pending => ("pending", None),
-            Outcome::Delivered => ("delivered", run.stale.then_some("marked as stale")),
-            Outcome::Skipped if !run.stale => ("skipped", Some("its listener had --skip-backlog, or --events")),
-            Outcome::Skipped => ("skipped", Some("it is stale: a newer event of its object had been delivered")),
-            Outcome::Dead | Outcome::Discarded(_) => ("dead", None),
+            Outcome::Pending => (Pending, None),
+            Outcome::Delivered => (Delivered, run.stale.then_some("marked as stale")),
+            Outcome::Skipped if !run.stale => (Skipped, Some("its listener had --skip-backlog, or --events")),
+            Outcome::Skipped => (Skipped, Some("it is stale: a newer event of its object had been delivered")),
+            Outcome::Dead | Outcome::Discarded(_) => (Dead, None),
         };
         Self {
             attempts: Some(run.attempts).filter(|attempts| *attempts > 0),
@@ -176,11 +202,11 @@ impl Delivery {
             last_attempt: Some(dead.died),
             last_error: Some(dead.error.clone()),
             last_reply: dead.reply.clone(),
-            ..Self::new(&dead.destination, &dead.letter.subject, "dead")
+            ..Self::new(&dead.destination, &dead.letter.subject, Dead)
         }
     }
 
-    fn is(self, state: &'static str) -> Self {
+    fn is(self, state: DeliveryState) -> Self {
         Self { state, next_attempt: None, ..self }
     }
 
@@ -194,13 +220,13 @@ impl Delivery {
         let resent = record.runs.iter().rfind(is_delivered_letter).map(|run| run.last);
         let last = record.runs.iter().filter(|run| run.outcome != Outcome::Pending).max_by_key(|run| run.last);
         let latest = match (self.state, last.map(|run| (run, run.outcome))) {
-            ("pending" | "delivered", _) | (_, None) => self,
-            ("dead", Some((run, Outcome::Delivered))) if run.kind == RunKind::Replay => {
+            (Pending | Delivered, _) | (_, None) => self,
+            (Dead, Some((run, Outcome::Delivered))) if run.kind == RunKind::Replay => {
                 Self::of(&self.destination, run).noting("after its dead letter was replayed")
             }
             (_, Some((run, Outcome::Delivered | Outcome::Skipped))) => Self::of(&self.destination, run),
-            (_, Some((run, Outcome::Discarded(_)))) => Self::of(&self.destination, run).is("discarded"),
-            _ => self.is("unknown").noting("it became a dead letter, which has since been rerouted or has expired"),
+            (_, Some((run, Outcome::Discarded(_)))) => Self::of(&self.destination, run).is(Discarded),
+            _ => self.is(Unknown).noting("it became a dead letter, which has since been rerouted or has expired"),
         };
         Self { resent, ..latest }
     }
@@ -291,7 +317,7 @@ impl<'a> Deliveries<'a> {
                 true => self.record(item, reader.name()).await?,
                 false => None,
             };
-            if reader.delivery(stream, message, record.as_ref()).is_some_and(|delivery| delivery.state == "pending")
+            if reader.delivery(stream, message, record.as_ref()).is_some_and(|delivery| delivery.state == Pending)
                 || self.has_queued().await? && self.is_queued(reader.name(), item).await?
             {
                 return Ok(true);
@@ -367,7 +393,7 @@ impl<'a> Deliveries<'a> {
             history.first.push((stream.to_owned(), message.seq, first.clone()));
             let has_died = record.iter().flat_map(|record| &record.runs).any(|run| run.outcome == Outcome::Dead);
             let is_listed = history.letters.iter().any(|letter| letter.destination == reader.name());
-            if !is_listed && (has_died || first.state == "unknown") {
+            if !is_listed && (has_died || first.state == Unknown) {
                 history
                     .letters
                     .extend(bus.letters.dead(reader.name(), account, id).await?.as_ref().map(Delivery::dead));
@@ -377,11 +403,11 @@ impl<'a> Deliveries<'a> {
         for (message, DeadLetter { destination, letter, .. }) in &queued {
             let run = record(destination).and_then(|record| record.run(message));
             let delivery = run.map_or_else(
-                || Delivery::new(destination, &letter.subject, "pending"),
+                || Delivery::new(destination, &letter.subject, Pending),
                 |run| Delivery::of(destination, run),
             );
             let note = if letter.replay_kind() == RunKind::Resend { "sent again" } else { "replayed" };
-            history.letters.extend((delivery.state == "pending").then(|| delivery.noting(note)));
+            history.letters.extend((delivery.state == Pending).then(|| delivery.noting(note)));
         }
         history.letters.clone().into_iter().for_each(|letter| history.set(letter));
         Ok(history)

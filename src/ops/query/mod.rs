@@ -104,7 +104,7 @@ impl Query {
     pub async fn open(&self, source: &Source, record: Record) -> Result<Option<Item>, BusError> {
         Ok(match source.state {
             State::Parked => Some(Item::Parked(ParkedEvent::read(record)?)),
-            State::Dead => Some(Item::Dead(self.bus.letters.open(record).await?)),
+            State::Dead => Some(Item::Dead(self.bus.letters.open_for_listing(record).await?)),
             State::Routed => {
                 check_version(&record.headers)?;
                 Item::routed(source.info.name(), record)

@@ -13,6 +13,7 @@ use tokio::sync::Mutex;
 use super::Query;
 use super::groups::{Groups, Names};
 use super::item::Item;
+use super::standing::Verdict;
 use crate::bus::records::parked::ParkedEvent;
 use crate::bus::{BusError, StreamInfo};
 use crate::clock::Time;
@@ -156,11 +157,13 @@ impl Slice {
             && let Some(batch) = scan.next_batch().await?
         {
             let items = batch.into_iter().map(|record| ParkedEvent::read(record).map(Item::Parked));
-            for (item, counts) in query.judged(items.collect::<Result<_, _>>()?).await? {
+            for (item, verdict) in query.judged(items.collect::<Result<_, _>>()?).await? {
                 let slice = slice.get_or_insert(Self { seqs: item.seq()..=0, bodies: 0, groups: Groups::default() });
                 slice.seqs = *slice.seqs.start()..=item.seq();
                 slice.bodies += 1;
-                if let (Item::Parked(parked), true) = (&item, counts) {
+                if let Item::Parked(parked) = &item
+                    && verdict != Verdict::Gone
+                {
                     slice.groups.add(parked, names, Time::now());
                 }
             }

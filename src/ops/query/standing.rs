@@ -16,47 +16,60 @@ use crate::dispatch::entries;
 use crate::ownership::{Entry, EntryState};
 use crate::stripe::accounts::DEFAULT;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    Counts,
+    /// A parked event has its subjects, and cannot be found on all of them. Until it is, this body stands for it.
+    Unfinished,
+    Gone,
+}
+
 impl Query {
     /// Those that count, in their order.
     pub async fn current(&self, items: Vec<Item>) -> Result<Vec<Item>, BusError> {
-        Ok(self.judged(items).await?.into_iter().filter_map(|(item, counts)| counts.then_some(item)).collect())
+        Ok(self
+            .judged(items)
+            .await?
+            .into_iter()
+            .filter_map(|(item, verdict)| (verdict != Verdict::Gone).then_some(item))
+            .collect())
     }
 
-    /// Each with whether it counts.
-    pub async fn judged(&self, items: Vec<Item>) -> Result<Vec<(Item, bool)>, BusError> {
+    pub async fn judged(&self, items: Vec<Item>) -> Result<Vec<(Item, Verdict)>, BusError> {
         if items.iter().any(|item| item.account() != DEFAULT) {
             self.bus.accounts.sync_within(MAX_STALENESS).await?;
         }
         let has_records = !items.is_empty() && self.bus.ledger.info().await?.is_some();
-        let verdicts = try_join_all(items.iter().map(|item| self.counts(item, has_records))).await?;
+        let verdicts = try_join_all(items.iter().map(|item| self.judge(item, has_records))).await?;
         Ok(items.into_iter().zip(verdicts).collect())
     }
 
-    async fn counts(&self, item: &Item, has_records: bool) -> Result<bool, BusError> {
+    async fn judge(&self, item: &Item, has_records: bool) -> Result<Verdict, BusError> {
         let account = item.account();
         let event = item.event();
-        let entry = if has_records { entries::of_version(&self.bus, account, &event).await? } else { None };
+        let id = item.id(&event);
+        let entry = if has_records { entries::of_version(&self.bus, account, &id, &event).await? } else { None };
         let is_erased = entry.as_ref().is_some_and(|entry| entry.state == EntryState::Erased);
         Ok(match (item, entry) {
-            _ if is_erased || self.bus.accounts.standing(account) == Standing::Erased => false,
-            (Item::Parked(_), Some(entry)) if entry.state == EntryState::Discarded => false,
+            _ if is_erased || self.bus.accounts.standing(account) == Standing::Erased => Verdict::Gone,
+            (Item::Parked(_), Some(entry)) if entry.state == EntryState::Discarded => Verdict::Gone,
             // One that has an owner may stay for a while, in case a further tag gives it another route.
-            (Item::Parked(_), Some(entry)) if entry.state == EntryState::Routed || entry.has_owner() => {
-                Box::pin(self.messages_of(account, &event.id, &entry)).await?.len() < entry.due().count()
+            (Item::Parked(_), Some(mut entry)) if entry.state == EntryState::Routed || entry.has_owner() => {
+                entry.copies.retain(|copy| copy.is_due() && copy.seq.is_none());
+                let is_stored = entry.copies.is_empty()
+                    || Box::pin(self.messages_of(account, &id, &entry)).await?.len() == entry.copies.len();
+                if is_stored { Verdict::Gone } else { Verdict::Unfinished }
             }
             (Item::Dead(dead), _) => {
-                let key = DeliveryKey {
-                    account,
-                    object: item.object_key(),
-                    event: &item.id(&event),
-                    destination: &dead.destination,
-                };
+                let key =
+                    DeliveryKey { account, object: item.object_key(), event: &id, destination: &dead.destination };
                 match self.bus.deliveries.get(key).await {
-                    Err(BusError::Denied(_)) => true,
-                    record => !record?.is_some_and(|record| record.has_settled(dead.died)),
+                    Ok(Some(record)) if record.has_settled(dead.died) => Verdict::Gone,
+                    Ok(_) | Err(BusError::Denied(_)) => Verdict::Counts,
+                    Err(error) => return Err(error),
                 }
             }
-            (Item::Parked(_) | Item::Routed { .. }, _) => true,
+            (Item::Parked(_) | Item::Routed { .. }, _) => Verdict::Counts,
         })
     }
 

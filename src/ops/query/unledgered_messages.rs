@@ -75,7 +75,7 @@ impl Query {
                 && is_wanted(event)
             {
                 let UnledgeredMessage { subject, basis, inherited, shared, seq, time, part } =
-                    classifier.sighting(stream, stamp, record);
+                    classifier.describe(stream, stamp, record);
                 let place = places.entry((subject, basis, inherited, shared, part)).or_insert_with_key(|shape| {
                     found.shapes.push(shape.clone());
                     found.shapes.len() - 1
@@ -98,11 +98,11 @@ impl UnledgeredMessages {
     pub fn of(&self, account: &str, id: &str) -> Vec<UnledgeredMessage> {
         let event = EventKey::of(account, id);
         let first = self.messages.partition_point(|(other, ..)| *other < event);
-        let sighting = |(_, seq, time, place): &(EventKey, u64, Time, usize)| {
+        let message = |(_, seq, time, place): &(EventKey, u64, Time, usize)| {
             let (subject, basis, inherited, shared, part) = self.shapes[*place].clone();
             UnledgeredMessage { subject, basis, inherited, shared, seq: *seq, time: *time, part }
         };
-        self.messages[first..].iter().take_while(|(other, ..)| *other == event).map(sighting).collect()
+        self.messages[first..].iter().take_while(|(other, ..)| *other == event).map(message).collect()
     }
 
     /// Dispatches the event, or with `dry_run` says what that would do.

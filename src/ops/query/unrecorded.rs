@@ -78,7 +78,7 @@ impl Unrecorded {
 }
 
 impl Classifier {
-    pub fn sighting(&self, stream: &str, stamp: &RoutedHeaders, record: &Record) -> UnledgeredMessage {
+    pub fn describe(&self, stream: &str, stamp: &RoutedHeaders, record: &Record) -> UnledgeredMessage {
         let unconditional = self.unconditional.get(&record.subject).copied();
         // Another deployment may share the stream, and give the same event to an owner of its own.
         let is_ours = match ledger_of(&record.headers) {

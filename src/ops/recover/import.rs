@@ -122,8 +122,8 @@ impl Pass<'_> {
             return Ok(());
         }
         self.recovery.bus.modes.mark_stored(record).await?;
-        let sighting =
-            self.classifier.get_or_try_init(|| self.recovery.query.classifier()).await?.sighting(stream, stamp, record);
-        entries::import(&self.recovery.bus, &stamp.account, &event, &sighting).await
+        let message =
+            self.classifier.get_or_try_init(|| self.recovery.query.classifier()).await?.describe(stream, stamp, record);
+        entries::import(&self.recovery.bus, &stamp.account, &event, &message).await
     }
 }

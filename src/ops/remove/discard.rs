@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use anyhow::Context;
 use futures_util::future::join_all;
 
-use super::Remover;
+use super::{Remover, letters};
 use crate::bus::BusError;
 use crate::bus::delivery::letters::DeadLetter;
-use crate::bus::delivery::records::{DeliveryKey, DeliveryRecord, MessageId, Outcome, Run, RunKind};
+use crate::bus::delivery::records::{DeliveryRecord, MessageId, Outcome, Run, RunKind};
 use crate::bus::records::parked::ParkedEvent;
 use crate::clock::Time;
 use crate::dispatch::entries;
@@ -20,12 +20,11 @@ use crate::ops::query::item::{Item, State};
 use crate::ops::query::members::objects;
 use crate::stripe::event::Event;
 use crate::stripe::links::Links;
-use crate::stripe::order::Key;
 
 const MAX_MENTIONS: usize = 8;
 
 impl Remover {
-    /// The tally's targets are the parked events' reasons, or the dead letters' destinations.
+    /// The report's targets are the parked events' reasons, or the dead letters' destinations.
     pub async fn discard(
         &self,
         state: State,
@@ -33,28 +32,26 @@ impl Remover {
         dry_run: bool,
         progress: Progress<'_>,
     ) -> anyhow::Result<ActionReport> {
-        let mut tally = ActionReport::new(dry_run);
+        let mut report = ActionReport::new(dry_run);
         let has_records = self.query.bus.ledger.info().await?.is_some();
         let mut chosen = self.query.list(&[state], filter).await?;
-        while let Some(item) = chosen.next().await.with_context(|| tally.cut_short())? {
+        while let Some(item) = chosen.next().await.with_context(|| report.cut_short())? {
             let event = item.event();
             let id = item.id(&event);
             let is_needed = matches!(&item, Item::Parked(parked) if attention::is_needed(parked, &event));
-            tally.needing_attention += u64::from(is_needed);
+            report.needing_attention += u64::from(is_needed);
             let (group, is_discarded) = match &item {
                 Item::Parked(parked) if dry_run => (parked.reason.name(), Ok(true)),
                 Item::Dead(dead) if dry_run => (dead.destination.as_str(), Ok(true)),
                 Item::Parked(parked) => (parked.reason.name(), self.discard_parked(parked, &event, has_records).await),
-                Item::Dead(dead) => {
-                    (dead.destination.as_str(), self.discard_dead(dead, &event, &id).await.map(|()| true))
-                }
+                Item::Dead(dead) => (dead.destination.as_str(), self.discard_dead(&item, dead).await.map(|()| true)),
                 Item::Routed { .. } => continue,
             };
-            let is_discarded = is_discarded.with_context(|| tally.cut_short())?;
-            tally.add(item.account(), &id, is_discarded.then(|| group.to_owned()));
-            progress(if dry_run { "counting" } else { "discarding" }, tally.matched);
+            let is_discarded = is_discarded.with_context(|| report.cut_short())?;
+            report.add(item.account(), &id, is_discarded.then(|| group.to_owned()));
+            progress(if dry_run { "counting" } else { "discarding" }, report.matched);
         }
-        Ok(tally)
+        Ok(report)
     }
 
     /// False if the event has just found its owner. Its record comes first, and decides that race.
@@ -79,35 +76,19 @@ impl Remover {
     }
 
     /// The event's record says that it is routed, so no repeat delivers it again.
-    async fn discard_dead(&self, dead: &DeadLetter, event: &Event<'_>, id: &str) -> Result<(), BusError> {
-        let account = &dead.letter.stamp.account;
-        let key =
-            DeliveryKey { account, object: Key::of_object(account, event), event: id, destination: &dead.destination };
-        let outcome = Outcome::Discarded(Time::now());
-        let discard = |record: &mut DeliveryRecord| {
-            match record.runs.iter_mut().rfind(|run| run.outcome == Outcome::Dead) {
-                Some(run) => *run = Run { outcome, last: run.last.max(dead.died), ..run.clone() },
-                // Its death could not be recorded.
-                None => {
-                    let message = MessageId {
-                        stream: self.query.bus.letters.dead_stream().into(),
-                        seq: dead.seq,
-                        stored: dead.died,
-                    };
-                    let run = Run::new(message, &dead.letter.subject, RunKind::Routed, dead.died);
-                    record.set(Run { outcome, attempts: dead.attempts, ..run });
-                }
-            }
-            true
-        };
+    async fn discard_dead(&self, item: &Item, dead: &DeadLetter) -> Result<(), BusError> {
         let bus = &self.query.bus;
-        let record = async || match bus.deliveries.change(key, discard).await {
-            Err(error) if !error.is_outage() => Ok(false),
-            recorded => recorded,
+        let outcome = Outcome::Discarded(Time::now());
+        let note = |record: &mut DeliveryRecord| match record.runs.iter_mut().rfind(|run| run.outcome == Outcome::Dead)
+        {
+            Some(run) => run.outcome = outcome,
+            // Its death could not be recorded.
+            None => {
+                let message = MessageId { stream: bus.letters.dead_stream().into(), seq: dead.seq, stored: dead.died };
+                let run = Run::new(message, &dead.letter.subject, RunKind::Routed, dead.died);
+                record.set(Run { outcome, attempts: dead.attempts, ..run });
+            }
         };
-        let is_recorded = record().await?;
-        bus.letters.delete_dead(dead).await?;
-        // A full NATS is one reason to discard, and may have room for the record now.
-        if is_recorded { Ok(()) } else { record().await.map(drop) }
+        letters::close(bus, item, dead, note).await
     }
 }

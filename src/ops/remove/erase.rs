@@ -15,7 +15,7 @@ use crate::dispatch::{DEADLINE, entries};
 use crate::ops::progress::Progress;
 use crate::ops::query::Source;
 use crate::ops::query::bodies::Bodies;
-use crate::ops::query::deliveries::Deliveries;
+use crate::ops::query::deliveries::{Deliveries, DeliveryState};
 use crate::ops::query::item::{Item, State};
 use crate::ownership::Entry;
 use crate::stripe::accounts::DEFAULT;
@@ -61,7 +61,7 @@ impl Remover {
             }
             Ok::<_, BusError>(report)
         };
-        let report = erase.await.context("the erasure stopped; running it again finishes it")?;
+        let report = erase.await.context("the erasure is not finished, so run it again")?;
         Ok(Report { customer: customer.id.clone(), account: customer.account.clone(), ..report })
     }
 
@@ -165,7 +165,10 @@ async fn is_undelivered(item: &Item, id: &str, deliveries: &mut Deliveries<'_>) 
         Item::Routed { .. } => {
             let history =
                 deliveries.history(item.account(), id, Some(item.object_key()), std::slice::from_ref(item)).await?;
-            history.latest.iter().any(|delivery| !matches!(delivery.state, "delivered" | "skipped"))
+            history
+                .latest
+                .iter()
+                .any(|delivery| !matches!(delivery.state, DeliveryState::Delivered | DeliveryState::Skipped))
         }
         Item::Parked(parked) => !parked.recorded,
         Item::Dead(_) => true,

@@ -6,6 +6,7 @@
 pub mod customer;
 pub mod discard;
 pub mod erase;
+pub mod letters;
 pub mod sweep;
 
 use super::query::Query;

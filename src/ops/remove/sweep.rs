@@ -10,6 +10,7 @@ use crate::clock::{Time, shortened};
 use crate::dispatch::{entries, parking};
 use crate::ops::progress::NO_PROGRESS;
 use crate::ops::query::item::{Item, State};
+use crate::ops::query::standing::Verdict;
 use crate::ownership::{Input, Origin};
 use crate::stripe::signature::Verified;
 
@@ -28,14 +29,14 @@ impl Remover {
                 for record in records {
                     match self.query.open(&source, record).await {
                         // A later version sweeps what it has stored.
-                        Err(BusError::NewerFormat(_) | BusError::BodyMissing(_)) => {}
+                        Err(BusError::NewerFormat(_)) => {}
                         item => items.extend(item?),
                     }
                 }
-                for (item, counts) in self.query.judged(items).await? {
+                for (item, verdict) in self.query.judged(items).await? {
                     match &item {
                         _ if expired.is_some_and(|expired| stored(&item) < expired) => self.delete(&item).await?,
-                        _ if counts => {}
+                        _ if verdict == Verdict::Counts => {}
                         Item::Parked(_) => self.unpark(&item).await?,
                         _ => self.delete(&item).await?,
                     }

@@ -14,11 +14,13 @@ use super::destinations::Destinations;
 use super::query::Query;
 use super::query::filter::Filter;
 use super::query::item::{Item, State};
+use super::remove::letters::close;
 use crate::bus::accounts::registry::MAX_STALENESS;
 use crate::bus::delivery::letters::Letter;
 use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::nats::names;
 use crate::bus::records::state::Status;
+use crate::dispatch::entries;
 use crate::ops::progress::Progress;
 use crate::ownership::Entry;
 use crate::routing::Reason;
@@ -62,29 +64,32 @@ impl Replayer {
         dry_run: bool,
         progress: Progress<'_>,
     ) -> anyhow::Result<ActionReport> {
-        let letters = &self.query.bus.letters;
+        let bus = &self.query.bus;
         let mut served = BTreeMap::new();
-        let mut tally = ActionReport::new(dry_run);
+        let mut report = ActionReport::new(dry_run);
         let mut chosen = self.query.list(&[State::Dead], filter).await?;
-        while let Some(item) = chosen.next().await.with_context(|| tally.cut_short())? {
+        while let Some(item) = chosen.next().await.with_context(|| report.cut_short())? {
             let Item::Dead(dead) = &item else { continue };
             if !served.contains_key(&dead.destination) {
                 served.insert(dead.destination.clone(), self.destinations.is_served(&dead.destination).await?);
             }
             let id = item.id(&item.event());
-            let wanted = !self.is_of_removed(item.account(), &mut tally).await? && served[&dead.destination];
+            let wanted = !self.is_of_removed(item.account(), &mut report).await?
+                && served[&dead.destination]
+                && !dead.letter.body.is_empty()
+                && !entries::has_left(bus, item.account(), &id, &dead.letter.subject).await?;
             if wanted && !dry_run {
-                let ticket = format!("dead {} {}", dead.seq, dead.died.secs());
-                letters
+                let ticket = format!("dead {} {} {} {}", dead.destination, item.account(), dead.key, dead.died);
+                bus.letters
                     .requeue(&dead.destination, &id, &dead.letter, &ticket)
                     .await
-                    .with_context(|| tally.cut_short())?;
-                letters.delete_dead(dead).await.with_context(|| tally.cut_short())?;
+                    .with_context(|| report.cut_short())?;
+                close(bus, &item, dead, |_| {}).await.with_context(|| report.cut_short())?;
             }
-            tally.add(item.account(), &id, wanted.then(|| dead.destination.clone()));
-            progress("replaying", tally.matched);
+            report.add(item.account(), &id, wanted.then(|| dead.destination.clone()));
+            progress("replaying", report.matched);
         }
-        Ok(tally)
+        Ok(report)
     }
 
     /// Sends one event again, delivered or not: to the subjects that hold it, or to `filter.destination` alone.
@@ -126,9 +131,9 @@ impl Replayer {
         }
         let suffix = format!("replay-{:016x}", fastrand::u64(..));
         let again = |stamp: &RoutedHeaders| RoutedHeaders { via: Some("resend".into()), releases: 0, ..stamp.clone() };
-        let mut tally = ActionReport::new(dry_run);
+        let mut report = ActionReport::new(dry_run);
         ensure!(
-            !self.is_of_removed(account, &mut tally).await?,
+            !self.is_of_removed(account, &mut report).await?,
             "{id} was not sent, since its account has been removed"
         );
         if let Some(destination) = &filter.destination {
@@ -140,14 +145,14 @@ impl Replayer {
                 let letter = Letter { stamp: again(stamp), ..Letter::routed((*record).clone()) };
                 self.query.bus.letters.requeue(destination, id, &letter, &suffix).await?;
             }
-            tally.add(account, id, [destination.clone()]);
-            return Ok(tally);
+            report.add(account, id, [destination.clone()]);
+            return Ok(report);
         }
         for (subject, (stamp, record)) in copies.iter().filter(|_| !dry_run) {
             let message_id = format!("{} {suffix}", names::message_id(&stamp.account, subject, id));
             self.query.bus.streams.publish(subject, &message_id, &again(stamp), &record.body).await?;
         }
-        tally.add(account, id, copies.into_keys().map(Into::into));
-        Ok(tally)
+        report.add(account, id, copies.into_keys().map(Into::into));
+        Ok(report)
     }
 }

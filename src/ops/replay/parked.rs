@@ -24,7 +24,7 @@ enum Runner<'a> {
 
 /// What a dry run has found.
 struct Forecast {
-    tally: ActionReport,
+    report: ActionReport,
     /// The account and id of each chosen event that the routers may release before the replay reaches it.
     woken: Vec<(String, String)>,
 }
@@ -52,23 +52,27 @@ impl Replayer {
             false => None,
         };
         let (released, woken) = match forecast {
-            Some(forecast) if dry_run => return Ok(forecast.tally),
-            Some(Forecast { tally, woken }) => (tally.released, woken),
+            Some(forecast) if dry_run => return Ok(forecast.report),
+            Some(Forecast { report, woken }) => (report.released, woken),
             None => (0, Vec::new()),
         };
         let mut runner = Runner::Real(self.query.dispatcher()?);
-        let (mut tally, seen) = Box::pin(self.route_parked(&mut runner, filter, must_learn, progress)).await?;
+        let (mut report, seen) = Box::pin(self.route_parked(&mut runner, filter, must_learn, progress)).await?;
         for (account, id) in woken.iter().filter(|(account, id)| !seen.contains(&EventKey::of(account, id))) {
             let entry = entries::stored(&self.query.bus, account, id).await?;
-            tally.add(account, id, entry.iter().flat_map(|(_, entry)| entry.owners()).map(|copy| copy.subject.clone()));
+            report.add(
+                account,
+                id,
+                entry.iter().flat_map(|(_, entry)| entry.owners()).map(|copy| copy.subject.clone()),
+            );
         }
-        Ok(ActionReport { released, ..tally })
+        Ok(ActionReport { released, ..report })
     }
 
     async fn forecast(&self, filter: &Filter, must_learn: bool, progress: Progress<'_>) -> anyhow::Result<Forecast> {
         let mut runner = Runner::Dry(self.query.dispatcher()?.previews(self.query.has_ledger().await?));
-        let (tally, chosen) = self.route_parked(&mut runner, filter, must_learn, progress).await?;
-        let mut forecast = Forecast { tally, woken: Vec::new() };
+        let (report, chosen) = self.route_parked(&mut runner, filter, must_learn, progress).await?;
+        let mut forecast = Forecast { report, woken: Vec::new() };
         let Runner::Dry(mut preview) = runner else { return Ok(forecast) };
         for (account, id) in preview.take_woken().await? {
             if chosen.contains(&EventKey::of(&account, &id)) {
@@ -77,7 +81,7 @@ impl Replayer {
                 let signed = Verified::vouch(&account, &parked.body).parse()?;
                 let input =
                     Input { parked: Some(parking(&parked)), ..Input::new(&signed, Origin::Wake, parked.received) };
-                forecast.tally.add_released(&account, &id, &preview.run(input).await?.sent);
+                forecast.report.add_released(&account, &id, &preview.run(input).await?.sent);
             }
         }
         Ok(forecast)
@@ -95,17 +99,17 @@ impl Replayer {
             self.learn_from_parked(runner, filter, progress).await?;
         }
         let held = self.query.unledgered_of(State::Parked, filter, progress).await?;
-        let mut tally = ActionReport::new(matches!(runner, Runner::Dry(_)));
+        let mut report = ActionReport::new(matches!(runner, Runner::Dry(_)));
         let mut seen = HashSet::new();
         let mut replayed = HashSet::new();
         let dispatcher = self.query.dispatcher()?;
         let mut chosen = self.query.list(&[State::Parked], filter).await?;
-        while let Some(Item::Parked(parked)) = chosen.next().await.with_context(|| tally.cut_short())? {
+        while let Some(Item::Parked(parked)) = chosen.next().await.with_context(|| report.cut_short())? {
             let signed = Verified::vouch(&parked.account, &parked.body).parse()?;
             let account = signed.account;
             let id = &signed.event.id;
-            if self.is_of_removed(account, &mut tally).await? {
-                tally.add(account, id, []);
+            if self.is_of_removed(account, &mut report).await? {
+                report.add(account, id, []);
                 continue;
             }
             let unledgered = &held.of(account, id);
@@ -116,9 +120,9 @@ impl Replayer {
                 may_be_retagged: filter.id.is_some(),
                 ..Input::new(&signed, Origin::Replay, parked.received)
             };
-            let outcome = runner.run(input).await.with_context(|| tally.cut_short())?;
+            let outcome = runner.run(input).await.with_context(|| report.cut_short())?;
             if outcome.lookup.is_some() && dispatcher.looks_up(account) {
-                tally.add_lookup(account, id);
+                report.add_lookup(account, id);
             }
             let targets = match outcome {
                 Outcome { reason: Some(_), owned: false, .. } | Outcome { removed: true, .. } => Vec::new(),
@@ -129,14 +133,14 @@ impl Replayer {
             if must_learn && !targets.is_empty() {
                 replayed.extend(signed.event.object_id().map(|object| EventKey::of(account, &object)));
             }
-            tally.add(account, id, targets);
+            report.add(account, id, targets);
             seen.insert(EventKey::of(account, id));
-            progress(if tally.dry_run { "counting" } else { "replaying" }, tally.matched);
+            progress(if report.dry_run { "counting" } else { "replaying" }, report.matched);
         }
         if !replayed.is_empty() {
-            self.release_unlearnt(runner, filter, &replayed, &seen, &mut tally).await?;
+            self.release_unlearnt(runner, filter, &replayed, &seen, &mut report).await?;
         }
-        Ok((tally, seen))
+        Ok((report, seen))
     }
 
     /// An event that was parked before `follow` was on waits on no object, so no replayed event wakes it. This sends

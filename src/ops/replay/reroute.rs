@@ -8,6 +8,7 @@ use crate::ops::progress::Progress;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::{Item, State};
 use crate::ops::query::unledgered_messages::UnledgeredMessages;
+use crate::ops::remove::letters::close;
 use crate::ownership::{Input, Origin, Outcome, UnledgeredMessage};
 use crate::stripe::signature::Verified;
 
@@ -20,19 +21,19 @@ impl Replayer {
     ) -> anyhow::Result<ActionReport> {
         let found = self.query.find_one(filter, progress).await?;
         let classifier = self.query.classifier().await?;
-        let sighting = |item: &Item| match item {
-            Item::Routed { stream, stamp, record } => Some(classifier.sighting(stream, stamp, record)),
+        let unledgered_message = |item: &Item| match item {
+            Item::Routed { stream, stamp, record } => Some(classifier.describe(stream, stamp, record)),
             Item::Parked(_) | Item::Dead(_) => None,
         };
-        let unledgered: Vec<UnledgeredMessage> = found.items.iter().filter_map(sighting).collect();
-        let mut tally = ActionReport::new(dry_run);
+        let unledgered: Vec<UnledgeredMessage> = found.items.iter().filter_map(unledgered_message).collect();
+        let mut report = ActionReport::new(dry_run);
         if let Some(item) = found.items.first() {
             let outcome = self
                 .reroute(item, &UnledgeredMessages::none(self.query.has_ledger().await?), &unledgered, dry_run)
                 .await?;
-            tally.add(item.account(), &item.event().id, outcome.sent);
+            report.add(item.account(), &item.event().id, outcome.sent);
         }
-        Ok(tally)
+        Ok(report)
     }
 
     /// A dead letter is deleted once its event has left the letter's subject for another.
@@ -43,26 +44,26 @@ impl Replayer {
         progress: Progress<'_>,
     ) -> anyhow::Result<ActionReport> {
         let held = self.query.unledgered_of(State::Dead, filter, progress).await?;
-        let mut tally = ActionReport::new(dry_run);
+        let mut report = ActionReport::new(dry_run);
         let mut chosen = self.query.list(&[State::Dead], filter).await?;
-        while let Some(item) = chosen.next().await.with_context(|| tally.cut_short())? {
+        while let Some(item) = chosen.next().await.with_context(|| report.cut_short())? {
             let Item::Dead(dead) = &item else { continue };
             let unledgered = held.of(item.account(), &item.event().id);
-            let outcome = self.reroute(&item, &held, &unledgered, dry_run).await.with_context(|| tally.cut_short())?;
+            let outcome = self.reroute(&item, &held, &unledgered, dry_run).await.with_context(|| report.cut_short())?;
             // Without a ledger, a subject that had the event long ago cannot be told from one that a cut-short run sent it to.
             let is_sent = held.has_ledger || !outcome.sent.is_empty();
             let has_left = is_sent && outcome.owned && !outcome.subjects.contains(&dead.letter.subject);
             if has_left && !dry_run {
-                self.query.bus.letters.delete_dead(dead).await.with_context(|| tally.cut_short())?;
+                close(&self.query.bus, &item, dead, |_| {}).await.with_context(|| report.cut_short())?;
             }
-            tally.add(
+            report.add(
                 item.account(),
                 &item.event().id,
                 if has_left && outcome.sent.is_empty() { outcome.subjects } else { outcome.sent },
             );
-            progress("rerouting", tally.matched);
+            progress("rerouting", report.matched);
         }
-        Ok(tally)
+        Ok(report)
     }
 
     async fn reroute(

@@ -132,8 +132,7 @@ impl Replayer {
     ) -> Result<Option<(String, String)>, BusError> {
         let bus = &self.query.bus;
         let account = letter.stamp.account.clone();
-        let entry = entries::stored(bus, &account, &id).await?;
-        if entry.iter().flat_map(|(_, entry)| &entry.copies).any(|copy| copy.former && copy.subject == letter.subject) {
+        if entries::has_left(bus, &account, &id, &letter.subject).await? {
             return Ok(None);
         }
         letter.stamp.via = Some("resend".into());

@@ -89,8 +89,8 @@ async fn replayed_events_stay_routed_when_nats_is_killed() {
     assert_eq!(nats.count("stripe.shop").await, 4);
 }
 
-#[tokio::test]
-async fn a_dead_letter_that_died_twice_and_was_discarded_stays_gone_when_nats_is_killed() {
+/// The letter dies twice, with NATS's index written in between, and is then closed by `command`.
+async fn dead_letter_stays_gone(command: &[&str]) {
     let mut nats = Nats::start().await;
     let receiver = Receiver::answering(|_| Answer::status(500)).await;
     let file = format!("subject: stripe.shop\nurl: {}\nbearer: b\nretry: {{give_up_after: 0s}}\n", receiver.url("/"));
@@ -106,12 +106,30 @@ async fn a_dead_letter_that_died_twice_and_was_discarded_stays_gone_when_nats_is
     run(&setup, &["replay", "--id", unwanted.id()]).await;
     router.wait_for_nth_log(2, &["dead letter", unwanted.id()]).await;
     router.terminate().await;
-    assert_eq!(run(&setup, &["discard", "--dead", "--id", unwanted.id(), "--yes"]).await["discarded"], 1);
+    run(&setup, &["pause", "shop"]).await;
+    setup.replace("routes.yml", "stripe.moved: [shop.example.com]");
+    run(&setup, &[command, &["--dead", "--id", unwanted.id()]].concat()).await;
+    assert_eq!(nats.ids(DEAD).await, [other.id()]);
     nats.kill();
     nats.restart().await;
     assert_eq!(listed(&setup, &["--dead"]).await, [other.id()]);
     let _router = setup.serve().await;
     eventually("only the other is dead", async || nats.ids(DEAD).await == [other.id()]).await;
+}
+
+#[tokio::test]
+async fn a_discarded_dead_letter_stays_gone_when_nats_is_killed() {
+    dead_letter_stays_gone(&["discard", "--yes"]).await;
+}
+
+#[tokio::test]
+async fn a_replayed_dead_letter_stays_gone_when_nats_is_killed() {
+    dead_letter_stays_gone(&["replay"]).await;
+}
+
+#[tokio::test]
+async fn a_rerouted_dead_letter_stays_gone_when_nats_is_killed() {
+    dead_letter_stays_gone(&["replay", "--reroute"]).await;
 }
 
 #[tokio::test]
@@ -210,4 +228,44 @@ async fn an_erasure_that_is_killed_stops_delivery_and_is_finished_by_the_router(
     router.terminate().await;
     let _router = setup.hurried().serve().await;
     eventually("its body is gone", async || !is_on_disk(&nats, PRIVATE)).await;
+}
+
+#[tokio::test]
+async fn an_erasure_that_has_no_room_to_rewrite_says_so_and_takes_none() {
+    let nats = Nats::start().await;
+    let router = Router::with(&nats).env("PARK_MAX_BYTES", "1MiB").serve().await;
+    router.post(of_customer(charge("ch_1", "pi_1"))).await.filtered();
+    while router.post(Event::untagged().padded_to(20_000)).await.status == 200 {}
+    let erase = ["erase", "--customer", "cus_1", "--yes"];
+    let bytes = async || nats.stream_info("stripe-router-parked").await["state"]["bytes"].as_u64();
+    let before = bytes().await;
+    router.run(&erase).await.failed().says(&["earlier copies may be left", "discard or replay some"]);
+    assert!(bytes().await < before);
+    for id in &nats.ids(PARKED).await[..10] {
+        run(router.setup(), &["discard", "--parked", "--id", id, "--yes"]).await;
+    }
+    run(router.setup(), &erase).await;
+    assert!(!is_on_disk(&nats, PRIVATE));
+}
+
+#[tokio::test]
+async fn events_of_any_size_up_to_the_limit_of_nats_stop_no_erasure() {
+    let nats = Nats::start_with("max_payload: 16384").await;
+    let receiver = Receiver::answering(|_| Answer::status(500)).await;
+    let file = format!("subject: stripe.shop\nurl: {}\nbearer: b\nretry: {{give_up_after: 0s}}\n", receiver.url("/"));
+    let router = Router::with(&nats).destination("shop", file).serve().await;
+    let mut routed = 0;
+    for size in (15_700..16_384).step_by(10) {
+        routed += u64::from(router.post(Event::for_site("shop.example.com").padded_to(size)).await.status == 200);
+        router.post(Event::untagged().padded_to(size)).await;
+    }
+    post_all(&router, &[Event::untagged(), Event::for_site("shop.example.com")].map(of_customer)).await;
+    eventually("they are dead", async || nats.count(DEAD).await == routed + 1).await;
+    run(router.setup(), &["erase", "--customer", "cus_1", "--yes"]).await;
+    assert!(!is_on_disk(&nats, PRIVATE));
+    assert_eq!(listed(router.setup(), &["--dead", "--type", "payment_intent.*"]).await.len() as u64, routed);
+
+    // As when a letter comes back whose large body has been erased.
+    nats.api("STREAM.PURGE.stripe-router-state", json!({"filter": "stripe-router._internal.state.body.>"})).await;
+    assert_eq!(run(router.setup(), &["discard", "--dead", "--yes"]).await["discarded"], routed);
 }

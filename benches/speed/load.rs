@@ -5,13 +5,11 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use async_nats::jetstream::{self, message::PublishMessage};
-use bytes::Bytes;
 use tokio::task::JoinSet;
 use tokio::time;
 
 use crate::client::Client;
-use crate::source::{Source, Template, Ticket};
+use crate::source::Source;
 
 /// How long a contender may make no progress before the benchmark gives up on it.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -23,12 +21,6 @@ pub struct Load {
     pub duration: Duration,
 }
 
-#[derive(Clone, Copy)]
-pub enum Target<'a> {
-    Http(SocketAddr),
-    JetStream(&'a jetstream::Context),
-}
-
 /// A run in which every event was accepted.
 pub struct Run {
     pub started: Instant,
@@ -37,38 +29,11 @@ pub struct Run {
     pub latencies: Vec<Duration>,
 }
 
-enum Sender {
-    Http(Client),
-    JetStream(Box<jetstream::Context>),
-}
-
-impl Sender {
-    async fn connect(target: Target<'_>) -> Result<Self> {
-        Ok(match target {
-            Target::Http(addr) => Self::Http(Client::connect(addr).await?),
-            Target::JetStream(context) => Self::JetStream(Box::new(context.clone())),
-        })
-    }
-
-    async fn send(&mut self, template: &mut Template, ticket: &Ticket) -> Result<()> {
-        match self {
-            Self::Http(client) => client.send(template.request(ticket)).await,
-            Self::JetStream(context) => {
-                let message = PublishMessage::build()
-                    .message_id(format!("evt_{:024}", ticket.serial))
-                    .payload(Bytes::copy_from_slice(template.body(ticket)));
-                context.send_publish("stripe.shop", message).await?.await?;
-                Ok(())
-            }
-        }
-    }
-}
-
 /// Sends what `source` has in stock until the time is up. A story once begun is finished.
-pub async fn saturate(target: Target<'_>, source: &Rc<Source>, load: Load) -> Result<Run> {
+pub async fn saturate(addr: SocketAddr, source: &Rc<Source>, load: Load) -> Result<Run> {
     let mut senders = Vec::new();
     for _ in 0..load.connections {
-        senders.push((Sender::connect(target).await?, source.templates()));
+        senders.push((Client::connect(addr).await?, source.templates()));
     }
 
     let started = Instant::now();
@@ -82,7 +47,7 @@ pub async fn saturate(target: Target<'_>, source: &Rc<Source>, load: Load) -> Re
             {
                 for template in &mut templates {
                     let sent = Instant::now();
-                    sender.send(template, &ticket).await?;
+                    sender.send(template.request(&ticket)).await?;
                     latencies.push(sent.elapsed());
                 }
             }

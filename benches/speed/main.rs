@@ -2,6 +2,7 @@
 //! `scripts/bench --help` lists the scenarios. Linux only, since CPU and memory come from /proc.
 
 mod client;
+mod limit;
 mod load;
 mod nats;
 mod options;
@@ -23,6 +24,10 @@ use tokio::task::LocalSet;
 
 use crate::options::Options;
 
+/// As the router has, so that the limits are not held back by the C library's allocator.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     // `cargo test --all-targets` runs benchmarks too, without this flag.
@@ -31,8 +36,8 @@ async fn main() -> Result<()> {
         return Ok(());
     }
     let options = Options::parse();
-    match options.serve_bare {
-        Some(addr) => sink::serve_bare(addr).await,
+    match options.serve_limit.zip(options.writes) {
+        Some((addr, writes)) => LocalSet::new().run_until(limit::serve(addr, writes)).await,
         None => LocalSet::new().run_until(scenarios::run(&options)).await,
     }
 }

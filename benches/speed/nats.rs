@@ -122,7 +122,7 @@ async fn get(addr: SocketAddr, path: &str) -> Result<String> {
     Ok(answer.split_once("\r\n\r\n").context("an answer with no body")?.1.into())
 }
 
-fn binary() -> PathBuf {
+pub fn binary() -> PathBuf {
     let chosen = std::env::var_os("NATS_SERVER").filter(|path| !path.is_empty());
     chosen
         .map(PathBuf::from)

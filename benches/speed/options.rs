@@ -7,6 +7,8 @@ use std::time::Duration;
 use clap::builder::RangedU64ValueParser;
 use clap::{Parser, ValueEnum};
 
+use crate::limit::Writes;
+
 /// Measures stripe-router and prints Markdown tables. Progress goes to stderr.
 ///
 /// nats-server is NATS_SERVER, else .tools/nats-server, else the one on PATH.
@@ -29,7 +31,7 @@ pub struct Options {
     pub routers: Vec<PathBuf>,
 
     /// The contenders in `compare`
-    #[arg(long, value_delimiter = ',', default_value = "router,go,node,bare,direct")]
+    #[arg(long, value_delimiter = ',', default_value = "router,go,node,bare,writes")]
     pub only: Vec<Contender>,
 
     /// The numbers of connections in `compare`, `fsync` and `peer`
@@ -60,9 +62,12 @@ pub struct Options {
     #[arg(long, value_name = "PATH", default_value = concat!(env!("CARGO_MANIFEST_DIR"), "/.tools/qhook/bin/qhook"))]
     pub qhook: PathBuf,
 
-    /// Be the bare HTTP contender.
+    /// Be the contender that shows a limit.
+    #[arg(long, hide = true, requires = "writes")]
+    pub serve_limit: Option<SocketAddr>,
+
     #[arg(long, hide = true)]
-    pub serve_bare: Option<SocketAddr>,
+    pub writes: Option<Writes>,
 
     /// Passed by `cargo bench`.
     #[arg(long = "bench", hide = true)]
@@ -71,7 +76,7 @@ pub struct Options {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Scenario {
-    /// The router beside the Go and Node baselines and the two limits
+    /// The router beside the Go and Node baselines and the limits
     Compare,
     /// The cost of `follow: true`, with few and with many known objects
     Follow,
@@ -99,7 +104,7 @@ pub enum Scenario {
     Fsync,
     /// The router beside qhook, both syncing every event
     Peer,
-    /// The same, until each event is delivered
+    /// The same, until each event is delivered, also with the README's set-up
     PeerDelivery,
 }
 
@@ -109,7 +114,7 @@ pub enum Contender {
     Go,
     Node,
     Bare,
-    Direct,
+    Writes,
 }
 
 /// At most a million, since sites and accounts are numbered with six digits.

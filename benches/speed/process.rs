@@ -34,7 +34,7 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
 }
 
 /// User and system time of all the threads of a process.
-pub fn cpu_time(pid: u32) -> Result<Duration> {
+fn cpu_time(pid: u32) -> Result<Duration> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
     // The second field is the program's name in brackets, which may hold spaces.
     let (_, rest) = stat.rsplit_once(')').context("unexpected /proc/PID/stat")?;
@@ -74,17 +74,31 @@ impl Process {
     }
 
     pub fn cpu_time(&self) -> Result<Duration> {
-        cpu_time(self.child.id())
+        self.family()?.into_iter().map(cpu_time).sum()
+    }
+
+    /// Its id and its children's, since a router may run a nats-server.
+    fn family(&self) -> Result<Vec<u32>> {
+        let mut pids = vec![self.child.id()];
+        for thread in fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
+            // A thread may have ended since it was listed.
+            let children = fs::read_to_string(thread?.path().join("children")).unwrap_or_default();
+            pids.extend(children.split_whitespace().filter_map(|pid| pid.parse::<u32>().ok()));
+        }
+        Ok(pids)
     }
 
     /// The most memory it has had resident since it started, in MiB.
     pub fn peak_rss(&self) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
-        let kib = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"))
-            .with_context(|| format!("{} has exited", self.name))?;
-        Ok(kib.trim().parse::<f64>()? / 1024.0)
+        let peak = |pid| {
+            let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+            let kib = status
+                .lines()
+                .find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"))
+                .with_context(|| format!("{} has exited", self.name))?;
+            Ok(kib.trim().parse::<f64>()? / 1024.0)
+        };
+        self.family()?.into_iter().map(peak).sum()
     }
 
     /// The last lines of the log other than those that each event writes, to explain a failure.

@@ -2,13 +2,12 @@
 
 use std::path::Path;
 use std::rc::Rc;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::load::{self, Load, Target};
+use crate::limit::Writes;
+use crate::load::{self, Load};
 use crate::nats::{Fsync, Nats};
-use crate::process;
 use crate::report::{self, Column};
 use crate::server::Server;
 use crate::source::Source;
@@ -17,13 +16,11 @@ use crate::source::Source;
 #[derive(Clone, Copy)]
 pub enum Stores {
     All,
-    Tagged,
     Nothing,
 }
 
 pub struct Rig {
-    /// With none, this process publishes straight to JetStream.
-    pub server: Option<Server>,
+    pub server: Server,
     pub nats: Nats,
     pub stores: Stores,
 }
@@ -36,8 +33,8 @@ pub struct Sample {
     p99: f64,
     pub cpu: f64,
     nats_cpu: f64,
-    peak_rss: Option<f64>,
-    start_up: Option<f64>,
+    peak_rss: f64,
+    start_up: f64,
 }
 
 pub const RATE: Column<Sample> = ("Events/s", |sample| Some(sample.rate));
@@ -46,13 +43,19 @@ pub const P50: Column<Sample> = ("p50, ms", |sample| Some(sample.p50));
 pub const P99: Column<Sample> = ("p99, ms", |sample| Some(sample.p99));
 pub const CPU: Column<Sample> = ("CPU per event, µs", |sample| Some(sample.cpu));
 pub const NATS_CPU: Column<Sample> = ("NATS CPU per event, µs", |sample| Some(sample.nats_cpu));
-pub const PEAK_RSS: Column<Sample> = ("Peak RSS, MiB", |sample| sample.peak_rss);
-pub const START_UP: Column<Sample> = ("Start to listening, ms", |sample| sample.start_up);
+pub const PEAK_RSS: Column<Sample> = ("Peak RSS, MiB", |sample| Some(sample.peak_rss));
+pub const START_UP: Column<Sample> = ("Start to listening, ms", |sample| Some(sample.start_up));
 
 impl Rig {
     pub async fn router(binary: &Path, fsync: Fsync, routes: &str, dirs: &[(&str, &Path)]) -> Result<Self> {
         let nats = Nats::start(fsync).await?;
-        Ok(Self { server: Some(Server::router(binary, &nats, routes, dirs).await?), nats, stores: Stores::All })
+        Ok(Self { server: Server::router(binary, &nats, routes, dirs).await?, nats, stores: Stores::All })
+    }
+
+    pub async fn limit(writes: Writes) -> Result<Self> {
+        let nats = Nats::start(Fsync::Default).await?;
+        let stores = if matches!(writes, Writes::Nothing) { Stores::Nothing } else { Stores::All };
+        Ok(Self { server: Server::limit(&nats, writes).await?, nats, stores })
     }
 
     /// [`Self::measure`], after a shorter run that does not count.
@@ -65,33 +68,26 @@ impl Rig {
     /// Runs `load`, checks the stream's count against the 200s, and leaves a fresh stream.
     pub async fn measure(&self, source: &Rc<Source>, load: Load) -> Result<Sample> {
         source.stock_up(load.duration);
-        let sample = self.sample(source, load).await.with_context(|| {
-            let server = self.server.as_ref();
-            server.map_or(&self.nats.process, |server| &server.process).log_tail()
-        })?;
+        let sample = self.sample(source, load).await.with_context(|| self.server.process.log_tail())?;
         self.nats.renew_stream().await?;
         Ok(sample)
     }
 
     async fn sample(&self, source: &Rc<Source>, load: Load) -> Result<Sample> {
-        let server = self.server.as_ref();
-        let target = match server {
-            Some(server) => Target::Http(server.addr),
-            None => Target::JetStream(&self.nats.jetstream),
-        };
-        let (cpu_before, nats_cpu_before) = (self.cpu_time()?, self.nats.process.cpu_time()?);
-        let mut run = load::saturate(target, source, load).await?;
+        let server = &self.server;
+        let cpu_before = server.process.cpu_time()?;
+        let nats_cpu_before = self.nats.process.cpu_time()?;
+        let mut run = load::saturate(server.addr, source, load).await?;
 
         let events = run.latencies.len();
         let expected = match self.stores {
             Stores::All => events,
-            Stores::Tagged => events / source.story.events.len() * source.story.tagged(),
             Stores::Nothing => 0,
         };
         // Events that waited for an owner may be routed after their answer; that work counts too.
         load::await_count("stored", expected, async || self.nats.stored().await).await?;
         let routed = run.started.elapsed();
-        let cpu = self.cpu_time()? - cpu_before;
+        let cpu = server.process.cpu_time()? - cpu_before;
         let nats_cpu = self.nats.process.cpu_time()? - nats_cpu_before;
 
         let (p50, p99) = report::p50_and_p99(&mut run.latencies);
@@ -103,15 +99,8 @@ impl Rig {
             p99,
             cpu: report::micros_each(cpu, events),
             nats_cpu: report::micros_each(nats_cpu, events),
-            peak_rss: server.map(|server| server.process.peak_rss()).transpose()?,
-            start_up: server.map(|server| report::millis(server.start_up)),
+            peak_rss: server.process.peak_rss()?,
+            start_up: report::millis(server.start_up),
         })
-    }
-
-    fn cpu_time(&self) -> Result<Duration> {
-        match &self.server {
-            Some(server) => server.process.cpu_time(),
-            None => process::cpu_time(std::process::id()),
-        }
     }
 }

@@ -70,7 +70,7 @@ async fn post_with_retries(addr: SocketAddr, body: &str, dice: &mut fastrand::Rn
     post().await
 }
 
-/// Sign-ups with every object tagged. Each connection sends the events of one, and then takes the next.
+/// Sign-ups at full speed. Each connection sends the events of one, and then takes the next.
 #[derive(Clone, Copy)]
 pub struct Flood {
     pub signups: usize,
@@ -78,6 +78,7 @@ pub struct Flood {
     pub customers: usize,
     /// Whether a sign-up's events are sent in a random order.
     pub shuffled: bool,
+    pub tags: Tags,
 }
 
 impl Flood {
@@ -97,7 +98,7 @@ impl Flood {
     /// Fails unless every answer is 200.
     pub async fn send(self, addr: SocketAddr, path: &str) -> Result<()> {
         ensure!(self.customers >= CONNECTIONS, "a customer's sign-ups would overlap");
-        let templates = Templates::new(Tags::Every);
+        let templates = Templates::new(self.tags);
         // Each of a customer's events has a second of its own, so that only one order is right.
         let span = self.rank(EventId { signup: self.signups, step: STEPS }) as u64;
         let first_created = SystemTime::UNIX_EPOCH.elapsed()?.as_secs() - span;

@@ -1,6 +1,4 @@
-//! An HTTP server that answers 200 to everything: the bare contender, and delivery's receiver.
-
-use std::net::SocketAddr;
+//! An HTTP server that answers 200 to everything.
 
 use anyhow::Result;
 use bytes::Bytes;
@@ -11,10 +9,6 @@ use hyper::service::service_fn;
 use hyper::{Request, Response};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
-
-pub async fn serve_bare(addr: SocketAddr) -> Result<()> {
-    serve(TcpListener::bind(addr).await?, |_| {}).await
-}
 
 /// Passes each request's body to `on_body`.
 pub async fn serve(listener: TcpListener, on_body: impl Fn(&[u8]) + Clone + Send + 'static) -> Result<()> {

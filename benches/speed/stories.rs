@@ -35,12 +35,6 @@ impl Story {
         Self { events, spread: 1, tenants: false, path: "/webhook/stripe" }
     }
 
-    /// How many of its events name their own site.
-    pub fn tagged(&self) -> usize {
-        let tagged = |event: &&String| event.contains("\"site\"");
-        self.events.iter().filter(tagged).count()
-    }
-
     pub fn bytes(&self) -> usize {
         self.events.iter().map(String::len).sum()
     }

@@ -10,7 +10,7 @@ use crate::receiver::{Receipts, Receiver};
 use crate::report;
 use crate::sender::Flood;
 use crate::server::{ROUTES, Server};
-use crate::signup::{EventId, STEPS};
+use crate::signup::{EventId, STEPS, Tags};
 
 const HEADINGS: [&str; 7] = [
     "Delivered/s",
@@ -30,7 +30,7 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
     report::head("Events", HEADINGS.into_iter());
     for events in [options.stored / 10, options.stored] {
         let signups = events.div_ceil(STEPS).max(1);
-        let flood = Flood { signups, customers: usize::MAX, shuffled: true };
+        let flood = Flood { signups, customers: usize::MAX, shuffled: true, tags: Tags::Every };
         report::line(&report::whole(flood.events()), drain(router, flood).await?.into_iter());
     }
     println!();

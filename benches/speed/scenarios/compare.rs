@@ -3,10 +3,11 @@
 use anyhow::{Context, Result};
 
 use super::{CONNECTIONS, connections_in_words, interleave, load, no_ledger};
+use crate::limit::Writes;
 use crate::nats::{Fsync, Nats};
 use crate::options::{Contender, Options};
 use crate::report;
-use crate::rig::{CPU, P50, P99, PEAK_RSS, RATE, Rig, Stores};
+use crate::rig::{CPU, NATS_CPU, P50, P99, PEAK_RSS, RATE, Rig, Stores};
 use crate::server::{ROUTES, Server};
 use crate::source::Source;
 use crate::stories;
@@ -35,7 +36,7 @@ pub async fn run(options: &Options) -> Result<()> {
         let load = load(options, connections);
         let rows = interleave(options, &rigs, async |rig| rig.measure(&source, load).await).await?;
         println!("### {}\n", connections_in_words(connections));
-        let columns = [RATE, P50, P99, CPU, PEAK_RSS];
+        let columns = [RATE, P50, P99, CPU, NATS_CPU, PEAK_RSS];
         report::figures(&rows, &columns);
         if rows.len() > 1 {
             let go = rows.iter().find(|row| row.label == GO);
@@ -48,17 +49,16 @@ pub async fn run(options: &Options) -> Result<()> {
 async fn start(options: &Options) -> Result<Vec<(String, Rig)>> {
     let mut rigs = Vec::new();
     for contender in &options.only {
-        let (label, rig) = match contender {
-            Contender::Router => {
-                rigs.extend(routers(options).await?);
-                continue;
+        match contender {
+            Contender::Router => rigs.extend(routers(options).await?),
+            Contender::Go => rigs.push((GO.into(), baseline(Server::go).await?)),
+            Contender::Node => rigs.push((NODE.into(), baseline(Server::node).await?)),
+            Contender::Bare => rigs.push(("Limit: HTTP alone".into(), Rig::limit(Writes::Nothing).await?)),
+            Contender::Writes => {
+                rigs.push(("Limit: the checks and one write".into(), Rig::limit(Writes::Event).await?));
+                rigs.push(("Limit: the checks and two writes".into(), Rig::limit(Writes::ClaimAndEvent).await?));
             }
-            Contender::Go => (GO, rig(Server::go, Stores::All).await?),
-            Contender::Node => (NODE, rig(Server::node, Stores::All).await?),
-            Contender::Bare => ("Limit: bare HTTP 200", rig(Server::bare, Stores::Nothing).await?),
-            Contender::Direct => ("Limit: direct JetStream publishing", direct().await?),
-        };
-        rigs.push((label.into(), rig));
+        }
     }
     Ok(rigs)
 }
@@ -77,11 +77,7 @@ async fn routers(options: &Options) -> Result<Vec<(String, Rig)>> {
     Ok(rigs)
 }
 
-async fn rig(start: impl AsyncFn(&Nats) -> Result<Server>, stores: Stores) -> Result<Rig> {
+async fn baseline(start: impl AsyncFn(&Nats) -> Result<Server>) -> Result<Rig> {
     let nats = Nats::start(Fsync::Default).await?;
-    Ok(Rig { server: Some(start(&nats).await?), nats, stores })
-}
-
-async fn direct() -> Result<Rig> {
-    Ok(Rig { server: None, nats: Nats::start(Fsync::Default).await?, stores: Stores::All })
+    Ok(Rig { server: start(&nats).await?, nats, stores: Stores::All })
 }

@@ -4,11 +4,11 @@ use std::cell::Cell;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::{CONNECTIONS, interleave};
 use crate::client::Client;
-use crate::load::{self, Load, Target};
+use crate::load::{self, Load};
 use crate::nats::Fsync;
 use crate::options::Options;
 use crate::report::{self, Column};
@@ -48,16 +48,15 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
 }
 
 async fn measure(rig: &Rig, declines: usize) -> Result<Sample> {
-    let server = rig.server.as_ref().context("no router")?;
+    let server = &rig.server;
     let (flood, session) = stories::declines_and_their_session();
     let [flood, session, other] = [flood, session, stories::checkout_for_sites(1)].map(Source::new);
     for (source, count) in [(&flood, declines), (&session, 1), (&other, 12_000)] {
         source.stock(count);
     }
     let is_over = Cell::new(false);
-    let send = async |source, connections| {
-        load::saturate(Target::Http(server.addr), source, Load { connections, duration: LONGEST }).await
-    };
+    let send =
+        async |source, connections| load::saturate(server.addr, source, Load { connections, duration: LONGEST }).await;
     let purchase = async {
         let parking = send(&flood, CONNECTIONS).await?.elapsed;
         let started = send(&session, 1).await?.started;

@@ -37,7 +37,7 @@ const LATENCY: [Column<(f64, f64)>; 2] = [("p50, ms", |sample| Some(sample.0)), 
 
 pub async fn run(options: &Options, router: &Path) -> Result<()> {
     let signups = (SIGNUPS_PER_SECOND * options.duration.as_secs_f64()) as usize;
-    let flood = Flood { signups, customers: CUSTOMERS, shuffled: false };
+    let flood = Flood { signups, customers: CUSTOMERS, shuffled: false, tags: Tags::Every };
     let orders = [("`order: none`".into(), "order: none"), ("In order, the default".into(), "")];
     println!(
         "## Delivery\n\n{} events of {} customers, to a local receiver that answers at once.\n",

@@ -9,7 +9,7 @@ use futures_util::TryStreamExt;
 
 use super::{CONNECTIONS, interleave};
 use crate::client::Client;
-use crate::load::{self, Load, Target};
+use crate::load::{self, Load};
 use crate::nats::{self, Fsync, Nats};
 use crate::options::Options;
 use crate::process;
@@ -96,7 +96,7 @@ async fn fill(addr: SocketAddr, story: Story, times: usize) -> Result<Vec<u64>> 
         // Serials are handed out in order, so one ticket that is not sent tells those of the rest.
         source.stock(batch + 1);
         let before = source.take().context("no ticket")?.serial;
-        let sent = load::saturate(Target::Http(addr), &source, load).await?.latencies.len();
+        let sent = load::saturate(addr, &source, load).await?.latencies.len();
         ensure!(sent == batch * source.story.events.len(), "only {sent} events were stored in a minute");
         serials.extend((before + 1..).take(batch));
         if serials.len() % (10 * BATCH) == 0 {

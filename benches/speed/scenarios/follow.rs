@@ -6,28 +6,28 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::{CONNECTIONS, interleave, load};
+use crate::limit::Writes;
 use crate::load::Load;
 use crate::nats::Fsync;
 use crate::options::Options;
 use crate::report;
-use crate::rig::{CPU, NATS_CPU, P99, PEAK_RSS, RATE, ROUTED_RATE, Rig, Stores};
-use crate::server::ROUTES;
+use crate::rig::{CPU, NATS_CPU, P99, PEAK_RSS, RATE, ROUTED_RATE, Rig};
+use crate::server::{FOLLOWING, ROUTES};
 use crate::source::Source;
 use crate::stories::{self, OBJECTS_PER_LESSON};
-
-const FOLLOWING: &str = "stripe.shop:\n  sites: [shop.example.test]\n  follow: true\n";
 
 const MIX: &str = "### A payment's events\n\n\
     Each connection sends `charge.succeeded`, `payment_intent.succeeded`, \
     `checkout.session.completed` and `charge.updated`, with new objects each time. Only the \
-    session is tagged: the plain router parks the other three, and `follow` routes all four.";
+    session is tagged, and `follow` routes all four.";
 const ALL_TAGGED: &str = "### Tagged events only\n\n\
     Each is a `checkout.session.completed` with a new session and a new payment.";
 
 enum Setup<'a> {
     /// With the default settings and tagged events, whatever the story.
     Default,
-    Plain,
+    /// Only the writes that the story needs.
+    Limit,
     /// Started anew for each run, so that it knows next to nothing.
     Following,
     Taught(&'a Rig),
@@ -38,8 +38,8 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
     let start = async |routes| Rig::router(router, Fsync::Default, routes, &[]).await;
     let taught;
     let mut setups = vec![
-        ("Plain, tagged events".into(), Setup::Default),
-        ("Plain".into(), Setup::Plain),
+        ("No `follow`, tagged events".into(), Setup::Default),
+        ("Limit: the checks and the writes".into(), Setup::Limit),
         ("`follow`".into(), Setup::Following),
     ];
     if options.known > 0 {
@@ -50,12 +50,14 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
     }
 
     let load = load(options, CONNECTIONS);
-    for (heading, story) in [(MIX, stories::payment()), (ALL_TAGGED, stories::new_checkout())] {
-        let (source, tagged) = (Source::new(story), Source::new(stories::checkout()));
+    let stories = [(MIX, stories::payment(), Writes::Payment), (ALL_TAGGED, stories::new_checkout(), Writes::Session)];
+    for (heading, story, writes) in stories {
+        let source = Source::new(story);
+        let tagged = Source::new(stories::checkout());
         let rows = interleave(options, &setups, async |setup| {
             let rig = match setup {
                 Setup::Default => return start(ROUTES).await?.warm_and_measure(&tagged, load).await,
-                Setup::Plain => &Rig { stores: Stores::Tagged, ..start(ROUTES).await? },
+                Setup::Limit => &Rig::limit(writes).await?,
                 Setup::Following => &start(FOLLOWING).await?,
                 Setup::Taught(rig) => rig,
             };

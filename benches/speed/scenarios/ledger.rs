@@ -3,10 +3,10 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::{CONNECTIONS, no_ledger};
-use crate::load::{self, Load, Target};
+use crate::load::{self, Load};
 use crate::nats::Fsync;
 use crate::report;
 use crate::rig::Rig;
@@ -34,8 +34,8 @@ async fn fill(router: &Path, settings: &[(&str, &Path)]) -> Result<Rig> {
     let (rig, source) =
         (Rig::router(router, Fsync::Default, ROUTES, settings).await?, Source::new(stories::checkout()));
     source.stock(EVENTS);
-    let target = Target::Http(rig.server.as_ref().context("no router")?.addr);
-    load::saturate(target, &source, Load { connections: CONNECTIONS, duration: Duration::from_secs(150) }).await?;
+    load::saturate(rig.server.addr, &source, Load { connections: CONNECTIONS, duration: Duration::from_secs(150) })
+        .await?;
     load::await_count("stored", EVENTS, async || rig.nats.stored().await).await?;
     Ok(rig)
 }

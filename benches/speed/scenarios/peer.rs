@@ -12,7 +12,8 @@ use tokio::net::TcpStream;
 
 use super::delivery::CUSTOMERS;
 use super::{connections_in_words, interleave, load, no_ledger};
-use crate::load::{Load, Target, await_count, saturate};
+use crate::limit::Writes;
+use crate::load::{Load, await_count, saturate};
 use crate::nats::{Fsync, Nats};
 use crate::options::Options;
 use crate::process::{self, Process};
@@ -20,6 +21,7 @@ use crate::receiver::Receiver;
 use crate::report::{self, Column};
 use crate::sender::{Flood, WEBHOOK};
 use crate::server::{ROUTES, Server};
+use crate::signup::Tags;
 use crate::source::Source;
 use crate::stories::{self, SECRET, Story};
 
@@ -40,6 +42,14 @@ enum Contender {
     Qhook {
         wal: bool,
     },
+    Limit,
+}
+
+enum Deliverer {
+    /// It cannot follow, so every object is tagged for it.
+    Qhook,
+    Router,
+    AsInReadme,
 }
 
 struct Sample {
@@ -76,6 +86,7 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
         ("qhook, with a write-ahead log".into(), Contender::Qhook { wal: true }),
         ("stripe-router".into(), Contender::Router { ledger: true }),
         ("stripe-router, `REMEMBER_FOR=0`".into(), Contender::Router { ledger: false }),
+        ("Limit: the checks and two writes".into(), Contender::Limit),
     ];
     let ours = Source::new(stories::checkout());
     let theirs = Source::new(Story { path: QHOOK_WEBHOOK, ..stories::checkout() });
@@ -83,6 +94,7 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
         let load = load(options, connections);
         let rows = interleave(options, &contenders, async |contender| match *contender {
             Contender::Router { ledger } => measure_router(router, ledger, &ours, load).await,
+            Contender::Limit => measure_limit(&ours, load).await,
             Contender::Qhook { wal } => measure_qhook(&options.qhook, wal, &theirs, load).await,
         })
         .await?;
@@ -97,7 +109,7 @@ pub async fn run_delivery(options: &Options, router: &Path) -> Result<()> {
     if !is_isolated() {
         return run_isolated("peer-delivery", options, router);
     }
-    let flood = Flood { signups: CUSTOMERS, customers: CUSTOMERS, shuffled: false };
+    let flood = Flood { signups: CUSTOMERS, customers: CUSTOMERS, shuffled: false, tags: Tags::Every };
     println!(
         "## Delivery against qhook, both syncing every event to disk\n\n{} events of {} customers, from the first \
          POST to the last receipt. The router's CPU and memory include NATS's.\n",
@@ -105,20 +117,26 @@ pub async fn run_delivery(options: &Options, router: &Path) -> Result<()> {
         report::whole(CUSTOMERS)
     );
     let contenders = [
-        ("qhook, with a write-ahead log and 256 deliveries at once".into(), Contender::Qhook { wal: true }),
-        ("stripe-router, in order".into(), Contender::Router { ledger: true }),
+        ("qhook, with a write-ahead log and 256 deliveries at once".into(), Deliverer::Qhook),
+        ("stripe-router, every object tagged".into(), Deliverer::Router),
+        ("stripe-router as in the README, only the session tagged".into(), Deliverer::AsInReadme),
     ];
     let rows = interleave(options, &contenders, async |contender| {
         let receiver = Receiver::start().await?;
         match *contender {
-            Contender::Router { .. } => {
+            Deliverer::Router => {
                 let nats = Nats::start(Fsync::Always).await?;
                 let server = Server::delivering(router, &nats, ROUTES, receiver.addr, "").await?;
                 deliver(flood, server.addr, WEBHOOK, &[&server.process, &nats.process], receiver).await
             }
-            Contender::Qhook { wal } => {
+            Deliverer::AsInReadme => {
+                let server = Server::as_in_readme(router, receiver.addr).await?;
+                deliver(Flood { tags: Tags::Session, ..flood }, server.addr, WEBHOOK, &[&server.process], receiver)
+                    .await
+            }
+            Deliverer::Qhook => {
                 let handler = format!("handlers: {{shop: {{{QHOOK_RULES}, url: 'http://{}/'}}}}", receiver.addr);
-                let qhook = Qhook::start(&options.qhook, wal, &format!("{handler}\n{QHOOK_WORKER}")).await?;
+                let qhook = Qhook::start(&options.qhook, true, &format!("{handler}\n{QHOOK_WORKER}")).await?;
                 deliver(flood, qhook.addr, QHOOK_WEBHOOK, &[&qhook.process], receiver).await
             }
         }
@@ -164,6 +182,12 @@ fn run_isolated(scenario: &str, options: &Options, router: &Path) -> Result<()> 
 async fn measure_router(binary: &Path, ledger: bool, source: &Rc<Source>, load: Load) -> Result<Sample> {
     let nats = Nats::start(Fsync::Always).await?;
     let server = Server::router(binary, &nats, ROUTES, (!ledger).then(no_ledger).as_slice()).await?;
+    measure(server.addr, &[&server.process, &nats.process], source, load, async || nats.stored().await).await
+}
+
+async fn measure_limit(source: &Rc<Source>, load: Load) -> Result<Sample> {
+    let nats = Nats::start(Fsync::Always).await?;
+    let server = Server::limit(&nats, Writes::ClaimAndEvent).await?;
     measure(server.addr, &[&server.process, &nats.process], source, load, async || nats.stored().await).await
 }
 
@@ -219,9 +243,9 @@ async fn measure(
     stored: impl AsyncFn() -> Result<usize>,
 ) -> Result<Sample> {
     source.stock_up(load.duration);
-    let warm_up = saturate(Target::Http(addr), source, Load { duration: load.duration / 4, ..load }).await?;
+    let warm_up = saturate(addr, source, Load { duration: load.duration / 4, ..load }).await?;
     let cpu_before = cpu_time(processes)?;
-    let mut run = saturate(Target::Http(addr), source, load).await?;
+    let mut run = saturate(addr, source, load).await?;
     let (events, cpu) = (run.latencies.len(), cpu_time(processes)? - cpu_before);
     await_count("stored", warm_up.latencies.len() + events, stored).await?;
     Ok(Sample {

@@ -74,7 +74,7 @@ async fn start(router: &Path, source: &Rc<Source>, quota: &str) -> Result<(Rig, 
     Client::connect(server.addr).await?.send(template.request(&ticket)).await?;
     let first_event = report::millis(started.elapsed());
     nats.renew_stream().await?;
-    Ok((Rig { server: Some(server), nats, stores: Stores::All }, first_event))
+    Ok((Rig { server, nats, stores: Stores::All }, first_event))
 }
 
 async fn sign_up(admin: &str, accounts: usize) -> Result<()> {

@@ -51,8 +51,14 @@ pub struct Session {
     tags: BTreeMap<String, String>,
 }
 
+impl View {
+    fn is_recent(&self) -> bool {
+        self.read.is_some_and(|read| read.elapsed() < REFRESH)
+    }
+}
+
 impl Session {
-    pub fn of(account: &str, event: &Event<'_>) -> Option<Self> {
+    fn of(account: &str, event: &Event<'_>) -> Option<Self> {
         let is_completed = event.kind.trim_start_matches("v1.") == "checkout.session.completed";
         is_completed.then(|| Self {
             account: account.into(),
@@ -77,11 +83,14 @@ impl CheckoutWait {
         Self { bus, limit, view: Mutex::default() }
     }
 
+    /// None if there is nothing to wait for, as where no process delivers and consumers read NATS themselves.
+    pub fn session(&self, account: &str, event: &Event<'_>) -> Option<Session> {
+        let has_no_destination = || self.view.try_lock().is_ok_and(|view| view.leases.1.is_empty() && view.is_recent());
+        if self.limit.is_zero() || has_no_destination() { None } else { Session::of(account, event) }
+    }
+
     /// The limit counts from `received`. The event is safe already, so no failure here changes the answer.
     pub async fn wait(&self, session: &Session, subjects: &[String], received: Instant) {
-        if self.limit.is_zero() {
-            return;
-        }
         match tokio::time::timeout_at(received + self.limit, self.until_tried(session, subjects)).await {
             Ok(Ok(())) => {}
             Ok(Err(cause)) => tracing::debug!(id = session.event, %cause, "cannot tell whether the handlers have it"),
@@ -115,7 +124,7 @@ impl CheckoutWait {
         let state = &self.bus.state;
         let view = &mut *self.view.lock().await;
         let now = Instant::now();
-        if view.read.is_none_or(|read| now - read >= REFRESH) {
+        if !view.is_recent() {
             let ((), (_, members), controls) =
                 tokio::try_join!(state.refresh_leases(&mut view.leases), state.members(), state.controls())?;
             view.heartbeats.observe(&members, now);

@@ -92,7 +92,7 @@ async fn receive(
     if result.is_ok() {
         bus.last_seen.note_event(&account, &signed.event.id, now);
     }
-    Ok((conclude(ingress, &signed, result), Session::of(signed.account, &signed.event)))
+    Ok((conclude(ingress, &signed, result), ingress.checkout.session(signed.account, &signed.event)))
 }
 
 async fn load_accounts(bus: &Bus) -> Result<(), Refused> {

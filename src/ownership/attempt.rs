@@ -367,13 +367,12 @@ impl<'a> RoutingAttempt<'a> {
             self.plan = None;
             return go(State::Done);
         }
-        let known = self.input.known_entry(self.record.entry.clone(), self.table);
         let planner = self.planner();
-        let unread = planner.unread_modes(&known);
+        let unread = planner.unread_modes(self.record.is_final());
         if !unread.is_empty() {
             return run(unread.into_iter().map(Request::ReadMode), State::Decide);
         }
-        self.plan = planner.plan(known);
+        self.plan = planner.plan(self.input.known_entry(self.record.entry.clone(), self.table));
         if let Some(payment) = self.payment_to_refetch() {
             return run([Lookup::mark_stale(&payment)], State::Resolve);
         }

@@ -85,8 +85,8 @@ impl Planner<'_> {
     }
 
     /// The subjects that could get this test event, and whose mode must be read first.
-    pub fn unread_modes(&self, entry: &Entry) -> Vec<String> {
-        if self.signed.event.livemode != Some(false) || (entry.state.is_final() && self.origin != Origin::Reroute) {
+    pub fn unread_modes(&self, is_final: bool) -> Vec<String> {
+        if self.signed.event.livemode != Some(false) || (is_final && self.origin != Origin::Reroute) {
             return Vec::new();
         }
         let direct = self.decision.routes.iter().copied().filter(|_| self.applies_new_routes());

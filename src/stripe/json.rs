@@ -89,7 +89,8 @@ impl Visitor<'_> for Lossy {
 /// The value, if it is a string. Half a surrogate pair becomes U+FFFD, so such a tag is unknown, not absent.
 pub fn string(raw: &RawValue) -> Option<Cow<'_, str>> {
     let inner = raw.get().strip_prefix('"')?.strip_suffix('"')?;
-    if !inner.contains('\\') {
+    // Most are keys, which are too short for a search by words to pay.
+    if inner.bytes().all(|byte| byte != b'\\') {
         return Some(inner.into());
     }
     serde_json::Deserializer::from_str(raw.get()).deserialize_bytes(Lossy).ok().map(Cow::Owned)

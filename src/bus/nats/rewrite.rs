@@ -82,7 +82,7 @@ impl Store {
         if padding > 0 {
             headers.insert(PADDING, "-".repeat(padding));
         }
-        let seq = self.put_if(self.key_of(record), record.seq, headers, record.body.clone()).await?;
+        let seq = self.put_if(self.key_of(record), record.seq, || headers.clone(), record.body.clone()).await?;
         Ok(seq.map_or(0, |_| record.subject.len() + record.body.len() + padding))
     }
 }

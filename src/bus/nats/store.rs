@@ -204,6 +204,11 @@ impl Store {
     }
 
     pub async fn put(&self, key: &str, headers: HeaderMap, body: Bytes) -> Result<u64, BusError> {
+        self.write(key, || headers.clone(), body).await
+    }
+
+    /// Each try uses up its headers, and nearly every write needs only one try.
+    async fn write(&self, key: &str, headers: impl Fn() -> HeaderMap, body: Bytes) -> Result<u64, BusError> {
         if matches!(self.spec, Spec::Bounded(..)) {
             self.api.check_disk()?;
         }
@@ -212,7 +217,7 @@ impl Store {
         loop {
             tries += 1;
             self.ensure().await?;
-            match self.api.publish(&subject, headers.clone(), body.clone()).await {
+            match self.api.publish(&subject, headers(), body.clone()).await {
                 // The stream may have been deleted.
                 Err(BusError::NoResponders) if tries == 1 => self.ready.store(false, Relaxed),
                 // In a cluster another write to the key may be under way, and may yet fail: only its end tells.
@@ -237,11 +242,15 @@ impl Store {
         &self,
         key: &str,
         seq: u64,
-        mut headers: HeaderMap,
+        headers: impl Fn() -> HeaderMap,
         body: Bytes,
     ) -> Result<Option<u64>, BusError> {
-        headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, seq.to_string());
-        optional(self.put(key, headers, body).await, &[code::WRONG_LAST_SEQUENCE])
+        let headers = || {
+            let mut headers = headers();
+            headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, seq.to_string());
+            headers
+        };
+        optional(self.write(key, headers, body).await, &[code::WRONG_LAST_SEQUENCE])
     }
 
     pub async fn get(&self, key: &str) -> Result<Option<Record>, BusError> {
@@ -367,6 +376,6 @@ impl Store {
     }
 
     pub async fn swap_json(&self, key: &str, seq: u64, value: &impl Serialize) -> Result<Option<u64>, BusError> {
-        self.put_if(key, seq, self.format.headers(), serde_json::to_vec(value)?.into()).await
+        self.put_if(key, seq, || self.format.headers(), serde_json::to_vec(value)?.into()).await
     }
 }

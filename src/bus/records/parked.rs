@@ -116,7 +116,7 @@ impl Parked {
         if parked.seq == 0 && !self.0.can_hold(&headers, &parked.body) {
             return Err(BusError::TooLarge);
         }
-        self.0.put_if(&key, parked.seq, headers, parked.body.clone()).await
+        self.0.put_if(&key, parked.seq, || headers.clone(), parked.body.clone()).await
     }
 
     /// The event that is parked under this version, or under none.

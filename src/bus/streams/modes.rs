@@ -23,6 +23,8 @@ use crate::clock::DAY;
 use crate::stripe::event::Event;
 
 const TRUSTED_FOR: Duration = Duration::from_millis(100);
+/// Before the trust ends, or every event in flight would then read the mark.
+const REREAD_AFTER: Duration = Duration::from_millis(75);
 /// A mark is written again at this age, since the state stream's records expire.
 const RENEW_AFTER: Duration = Duration::from_secs(7 * DAY.as_secs());
 /// The search for earlier live events stores its position after this many sequences.
@@ -44,6 +46,8 @@ enum Known {
     Live(Instant),
     /// There was no mark then.
     NotLive(Instant),
+    /// The same, and one event is reading it again while the others go on.
+    Rereading(Instant),
 }
 
 /// How far a stream's messages from before the marks have been read.
@@ -77,7 +81,7 @@ impl Modes {
     fn set(&self, account: &str, subject: &str, new: Known) {
         let mut all = self.known.lock();
         let known = all.entry(account.to_owned()).or_default().entry(subject.to_owned()).or_insert(new);
-        if matches!(known, Known::NotLive(_)) {
+        if !matches!(known, Known::Live(_)) {
             *known = new;
         }
     }
@@ -86,8 +90,13 @@ impl Modes {
     pub async fn has_had_live(&self, account: &str, subject: &str) -> Result<bool, BusError> {
         match self.get(account, subject) {
             Some(Known::Live(_)) => Ok(true),
-            Some(Known::NotLive(read)) if read.elapsed() < TRUSTED_FOR => Ok(false),
             _ if self.streams.settings.is_plain() => Ok(false),
+            Some(Known::NotLive(read)) if read.elapsed() < REREAD_AFTER => Ok(false),
+            Some(Known::Rereading(read)) if read.elapsed() < TRUSTED_FOR => Ok(false),
+            Some(Known::NotLive(read)) => {
+                self.set(account, subject, Known::Rereading(read));
+                Box::pin(self.read_mark(account, subject)).await
+            }
             _ => Box::pin(self.read_mark(account, subject)).await,
         }
     }

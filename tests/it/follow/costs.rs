@@ -31,7 +31,7 @@ async fn post_all(router: &Router, events: &[Event]) {
 }
 
 #[tokio::test]
-async fn a_checkout_payment_takes_27_requests_at_most() {
+async fn a_checkout_payment_takes_25_requests_at_most() {
     let nats = Nats::start().await;
     let router = following(&nats).await;
     let paid = payment("pi_1").with("data.object.latest_charge", "ch_1");
@@ -44,7 +44,7 @@ async fn a_checkout_payment_takes_27_requests_at_most() {
     })
     .await;
     assert_eq!(sorted_ids(&nats, "stripe.a").await, ids_of(&events));
-    assert!((8..=27).contains(&count), "{count}");
+    assert!((17..=25).contains(&count), "{count}");
 }
 
 #[tokio::test]

@@ -18,7 +18,7 @@ use crate::config::scan::{Files, Target};
 use crate::config::setting::{self, Secret};
 use crate::config::settings;
 use crate::config::source::Source;
-use crate::stripe::accounts::{self, Account, AccountSource, Accounts, DEFAULT};
+use crate::stripe::accounts::{self, Account, AccountId, AccountSource, Accounts, DEFAULT};
 use crate::stripe::credentials::{Credentials, Kind};
 use crate::telemetry::metrics;
 use crate::text::some_of;
@@ -164,7 +164,7 @@ impl LocalAccounts {
         if !self.default.signing_secrets.is_empty() || !self.default.api_keys.is_empty() {
             all.insert(
                 DEFAULT.into(),
-                Arc::new(Account::new(DEFAULT, AccountSource::Environment, self.default.clone())),
+                Arc::new(Account::new(AccountId::DEFAULT, AccountSource::Environment, self.default.clone())),
             );
         }
         bus.accounts.set_local(all, self.invalid.clone());

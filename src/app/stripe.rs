@@ -14,7 +14,7 @@ use crate::clock::{Time, rough};
 use crate::dispatch::Dispatcher;
 use crate::ops::recover::reconcile::lease_time;
 use crate::ops::{Ops, doctor};
-use crate::stripe::accounts::{Account, AccountSource, DEFAULT};
+use crate::stripe::accounts::{Account, AccountId, AccountSource};
 use crate::telemetry::metrics;
 use crate::telemetry::stripe::accounts_label;
 use crate::telemetry::throttle::Throttle;
@@ -44,7 +44,7 @@ pub fn start(ops: &Ops, dispatcher: &Arc<Dispatcher>, background: &mut JoinSet<(
 }
 
 async fn reconcile(ops: Ops, dispatcher: Arc<Dispatcher>, every: Duration) {
-    let mut schedules = HashMap::<String, Schedule>::new();
+    let mut schedules = HashMap::<AccountId, Schedule>::new();
     let mut running = FuturesUnordered::new();
     let mut ticks = interval(TICK);
     let mut clock_set = None::<Instant>;
@@ -69,7 +69,7 @@ async fn reconcile(ops: Ops, dispatcher: Arc<Dispatcher>, every: Duration) {
         let now = Instant::now();
         let due = schedules.iter_mut().filter(|(_, schedule)| schedule.due.is_some_and(|due| due <= now));
         for (id, schedule) in due {
-            if let Some(account) = ops.bus.accounts.get(id).filter(|_| running.len() < AT_ONCE || id == DEFAULT) {
+            if let Some(account) = ops.bus.accounts.get(id).filter(|_| running.len() < AT_ONCE || id.is_default()) {
                 schedule.due = None;
                 running.push(pass(&ops, &dispatcher, account, every, schedule.noticed));
             }
@@ -77,7 +77,7 @@ async fn reconcile(ops: Ops, dispatcher: Arc<Dispatcher>, every: Duration) {
     }
 }
 
-fn keep_accounts(ops: &Ops, dispatcher: &Dispatcher, schedules: &mut HashMap<String, Schedule>) {
+fn keep_accounts(ops: &Ops, dispatcher: &Dispatcher, schedules: &mut HashMap<AccountId, Schedule>) {
     let accounts = &ops.bus.accounts;
     let now = Instant::now();
     schedules
@@ -85,7 +85,7 @@ fn keep_accounts(ops: &Ops, dispatcher: &Dispatcher, schedules: &mut HashMap<Str
     dispatcher.stripe.reconciled().retain(|id, _| schedules.contains_key(id));
     for account in accounts.all().values().filter(|account| account.is_reconciled(&dispatcher.stripe.settings)) {
         if !schedules.contains_key(&account.id) {
-            if account.id == DEFAULT {
+            if account.id.is_default() {
                 tracing::info!(every = dispatcher.stripe.settings.reconcile_every.map(rough), "reconciling is on");
             }
             schedules.insert(account.id.clone(), Schedule { noticed: now, due: Some(now) });
@@ -100,7 +100,7 @@ async fn pass(
     account: Arc<Account>,
     every: Duration,
     noticed: Instant,
-) -> (String, Duration) {
+) -> (AccountId, Duration) {
     static FAILURES: Throttle = Throttle::new();
     let state = &ops.bus.state;
     let soon = lease_time(every) / 6;
@@ -119,14 +119,16 @@ async fn pass(
         }
         Err(error) => {
             let cause = format!("{error:#}");
-            FAILURES.run(|suppressed| tracing::error!(account = account.id, cause, suppressed, "reconciling failed"));
+            FAILURES.run(|suppressed| {
+                tracing::error!(account = account.id.as_str(), cause, suppressed, "reconciling failed")
+            });
             soon
         }
     };
     (account.id.clone(), wait)
 }
 
-fn set_gauges(ops: &Ops, dispatcher: &Dispatcher, schedules: &HashMap<String, Schedule>) {
+fn set_gauges(ops: &Ops, dispatcher: &Dispatcher, schedules: &HashMap<AccountId, Schedule>) {
     let records = dispatcher.stripe.reconciled();
     let gauges = &metrics::get().stripe;
     let now = ops.bus.state.now();
@@ -134,7 +136,7 @@ fn set_gauges(ops: &Ops, dispatcher: &Dispatcher, schedules: &HashMap<String, Sc
         let mut checked = None::<Time>;
         let mut failing = 0;
         let label = accounts_label(is_default);
-        for (id, schedule) in schedules.iter().filter(|(id, _)| (*id == DEFAULT) == is_default) {
+        for (id, schedule) in schedules.iter().filter(|(id, _)| (id.is_default()) == is_default) {
             let lists = || records.get(id).into_iter().flat_map(Reconciled::active).map(|(_, list)| list);
             // An account whose record cannot even be read falls behind too.
             let oldest = lists().map(|list| list.checked).min().unwrap_or(now.minus(schedule.noticed.elapsed()));

@@ -16,7 +16,7 @@ use crate::bus::accounts::registry::MAX_STALENESS;
 use crate::bus::delivery::records::{Outcome, Run, RunFailure, RunKind};
 use crate::clock::rough;
 use crate::dispatch::entries;
-use crate::stripe::accounts::{Account, DEFAULT};
+use crate::stripe::accounts::Account;
 use crate::stripe::order::Position;
 
 pub enum Prepared<'a> {
@@ -51,7 +51,7 @@ pub async fn prepare<'a>(
         },
     };
     let account = parcel.account();
-    if account != DEFAULT {
+    if !account.is_default() {
         Box::pin(bus.accounts.sync_within(MAX_STALENESS)).await?;
     }
     match bus.accounts.standing(account) {
@@ -98,7 +98,7 @@ impl Turn<'_> {
     pub async fn send(&mut self, is_stale: bool) -> Result<(), Failure> {
         let Context { bus, reporter, tags, .. } = self.context;
         let Parcel { id, .. } = &*self.parcel;
-        let account = self.parcel.account();
+        let account = self.parcel.account().as_str();
         let destination = &self.destination.name;
         self.run.stale = is_stale;
         if is_stale && self.destination.skips_stale {
@@ -122,7 +122,7 @@ impl Turn<'_> {
             return Ok(());
         };
         self.run.outcome = Outcome::Delivered;
-        reporter.delivered(account);
+        reporter.delivered(self.parcel.account());
         let stale = is_stale.then_some(true);
         tracing::info!(id, account, destination, status, attempt = self.run.attempts, stale, "delivered");
         Ok(())
@@ -156,11 +156,11 @@ impl Turn<'_> {
         let Context { reporter, failure_log, .. } = self.context;
         let Failure { cause, reply, .. } = failure;
         let Parcel { id, .. } = &*self.parcel;
-        let account = self.parcel.account();
+        let account = self.parcel.account().as_str();
         if self.parcel.may_lapse {
             reporter.metrics.failed.inc();
         } else {
-            reporter.failed(account, id, &cause, verdict.is_down);
+            reporter.failed(self.parcel.account(), id, &cause, verdict.is_down);
         }
         if let Some(wait) = verdict.wait {
             let destination = &self.destination.name;

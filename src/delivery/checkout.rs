@@ -18,6 +18,7 @@ use crate::bus::delivery::records::DeliveryKey;
 use crate::bus::records::state::{Status, TagsStatus};
 use crate::bus::{Bus, BusError};
 use crate::routing::normalise;
+use crate::stripe::accounts::AccountId;
 use crate::stripe::event::Event;
 use crate::stripe::order::Key;
 
@@ -44,7 +45,7 @@ struct View {
 
 /// A completed session that has been stored.
 pub struct Session {
-    account: String,
+    account: AccountId,
     object: Key,
     event: String,
     /// Its own, normalised.
@@ -58,10 +59,10 @@ impl View {
 }
 
 impl Session {
-    fn of(account: &str, event: &Event<'_>) -> Option<Self> {
+    fn of(account: &AccountId, event: &Event<'_>) -> Option<Self> {
         let is_completed = event.kind.trim_start_matches("v1.") == "checkout.session.completed";
         is_completed.then(|| Self {
-            account: account.into(),
+            account: account.clone(),
             object: Key::of_object(account, event),
             event: event.id.to_string(),
             tags: event.tag_keys().filter_map(|key| Some((key.into(), normalise(&event.tag(key)?).into()))).collect(),
@@ -84,7 +85,7 @@ impl CheckoutWait {
     }
 
     /// None if there is nothing to wait for, as where no process delivers and consumers read NATS themselves.
-    pub fn session(&self, account: &str, event: &Event<'_>) -> Option<Session> {
+    pub fn session(&self, account: &AccountId, event: &Event<'_>) -> Option<Session> {
         let has_no_destination = || self.view.try_lock().is_ok_and(|view| view.leases.1.is_empty() && view.is_recent());
         if self.limit.is_zero() || has_no_destination() { None } else { Session::of(account, event) }
     }
@@ -144,8 +145,8 @@ impl CheckoutWait {
                 view.statuses.insert(name.clone(), state.status(name).await?.unwrap_or_default());
             }
             let status = &view.statuses[name];
-            let is_down =
-                status.failing.get(&session.account).is_some_and(|failure| failure.down) || session.is_away(status);
+            let is_down = status.failing.get(session.account.as_str()).is_some_and(|failure| failure.down)
+                || session.is_away(status);
             if status.off.is_none() && status.unrecorded.is_none() && !is_down {
                 working.push(name.clone());
             }

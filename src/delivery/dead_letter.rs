@@ -126,10 +126,24 @@ async fn store(context: &Context, message: &Message, cause: &Cause) -> Result<()
     let cause = run.failure.as_ref().map(|failure| &failure.error);
     match is_expected {
         true => {
-            tracing::info!(id, account, destination = key.destination, attempts = run.attempts, cause, "dead letter")
+            tracing::info!(
+                id,
+                account = account.as_str(),
+                destination = key.destination,
+                attempts = run.attempts,
+                cause,
+                "dead letter"
+            )
         }
         false => {
-            tracing::error!(id, account, destination = key.destination, attempts = run.attempts, cause, "dead letter")
+            tracing::error!(
+                id,
+                account = account.as_str(),
+                destination = key.destination,
+                attempts = run.attempts,
+                cause,
+                "dead letter"
+            )
         }
     }
     let set = |record: &mut DeliveryRecord| {

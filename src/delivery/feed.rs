@@ -94,7 +94,7 @@ impl Feed {
         let mut held = self.lock();
         held.receipt.get_or_insert_with(|| pulled.receipt.clone());
         let name = RoutedHeaders::read(&pulled.record.headers).account;
-        let account = held.accounts.get(name.as_str()).cloned().unwrap_or_else(|| name.into());
+        let account = held.accounts.get(name.as_str()).cloned().unwrap_or_else(|| name.as_str().into());
         held.accounts.insert(account.clone());
         held.messages.insert(pulled.record.seq, (pulled.consumer_seq, account)).is_none()
     }

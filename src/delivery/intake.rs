@@ -62,7 +62,7 @@ pub async fn examine(
         _ => Company::Alone,
     };
     let arrival = Arrival {
-        account: stamp.account.clone(),
+        account: stamp.account.to_string(),
         tag: parcel.tag.clone(),
         shared: stamp.shared || destination.by.is_some(),
         source: message.feed.source,

@@ -17,7 +17,7 @@ use crate::bus::delivery::records::{DeliveryKey, Run, RunKind};
 use crate::bus::nats::headers::check_version;
 use crate::bus::{Bus, BusError, Record};
 use crate::routing::normalise;
-use crate::stripe::accounts::{is_valid_name, name_in};
+use crate::stripe::accounts::{AccountId, is_valid_name, name_in};
 use crate::stripe::event::Event;
 use crate::stripe::order::{Facts, Key};
 
@@ -92,7 +92,7 @@ impl Parcel {
         }
     }
 
-    pub fn account(&self) -> &str {
+    pub fn account(&self) -> &AccountId {
         &self.letter.stamp.account
     }
 
@@ -127,7 +127,7 @@ fn tag(destination: &Destination, letter: &Letter, event: &Event<'_>) -> String 
 }
 
 /// Why the destination does not take this event.
-fn refusal(destination: &Destination, account: &str, event: &Event<'_>, tag: &str) -> Option<String> {
+fn refusal(destination: &Destination, account: &AccountId, event: &Event<'_>, tag: &str) -> Option<String> {
     if event.livemode == Some(true) && !destination.endpoint.takes_live() {
         return Some("it is a live event, which a listener gets only where the destination has `live: true`".into());
     }

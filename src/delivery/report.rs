@@ -14,7 +14,7 @@ use crate::bus::delivery::leases::Meaning;
 use crate::bus::records::state::{AccountFailure, Status, TagsStatus};
 use crate::bus::{Bus, BusError};
 use crate::clock::{DAY, Time};
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::{AccountId, DEFAULT};
 use crate::telemetry::metrics::{self, DestinationMetrics};
 use crate::text::clip;
 
@@ -166,7 +166,9 @@ impl Reporter {
             local.changed = false;
             // An account with nothing left to try may never have a success to show that it is mended.
             let is_old = |failure: &AccountFailure| failure.idle && self.bus.state.now().after(failure.time) > DAY;
-            local.status.failing.retain(|account, failure| !is_old(failure) && !self.bus.accounts.is_removed(account));
+            local.status.failing.retain(|account, failure| {
+                !is_old(failure) && !self.bus.accounts.is_removed(&AccountId::stored(account))
+            });
             local.status.clone()
         };
         let mut failing = Vec::from_iter(status.failing);

@@ -22,6 +22,7 @@ use super::tags::{MAX_QUEUES, TOO_MANY_QUEUES};
 use crate::bus::BusError;
 use crate::bus::delivery::records::Outcome as RunOutcome;
 use crate::bus::records::state::TagsStatus;
+use crate::stripe::accounts::AccountId;
 
 /// Nothing is sent while this many outcomes wait for NATS to record them.
 const MAX_UNRECORDED: usize = 256;
@@ -190,7 +191,7 @@ impl Scheduler {
                 Ok(()) = snapshot.changed() => {}
                 // A removed account's handler is often gone too, and its events would wait behind an open breaker.
                 Ok(()) = accounts_changed.changed() => {
-                    self.state.lock().policy.abandon(|account| accounts.is_removed(account), ACCOUNT_REMOVED, Instant::now());
+                    self.state.lock().policy.abandon(|account| accounts.is_removed(&AccountId::stored(account)), ACCOUNT_REMOVED, Instant::now());
                 }
                 () = self.reset_timer.notified() => continue,
             }

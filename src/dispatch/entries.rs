@@ -6,15 +6,16 @@ use crate::bus::{Bus, BusError};
 use crate::clock::Time;
 use crate::ownership::format1::Verdict;
 use crate::ownership::{Entry, EntryState, UnledgeredMessage, Versions};
+use crate::stripe::accounts::AccountId;
 use crate::stripe::event::Event;
 
 /// The event's entry, with the subjects of all its API versions, and the record's revision.
-pub async fn stored(bus: &Bus, account: &str, id: &str) -> Result<Option<(u64, Entry)>, BusError> {
+pub async fn stored(bus: &Bus, account: &AccountId, id: &str) -> Result<Option<(u64, Entry)>, BusError> {
     Ok(record(bus, account, id).await?.map(|(revision, record)| (revision, Versions::merge(record))))
 }
 
 /// As it is stored, for those who write it back.
-pub(super) async fn record(bus: &Bus, account: &str, id: &str) -> Result<Option<(u64, Entry)>, BusError> {
+pub(super) async fn record(bus: &Bus, account: &AccountId, id: &str) -> Result<Option<(u64, Entry)>, BusError> {
     let found = bus.ledger.get::<Entry>(account, id).await?;
     Ok(found.map(|Versioned { version, stored, value }| (version, value.stamped(stored))))
 }
@@ -24,7 +25,12 @@ pub async fn migrate(bus: &Bus) -> Result<(), BusError> {
     if bus.settings.is_plain() { Ok(()) } else { bus.ledger.migrate_verdicts(Verdict::into_entry).await }
 }
 
-pub async fn import(bus: &Bus, account: &str, event: &Event<'_>, sighting: &UnledgeredMessage) -> Result<(), BusError> {
+pub async fn import(
+    bus: &Bus,
+    account: &AccountId,
+    event: &Event<'_>,
+    sighting: &UnledgeredMessage,
+) -> Result<(), BusError> {
     // Most have no entry, and the compare-and-set tells if one does.
     let mut known: Option<(u64, Entry)> = None;
     loop {
@@ -40,7 +46,12 @@ pub async fn import(bus: &Bus, account: &str, event: &Event<'_>, sighting: &Unle
 }
 
 /// The entry of the API version that this body has.
-pub async fn of_version(bus: &Bus, account: &str, id: &str, event: &Event<'_>) -> Result<Option<Entry>, BusError> {
+pub async fn of_version(
+    bus: &Bus,
+    account: &AccountId,
+    id: &str,
+    event: &Event<'_>,
+) -> Result<Option<Entry>, BusError> {
     Ok(record(bus, account, id).await?.and_then(|(_, record)| Versions::split(record, event, false).0))
 }
 
@@ -51,14 +62,14 @@ pub async fn discard(bus: &Bus, parked: &ParkedEvent, event: &Event<'_>) -> Resu
 }
 
 /// `new` stands in if the event has no entry.
-pub async fn erase(bus: &Bus, account: &str, id: &str, new: &Entry) -> Result<(), BusError> {
+pub async fn erase(bus: &Bus, account: &AccountId, id: &str, new: &Entry) -> Result<(), BusError> {
     change(bus, account, id, |record| Some(record.unwrap_or_else(|| new.clone()).erase(Time::now()))).await.map(drop)
 }
 
 /// False if `change` declines.
 async fn change(
     bus: &Bus,
-    account: &str,
+    account: &AccountId,
     id: &str,
     change: impl Fn(Option<Entry>) -> Option<Entry>,
 ) -> Result<bool, BusError> {
@@ -72,7 +83,7 @@ async fn change(
 }
 
 /// None too where the ledger may not be read.
-async fn removal(bus: &Bus, account: &str, id: &str, state: EntryState) -> Result<Option<Time>, BusError> {
+async fn removal(bus: &Bus, account: &AccountId, id: &str, state: EntryState) -> Result<Option<Time>, BusError> {
     match stored(bus, account, id).await {
         Err(BusError::Denied(_)) => Ok(None),
         entry => {
@@ -81,17 +92,17 @@ async fn removal(bus: &Bus, account: &str, id: &str, state: EntryState) -> Resul
     }
 }
 
-pub async fn is_erased(bus: &Bus, account: &str, id: &str) -> Result<bool, BusError> {
+pub async fn is_erased(bus: &Bus, account: &AccountId, id: &str) -> Result<bool, BusError> {
     Ok(removal(bus, account, id, EntryState::Erased).await?.is_some())
 }
 
 /// When the event was discarded, if it was.
-pub async fn discarded(bus: &Bus, account: &str, id: &str) -> Result<Option<Time>, BusError> {
+pub async fn discarded(bus: &Bus, account: &AccountId, id: &str) -> Result<Option<Time>, BusError> {
     removal(bus, account, id, EntryState::Discarded).await
 }
 
 /// Whether `replay --reroute` has taken the event from this subject, which still holds its message.
-pub async fn has_left(bus: &Bus, account: &str, id: &str, subject: &str) -> Result<bool, BusError> {
+pub async fn has_left(bus: &Bus, account: &AccountId, id: &str, subject: &str) -> Result<bool, BusError> {
     let entry = stored(bus, account, id).await?;
     Ok(entry.iter().flat_map(|(_, entry)| &entry.copies).any(|copy| copy.former && copy.subject == subject))
 }

@@ -9,7 +9,7 @@ use super::objects::read_uptime;
 use crate::bus::BusError;
 use crate::bus::records::owners::UPTIME;
 use crate::ownership::Heartbeat;
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::AccountId;
 use crate::telemetry::throttle::Latest;
 
 const EVERY: Duration = Duration::from_secs(1);
@@ -36,7 +36,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
 async fn beat(dispatcher: &Dispatcher) -> Result<(), BusError> {
     let (version, previous) = read_uptime(&dispatcher.bus).await?.unzip();
     let interrupted = dispatcher.interrupted.swap(false, Relaxed);
-    let heartbeat = Heartbeat::after(previous, interrupted, dispatcher.looks_up(DEFAULT));
+    let heartbeat = Heartbeat::after(previous, interrupted, dispatcher.looks_up(&AccountId::DEFAULT));
     let written = dispatcher.bus.owners.swap(UPTIME, version.unwrap_or_default(), &heartbeat).await;
     // Another router's heartbeat serves as well, except to tell of a break here.
     dispatcher.interrupted.fetch_or(interrupted && !matches!(written, Ok(Some(_))), Relaxed);

@@ -12,6 +12,7 @@ use crate::bus::nats::versioned::Versioned;
 use crate::bus::records::jobs::ACK_WAIT;
 use crate::ownership::format1::OldJob;
 use crate::ownership::{Graph, Job, Origin, Outcome};
+use crate::stripe::accounts::AccountId;
 use crate::telemetry::throttle::{Latest, Throttle};
 
 const AT_ONCE: usize = 64;
@@ -89,13 +90,18 @@ async fn perform(dispatcher: &Dispatcher, pulled: &Pulled) -> Result<Option<Dura
     }
 }
 
-async fn review(dispatcher: &Dispatcher, account: &str, event: &str, origin: Origin) -> Result<Outcome, BusError> {
+async fn review(
+    dispatcher: &Dispatcher,
+    account: &AccountId,
+    event: &str,
+    origin: Origin,
+) -> Result<Outcome, BusError> {
     dispatcher.review(account, event, origin, Graph::default(), dispatcher.deadline(account, origin)).await
 }
 
 async fn timer(
     dispatcher: &Dispatcher,
-    account: &str,
+    account: &AccountId,
     event: &str,
     at_once: bool,
     pulled: &Pulled,

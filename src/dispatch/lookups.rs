@@ -10,7 +10,7 @@ use crate::bus::records::reconciled::Reconciled;
 use crate::config::stripe::StripeSettings;
 use crate::ownership::LookupError;
 use crate::routing::Reason;
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::AccountId;
 use crate::stripe::api::{ApiError, Caller, Client, key_for};
 use crate::stripe::kind::{PLATFORM, account_of, bare};
 use crate::stripe::query::{Answer, Query, Topic};
@@ -28,12 +28,12 @@ pub struct Stripe {
     pub settings: StripeSettings,
     pub client: Client,
     /// How many questions each account has open.
-    asking: Mutex<HashMap<String, usize>>,
-    reconciled: Mutex<HashMap<String, Reconciled>>,
+    asking: Mutex<HashMap<AccountId, usize>>,
+    reconciled: Mutex<HashMap<AccountId, Reconciled>>,
 }
 
 /// A question's place, which is given back when it is dropped.
-struct Slot<'a>(&'a Stripe, &'a str);
+struct Slot<'a>(&'a Stripe, &'a AccountId);
 
 impl Stripe {
     pub(super) fn new(settings: StripeSettings) -> Self {
@@ -41,18 +41,19 @@ impl Stripe {
     }
 
     /// Each reconciled account's record, as this process last read it.
-    pub fn reconciled(&self) -> MutexGuard<'_, HashMap<String, Reconciled>> {
+    pub fn reconciled(&self) -> MutexGuard<'_, HashMap<AccountId, Reconciled>> {
         self.reconciled.lock()
     }
 
     /// Whether too many questions are waiting for Stripe to add one of this account's.
-    pub(super) fn is_busy(&self, account: &str) -> bool {
+    pub(super) fn is_busy(&self, account: &AccountId) -> bool {
         let asking = self.asking.lock();
-        let named = || asking.iter().filter(|(account, _)| *account != DEFAULT).map(|(_, count)| count).sum::<usize>();
-        asking.get(account) >= Some(&MAX_FOR_ACCOUNT) || (account != DEFAULT && named() >= MAX_FOR_NAMED)
+        let named =
+            || asking.iter().filter(|(account, _)| !account.is_default()).map(|(_, count)| count).sum::<usize>();
+        asking.get(account) >= Some(&MAX_FOR_ACCOUNT) || (!account.is_default() && named() >= MAX_FOR_NAMED)
     }
 
-    fn slot<'a>(&'a self, account: &'a str) -> Option<Slot<'a>> {
+    fn slot<'a>(&'a self, account: &'a AccountId) -> Option<Slot<'a>> {
         (!self.is_busy(account)).then(|| {
             *self.asking.lock().entry(account.to_owned()).or_default() += 1;
             Slot(self, account)
@@ -61,7 +62,7 @@ impl Stripe {
 
     pub(super) async fn look_up(&self, bus: &Bus, signed: &Signed<'_>, query: &Query) -> Result<Answer, LookupError> {
         static FAILURES: Throttle = Throttle::new();
-        if signed.account != DEFAULT && bus.accounts.get(signed.account).is_none() {
+        if !signed.account.is_default() && bus.accounts.get(signed.account).is_none() {
             // Its secrets are not at hand in this process, which says nothing of its key.
             return Err(LookupError::Unavailable);
         }
@@ -77,7 +78,7 @@ impl Stripe {
         // If this cannot be noted, the next try's result is.
         let _ = bus.lookups.note(account, id, result.as_ref().err().map(ToString::to_string)).await;
         result.map_err(|cause| {
-            FAILURES.run(|suppressed| tracing::warn!(id, account, object, %cause, suppressed, "look-up failed"));
+            FAILURES.run(|suppressed| tracing::warn!(id, account = account.as_str(), object, %cause, suppressed, "look-up failed"));
             lookup_error(&cause)
         })
     }

@@ -28,7 +28,7 @@ use crate::config::nats::NatsSettings;
 use crate::config::stripe::StripeSettings;
 use crate::ownership::{Input, Origin, Outcome, Policy, RoutingAttempt};
 use crate::routing::Table;
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::{AccountId, DEFAULT};
 use crate::stripe::signature::Signed;
 use crate::telemetry::metrics;
 use driver::Driver;
@@ -106,14 +106,14 @@ impl Dispatcher {
         result
     }
 
-    fn deadline(&self, account: &str, origin: Origin) -> Instant {
+    fn deadline(&self, account: &AccountId, origin: Origin) -> Instant {
         Instant::now() + if origin.may_ask() && self.looks_up(account) { LOOKUP_DEADLINE } else { DEADLINE }
     }
 
     /// A named account whose secrets are not at hand may have a key, so nothing is guessed for it meanwhile.
-    pub fn looks_up(&self, account: &str) -> bool {
+    pub fn looks_up(&self, account: &AccountId) -> bool {
         let settings = &self.stripe.settings;
-        let unknown = || settings.lookups.unwrap_or(account != DEFAULT);
+        let unknown = || settings.lookups.unwrap_or(!account.is_default());
         self.bus.accounts.get(account).map_or_else(unknown, |account| account.is_looked_up(settings))
     }
 
@@ -154,7 +154,7 @@ impl Dispatcher {
         Driver { bus: &self.bus, objects: &self.objects, stripe: &self.stripe, table, signed }
     }
 
-    fn policy(&self, account: &str) -> Policy {
+    fn policy(&self, account: &AccountId) -> Policy {
         let settings = &self.bus.settings;
         Policy {
             ledger: settings.has_ledger(),

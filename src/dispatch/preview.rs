@@ -9,6 +9,7 @@ use crate::ownership::{
     Changed, Input, Job, LookupError, Node, NodeUpdate, Origin, Outcome, Owner, Parking, Policy, Reply, Request,
     RoutingAttempt, Scope, Step, Wake,
 };
+use crate::stripe::accounts::AccountId;
 use crate::stripe::signature::Signed;
 
 /// A dry run of any number of events, in which each sees the tags and links that the earlier ones would have stored.
@@ -44,7 +45,7 @@ impl Preview<'_> {
     }
 
     /// The account and id of each waiting event that the runs since the last call would have woken.
-    pub async fn take_woken(&mut self) -> Result<BTreeSet<(String, String)>, BusError> {
+    pub async fn take_woken(&mut self) -> Result<BTreeSet<(AccountId, String)>, BusError> {
         let mut events = BTreeSet::new();
         for (scope, objects, by) in std::mem::take(&mut self.woken) {
             let mut wake = Wake::new(objects);

@@ -10,6 +10,7 @@ use super::waiting::Waiting;
 use super::{DEADLINE, Dispatcher, count, entries, objects};
 use crate::bus::BusError;
 use crate::ownership::{Graph, Input, Job, Origin, Outcome, RoutingAttempt, Scope, Wake};
+use crate::stripe::accounts::AccountId;
 use crate::stripe::signature::{Signed, Verified};
 use crate::telemetry::metrics;
 
@@ -62,7 +63,7 @@ impl Dispatcher {
 
     pub(super) async fn review(
         &self,
-        account: &str,
+        account: &AccountId,
         id: &str,
         origin: Origin,
         graph: Graph,
@@ -90,7 +91,7 @@ impl Dispatcher {
     }
 
     /// The event's record names the versions under which it may be parked.
-    async fn parked_versions(&self, account: &str, id: &str) -> Result<Vec<Waiting>, BusError> {
+    async fn parked_versions(&self, account: &AccountId, id: &str) -> Result<Vec<Waiting>, BusError> {
         let mut found = Vec::from_iter(self.bus.parked.get_as(account, id, None).await?);
         if (found.is_empty() || self.routes.load().has_versions())
             && let Some((_, record)) = entries::record(&self.bus, account, id).await?
@@ -110,7 +111,7 @@ impl Dispatcher {
 
     async fn review_one(
         &self,
-        account: &str,
+        account: &AccountId,
         waiting: Waiting,
         origin: Origin,
         graph: Graph,
@@ -129,13 +130,13 @@ impl Dispatcher {
             metrics::get().released.inc();
             tracing::info!(
                 id,
-                account,
+                account = account.as_str(),
                 "type" = signed.event.kind.as_ref(),
                 subjects = outcome.sent.join(","),
                 "released"
             );
         } else if let Some(reason) = outcome.reason.filter(|reason| outcome.earlier_reason != Some(*reason)) {
-            tracing::warn!(id, account, reason = reason.name(), "stays parked");
+            tracing::warn!(id, account = account.as_str(), reason = reason.name(), "stays parked");
         }
         Ok(outcome)
     }

@@ -7,6 +7,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use crate::ownership::{Entry, Parking};
+use crate::stripe::accounts::AccountId;
 use crate::stripe::signature::Signed;
 
 const EVENTS: NonZero<usize> = NonZero::new(256).unwrap();
@@ -20,7 +21,7 @@ pub(super) struct Waiting {
 }
 
 /// By account and event id.
-pub(super) struct WaitingCache(Mutex<LruCache<(String, String), Waiting>>);
+pub(super) struct WaitingCache(Mutex<LruCache<(AccountId, String), Waiting>>);
 
 impl Default for WaitingCache {
     fn default() -> Self {
@@ -38,7 +39,7 @@ impl WaitingCache {
         }
     }
 
-    pub fn take(&self, account: &str, id: &str) -> Option<Waiting> {
+    pub fn take(&self, account: &AccountId, id: &str) -> Option<Waiting> {
         self.0.lock().pop(&(account.to_owned(), id.to_owned()))
     }
 }

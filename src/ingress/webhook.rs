@@ -77,7 +77,7 @@ async fn receive(
     let signed = verified.parse().map_err(|cause| (Refusal::InvalidEvent, cause.to_string()))?;
     loaded?;
     if signed.event.is_ping() && dispatcher.routes.load().decide(&account.id, &signed.event).routes.is_empty() {
-        tracing::info!(id = signed.event.id.as_ref(), account = signed.account, "ping");
+        tracing::info!(id = signed.event.id.as_ref(), account = signed.account.as_str(), "ping");
         return Ok((Answer::Filtered(Reason::ThinEvent), None));
     }
     let _working = connection.map(Connection::work);
@@ -116,7 +116,7 @@ fn refuse(ingress: &Ingress, name: &str, signature: &[u8], (refusal, cause): Ref
 
 fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Outcome, BusError>) -> Answer {
     let id = signed.event.id.as_ref();
-    let account = signed.account;
+    let account = signed.account.as_str();
     let kind = signed.event.kind.as_ref();
     let tags =
         || Some(encode_tags(&ingress.dispatcher.routes.load().tags_of(&signed.event))).filter(|tags| !tags.is_empty());
@@ -125,7 +125,7 @@ fn conclude(ingress: &Ingress, signed: &Signed<'_>, result: Result<Outcome, BusE
         Err(cause) => {
             let refusal = if matches!(cause, BusError::TooLarge) { Refusal::TooLarge } else { Refusal::PublishFailed };
             tracing::error!(id, account, "type" = kind, error = refusal.name(), %cause, "not stored");
-            ingress.dispatcher.bus.last_seen.note_refusal(account, refusal.name(), &cause.to_string(), true);
+            ingress.dispatcher.bus.last_seen.note_refusal(signed.account, refusal.name(), &cause.to_string(), true);
             return Answer::Refused(refusal);
         }
     };

@@ -17,7 +17,6 @@ use super::search::{Findings, Search};
 use super::uptime::Uptime;
 use super::wait::Wait;
 use crate::routing::{Decision, Reason, Table};
-use crate::stripe::accounts::DEFAULT;
 use crate::stripe::kind::{Kind, PLATFORM};
 use crate::stripe::links::Links;
 use crate::stripe::signature::Signed;
@@ -324,7 +323,7 @@ impl<'a> RoutingAttempt<'a> {
 
     /// None unless this process or the running routers ask Stripe.
     fn inquiry(&self) -> Option<Inquiry<'_>> {
-        let routers_ask = self.input.signed.account == DEFAULT && self.uptime.is_some_and(|uptime| uptime.lookups);
+        let routers_ask = self.input.signed.account.is_default() && self.uptime.is_some_and(|uptime| uptime.lookups);
         (self.policy.lookups || routers_ask).then(|| Inquiry {
             event: &self.input.signed.event,
             links: &self.links,

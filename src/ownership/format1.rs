@@ -8,6 +8,7 @@ use super::node::{Node, OwnTags, Parent, Waiter};
 use super::protocol::Job;
 use crate::clock::Time;
 use crate::routing::Tags;
+use crate::stripe::accounts::AccountId;
 use crate::stripe::event::Event;
 use crate::stripe::links::Tie;
 
@@ -61,7 +62,7 @@ impl Verdict {
 
 #[derive(Deserialize)]
 pub struct OldJob {
-    account: String,
+    account: AccountId,
     event: String,
     due: Option<Time>,
 }

@@ -10,6 +10,7 @@ use super::node::{Node, NodeUpdate};
 use super::uptime::Uptime;
 use crate::clock::Time;
 use crate::routing::{Reason, Tags};
+use crate::stripe::accounts::AccountId;
 use crate::stripe::kind::account_of;
 use crate::stripe::query::{Answer, Query};
 use crate::stripe::signature::Signed;
@@ -155,7 +156,7 @@ pub struct Publication {
 /// Owners never cross an account or a mode. They cross between a platform and its seller only by a link that says so.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Scope {
-    pub account: String,
+    pub account: AccountId,
     pub connect: Option<String>,
     pub livemode: Option<bool>,
 }
@@ -163,7 +164,7 @@ pub struct Scope {
 impl Scope {
     pub fn of(signed: &Signed<'_>) -> Self {
         let event = &signed.event;
-        Self { account: signed.account.into(), connect: event.seller().map(Into::into), livemode: event.livemode }
+        Self { account: signed.account.clone(), connect: event.seller().map(Into::into), livemode: event.livemode }
     }
 }
 
@@ -174,11 +175,11 @@ pub enum Job {
     /// A tag has come within reach of the events that wait on these objects, brought `by` that event.
     Wake { scope: Scope, objects: Vec<String>, by: String },
     /// Look again at one waiting event.
-    Review { account: String, event: String },
+    Review { account: AccountId, event: String },
     /// Ask Stripe for an event's owner, and end its wait in due time. A thin event has no other event to wait for, so
     /// its timer starts `at_once`.
     Timer {
-        account: String,
+        account: AccountId,
         event: String,
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         at_once: bool,

@@ -3,7 +3,10 @@
 //! Everything stored is keyed by an account's id. That is its name, except that a later account with a removed one's
 //! name is `NAME~2`, then `NAME~3`. So no record, cache or job of the one is ever taken for the other's.
 
+use std::borrow::{Borrow, Cow};
 use std::collections::HashMap;
+use std::fmt;
+use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -21,13 +24,82 @@ use crate::config::stripe::StripeSettings;
 /// The account of `STRIPE_WEBHOOK_SECRET`.
 pub const DEFAULT: &str = "default";
 
+/// What an account's records are stored under. A name cannot stand in for it, and it reads as text.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct AccountId(Cow<'static, str>);
+
+impl AccountId {
+    pub const DEFAULT: Self = Self(Cow::Borrowed(DEFAULT));
+
+    /// The first account of a name is generation 1.
+    pub fn new(name: &str, generation: u32) -> Self {
+        match generation {
+            ..=1 if name == DEFAULT => Self::DEFAULT,
+            ..=1 => Self::stored(name),
+            _ => Self::stored(format!("{name}~{generation}")),
+        }
+    }
+
+    /// From a key or a header that an id was written to.
+    pub fn stored(text: impl Into<String>) -> Self {
+        Self(text.into().into())
+    }
+
+    pub fn is_default(&self) -> bool {
+        self.0 == DEFAULT
+    }
+
+    pub fn name(&self) -> &str {
+        name_in(self)
+    }
+
+    pub fn generation(&self) -> u32 {
+        self.rsplit_once('~').and_then(|(_, generation)| generation.parse().ok()).unwrap_or(1)
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Default for AccountId {
+    fn default() -> Self {
+        Self::DEFAULT
+    }
+}
+
+impl Deref for AccountId {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Borrow<str> for AccountId {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for AccountId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// The name in the text of an id.
+pub fn name_in(id: &str) -> &str {
+    id.split_once('~').filter(|(_, generation)| generation.parse::<u32>().is_ok()).map_or(id, |(name, _)| name)
+}
+
 /// By name.
 pub type Accounts = HashMap<String, Arc<Account>>;
 
 #[derive(Clone)]
 pub struct Account {
     pub name: String,
-    pub id: String,
+    pub id: AccountId,
     pub source: AccountSource,
     /// One for each signing secret. Only `default` may have none, when it has just an API key.
     pub keys: Vec<Key>,
@@ -89,29 +161,15 @@ impl Account {
         Fingerprints(self.keys.iter().map(Key::fingerprint).collect())
     }
 
-    pub fn new(id: &str, source: AccountSource, credentials: Credentials) -> Self {
+    pub fn new(id: AccountId, source: AccountSource, credentials: Credentials) -> Self {
         let Credentials { signing_secrets, api_keys, endpoints } = credentials;
         let keys = signing_secrets.iter().map(|secret| Key::new(secret.expose_secret())).collect();
-        Self { name: name_in(id).into(), id: id.into(), source, keys, signing_secrets, api_keys, endpoints }
+        Self { name: id.name().into(), id, source, keys, signing_secrets, api_keys, endpoints }
     }
 }
 
 pub fn is_valid_name(name: &str) -> bool {
     (1..=64).contains(&name.len()) && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_' || b == b'-')
-}
-
-/// The first account of a name is generation 1.
-pub fn id_of(name: &str, generation: u32) -> String {
-    if generation > 1 { format!("{name}~{generation}") } else { name.into() }
-}
-
-/// The name and the generation.
-pub fn split_id(id: &str) -> (&str, u32) {
-    id.split_once('~').and_then(|(name, generation)| Some((name, generation.parse().ok()?))).unwrap_or((id, 1))
-}
-
-pub fn name_in(id: &str) -> &str {
-    split_id(id).0
 }
 
 /// Editors' backups are no accounts, and no faults either.
@@ -136,5 +194,5 @@ pub fn parse_file(path: &Path, content: &Content, keyring: &Keyring) -> Result<A
     }
     let bytes = content.as_ref().map_err(|cause| Faults::whole_file(path, cause))?;
     let credentials = Credentials::parse(&decode(bytes), None, &name, keyring, Faults::of(path))?;
-    Ok(Account::new(&name, AccountSource::File, credentials))
+    Ok(Account::new(AccountId::new(&name, 1), AccountSource::File, credentials))
 }

@@ -175,7 +175,7 @@ proptest! {
         header in prop_oneof![4 => header(), 4 => damaged(header()), 1 => vec(any::<u8>(), 0..100)]
     ) {
         let body = Bytes::from_static(BODY);
-        let verified = Verified::check("default", &SECRETS.map(Key::new), &header, &body, NOW);
+        let verified = Verified::check(&accounts::AccountId::DEFAULT, &SECRETS.map(Key::new), &header, &body, NOW);
         prop_assert_eq!(verified.is_ok(), reference_accepts(&header), "{}", header.escape_ascii());
     }
 

@@ -5,6 +5,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
+use super::accounts::AccountId;
 use super::event::{Event, InvalidEvent};
 
 const MAX_AGE_SECS: i64 = 300;
@@ -67,20 +68,26 @@ pub enum Rejection {
 
 /// A body known to come from the holder of an account's secret. Only this can be routed.
 pub struct Verified<'a> {
-    account: &'a str,
+    account: &'a AccountId,
     body: &'a Bytes,
 }
 
 /// A verified event, with the fields that we read.
 pub struct Signed<'a> {
-    pub account: &'a str,
+    pub account: &'a AccountId,
     pub body: &'a Bytes,
     pub event: Event<'a>,
     _verified: (),
 }
 
 impl<'a> Verified<'a> {
-    pub fn check(account: &'a str, keys: &[Key], header: &[u8], body: &'a Bytes, now: i64) -> Result<Self, Rejection> {
+    pub fn check(
+        account: &'a AccountId,
+        keys: &[Key],
+        header: &[u8],
+        body: &'a Bytes,
+        now: i64,
+    ) -> Result<Self, Rejection> {
         if header.is_empty() {
             return Err(Rejection::Missing);
         }
@@ -103,7 +110,7 @@ impl<'a> Verified<'a> {
     }
 
     /// For bytes that we verified before we stored them, or fetched from Stripe's API ourselves.
-    pub fn vouch(account: &'a str, body: &'a Bytes) -> Self {
+    pub fn vouch(account: &'a AccountId, body: &'a Bytes) -> Self {
         Self { account, body }
     }
 

@@ -16,7 +16,6 @@ use crate::admin::ui::widgets::{ago, code, count, number, prose, text};
 use crate::ops::accounts::list::AccountRow;
 use crate::ops::accounts::loads::Loads;
 use crate::ops::problems::Problem;
-use crate::stripe::accounts::DEFAULT;
 
 const PAGE: usize = 100;
 const MAX_PROBLEMS: usize = 4;
@@ -117,7 +116,7 @@ fn row(account: &AccountRow, trouble: &[&Problem], loads: &Loads, quota: Option<
             }
             td.number data-label="Bytes held" {
                 (at_least(loads.has_all_bytes)) (size(loads.bytes(id)))
-                @if let Some(quota) = quota.filter(|_| id != DEFAULT) { " " span.note { "of " (size(quota)) } }
+                @if let Some(quota) = quota.filter(|_| !id.is_default()) { " " span.note { "of " (size(quota)) } }
             }
         }
     }

@@ -210,7 +210,7 @@ fn unknown_site(site: &UnknownSite, table: Option<&Table>) -> Markup {
         tr {
             td.lead {
                 a href=(events.link("/parked")) { (tags(&site.name.tags)) }
-                @if site.name.account != DEFAULT { span.note { "account " (code(&site.name.account)) } }
+                @if !site.name.account.is_default() { span.note { "account " (code(&site.name.account)) } }
             }
             td.number data-label="events" { (number(site.events)) }
             td data-label="last seen" { (ago(site.last_seen)) }

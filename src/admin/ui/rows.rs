@@ -8,7 +8,6 @@ use crate::clock::Time;
 use crate::ops::query::deliveries::Delivery;
 use crate::ops::query::deliveries::DeliveryState;
 use crate::ops::query::item::{Row, State};
-use crate::stripe::accounts::DEFAULT;
 
 const MAX_DELIVERIES: usize = 4;
 
@@ -23,7 +22,7 @@ pub fn table(rows: &[(Row, Vec<Delivery>)], destination: Option<&str>) -> Markup
                     td.lead {
                         (event_link(&row.id, &row.account))
                         @if row.livemode == Some(false) { " " (pill("test")) }
-                        @if row.account != DEFAULT { div.note { "account " (code(&row.account)) } }
+                        @if !row.account.is_default() { div.note { "account " (code(&row.account)) } }
                     }
                     td.wide {
                         (text(&row.kind))

@@ -7,7 +7,8 @@ use crate::bus::records::lookups::LookupFailure;
 use crate::bus::records::reconciled::ListProgress;
 use crate::config::stripe::StripeSettings;
 use crate::dispatch::Dispatcher;
-use crate::stripe::accounts::{DEFAULT, name_in};
+use crate::stripe::accounts::AccountId;
+use crate::stripe::accounts::name_in;
 
 const MAX_ROWS: usize = 12;
 
@@ -38,11 +39,11 @@ impl Asking {
             records.iter().flat_map(|(account, record)| record.active().map(move |(name, list)| (account, name, list)));
         let mut lists: Vec<_> = lists.collect();
         lists.sort_by_key(|(account, name, list)| {
-            (*account != DEFAULT, state(&settings, list) == "ok", *account, *name)
+            (!account.is_default(), state(&settings, list) == "ok", *account, *name)
         });
         let more = lists.len().saturating_sub(MAX_ROWS);
-        let owned = |(account, name, list): &(&String, &String, &ListProgress)| {
-            (name_in(account).to_owned(), (*name).clone(), (*list).clone())
+        let owned = |(account, name, list): &(&AccountId, &String, &ListProgress)| {
+            (account.name().to_owned(), (*name).clone(), (*list).clone())
         };
         Some(Self {
             lists: lists.iter().take(MAX_ROWS).map(owned).collect(),

@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 use super::runner::{Next, Run};
 use crate::bus::BusError;
 use crate::ops::Ops;
-use crate::stripe::accounts::DEFAULT;
 use crate::telemetry::metrics;
 use crate::telemetry::stripe::accounts_label;
 use crate::telemetry::throttle::Latest;
@@ -95,7 +94,7 @@ pub async fn count_lookups(ops: &Ops) -> Run {
     };
     let failures = if dispatcher.has_lookups() { ops.bus.lookups.failures().await? } else { Default::default() };
     for is_default in [true, false] {
-        let count = failures.current.iter().filter(|failure| (failure.account == DEFAULT) == is_default).count();
+        let count = failures.current.iter().filter(|failure| (failure.account.is_default()) == is_default).count();
         metrics::get().stripe.lookups_failing.get_or_create(&accounts_label(is_default)).set(count as i64);
     }
     ops.bus.lookups.delete_outdated(&failures).await.map(|()| Next::Usual)

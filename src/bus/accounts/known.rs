@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::record::{AccountRecord, AccountState};
 use super::store::Changes;
 use crate::config::keyring::{KeyError, Keyring};
-use crate::stripe::accounts::{Account, AccountSource, Accounts, DEFAULT, Fingerprints, id_of};
+use crate::stripe::accounts::{Account, AccountId, AccountSource, Accounts, DEFAULT, Fingerprints};
 
 #[derive(Default)]
 pub(in crate::bus) struct KnownAccounts {
@@ -124,14 +124,14 @@ impl KnownAccounts {
         let account = match (local.filter(|_| !clashes), record) {
             (Some(local), None) => Some(local.clone()),
             (Some(local), Some(record)) => {
-                let id = id_of(name, record.generation_for(&local.fingerprints()));
+                let id = AccountId::new(name, record.generation_for(&local.fingerprints()));
                 Some(Arc::new(Account { id, ..Account::clone(local) }))
             }
             (None, None) => None,
             (None, Some(record)) => match record.open(name, keyring) {
                 Some(Err(cause)) => {
                     self.unreadable.insert(name.to_owned(), Unreadable::Secrets(cause));
-                    let id = id_of(name, record.generation);
+                    let id = AccountId::new(name, record.generation);
                     self.accounts.get(name).filter(|last| last.id == id && last.source == AccountSource::Api).cloned()
                 }
                 opened => opened.and_then(Result::ok).map(Arc::new),

@@ -19,13 +19,14 @@ use crate::bus::nats::error::BusError;
 use crate::bus::nats::names::token;
 use crate::bus::nats::store::Store;
 use crate::clock::Time;
+use crate::stripe::accounts::AccountId;
 use crate::stripe::accounts::{Account, AccountSource, Fingerprints};
 use crate::text::clip;
 
 const AT_ONCE: usize = 16;
 
 /// By account id.
-pub type Activities = BTreeMap<String, Activity>;
+pub type Activities = BTreeMap<AccountId, Activity>;
 
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -62,7 +63,7 @@ pub struct LastRefusal {
 pub struct LastSeen {
     store: Arc<Store>,
     accounts: Arc<Registry>,
-    unsaved: Mutex<HashMap<String, Activity>>,
+    unsaved: Mutex<HashMap<AccountId, Activity>>,
 }
 
 fn key_of(id: &str) -> String {
@@ -107,7 +108,7 @@ impl LastSeen {
         Self { store, accounts, unsaved: Mutex::default() }
     }
 
-    fn note(&self, id: &str, change: impl FnOnce(&mut Activity)) {
+    fn note(&self, id: &AccountId, change: impl FnOnce(&mut Activity)) {
         let mut unsaved = self.unsaved.lock();
         match unsaved.get_mut(id) {
             Some(activity) => change(activity),
@@ -130,7 +131,7 @@ impl LastSeen {
 
     /// Only for an account that exists, so that a stranger's requests add no entries. Only a request that `looks_signed`
     /// can make a problem.
-    pub fn note_refusal(&self, id: &str, error: &str, cause: &str, looks_signed: bool) {
+    pub fn note_refusal(&self, id: &AccountId, error: &str, cause: &str, looks_signed: bool) {
         self.note(id, |activity| {
             let time = activity.last_event.as_ref().map_or(Time::now(), |last| last.time.max(Time::now()));
             let refusal = LastRefusal { time, error: error.into(), cause: clip(cause, 200).into_owned() };
@@ -156,7 +157,7 @@ impl LastSeen {
     async fn save_one(&self, key: String, news: Activities) -> Result<(), BusError> {
         let add = |all: &mut Activities| news.iter().for_each(|(id, new)| all.entry(id.clone()).or_default().add(new));
         let saved = self.change(&key, add).await;
-        let put_back = |(id, earlier): (&String, &Activity)| {
+        let put_back = |(id, earlier): (&AccountId, &Activity)| {
             self.note(id, |activity| {
                 let later = std::mem::replace(activity, earlier.clone());
                 activity.merge(&later);
@@ -167,7 +168,7 @@ impl LastSeen {
 
     /// Deletes what is of no use once an account is removed: when it was last seen, how far it was reconciled, and its
     /// failed look-ups.
-    pub async fn forget(&self, id: &str) -> Result<(), BusError> {
+    pub async fn forget(&self, id: &AccountId) -> Result<(), BusError> {
         for record in self.store.find(&format!("stripe.{}.>", token(id))).await? {
             self.store.delete(record.seq).await?;
         }
@@ -189,7 +190,7 @@ impl LastSeen {
     }
 
     /// What is stored of these accounts, and what this process has seen since.
-    pub async fn of(&self, ids: &[String]) -> Result<Activities, BusError> {
+    pub async fn of(&self, ids: &[AccountId]) -> Result<Activities, BusError> {
         let keys: BTreeSet<String> = ids.iter().map(|id| key_of(id)).collect();
         let mut records = stream::iter(keys).map(|key| self.read(key)).buffer_unordered(AT_ONCE);
         let mut found: Activities = ids.iter().map(|id| (id.clone(), Activity::default())).collect();
@@ -222,7 +223,7 @@ impl LastSeen {
 
     /// The fingerprints of every account whose last event came while it had a file.
     pub async fn files(&self) -> Result<BTreeMap<String, Fingerprints>, BusError> {
-        let files = self.stored().await?.into_iter().map(|(id, activity)| (id, activity.file));
+        let files = self.stored().await?.into_iter().map(|(id, activity)| (id.to_string(), activity.file));
         Ok(files.filter(|(_, file)| !file.is_empty()).collect())
     }
 }

@@ -6,7 +6,7 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 
 use crate::config::keyring::{Binding, KeyError, Keyring};
-use crate::stripe::accounts::{Account, AccountSource, Fingerprints, id_of};
+use crate::stripe::accounts::{Account, AccountId, AccountSource, Fingerprints};
 use crate::stripe::credentials::Credentials;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -144,14 +144,14 @@ impl AccountRecord {
     /// None unless it is an account from the API.
     pub fn open(&self, name: &str, keyring: &Keyring) -> Option<Result<Account, KeyError>> {
         let AccountState::Stored { secrets } = &self.state else { return None };
-        let id = id_of(name, self.generation);
+        let id = AccountId::new(name, self.generation);
         Some(keyring.decrypt(secrets, Binding::Record(&id)).and_then(|json| {
             let plain: Plain = serde_json::from_str(json.expose_secret()).map_err(|_| KeyError::Invalid)?;
             let hide = |items: Vec<String>| items.into_iter().map(SecretString::from).collect();
             let signing_secrets = hide(plain.signing_secrets);
             let api_keys = hide(plain.api_keys);
             let credentials = Credentials { signing_secrets, api_keys, endpoints: plain.endpoints };
-            Ok(Account::new(&id, AccountSource::Api, credentials))
+            Ok(Account::new(id.clone(), AccountSource::Api, credentials))
         }))
     }
 }
@@ -173,7 +173,12 @@ mod tests {
 
     fn secrets(names: &[&str]) -> Fingerprints {
         let signing_secrets = names.iter().map(|name| SecretString::from(*name)).collect();
-        Account::new("a", AccountSource::File, Credentials { signing_secrets, ..Credentials::default() }).fingerprints()
+        Account::new(
+            AccountId::new("a", 1),
+            AccountSource::File,
+            Credentials { signing_secrets, ..Credentials::default() },
+        )
+        .fingerprints()
     }
 
     #[test]

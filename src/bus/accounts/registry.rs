@@ -14,7 +14,7 @@ use super::store::{AccountStore, Changes, Position};
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::role::Role;
 use crate::config::accounts::AccountSettings;
-use crate::stripe::accounts::{Account, AccountSource, Accounts, DEFAULT, Fingerprints, id_of, name_in, split_id};
+use crate::stripe::accounts::{Account, AccountId, AccountSource, Accounts, DEFAULT, Fingerprints, name_in};
 use crate::text::{count, some_of};
 
 /// No delivery starts on a view that is older than this, and a removed account's name is given to no other sooner.
@@ -51,8 +51,8 @@ impl Registry {
     }
 
     /// By the id that events, jobs and keys carry. None for an account that has been removed.
-    pub fn get(&self, id: &str) -> Option<Arc<Account>> {
-        self.named(name_in(id)).filter(|account| account.id == id)
+    pub fn get(&self, id: &AccountId) -> Option<Arc<Account>> {
+        self.named(id.name()).filter(|account| account.id == *id)
     }
 
     /// By a name in a URL, or one that a user gave.
@@ -61,8 +61,8 @@ impl Registry {
     }
 
     /// The id under which this name's events are stored now, whether or not this process has its secrets.
-    pub fn id_of(&self, name: &str) -> String {
-        let recorded = || id_of(name, self.known.lock().record(name).map_or(1, |record| record.generation));
+    pub fn id_of(&self, name: &str) -> AccountId {
+        let recorded = || AccountId::new(name, self.known.lock().record(name).map_or(1, |record| record.generation));
         self.named(name).map_or_else(recorded, |account| account.id.clone())
     }
 
@@ -79,17 +79,18 @@ impl Registry {
     }
 
     /// An account that this process does not know counts as current: another may have its file.
-    pub fn standing(&self, id: &str) -> Standing {
+    pub fn standing(&self, id: &AccountId) -> Standing {
         let known = self.known.lock();
-        let (name, generation) = split_id(id);
-        let is_superseded = || known.accounts.get(name).is_some_and(|account| split_id(&account.id).1 > generation);
+        let name = id.name();
+        let generation = id.generation();
+        let is_superseded = || known.accounts.get(name).is_some_and(|account| account.id.generation() > generation);
         match known.record(name).map_or(Standing::Current, |record| record.standing(generation)) {
             Standing::Current if is_superseded() => Standing::Removed,
             standing => standing,
         }
     }
 
-    pub fn is_removed(&self, id: &str) -> bool {
+    pub fn is_removed(&self, id: &AccountId) -> bool {
         self.standing(id) != Standing::Current
     }
 

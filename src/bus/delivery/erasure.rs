@@ -11,6 +11,7 @@ use crate::bus::nats::headers;
 use crate::bus::nats::names::{token, untoken};
 use crate::bus::nats::scan::Scan;
 use crate::bus::nats::store::Store;
+use crate::stripe::accounts::AccountId;
 
 /// A large body is stored just before its letter.
 const BODY_AHEAD: Duration = Duration::from_secs(60);
@@ -23,7 +24,7 @@ pub fn body_key(letter: &Record) -> Option<String> {
 impl Deliveries {
     /// Clears the replies to the events that `is_erased` names. It also clears those of messages and letters that have
     /// left their stream, since nothing tells any more whose they were. Gives the number of records that had one.
-    pub async fn erase_replies(&self, account: &str, is_erased: impl Fn(&str) -> bool) -> Result<u64, BusError> {
+    pub async fn erase_replies(&self, account: &AccountId, is_erased: impl Fn(&str) -> bool) -> Result<u64, BusError> {
         let Some(mut scan) = self.0.scan(&format!("{}.>", token(account))).await? else { return Ok(0) };
         let mut cleared = 0;
         while let Some(stored) = scan.next().await? {

@@ -18,6 +18,7 @@ use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::bus::records::state::State;
 use crate::clock::Time;
+use crate::stripe::accounts::AccountId;
 use crate::telemetry::metrics;
 use crate::text::{clip, printable};
 
@@ -150,7 +151,7 @@ impl Letters {
     }
 
     /// A record's destination, account and error, for which its headers are enough. None if it needs no attention.
-    pub fn heading(&self, record: &Record) -> Option<(String, String, String)> {
+    pub fn heading(&self, record: &Record) -> Option<(String, AccountId, String)> {
         let text = |name| headers::text(&record.headers, name).unwrap_or_default().to_owned();
         text(EXPECTED)
             .is_empty()
@@ -166,7 +167,7 @@ impl Letters {
         Ok(letters)
     }
 
-    pub async fn dead(&self, destination: &str, account: &str, id: &str) -> Result<Option<DeadLetter>, BusError> {
+    pub async fn dead(&self, destination: &str, account: &AccountId, id: &str) -> Result<Option<DeadLetter>, BusError> {
         let Some(record) = self.dead.get(&key(destination, account, id)).await? else { return Ok(None) };
         self.open_for_listing(record).await.map(Some)
     }
@@ -196,11 +197,11 @@ impl Letters {
     }
 
     /// The queued letters of one event, for any destination.
-    pub async fn find_queued(&self, account: &str, id: &str) -> Result<Vec<Record>, BusError> {
+    pub async fn find_queued(&self, account: &AccountId, id: &str) -> Result<Vec<Record>, BusError> {
         self.redo.find(&format!("*.{}", event_key(account, id))).await
     }
 
-    pub fn queued_subject(&self, destination: &str, account: &str, id: &str) -> String {
+    pub fn queued_subject(&self, destination: &str, account: &AccountId, id: &str) -> String {
         self.redo.subject(&key(destination, account, id))
     }
 
@@ -225,7 +226,7 @@ impl Letters {
     }
 }
 
-fn key(destination: &str, account: &str, id: &str) -> String {
+fn key(destination: &str, account: &AccountId, id: &str) -> String {
     format!("{}.{}", token(destination), event_key(account, id))
 }
 

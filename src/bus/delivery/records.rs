@@ -8,6 +8,7 @@ use crate::bus::nats::error::BusError;
 use crate::bus::nats::names::token;
 use crate::bus::nats::store::Store;
 use crate::clock::Time;
+use crate::stripe::accounts::AccountId;
 use crate::stripe::order::{Key, Position};
 
 /// The first and the latest are kept.
@@ -19,7 +20,7 @@ pub struct Deliveries(pub(in crate::bus) Arc<Store>);
 /// Names a record. The object is part of it, so that the last record of an object can be found.
 #[derive(Clone, Copy)]
 pub struct DeliveryKey<'a> {
-    pub account: &'a str,
+    pub account: &'a AccountId,
     pub object: Key,
     pub event: &'a str,
     pub destination: &'a str,
@@ -174,7 +175,7 @@ impl Deliveries {
     }
 
     /// For an event whose body is gone, and with it the name of its object.
-    pub async fn find(&self, account: &str, event: &str) -> Result<Vec<DeliveryRecord>, BusError> {
+    pub async fn find(&self, account: &AccountId, event: &str) -> Result<Vec<DeliveryRecord>, BusError> {
         let found = self.0.find(&format!("{}.*.{}.*", token(account), token(event))).await?;
         found.iter().map(|record| Ok(serde_json::from_slice(&record.body)?)).collect()
     }

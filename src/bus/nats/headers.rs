@@ -5,7 +5,7 @@ use url::form_urlencoded;
 
 use super::error::BusError;
 use crate::routing::Tags;
-use crate::stripe::accounts::{DEFAULT, id_of, split_id};
+use crate::stripe::accounts::{AccountId, DEFAULT};
 
 /// The version of a record's layout. A reader refuses one that is later than it knows.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -111,7 +111,7 @@ pub(in crate::bus) fn tags(headers: &HeaderMap, name: HeaderName) -> Tags {
 #[derive(Clone, Default)]
 pub struct RoutedHeaders {
     /// Its id. The headers hold the name and the generation apart, since other systems read the name.
-    pub account: String,
+    pub account: AccountId,
     pub inherited: Tags,
     /// The route takes several accounts.
     pub shared: bool,
@@ -131,7 +131,7 @@ impl RoutedHeaders {
     pub fn read(headers: &HeaderMap) -> Self {
         let generation = text(headers, GENERATION).and_then(|generation| generation.parse().ok());
         Self {
-            account: id_of(text(headers, ACCOUNT).unwrap_or(DEFAULT), generation.unwrap_or(1)),
+            account: AccountId::new(text(headers, ACCOUNT).unwrap_or(DEFAULT), generation.unwrap_or(1)),
             inherited: tags(headers, INHERITED),
             shared: text(headers, SHARED).is_some(),
             part: text(headers, PART).is_some(),
@@ -142,8 +142,8 @@ impl RoutedHeaders {
 
     pub(in crate::bus) fn write(&self) -> HeaderMap {
         let mut headers = versioned();
-        let (name, generation) = split_id(&self.account);
-        headers.insert(ACCOUNT, name);
+        let generation = self.account.generation();
+        headers.insert(ACCOUNT, self.account.name());
         if generation > 1 {
             headers.insert(GENERATION, generation.to_string());
         }

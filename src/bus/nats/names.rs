@@ -1,5 +1,6 @@
 //! Names in NATS. These are stored, so a change here is a change of format.
 
+use crate::stripe::accounts::AccountId;
 use std::borrow::Cow;
 use std::fmt::Write;
 
@@ -39,12 +40,12 @@ pub fn digest(bytes: &[u8]) -> String {
 }
 
 /// The key of an event in a store. Accounts never share one.
-pub fn event_key(account: &str, id: &str) -> String {
+pub fn event_key(account: &AccountId, id: &str) -> String {
     format!("{}.{}", token(account), token(id))
 }
 
 /// No part can hold a space.
-pub fn message_id(account: &str, subject: &str, id: &str) -> String {
+pub fn message_id(account: &AccountId, subject: &str, id: &str) -> String {
     [account, subject, id].join(" ")
 }
 

@@ -37,9 +37,8 @@ impl StreamKind {
         // A store's subjects are NAMESPACE._internal.KIND.KEY.
         let key = || record.subject.split('.').skip(3);
         match self {
-            Self::Routed => {
-                RoutedHeaders::is_ours(&record.headers).then(|| RoutedHeaders::read(&record.headers).account)
-            }
+            Self::Routed => RoutedHeaders::is_ours(&record.headers)
+                .then(|| RoutedHeaders::read(&record.headers).account.to_string()),
             Self::Parked | Self::Deliveries => key().next().map(untoken),
             Self::Owners => key().next().filter(|_| key().count() > 1).map(untoken),
             Self::Ledger => key().nth(1).filter(|_| !record.subject.contains(".ledger.scan.cursor.")).map(untoken),

@@ -4,18 +4,19 @@ use std::time::Duration;
 
 use super::state::State;
 use crate::bus::nats::error::BusError;
+use crate::stripe::accounts::AccountId;
 
 /// One record names this many events at most.
 const EVENTS: usize = 100;
 
 pub struct Erasure {
     seq: u64,
-    pub account: String,
+    pub account: AccountId,
     pub events: Vec<String>,
 }
 
 impl State {
-    pub async fn note_erasure(&self, account: &str, events: &[&String]) -> Result<(), BusError> {
+    pub async fn note_erasure(&self, account: &AccountId, events: &[&String]) -> Result<(), BusError> {
         for some in events.chunks(EVENTS) {
             self.store.put_json(&format!("erasure.{:016x}", fastrand::u64(..)), &(account, some)).await?;
         }

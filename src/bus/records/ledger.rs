@@ -16,6 +16,7 @@ use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::bus::nats::versioned::Versioned;
 use crate::clock::Time;
+use crate::stripe::accounts::AccountId;
 
 pub struct Ledger {
     pub(in crate::bus) store: Arc<Store>,
@@ -43,7 +44,7 @@ impl Cursor {
 }
 
 /// The event comes first, so that it can be found in any account by a prefix.
-fn key(account: &str, id: &str) -> String {
+fn key(account: &AccountId, id: &str) -> String {
     [token(id), token(account)].join(".")
 }
 
@@ -69,14 +70,18 @@ impl Ledger {
         unless_denied(self.store.info().await)
     }
 
-    pub async fn get<T: DeserializeOwned>(&self, account: &str, id: &str) -> Result<Option<Versioned<T>>, BusError> {
+    pub async fn get<T: DeserializeOwned>(
+        &self,
+        account: &AccountId,
+        id: &str,
+    ) -> Result<Option<Versioned<T>>, BusError> {
         self.store.get(&key(account, id)).await?.as_ref().map(Versioned::read::<T>).transpose()
     }
 
     /// Gives the new version, or None if the record is not at `version`, where 0 stands for none.
     pub async fn swap(
         &self,
-        account: &str,
+        account: &AccountId,
         id: &str,
         version: u64,
         entry: &impl Serialize,
@@ -85,20 +90,21 @@ impl Ledger {
     }
 
     /// The accounts that have a record of this event.
-    pub async fn accounts_with(&self, id: &str) -> Result<Vec<String>, BusError> {
+    pub async fn accounts_with(&self, id: &str) -> Result<Vec<AccountId>, BusError> {
         let keys = unless_denied(self.store.keys(&format!("{}.*", token(id))).await)?;
-        Ok(keys.iter().filter_map(|key| Some(untoken(key.rsplit_once('.')?.1))).collect())
+        Ok(keys.iter().filter_map(|key| Some(AccountId::stored(untoken(key.rsplit_once('.')?.1)))).collect())
     }
 
     /// Lets an event that is about to lose its body still be found by the id of an object that it names.
-    pub async fn note_mention(&self, account: &str, object: &str, id: &str) -> Result<(), BusError> {
+    pub async fn note_mention(&self, account: &AccountId, object: &str, id: &str) -> Result<(), BusError> {
         self.store.put_json(&["mentions", &token(account), &token(object), &token(id)].join("."), &Value::Null).await
     }
 
     /// The account and id of each event that [`Self::note_mention`] has been told of.
-    pub async fn mentions_of(&self, object: &str) -> Result<Vec<(String, String)>, BusError> {
+    pub async fn mentions_of(&self, object: &str) -> Result<Vec<(AccountId, String)>, BusError> {
         let keys = unless_denied(self.store.keys(&format!("mentions.*.{}.*", token(object))).await)?;
-        let read = |key: &String| Some((untoken(key.split('.').nth(1)?), untoken(key.rsplit_once('.')?.1)));
+        let read =
+            |key: &String| Some((AccountId::stored(untoken(key.split('.').nth(1)?)), untoken(key.rsplit_once('.')?.1)));
         Ok(keys.iter().filter_map(read).collect())
     }
 

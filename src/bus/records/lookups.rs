@@ -11,14 +11,14 @@ use crate::bus::nats::names::token;
 use crate::bus::nats::store::Store;
 use crate::clock::Time;
 use crate::routing::Reason;
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::{AccountId, DEFAULT};
 
 /// Failures that are read for the default account, and as many for the named ones.
 const MAX_READ: usize = 20;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct LookupFailure {
-    pub account: String,
+    pub account: AccountId,
     pub event: String,
     pub cause: String,
     pub time: Time,
@@ -36,8 +36,8 @@ pub struct LookupFailures {
 }
 
 /// The default account's keys lie apart, so that tenants' failures cannot hide the platform's.
-fn key(account: &str, event: &str) -> String {
-    match account {
+fn key(account: &AccountId, event: &str) -> String {
+    match account.as_str() {
         DEFAULT => format!("lookup.{}", token(event)),
         _ => format!("stripe.{}.lookup.{}", token(account), token(event)),
     }
@@ -51,12 +51,12 @@ pub struct Lookups {
 
 impl Lookups {
     /// Notes why a look-up for the event failed, or with no `cause` that it no longer does.
-    pub async fn note(&self, account: &str, event: &str, cause: Option<String>) -> Result<(), BusError> {
+    pub async fn note(&self, account: &AccountId, event: &str, cause: Option<String>) -> Result<(), BusError> {
         let store = &self.store;
         let key = key(account, event);
         match (cause, store.get_json::<LookupFailure>(&key).await?) {
             (Some(cause), earlier) => {
-                let account = account.into();
+                let account = account.clone();
                 let event = event.into();
                 let timer = earlier.and_then(|(_, last)| last.timer);
                 store.put_json(&key, &LookupFailure { account, event, cause, time: Time::now(), timer }).await
@@ -68,7 +68,7 @@ impl Lookups {
 
     /// Whether a later timer than the one that was `set` then retries the event's failing look-up. If none does, this
     /// one is noted as doing so.
-    pub async fn has_later_timer(&self, account: &str, event: &str, set: Time) -> Result<bool, BusError> {
+    pub async fn has_later_timer(&self, account: &AccountId, event: &str, set: Time) -> Result<bool, BusError> {
         let store = &self.store;
         let key = key(account, event);
         let Some((seq, failure)) = store.get_json::<LookupFailure>(&key).await? else { return Ok(false) };

@@ -9,6 +9,7 @@ use crate::bus::nats::error::BusError;
 use crate::bus::nats::names::token;
 use crate::bus::nats::store::Store;
 use crate::bus::nats::versioned::Versioned;
+use crate::stripe::accounts::AccountId;
 
 /// An object's key has four parts, so this is none's.
 pub const UPTIME: &str = "uptime";
@@ -16,7 +17,7 @@ pub const UPTIME: &str = "uptime";
 #[derive(Clone)]
 pub struct Owners(pub(in crate::bus) Arc<Store>);
 
-pub fn object_key(account: &str, connect: Option<&str>, livemode: Option<bool>, id: &str) -> String {
+pub fn object_key(account: &AccountId, connect: Option<&str>, livemode: Option<bool>, id: &str) -> String {
     let mode = livemode.map_or("none", |live| if live { "live" } else { "test" });
     [&token(account), &*connect.map_or("=".into(), token), mode, &token(id)].join(".")
 }

@@ -14,6 +14,7 @@ use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::clock::Time;
 use crate::routing::{Reason, Tags};
+use crate::stripe::accounts::AccountId;
 use crate::stripe::event::Event;
 
 const REASON: HeaderName = HeaderName::from_static("Stripe-Router-Reason");
@@ -29,7 +30,7 @@ pub struct Parked(pub(in crate::bus) Arc<Store>);
 pub struct ParkedEvent {
     /// 0 until it is stored.
     pub seq: u64,
-    pub account: String,
+    pub account: AccountId,
     pub received: Time,
     /// When this record was written, on NATS's clock. None until it is read.
     pub stored: Option<Time>,
@@ -49,7 +50,7 @@ pub struct ParkedEvent {
     pub body: Bytes,
 }
 
-fn key(account: &str, id: &str, version: Option<&str>) -> String {
+fn key(account: &AccountId, id: &str, version: Option<&str>) -> String {
     let key = event_key(account, id);
     version.map(|version| format!("{key}.{}", token(version))).unwrap_or(key)
 }
@@ -60,7 +61,7 @@ impl ParkedEvent {
         let text = |name| headers::text(&record.headers, name).unwrap_or_default();
         Ok(Self {
             seq: record.seq,
-            account: text(ACCOUNT).to_owned(),
+            account: AccountId::stored(text(ACCOUNT)),
             received: text(RECEIVED).parse().unwrap_or(record.time),
             stored: Some(written(&record)),
             reason: Reason::named(text(REASON)).unwrap_or(Reason::NoRoute),
@@ -122,7 +123,7 @@ impl Parked {
     /// The event that is parked under this version, or under none.
     pub async fn get_as(
         &self,
-        account: &str,
+        account: &AccountId,
         id: &str,
         version: Option<&str>,
     ) -> Result<Option<ParkedEvent>, BusError> {
@@ -130,7 +131,7 @@ impl Parked {
     }
 
     /// In any version.
-    pub async fn get(&self, account: &str, id: &str) -> Result<Option<ParkedEvent>, BusError> {
+    pub async fn get(&self, account: &AccountId, id: &str) -> Result<Option<ParkedEvent>, BusError> {
         match self.get_as(account, id, None).await? {
             None => self.0.next(&format!("{}.*", key(account, id, None)), 1).await?.map(ParkedEvent::read).transpose(),
             found => Ok(found),
@@ -140,7 +141,7 @@ impl Parked {
     /// The parked record that stands for this body. Unless routes `tell_apart` versions, that of any version does.
     pub async fn get_same(
         &self,
-        account: &str,
+        account: &AccountId,
         event: &Event<'_>,
         tell_apart: bool,
     ) -> Result<Option<ParkedEvent>, BusError> {
@@ -166,7 +167,7 @@ impl Parked {
     /// written again since.
     pub async fn remove_same(
         &self,
-        account: &str,
+        account: &AccountId,
         event: &Event<'_>,
         tell_apart: bool,
         mut seq: Option<u64>,

@@ -8,6 +8,7 @@ use super::state::State;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::names::token;
 use crate::clock::Time;
+use crate::stripe::accounts::AccountId;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -56,19 +57,19 @@ impl ListProgress {
     }
 }
 
-fn key(account: &str) -> String {
+fn key(account: &AccountId) -> String {
     format!("stripe.{}.reconciled", token(account))
 }
 
 impl State {
-    pub async fn reconciled(&self, account: &str) -> Result<Reconciled, BusError> {
+    pub async fn reconciled(&self, account: &AccountId) -> Result<Reconciled, BusError> {
         self.store.value(&key(account)).await
     }
 
     /// Stores the record if `change` agrees. Gives the record, and whether it was stored.
     pub async fn change_reconciled(
         &self,
-        account: &str,
+        account: &AccountId,
         change: impl Fn(&mut Reconciled) -> bool,
     ) -> Result<(Reconciled, bool), BusError> {
         self.store.update(&key(account), change).await

@@ -19,6 +19,7 @@ use crate::bus::nats::scan::Scan;
 use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::bus::quota::bytes_by_account::stored_size;
+use crate::stripe::accounts::AccountId;
 
 /// How full a limit must be for eviction to begin, and how full it leaves it, in tenths.
 const BEGIN_AT: u64 = 8;
@@ -49,7 +50,7 @@ struct Searched {
     created: String,
     by_subject: HashMap<String, u64>,
     /// By subject and account, the first message that was passed over because it was still pending.
-    passed: BTreeMap<(String, String), u64>,
+    passed: BTreeMap<(String, AccountId), u64>,
 }
 
 /// Stored for each subject: those of its messages up to `seq` that are gone were delivered.

@@ -20,6 +20,7 @@ use crate::bus::nats::names::token;
 use crate::bus::nats::role::Role;
 use crate::bus::nats::store::Store;
 use crate::clock::DAY;
+use crate::stripe::accounts::AccountId;
 use crate::stripe::event::Event;
 
 const TRUSTED_FOR: Duration = Duration::from_millis(100);
@@ -34,7 +35,7 @@ pub struct Modes {
     streams: Arc<Streams>,
     store: Arc<Store>,
     /// By account, and then by subject.
-    known: Mutex<HashMap<String, HashMap<String, Known>>>,
+    known: Mutex<HashMap<AccountId, HashMap<String, Known>>>,
     /// The streams whose earlier live events have their marks.
     searched: Mutex<HashSet<String>>,
     searching: tokio::sync::Mutex<()>,
@@ -58,7 +59,7 @@ struct Search {
     until: u64,
 }
 
-fn key(account: &str, subject: &str) -> String {
+fn key(account: &AccountId, subject: &str) -> String {
     format!("stripe.{}.live.{}", token(account), token(subject))
 }
 
@@ -73,12 +74,12 @@ impl Modes {
         }
     }
 
-    fn get(&self, account: &str, subject: &str) -> Option<Known> {
+    fn get(&self, account: &AccountId, subject: &str) -> Option<Known> {
         self.known.lock().get(account)?.get(subject).copied()
     }
 
     /// A mark is never forgotten for the answer of a slower read.
-    fn set(&self, account: &str, subject: &str, new: Known) {
+    fn set(&self, account: &AccountId, subject: &str, new: Known) {
         let mut all = self.known.lock();
         let known = all.entry(account.to_owned()).or_default().entry(subject.to_owned()).or_insert(new);
         if !matches!(known, Known::Live(_)) {
@@ -87,7 +88,7 @@ impl Modes {
     }
 
     /// The plain router stores no marks, and so knows only what it has routed since it started.
-    pub async fn has_had_live(&self, account: &str, subject: &str) -> Result<bool, BusError> {
+    pub async fn has_had_live(&self, account: &AccountId, subject: &str) -> Result<bool, BusError> {
         match self.get(account, subject) {
             Some(Known::Live(_)) => Ok(true),
             _ if self.streams.settings.is_plain() => Ok(false),
@@ -101,7 +102,7 @@ impl Modes {
         }
     }
 
-    async fn read_mark(&self, account: &str, subject: &str) -> Result<bool, BusError> {
+    async fn read_mark(&self, account: &AccountId, subject: &str) -> Result<bool, BusError> {
         let stream = match self.streams.role {
             Role::Router => Some(self.streams.stream_of(subject).await?.stream.clone()),
             // A dry run must not create the stream.
@@ -117,7 +118,7 @@ impl Modes {
     }
 
     /// Must come before a live event is published.
-    pub async fn note_live(&self, account: &str, subject: &str) -> Result<(), BusError> {
+    pub async fn note_live(&self, account: &AccountId, subject: &str) -> Result<(), BusError> {
         let since = match self.get(account, subject) {
             Some(Known::Live(since)) => since,
             _ => Box::pin(self.mark(account, subject)).await?,
@@ -128,7 +129,7 @@ impl Modes {
         Ok(())
     }
 
-    async fn mark(&self, account: &str, subject: &str) -> Result<Instant, BusError> {
+    async fn mark(&self, account: &AccountId, subject: &str) -> Result<Instant, BusError> {
         let store = &self.store;
         let key = key(account, subject);
         // A full state stream refuses even a write that would change nothing.

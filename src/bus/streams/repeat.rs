@@ -16,6 +16,7 @@ use crate::bus::nats::headers::{self, Marks, RoutedHeaders};
 use crate::bus::nats::names;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::clock::Time;
+use crate::stripe::accounts::AccountId;
 use crate::stripe::event::Event;
 
 /// How far from its claim a message is looked for, nearest first. The last covers a slow publish, and the clocks of
@@ -27,7 +28,7 @@ const SEARCH_TIME: Duration = Duration::from_millis(2500);
 /// One event on one subject.
 #[derive(Clone, Copy)]
 pub struct Place<'a> {
-    pub account: &'a str,
+    pub account: &'a AccountId,
     pub event: &'a str,
     pub subject: &'a str,
     /// How often the event has been rerouted back to the subject. Each time needs a message id of its own.
@@ -56,7 +57,7 @@ impl Place<'_> {
 
     fn holds(&self, record: &Record) -> bool {
         record.subject == self.subject
-            && RoutedHeaders::read(&record.headers).account == self.account
+            && RoutedHeaders::read(&record.headers).account == *self.account
             && Event::parse(&record.body).is_ok_and(|event| event.id == self.event)
     }
 }

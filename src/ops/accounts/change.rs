@@ -12,7 +12,7 @@ use crate::bus::accounts::registry::MAX_STALENESS;
 use crate::clock::Time;
 use crate::config::keyring::key_ids_in;
 use crate::ops::progress::Progress;
-use crate::stripe::accounts::{Account, AccountSource, DEFAULT, Fingerprints, id_of};
+use crate::stripe::accounts::{Account, AccountId, AccountSource, DEFAULT, Fingerprints};
 use crate::stripe::credentials::Credentials;
 
 const AT_ONCE: usize = 32;
@@ -28,7 +28,7 @@ impl AccountAdmin {
     /// Returns whether the account is new. `force` stores it even if `SECRETS_KEY` does not open what is stored.
     pub async fn put(&self, name: &str, credentials: Credentials, force: bool) -> Result<bool, AccountError> {
         let registry = &self.bus.accounts;
-        let mut account = Account::new(name, AccountSource::Api, credentials);
+        let mut account = Account::new(AccountId::new(name, 1), AccountSource::Api, credentials);
         let keyring = &registry.settings.keyring;
         loop {
             let Found { version, stored, record } = self.changeable(name).await?;
@@ -46,7 +46,7 @@ impl AccountAdmin {
             if record.as_ref().is_some_and(|record| record.is_removed() && generation > record.generation) {
                 self.until_known_everywhere(stored).await?;
             }
-            account.id = id_of(name, generation);
+            account.id = AccountId::new(name, generation);
             let state =
                 AccountState::stored(&account, keyring).map_err(|cause| AccountError::Key(cause.to_string()))?;
             let new = match &record {
@@ -58,7 +58,7 @@ impl AccountAdmin {
                 let signing_secrets = account.keys.len();
                 let api_keys = account.api_keys.len();
                 let change = if is_new { "added" } else { "changed" };
-                tracing::info!(account = account.id, signing_secrets, api_keys, "account {change}");
+                tracing::info!(account = account.id.as_str(), signing_secrets, api_keys, "account {change}");
                 // It is stored whether or not this process can read it back just now.
                 let _ = registry.sync().await;
                 return Ok(is_new);
@@ -78,14 +78,14 @@ impl AccountAdmin {
                 break old.generation;
             }
             if registry.store.swap(name, version, &new).await? {
-                tracing::info!(account = id_of(name, old.generation), erase, "account removed");
+                tracing::info!(account = AccountId::new(name, old.generation).as_str(), erase, "account removed");
                 break old.generation;
             }
         };
         registry.sync().await?;
-        let ids: Vec<String> = (1..=generation).map(|generation| id_of(name, generation)).collect();
+        let ids: Vec<AccountId> = (1..=generation).map(|generation| AccountId::new(name, generation)).collect();
         if !erase {
-            self.bus.last_seen.forget(&id_of(name, generation)).await?;
+            self.bus.last_seen.forget(&AccountId::new(name, generation)).await?;
             return Ok(Erasure::default());
         }
         let removed = registry.store.get(name).await?.map(|record| record.stored);
@@ -113,7 +113,7 @@ impl AccountAdmin {
         let is_file = match &found.record {
             _ if registry.has_file(name) => true,
             Some(record) => matches!(record.state, AccountState::File { .. }),
-            None => self.bus.last_seen.of(&[name.to_owned()]).await?.values().any(|seen| !seen.file.is_empty()),
+            None => self.bus.last_seen.of(&[AccountId::new(name, 1)]).await?.values().any(|seen| !seen.file.is_empty()),
         };
         match is_file {
             true => Err(AccountError::Conflict("this account is a file in ACCOUNTS_DIR: change or remove that".into())),

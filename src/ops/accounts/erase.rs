@@ -11,6 +11,7 @@ use crate::bus::quota::bytes_by_account::StreamKind;
 use crate::bus::{BusError, Record, StreamInfo};
 use crate::ops::progress::Progress;
 use crate::ops::query::item::State;
+use crate::stripe::accounts::AccountId;
 
 const AT_ONCE: usize = 8;
 
@@ -24,7 +25,7 @@ pub struct Erasure {
 
 impl AccountAdmin {
     /// Running it again completes one that was cut short.
-    pub(super) async fn erase_accounts(&self, ids: &[String], progress: Progress<'_>) -> Result<Erasure, BusError> {
+    pub(super) async fn erase_accounts(&self, ids: &[AccountId], progress: Progress<'_>) -> Result<Erasure, BusError> {
         let bus = &self.bus;
         let mut erasure = Erasure::default();
         let mut large_bodies = HashSet::new();
@@ -34,7 +35,7 @@ impl AccountAdmin {
             let mut found = Vec::new();
             let mut has_others = false;
             while let Some(record) = scan.next().await? {
-                if kind.account_of(&record).is_some_and(|id| ids.contains(&id)) {
+                if kind.account_of(&record).is_some_and(|id| ids.contains(&AccountId::stored(id))) {
                     large_bodies.extend(body_key(&record));
                     found.push((record.seq, deletion(kind, &record)));
                 } else {

@@ -7,13 +7,13 @@ use serde::Serialize;
 use super::AccountAdmin;
 use crate::bus::BusError;
 use crate::bus::accounts::last_seen::{LastEvent, LastRefusal};
-use crate::stripe::accounts::{AccountSource, split_id};
+use crate::stripe::accounts::{AccountId, AccountSource};
 
 #[derive(Serialize)]
 pub struct AccountRow {
     pub name: String,
     #[serde(skip)]
-    pub id: String,
+    pub id: AccountId,
     pub source: AccountSource,
     /// Above 1 if a removed account had the name before.
     pub generation: u32,
@@ -51,11 +51,11 @@ impl AccountAdmin {
         let names = known.keys().chain(unreadable.keys()).chain(&invalid);
         let names: BTreeSet<&String> = names.filter(|name| is_wanted(name)).collect();
         let mut later = names.iter().skip_while(|name| name.as_str() <= after);
-        let ids: Vec<String> = later.by_ref().take(limit).map(|name| registry.id_of(name)).collect();
-        let next = later.next().and(ids.last()).map(|id| split_id(id).0.to_owned());
+        let ids: Vec<AccountId> = later.by_ref().take(limit).map(|name| registry.id_of(name)).collect();
+        let next = later.next().and(ids.last()).map(|id| id.name().to_owned());
         let mut activities = self.bus.last_seen.of(&ids).await?;
-        let row = |id: &String| {
-            let (name, generation) = split_id(id);
+        let row = |id: &AccountId| {
+            let name = id.name();
             let activity = activities.remove(id).unwrap_or_default();
             let account = known.get(name);
             let invalid_file = registry.invalid_file(name);
@@ -64,7 +64,7 @@ impl AccountAdmin {
                 name: name.to_owned(),
                 id: id.clone(),
                 source: account.map_or(off, |account| account.source),
-                generation,
+                generation: id.generation(),
                 signing_secret_count: account.map_or(0, |account| account.keys.len()),
                 api_key_count: account.map_or(0, |account| account.api_keys.len()),
                 endpoints: account.map(|account| account.endpoints.clone()).unwrap_or_default(),

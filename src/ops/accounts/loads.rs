@@ -6,11 +6,12 @@ use std::time::Duration;
 use super::AccountAdmin;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::State;
+use crate::stripe::accounts::AccountId;
 
 /// By account id.
 pub struct Loads {
     /// The routed messages that a destination has yet to get.
-    backlogs: HashMap<String, u64>,
+    backlogs: HashMap<AccountId, u64>,
     bytes: HashMap<String, u64>,
     /// False if the time ran out first.
     pub has_all_backlogs: bool,

@@ -11,6 +11,7 @@ use crate::clock::{Time, shortened};
 use crate::config::alerts::AlertSettings;
 use crate::ops::problems::Monitor;
 use crate::ops::problems::Problems;
+use crate::stripe::accounts::AccountId;
 
 const NATS_PATIENCE: Duration = Duration::from_secs(3);
 const FIRST_RETRY: Duration = Duration::from_secs(10);
@@ -48,7 +49,7 @@ impl Sender {
         if self.journal.claim.as_ref().is_some_and(|(process, until)| *process != id && now < *until) {
             return;
         }
-        self.journal.observe(problems, |account| bus.accounts.is_removed(account), now);
+        self.journal.observe(problems, |account| bus.accounts.is_removed(&AccountId::stored(account)), now);
         let news = self.journal.news(problems, self.settings.after, now);
         self.journal.claim = news.is_some().then(|| (id, now.plus(PATIENCE * 2)));
         let version = match stored {

@@ -11,7 +11,7 @@ use crate::config::stripe::StripeSettings;
 use crate::ops::Ops;
 use crate::ops::problems::{Asking, Kind, Problem, Problems, Severity, View};
 use crate::routing::Table;
-use crate::stripe::accounts::name_in;
+use crate::stripe::accounts::{AccountId, name_in};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 const AT_ONCE: usize = 16;
@@ -37,7 +37,7 @@ pub async fn check_problems(ops: &Ops, table: Option<&Table>, settings: &StripeS
 async fn asking(bus: &Bus, settings: &StripeSettings) -> Result<Asking, BusError> {
     let accounts = bus.accounts.all();
     let ids = accounts.values().filter(|account| account.is_reconciled(settings)).map(|account| account.id.clone());
-    let read = async |id: String| bus.state.reconciled(&id).await.map(|record| (id, record));
+    let read = async |id: AccountId| bus.state.reconciled(&id).await.map(|record| (id, record));
     let reconciled: BTreeMap<_, _> = stream::iter(ids).map(read).buffer_unordered(AT_ONCE).try_collect().await?;
     let looks_up = settings.lookups.unwrap_or_else(|| accounts.values().any(|account| account.is_looked_up(settings)));
     Ok(Asking { settings: settings.clone(), looks_up, reconciled })
@@ -59,7 +59,7 @@ fn progress(asking: &Asking, problems: &Problems) -> Vec<Check> {
         for (list, progress) in record.active() {
             let mut troubles =
                 problems.of_kind(Kind::ReconcilingFailing).chain(problems.of_kind(Kind::ReconcilingBehind));
-            if !troubles.any(|problem| problem.account.as_ref() == Some(id) && problem.subject == *list) {
+            if !troubles.any(|problem| problem.account.as_deref() == Some(id.as_str()) && problem.subject == *list) {
                 let message = format!("{list}: checked up to {}; {} recovered", progress.checked, progress.recovered);
                 checks.push(State::Ok.of(&name, message));
             }

@@ -15,6 +15,7 @@ use crate::ops::query::item::{Item, Row};
 use crate::ops::query::members::Seed;
 use crate::ownership::{EntryState, Scope};
 use crate::routing::{Tags, normalise};
+use crate::stripe::accounts::AccountId;
 use crate::stripe::order::Key;
 
 pub const EVENTS_A_PAGE: usize = 50;
@@ -29,8 +30,8 @@ pub enum Search {
 }
 
 pub struct Purchase {
-    pub account: String,
-    pub other_accounts: BTreeSet<String>,
+    pub account: AccountId,
+    pub other_accounts: BTreeSet<AccountId>,
     pub livemode: Option<bool>,
     /// False for an object that belongs to no purchase, such as a payout.
     pub is_purchase: bool,
@@ -52,7 +53,7 @@ pub struct Purchase {
 
 /// An event that is no longer stored.
 pub struct Discarded {
-    pub account: String,
+    pub account: AccountId,
     pub id: String,
     pub kind: String,
     pub time: Time,
@@ -184,7 +185,7 @@ impl Inspector {
     /// With when the event was first received.
     async fn moment(
         &self,
-        account: &str,
+        account: &AccountId,
         id: String,
         member: Member,
         deliveries: &mut Deliveries<'_>,

@@ -15,7 +15,7 @@ use crate::ops::query::find::Found;
 use crate::ops::query::item::Item;
 use crate::ownership::{Basis, Entry, EntryState, Owner};
 use crate::routing::{Reason, Tags};
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::{AccountId, DEFAULT};
 use crate::stripe::signature::Verified;
 
 #[derive(Serialize)]
@@ -26,7 +26,7 @@ pub struct Trace {
     #[serde(rename = "type")]
     pub kind: Option<String>,
     /// None if nothing at all is known.
-    pub account: Option<String>,
+    pub account: Option<AccountId>,
     pub object: Option<String>,
     pub livemode: Option<bool>,
     /// The first time.
@@ -50,7 +50,7 @@ pub struct Trace {
     /// The replays, resends and discards for one destination that have ended.
     pub replays: Vec<Redelivery>,
     /// Accounts that have another event with this id.
-    pub other_accounts: BTreeSet<String>,
+    pub other_accounts: BTreeSet<AccountId>,
     pub searched_since: Option<Time>,
     /// None if it is not stored anywhere.
     #[serde(skip)]
@@ -114,10 +114,10 @@ impl Inspector {
             account.is_none_or(|wanted| is_account(wanted, id))
                 && (since.is_none_or(|since| since <= entry.received) || items.iter().any(|item| item.account() == id))
         });
-        let mut other_accounts: BTreeSet<String> =
-            items.iter().map(Item::account).map(Into::into).chain(entries.keys().cloned()).collect();
+        let mut other_accounts: BTreeSet<AccountId> =
+            items.iter().map(Item::account).cloned().chain(entries.keys().cloned()).collect();
         let account = other_accounts.take(DEFAULT).or_else(|| other_accounts.pop_first());
-        items.retain(|item| Some(item.account()) == account.as_deref());
+        items.retain(|item| Some(item.account()) == account.as_ref());
         let entry = account.as_ref().and_then(|account| entries.remove(account));
         let mut trace = Trace { other_accounts, searched_since, ..Trace::new(id, account, &items, entry) };
         if since.is_some() {
@@ -196,7 +196,7 @@ impl Trace {
         })
     }
 
-    fn new(id: &str, account: Option<String>, items: &[Item], entry: Option<Entry>) -> Self {
+    fn new(id: &str, account: Option<AccountId>, items: &[Item], entry: Option<Entry>) -> Self {
         let first = items.first().map(|item| item.row(|_| Tags::new()));
         let record = entry.as_ref();
         let copy = |item: &Item| {

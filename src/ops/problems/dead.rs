@@ -6,9 +6,10 @@ use std::time::Duration;
 use crate::bus::nats::rewrite::written;
 use crate::bus::{Bus, BusError, StreamInfo};
 use crate::clock::Time;
+use crate::stripe::accounts::AccountId;
 
 /// By destination and account id.
-pub(super) type DeadCounts = BTreeMap<(String, String), DeadCount>;
+pub(super) type DeadCounts = BTreeMap<(String, AccountId), DeadCount>;
 
 #[derive(Clone)]
 pub(super) struct DeadCount {

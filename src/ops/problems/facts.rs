@@ -16,6 +16,7 @@ use crate::bus::streams::mixed_versions::MixedVersions;
 use crate::clock::Time;
 use crate::config::stripe::StripeSettings;
 use crate::ops::query::groups::Groups;
+use crate::stripe::accounts::AccountId;
 
 #[derive(Default)]
 pub(super) struct Facts {
@@ -57,7 +58,7 @@ pub struct Asking {
     pub settings: StripeSettings,
     pub looks_up: bool,
     /// By the id of each account that is reconciled.
-    pub reconciled: BTreeMap<String, Reconciled>,
+    pub reconciled: BTreeMap<AccountId, Reconciled>,
 }
 
 /// What this process is failing to do.

@@ -19,6 +19,7 @@ use crate::ops::destinations::state_at;
 use crate::ops::query::attention;
 use crate::ops::query::groups::Groups;
 use crate::routing::Reason;
+use crate::stripe::accounts::AccountId;
 use crate::stripe::accounts::name_in;
 use crate::text::count;
 
@@ -121,7 +122,7 @@ fn of_destination(status: &Status, dead: &DeadCounts, now: Time) -> Vec<Problem>
         _ => {
             let remedy = "Mend its handler or its file. Delivery then goes on by itself.";
             let failing = |since: Time, cause: &str| problem(Kind::DestinationFailing, since, "failing", cause, remedy);
-            let has_dead = |account: &String| dead.contains_key(&(name.to_owned(), account.clone()));
+            let has_dead = |account: &String| dead.contains_key(&(name.to_owned(), AccountId::stored(account)));
             let accounts = status.failing.iter().filter(|(account, failure)| !failure.idle || has_dead(account));
             let mut problems: Vec<Problem> = accounts
                 .map(|(id, failure)| failing(failure.since.unwrap_or(failure.time), &failure.error).of_account(id))

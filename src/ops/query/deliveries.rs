@@ -15,6 +15,7 @@ use crate::bus::records::state::{Position, Status};
 use crate::bus::{Bus, BusError, Record};
 use crate::clock::Time;
 use crate::delivery::endpoint::LISTEN_ORIGIN;
+use crate::stripe::accounts::AccountId;
 use crate::stripe::order::Key;
 use DeliveryState::{Dead, Delivered, Discarded, Pending, Skipped, Unknown};
 
@@ -345,7 +346,7 @@ impl<'a> Deliveries<'a> {
     /// `items` are some or all of one event's, oldest first. Their bodies are not needed. With none, `object` is unknown.
     pub async fn history(
         &mut self,
-        account: &str,
+        account: &AccountId,
         id: &str,
         object: Option<Key>,
         items: &[Item],

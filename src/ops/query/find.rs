@@ -12,7 +12,7 @@ use crate::bus::BusError;
 use crate::dispatch::entries;
 use crate::ops::progress::Progress;
 use crate::ownership::{Entry, EntryState};
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::{AccountId, DEFAULT};
 
 /// For each account.
 const MAX_ITEMS: usize = 100;
@@ -21,7 +21,7 @@ pub struct Found {
     /// Oldest first.
     pub items: Vec<Item>,
     /// By account.
-    pub entries: BTreeMap<String, Entry>,
+    pub entries: BTreeMap<AccountId, Entry>,
 }
 
 impl Query {
@@ -80,7 +80,7 @@ impl Query {
     pub async fn find_one(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Found> {
         let found = self.find(filter, progress).await?;
         let id = filter.id.as_deref().unwrap_or_default();
-        let accounts: BTreeSet<&str> = found.items.iter().map(Item::account).collect();
+        let accounts: BTreeSet<&str> = found.items.iter().map(|item| item.account().as_str()).collect();
         let is_in = |state| found.entries.values().any(|entry| entry.state == state);
         match accounts.len() {
             0 if is_in(EntryState::Erased) => bail!("{id} has been erased"),

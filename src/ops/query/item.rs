@@ -9,6 +9,7 @@ use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::records::parked::ParkedEvent;
 use crate::clock::Time;
 use crate::routing::{Tags, normalise};
+use crate::stripe::accounts::AccountId;
 use crate::stripe::event::Event;
 use crate::stripe::order::Key;
 
@@ -45,7 +46,7 @@ pub struct Row {
     #[serde(rename = "type")]
     pub kind: String,
     pub state: State,
-    pub account: String,
+    pub account: AccountId,
     /// When it was stored, parked or given up on.
     pub time: Time,
     pub object: Option<String>,
@@ -111,7 +112,7 @@ impl Item {
         (stream.to_owned(), self.seq())
     }
 
-    pub fn account(&self) -> &str {
+    pub fn account(&self) -> &AccountId {
         match self {
             Self::Routed { stamp, .. } => &stamp.account,
             Self::Parked(parked) => &parked.account,

@@ -10,7 +10,7 @@ use super::Query;
 use super::bodies::Bodies;
 use super::filter::{is_account, may_mention};
 use super::item::{Item, State};
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::{AccountId, DEFAULT};
 use crate::stripe::event::Event;
 use crate::stripe::links::{Links, NO_OBJECT, Tie, holder, id_in};
 
@@ -30,9 +30,9 @@ pub enum Seed<'a> {
 #[derive(Default)]
 pub struct Members {
     /// None if no stored event mentions the id.
-    pub account: Option<String>,
+    pub account: Option<AccountId>,
     /// They have events with the same id, and were left out.
-    pub other_accounts: BTreeSet<String>,
+    pub other_accounts: BTreeSet<AccountId>,
     /// A purchase's id was asked for, and it is a customer's.
     pub is_customer: bool,
     /// The seed's id, and those of the objects.

@@ -14,7 +14,7 @@ use crate::bus::delivery::records::DeliveryKey;
 use crate::bus::streams::repeat::{Claim, Place};
 use crate::dispatch::entries;
 use crate::ownership::{Entry, EntryState};
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::AccountId;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
@@ -36,7 +36,7 @@ impl Query {
     }
 
     pub async fn judged(&self, items: Vec<Item>) -> Result<Vec<(Item, Verdict)>, BusError> {
-        if items.iter().any(|item| item.account() != DEFAULT) {
+        if items.iter().any(|item| !item.account().is_default()) {
             self.bus.accounts.sync_within(MAX_STALENESS).await?;
         }
         let has_records = !items.is_empty() && self.bus.ledger.info().await?.is_some();
@@ -74,7 +74,7 @@ impl Query {
     }
 
     /// The routed messages that the entry lists, as far as they are stored.
-    pub async fn messages_of(&self, account: &str, event: &str, entry: &Entry) -> Result<Vec<Item>, BusError> {
+    pub async fn messages_of(&self, account: &AccountId, event: &str, entry: &Entry) -> Result<Vec<Item>, BusError> {
         let subjects: Vec<&str> = entry.copies.iter().map(|copy| copy.subject.as_str()).collect();
         let mut items = Vec::new();
         for info in self.bus.streams.holding(&subjects).await? {

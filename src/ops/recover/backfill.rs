@@ -17,7 +17,7 @@ use crate::ops::progress::Progress;
 use crate::ops::query::CLOCK_SLACK;
 use crate::ops::query::item::State;
 use crate::ownership::{Input, Origin};
-use crate::stripe::accounts::{Account, DEFAULT};
+use crate::stripe::accounts::{Account, AccountId};
 use crate::stripe::api::{Caller, Client, Page, Payload, RETENTION, one_for_each_mode, with_account};
 use crate::stripe::event::Event;
 use crate::stripe::signature::{Signed, Verified};
@@ -144,7 +144,7 @@ impl Recovery {
         for item in &page.items {
             let id = Event::parse(item)?.id;
             ensure!(
-                entries::stored(&self.bus, DEFAULT, &id).await?.is_none(),
+                entries::stored(&self.bus, &AccountId::DEFAULT, &id).await?.is_none(),
                 "{name} has no API key of its own, and STRIPE_API_KEY lists {id}, which is the default account's: \
                  give {name} a key"
             );

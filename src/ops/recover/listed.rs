@@ -59,7 +59,7 @@ impl Recovery {
         let input = Input { unledgered, ..Input::new(signed, origin, Time::now()) };
         let outcome = match intake.unledgered.run(&self.dispatcher, input, intake.dry_run).await {
             Err(cause @ BusError::TooLarge) => {
-                tracing::error!(id = event.id.as_ref(), account, %cause, "not stored");
+                tracing::error!(id = event.id.as_ref(), account = account.as_str(), %cause, "not stored");
                 return Ok(Recovered::TooLarge);
             }
             outcome => outcome?,

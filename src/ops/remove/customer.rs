@@ -12,7 +12,7 @@ use crate::ops::query::filter::is_account;
 use crate::ops::query::item::Item;
 use crate::ops::query::members::{Members, Seed, objects};
 use crate::ownership::{Entry, Scope};
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::{AccountId, DEFAULT};
 use crate::stripe::event::Event;
 use crate::stripe::links::{Links, Tie};
 use crate::text::some_of;
@@ -24,7 +24,7 @@ const MAX_ANCESTORS: usize = 32;
 pub struct Customer {
     pub id: String,
     /// None if nothing of theirs is stored.
-    pub account: Option<String>,
+    pub account: Option<AccountId>,
     /// By id, each with the entry that it gets if the ledger has none.
     pub events: BTreeMap<String, Entry>,
 }
@@ -45,7 +45,7 @@ impl Remover {
         ensure!(
             members.other_accounts.is_empty(),
             "the accounts {} each have a customer {id}: choose one with --account",
-            some_of(members.account.iter().chain(&members.other_accounts), 10)
+            some_of(members.account.iter().chain(&members.other_accounts).map(AccountId::as_str), 10)
         );
         let events = found.into_iter().map(|(event, _)| event).collect();
         let mut customer = Customer { id: id.to_owned(), account: members.account.clone(), events };
@@ -91,7 +91,7 @@ impl Remover {
     /// Whether the event's object is part of one of the customer's.
     async fn descends(
         &self,
-        account: &str,
+        account: &AccountId,
         event: &Event<'_>,
         customer: &str,
         members: &Members,
@@ -101,7 +101,7 @@ impl Remover {
             return Ok(false);
         }
         let connect = event.connect.as_deref().map(Into::into);
-        let scope = Scope { account: account.into(), connect, livemode: event.livemode };
+        let scope = Scope { account: account.clone(), connect, livemode: event.livemode };
         let mut unread = Vec::from_iter(objects(&links).map(str::to_owned));
         let mut read = BTreeSet::new();
         while let Some(id) = unread.pop().filter(|_| read.len() < MAX_ANCESTORS) {

@@ -18,7 +18,7 @@ use crate::ops::query::bodies::Bodies;
 use crate::ops::query::deliveries::{Deliveries, DeliveryState};
 use crate::ops::query::item::{Item, State};
 use crate::ownership::Entry;
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::AccountId;
 
 const AT_ONCE: usize = 32;
 
@@ -26,7 +26,7 @@ const AT_ONCE: usize = 32;
 pub struct Report {
     pub dry_run: bool,
     pub customer: String,
-    pub account: Option<String>,
+    pub account: Option<AccountId>,
     pub events: u64,
     /// How many messages each of our streams loses.
     pub deleted: BTreeMap<String, u64>,
@@ -48,7 +48,7 @@ pub struct Kept {
 
 impl Remover {
     pub async fn erase(&self, customer: &Customer, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<Report> {
-        let account = customer.account.as_deref().unwrap_or(DEFAULT);
+        let account = &customer.account.clone().unwrap_or_default();
         let erase = async {
             if !dry_run {
                 self.record_erasure(account, customer).await?;
@@ -65,7 +65,7 @@ impl Remover {
         Ok(Report { customer: customer.id.clone(), account: customer.account.clone(), ..report })
     }
 
-    async fn record_erasure(&self, account: &str, customer: &Customer) -> Result<(), BusError> {
+    async fn record_erasure(&self, account: &AccountId, customer: &Customer) -> Result<(), BusError> {
         let bus = &self.query.bus;
         if customer.events.is_empty() || bus.ledger.info().await?.is_none() {
             return Ok(());
@@ -82,7 +82,7 @@ impl Remover {
     /// Deletes whatever is stored of these events, except in another system's stream.
     pub(super) async fn erase_bodies(
         &self,
-        account: &str,
+        account: &AccountId,
         ids: &BTreeSet<&str>,
         dry_run: bool,
         progress: Progress<'_>,

@@ -85,7 +85,7 @@ impl Remover {
             let report = self.erase_bodies(&erasure.account, &ids, false, NO_PROGRESS).await?;
             if !report.deleted.is_empty() {
                 tracing::info!(
-                    account = erasure.account,
+                    account = erasure.account.as_str(),
                     messages = report.deleted.values().sum::<u64>(),
                     "finished an erasure"
                 );

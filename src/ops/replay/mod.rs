@@ -24,7 +24,7 @@ use crate::dispatch::entries;
 use crate::ops::progress::Progress;
 use crate::ownership::Entry;
 use crate::routing::Reason;
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::accounts::AccountId;
 
 #[derive(Clone)]
 pub struct Replayer {
@@ -48,8 +48,8 @@ impl Replayer {
     }
 
     /// A removed account's events would only become dead letters again.
-    async fn is_of_removed(&self, account: &str, report: &mut ActionReport) -> anyhow::Result<bool> {
-        if account != DEFAULT {
+    async fn is_of_removed(&self, account: &AccountId, report: &mut ActionReport) -> anyhow::Result<bool> {
+        if !account.is_default() {
             self.query.bus.accounts.sync_within(MAX_STALENESS).await?;
         }
         let is_removed = self.query.bus.accounts.is_removed(account);
@@ -104,7 +104,7 @@ impl Replayer {
         let filter = Filter { id: Some(id.to_owned()), ..filter.clone() };
         let found = self.query.find_one(&Filter { destination: None, ..filter.clone() }, progress).await?;
         let entry = found.items.first().and_then(|item| found.entries.get(item.account()));
-        let account = found.items.first().map(Item::account).unwrap_or_default();
+        let account = &found.items.first().map(Item::account).cloned().unwrap_or_default();
         let is_former = |subject: &str| {
             entry.iter().flat_map(|entry| &entry.copies).any(|copy| copy.former && copy.subject == subject)
         };

@@ -15,6 +15,7 @@ use crate::ops::query::filter::Filter;
 use crate::ops::query::item::{Item, State};
 use crate::ops::query::unledgered_messages::EventKey;
 use crate::ownership::{Input, Origin, Outcome};
+use crate::stripe::accounts::AccountId;
 use crate::stripe::signature::Verified;
 
 enum Runner<'a> {
@@ -26,7 +27,7 @@ enum Runner<'a> {
 struct Forecast {
     report: ActionReport,
     /// The account and id of each chosen event that the routers may release before the replay reaches it.
-    woken: Vec<(String, String)>,
+    woken: Vec<(AccountId, String)>,
 }
 
 impl Runner<'_> {

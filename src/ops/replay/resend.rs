@@ -18,6 +18,7 @@ use crate::ops::progress::Progress;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::{Item, State};
 use crate::ops::query::unledgered_messages::EventKey;
+use crate::stripe::accounts::AccountId;
 
 /// Letters are queued this many at a time, or as many as fill [`BATCH_BYTES`].
 const BATCH: usize = 128;
@@ -129,7 +130,7 @@ impl Replayer {
         id: String,
         mut letter: Letter,
         dry_run: bool,
-    ) -> Result<Option<(String, String)>, BusError> {
+    ) -> Result<Option<(AccountId, String)>, BusError> {
         let bus = &self.query.bus;
         let account = letter.stamp.account.clone();
         if entries::has_left(bus, &account, &id, &letter.subject).await? {

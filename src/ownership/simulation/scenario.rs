@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::stripe::Stripe;
 use crate::routing::Table;
+use crate::stripe::accounts::AccountId;
 use crate::stripe::signature::{Signed, Verified};
 
 /// The last has no route.
@@ -197,7 +198,7 @@ impl Scenario {
     }
 
     pub fn signed(&self) -> Vec<Signed<'_>> {
-        self.events.iter().map(|event| Verified::vouch("default", &event.body).parse().unwrap()).collect()
+        self.events.iter().map(|event| Verified::vouch(&AccountId::DEFAULT, &event.body).parse().unwrap()).collect()
     }
 }
 

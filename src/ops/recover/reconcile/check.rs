@@ -16,7 +16,7 @@ use crate::ops::recover::Recovery;
 use crate::ops::recover::endpoints::Endpoints;
 use crate::ops::recover::listed::{Intake, Recovered};
 use crate::ownership::Origin;
-use crate::stripe::accounts::{Account, DEFAULT};
+use crate::stripe::accounts::Account;
 use crate::stripe::api::with_account;
 use crate::stripe::event::Event;
 use crate::stripe::signature::{Signed, Verified};
@@ -79,7 +79,7 @@ impl Checker<'_> {
     }
 
     async fn route(&self, batch: Vec<Listed>, window: Window, found: &mut Found) -> anyhow::Result<()> {
-        let account = self.account.id.as_str();
+        let account = &self.account.id;
         let key = |(body, _): &Listed| Some(EventKey::of(account, &Event::parse(body).ok()?.id));
         let missing: HashSet<EventKey> = batch.iter().filter(|(_, is_recorded)| !is_recorded).filter_map(key).collect();
         let since = window.from.minus(CLOCK_SLACK);
@@ -109,10 +109,10 @@ impl Checker<'_> {
         let differing = listed.as_deref().zip(expected).filter(|(listed, expected)| listed != expected);
         found.versions = differing.map(|(listed, expected)| (listed.into(), expected.into()));
         found.recovered += 1;
-        metrics::get().stripe.recovered.get_or_create(&accounts_label(account == DEFAULT)).inc();
+        metrics::get().stripe.recovered.get_or_create(&accounts_label(account.is_default())).inc();
         tracing::warn!(
             id = event.id.as_ref(),
-            account,
+            account = account.as_str(),
             "type" = event.kind.as_ref(),
             api_version = listed.as_deref(),
             endpoint_api_version = differing.map(|(_, expected)| expected),

@@ -116,7 +116,7 @@ impl Pass<'_> {
         let floor = self.floor(progress, now).await?;
         if progress.checked < floor {
             let span = format!("events from {} to {floor} are too old to be checked", progress.checked);
-            tracing::error!(account = self.checker.account.id, list = list.name(), "reconciling: {span}");
+            tracing::error!(account = self.checker.account.id.as_str(), list = list.name(), "reconciling: {span}");
             self.save_list(list, |progress| progress.omission = Some((now, span.clone()))).await?;
         }
         let end = now.minus(self.checker.recovery.dispatcher.stripe.settings.reconcile_lag);

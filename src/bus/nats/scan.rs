@@ -38,6 +38,8 @@ pub struct Scan {
     idle_limit: Duration,
     one_by_one: bool,
     reader: Option<Reader>,
+    /// The consumer has counted no more messages. NATS miscounts when some are deleted meanwhile, so the stream is asked.
+    seems_over: bool,
 }
 
 /// The consumer's name, its puller, and how many messages it has handed out.
@@ -60,6 +62,7 @@ impl Scan {
             // A work queue allows no second consumer, and with interest retention one would change what is kept.
             one_by_one: !info.keeps_delivered(),
             reader: None,
+            seems_over: false,
         }
     }
 
@@ -144,7 +147,7 @@ impl Scan {
     }
 
     async fn step(&mut self) -> Result<Option<Record>, BusError> {
-        if self.reader.is_none() && self.last - self.next >= FEW {
+        if !std::mem::take(&mut self.seems_over) && self.reader.is_none() && self.last - self.next >= FEW {
             self.open().await?;
         }
         let Some((_, puller, handed_out)) = &mut self.reader else { return self.fetch().await };
@@ -155,15 +158,23 @@ impl Scan {
                 self.since = None;
                 let seq = pulled.record.seq;
                 let is_late = self.until.is_some_and(|until| pulled.record.time > until);
-                self.next = if pulled.pending == 0 || is_late { u64::MAX } else { seq + 1 };
+                self.next = if is_late { u64::MAX } else { seq + 1 };
+                if pulled.pending == 0 {
+                    self.confirm_end();
+                }
                 Ok((seq <= self.last && !is_late).then_some(pulled.record))
             }
             Next::Partial => Ok(None),
             Next::Empty => {
-                self.next = u64::MAX;
+                self.confirm_end();
                 Ok(None)
             }
         }
+    }
+
+    fn confirm_end(&mut self) {
+        self.release();
+        self.seems_over = true;
     }
 
     /// The next message, without a consumer.

@@ -58,7 +58,10 @@ impl Server {
     }
 
     async fn serve(mut command: Command, routes: &str) -> Result<Self> {
-        command.arg("serve").env("LISTEN_ADDR", "127.0.0.1:0").env("ADMIN_ADDR", "127.0.0.1:0");
+        command.arg("serve").env("LISTEN_ADDR", "127.0.0.1:0");
+        if command.get_envs().all(|(name, _)| name != "ADMIN_ADDR") {
+            command.env("ADMIN_ADDR", "127.0.0.1:0");
+        }
         let mut server = Self::start(command, routes, async |log| logged_addr(log)).await?;
         let addr = server.addr;
         server.process.wait_for(async |_| healthy(addr).await).await?;

@@ -18,8 +18,8 @@ use crate::server::Server;
 use crate::source::Source;
 use crate::stories::{self, CHECKOUT_ID, Story};
 
-/// All four events of a payment are routed without `follow`, which fills the store sooner.
 const TOKEN: &str = "token_of_the_console";
+/// All four events of a payment are routed without `follow`, which fills the store sooner.
 const ROUTES: &str = "stripe.payments: {types: ['charge.*', 'payment_intent.*']}\nstripe.shop: [shop.example.test]\n";
 /// How many stories are signed and sent at a time.
 const BATCH: usize = 2500;

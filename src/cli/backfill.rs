@@ -11,7 +11,8 @@ use crate::config::source::Source;
 use crate::config::{setting, units};
 use crate::ops::Ops;
 use crate::ops::recover::backfill::{Report, Request, is_beyond_stripe};
-use crate::stripe::accounts::{Account, AccountSource, DEFAULT};
+use crate::stripe::account_id::DEFAULT;
+use crate::stripe::accounts::{Account, AccountSource};
 use crate::stripe::api::Payload;
 use crate::text::count;
 

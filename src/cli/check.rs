@@ -18,6 +18,7 @@ use crate::delivery::destination::Destination;
 use crate::delivery::folder::{self, Folder};
 use crate::dispatch;
 use crate::routing::Table;
+use crate::stripe::account_id::DEFAULT;
 use crate::stripe::accounts;
 use crate::text::count;
 
@@ -136,8 +137,7 @@ impl Report {
             match table.map(|table| table.route(subject).filter(|route| route.inert.is_none())) {
                 Some(None) => warnings.add(destination.subject_line, format!("no route feeds the subject {subject}")),
                 Some(Some(route))
-                    if destination
-                        .confuses_accounts(route.takes_several_accounts(), !route.takes_account(accounts::DEFAULT)) =>
+                    if destination.confuses_accounts(route.takes_several_accounts(), !route.takes_account(DEFAULT)) =>
                 {
                     let cause = "one signature for all would let a tenant pass as another";
                     errors.add(

@@ -15,7 +15,7 @@ use crate::config::source::Source;
 use crate::ingress::WEBHOOK_PATH;
 use crate::ingress::server::Server;
 use crate::routing::Table;
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::account_id::DEFAULT;
 use crate::stripe::credentials::Credentials;
 
 /// Known to all, so it is used on loopback only.

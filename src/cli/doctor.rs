@@ -19,7 +19,8 @@ use crate::ops::alerts::Receiver;
 use crate::ops::doctor::{self, Check, State};
 use crate::ops::problems::Problem;
 use crate::routing::Table;
-use crate::stripe::accounts::{Account, DEFAULT};
+use crate::stripe::account_id::DEFAULT;
+use crate::stripe::accounts::Account;
 use crate::stripe::api::Client;
 use crate::text::count;
 

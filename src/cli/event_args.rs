@@ -11,7 +11,8 @@ use crate::clock::Time;
 use crate::config::decode::decode;
 use crate::config::fault::Faults;
 use crate::config::scan;
-use crate::stripe::accounts::{DEFAULT, is_valid_name};
+use crate::stripe::account_id::DEFAULT;
+use crate::stripe::accounts::is_valid_name;
 
 #[derive(clap::Args)]
 pub struct EventArgs {

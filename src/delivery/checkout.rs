@@ -18,7 +18,7 @@ use crate::bus::delivery::records::DeliveryKey;
 use crate::bus::records::state::{Status, TagsStatus};
 use crate::bus::{Bus, BusError};
 use crate::routing::normalise;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::event::Event;
 use crate::stripe::order::Key;
 

@@ -17,7 +17,8 @@ use crate::bus::delivery::records::{DeliveryKey, Run, RunKind};
 use crate::bus::nats::headers::check_version;
 use crate::bus::{Bus, BusError, Record};
 use crate::routing::normalise;
-use crate::stripe::accounts::{AccountId, is_valid_name, name_in};
+use crate::stripe::account_id::{AccountId, name_in};
+use crate::stripe::accounts::is_valid_name;
 use crate::stripe::event::Event;
 use crate::stripe::order::{Facts, Key};
 

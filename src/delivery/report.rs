@@ -14,7 +14,7 @@ use crate::bus::delivery::leases::Meaning;
 use crate::bus::records::state::{AccountFailure, Status, TagsStatus};
 use crate::bus::{Bus, BusError};
 use crate::clock::{DAY, Time};
-use crate::stripe::accounts::{AccountId, DEFAULT};
+use crate::stripe::account_id::{AccountId, DEFAULT};
 use crate::telemetry::metrics::{self, DestinationMetrics};
 use crate::text::clip;
 

@@ -17,7 +17,8 @@ use super::policy::Signal;
 use crate::bus::delivery::records::Run;
 use crate::bus::nats::headers::encode_tags;
 use crate::clock::Time;
-use crate::stripe::accounts::{Account, DEFAULT, name_in};
+use crate::stripe::account_id::{DEFAULT, name_in};
+use crate::stripe::accounts::Account;
 use crate::stripe::signature;
 use crate::text::clip;
 

@@ -22,7 +22,7 @@ use super::tags::{MAX_QUEUES, TOO_MANY_QUEUES};
 use crate::bus::BusError;
 use crate::bus::delivery::records::Outcome as RunOutcome;
 use crate::bus::records::state::TagsStatus;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 /// Nothing is sent while this many outcomes wait for NATS to record them.
 const MAX_UNRECORDED: usize = 256;

@@ -6,7 +6,7 @@ use crate::bus::{Bus, BusError};
 use crate::clock::Time;
 use crate::ownership::format1::Verdict;
 use crate::ownership::{Entry, EntryState, UnledgeredMessage, Versions};
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::event::Event;
 
 /// The event's entry, with the subjects of all its API versions, and the record's revision.

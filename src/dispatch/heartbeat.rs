@@ -9,7 +9,7 @@ use super::objects::read_uptime;
 use crate::bus::BusError;
 use crate::bus::records::owners::UPTIME;
 use crate::ownership::Heartbeat;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::telemetry::throttle::Latest;
 
 const EVERY: Duration = Duration::from_secs(1);

@@ -12,7 +12,7 @@ use crate::bus::nats::versioned::Versioned;
 use crate::bus::records::jobs::ACK_WAIT;
 use crate::ownership::format1::OldJob;
 use crate::ownership::{Graph, Job, Origin, Outcome};
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::telemetry::throttle::{Latest, Throttle};
 
 const AT_ONCE: usize = 64;

@@ -10,7 +10,7 @@ use crate::bus::records::reconciled::Reconciled;
 use crate::config::stripe::StripeSettings;
 use crate::ownership::LookupError;
 use crate::routing::Reason;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::api::{ApiError, Caller, Client, key_for};
 use crate::stripe::kind::{PLATFORM, account_of, bare};
 use crate::stripe::query::{Answer, Query, Topic};

@@ -28,7 +28,7 @@ use crate::config::nats::NatsSettings;
 use crate::config::stripe::StripeSettings;
 use crate::ownership::{Input, Origin, Outcome, Policy, RoutingAttempt};
 use crate::routing::Table;
-use crate::stripe::accounts::{AccountId, DEFAULT};
+use crate::stripe::account_id::{AccountId, DEFAULT};
 use crate::stripe::signature::Signed;
 use crate::telemetry::metrics;
 use driver::Driver;

@@ -9,7 +9,7 @@ use crate::ownership::{
     Changed, Input, Job, LookupError, Node, NodeUpdate, Origin, Outcome, Owner, Parking, Policy, Reply, Request,
     RoutingAttempt, Scope, Step, Wake,
 };
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::signature::Signed;
 
 /// A dry run of any number of events, in which each sees the tags and links that the earlier ones would have stored.

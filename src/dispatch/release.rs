@@ -10,7 +10,7 @@ use super::waiting::Waiting;
 use super::{DEADLINE, Dispatcher, count, entries, objects};
 use crate::bus::BusError;
 use crate::ownership::{Graph, Input, Job, Origin, Outcome, RoutingAttempt, Scope, Wake};
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::signature::{Signed, Verified};
 use crate::telemetry::metrics;
 

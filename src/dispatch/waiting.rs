@@ -7,7 +7,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use crate::ownership::{Entry, Parking};
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::signature::Signed;
 
 const EVENTS: NonZero<usize> = NonZero::new(256).unwrap();

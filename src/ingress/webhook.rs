@@ -16,7 +16,7 @@ use crate::clock::Time;
 use crate::delivery::checkout::Session;
 use crate::ownership::{Input, Origin, Outcome};
 use crate::routing::Reason;
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::account_id::DEFAULT;
 use crate::stripe::hints;
 use crate::stripe::signature::{Rejection, Signed, Verified, looks_signed};
 use crate::telemetry::throttle::Throttle;

@@ -8,7 +8,7 @@ use super::node::{Node, OwnTags, Parent, Waiter};
 use super::protocol::Job;
 use crate::clock::Time;
 use crate::routing::Tags;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::event::Event;
 use crate::stripe::links::Tie;
 

@@ -10,7 +10,7 @@ use super::node::{Node, NodeUpdate};
 use super::uptime::Uptime;
 use crate::clock::Time;
 use crate::routing::{Reason, Tags};
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::kind::account_of;
 use crate::stripe::query::{Answer, Query};
 use crate::stripe::signature::Signed;

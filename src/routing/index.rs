@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use super::route::{Route, SELF};
 use super::values::{Values, normalise};
-use crate::stripe::accounts::name_in;
+use crate::stripe::account_id::name_in;
 use crate::stripe::event::Event;
 
 #[derive(Clone, PartialEq, Eq, Hash)]

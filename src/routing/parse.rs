@@ -7,7 +7,8 @@ use super::subject::check_subject;
 use super::values::{Values, normalise};
 use crate::config::fault::{Faults, unknown_key};
 use crate::config::yaml::{self, Entry, Node, Value};
-use crate::stripe::accounts::{self, DEFAULT};
+use crate::stripe::account_id::DEFAULT;
+use crate::stripe::accounts::{self};
 
 const KEYS: [&str; 12] = [
     "sites",

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::values::{Values, normalise};
-use crate::stripe::accounts::{DEFAULT, name_in};
+use crate::stripe::account_id::{DEFAULT, name_in};
 use crate::stripe::event::Event;
 
 pub const SITE: &str = "site";

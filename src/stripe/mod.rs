@@ -1,5 +1,6 @@
 //! What we know of Stripe: signatures, accounts, the fields of an event, links between objects, its API.
 
+pub mod account_id;
 pub mod accounts;
 pub mod api;
 pub mod credentials;

@@ -10,6 +10,7 @@ use serde::de::IgnoredAny;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
+use super::account_id::AccountId;
 use super::accounts;
 use super::event::Event;
 use super::links::Links;
@@ -175,7 +176,7 @@ proptest! {
         header in prop_oneof![4 => header(), 4 => damaged(header()), 1 => vec(any::<u8>(), 0..100)]
     ) {
         let body = Bytes::from_static(BODY);
-        let verified = Verified::check(&accounts::AccountId::DEFAULT, &SECRETS.map(Key::new), &header, &body, NOW);
+        let verified = Verified::check(&AccountId::DEFAULT, &SECRETS.map(Key::new), &header, &body, NOW);
         prop_assert_eq!(verified.is_ok(), reference_accepts(&header), "{}", header.escape_ascii());
     }
 

@@ -5,7 +5,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
-use super::accounts::AccountId;
+use super::account_id::AccountId;
 use super::event::{Event, InvalidEvent};
 
 const MAX_AGE_SECS: i64 = 300;

@@ -22,7 +22,7 @@ use crate::ops::inspect::summary::Summary;
 use crate::ops::problems::{FILES, Kind, Problems};
 use crate::ops::query::groups::{Groups, UnknownSite};
 use crate::routing::{Reason, Route, Table};
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::account_id::DEFAULT;
 use crate::telemetry::metrics;
 
 /// Health and routes are shown even when NATS does not answer.

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use super::record::{AccountRecord, AccountState};
 use super::store::Changes;
 use crate::config::keyring::{KeyError, Keyring};
-use crate::stripe::accounts::{Account, AccountId, AccountSource, Accounts, DEFAULT, Fingerprints};
+use crate::stripe::account_id::{AccountId, DEFAULT};
+use crate::stripe::accounts::{Account, AccountSource, Accounts, Fingerprints};
 
 #[derive(Default)]
 pub(in crate::bus) struct KnownAccounts {

@@ -6,7 +6,8 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 
 use crate::config::keyring::{Binding, KeyError, Keyring};
-use crate::stripe::accounts::{Account, AccountId, AccountSource, Fingerprints};
+use crate::stripe::account_id::AccountId;
+use crate::stripe::accounts::{Account, AccountSource, Fingerprints};
 use crate::stripe::credentials::Credentials;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

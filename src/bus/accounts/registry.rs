@@ -14,7 +14,8 @@ use super::store::{AccountStore, Changes, Position};
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::role::Role;
 use crate::config::accounts::AccountSettings;
-use crate::stripe::accounts::{Account, AccountId, AccountSource, Accounts, DEFAULT, Fingerprints, name_in};
+use crate::stripe::account_id::{AccountId, DEFAULT, name_in};
+use crate::stripe::accounts::{Account, AccountSource, Accounts, Fingerprints};
 use crate::text::{count, some_of};
 
 /// No delivery starts on a view that is older than this, and a removed account's name is given to no other sooner.

@@ -11,7 +11,7 @@ use crate::bus::nats::headers;
 use crate::bus::nats::names::{token, untoken};
 use crate::bus::nats::scan::Scan;
 use crate::bus::nats::store::Store;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 /// A large body is stored just before its letter.
 const BODY_AHEAD: Duration = Duration::from_secs(60);

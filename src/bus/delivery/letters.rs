@@ -18,7 +18,7 @@ use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::bus::records::state::State;
 use crate::clock::Time;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::telemetry::metrics;
 use crate::text::{clip, printable};
 

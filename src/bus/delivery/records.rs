@@ -8,7 +8,7 @@ use crate::bus::nats::error::BusError;
 use crate::bus::nats::names::token;
 use crate::bus::nats::store::Store;
 use crate::clock::Time;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::order::{Key, Position};
 
 /// The first and the latest are kept.

@@ -5,7 +5,7 @@ use url::form_urlencoded;
 
 use super::error::BusError;
 use crate::routing::Tags;
-use crate::stripe::accounts::{AccountId, DEFAULT};
+use crate::stripe::account_id::{AccountId, DEFAULT};
 
 /// The version of a record's layout. A reader refuses one that is later than it knows.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,6 +1,6 @@
 //! Names in NATS. These are stored, so a change here is a change of format.
 
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use std::borrow::Cow;
 use std::fmt::Write;
 

@@ -13,7 +13,7 @@ use crate::bus::nats::headers::{self, RoutedHeaders};
 use crate::bus::nats::names::untoken;
 use crate::bus::nats::scan::Scan;
 use crate::bus::nats::stream_info::StreamInfo;
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::account_id::DEFAULT;
 
 /// What JetStream's file store adds to each message.
 const FRAMING_BYTES: usize = 34;

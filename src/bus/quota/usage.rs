@@ -20,7 +20,7 @@ use crate::bus::nats::stream_info::StreamInfo;
 use crate::bus::stores::Stores;
 use crate::bus::streams::Streams;
 use crate::bus::streams::floors::Floors;
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::account_id::DEFAULT;
 
 /// The most messages that one reading takes from a stream, for its count and again for its recount.
 const STRETCH: u64 = 20_000;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::state::State;
 use crate::bus::nats::error::BusError;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 /// One record names this many events at most.
 const EVENTS: usize = 100;

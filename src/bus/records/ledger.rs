@@ -16,7 +16,7 @@ use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::bus::nats::versioned::Versioned;
 use crate::clock::Time;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 pub struct Ledger {
     pub(in crate::bus) store: Arc<Store>,

@@ -11,7 +11,7 @@ use crate::bus::nats::names::token;
 use crate::bus::nats::store::Store;
 use crate::clock::Time;
 use crate::routing::Reason;
-use crate::stripe::accounts::{AccountId, DEFAULT};
+use crate::stripe::account_id::{AccountId, DEFAULT};
 
 /// Failures that are read for the default account, and as many for the named ones.
 const MAX_READ: usize = 20;

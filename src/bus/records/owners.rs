@@ -9,7 +9,7 @@ use crate::bus::nats::error::BusError;
 use crate::bus::nats::names::token;
 use crate::bus::nats::store::Store;
 use crate::bus::nats::versioned::Versioned;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 /// An object's key has four parts, so this is none's.
 pub const UPTIME: &str = "uptime";

@@ -14,7 +14,7 @@ use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::clock::Time;
 use crate::routing::{Reason, Tags};
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::event::Event;
 
 const REASON: HeaderName = HeaderName::from_static("Stripe-Router-Reason");

@@ -8,7 +8,7 @@ use super::state::State;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::names::token;
 use crate::clock::Time;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]

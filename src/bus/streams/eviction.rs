@@ -19,7 +19,7 @@ use crate::bus::nats::scan::Scan;
 use crate::bus::nats::store::Store;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::bus::quota::bytes_by_account::stored_size;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 /// How full a limit must be for eviction to begin, and how full it leaves it, in tenths.
 const BEGIN_AT: u64 = 8;

@@ -10,7 +10,7 @@ use crate::bus::nats::names::token;
 use crate::bus::records::state::State;
 use crate::clock::Time;
 use crate::routing::Table;
-use crate::stripe::accounts::name_in;
+use crate::stripe::account_id::name_in;
 use crate::text::clip;
 
 const NOTED_EVERY: Duration = Duration::from_secs(60);

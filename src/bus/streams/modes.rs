@@ -20,7 +20,7 @@ use crate::bus::nats::names::token;
 use crate::bus::nats::role::Role;
 use crate::bus::nats::store::Store;
 use crate::clock::DAY;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::event::Event;
 
 const TRUSTED_FOR: Duration = Duration::from_millis(100);

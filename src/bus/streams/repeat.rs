@@ -16,7 +16,7 @@ use crate::bus::nats::headers::{self, Marks, RoutedHeaders};
 use crate::bus::nats::names;
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::clock::Time;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::event::Event;
 
 /// How far from its claim a message is looked for, nearest first. The last covers a slow publish, and the clocks of

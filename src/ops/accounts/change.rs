@@ -12,7 +12,8 @@ use crate::bus::accounts::registry::MAX_STALENESS;
 use crate::clock::Time;
 use crate::config::keyring::key_ids_in;
 use crate::ops::progress::Progress;
-use crate::stripe::accounts::{Account, AccountId, AccountSource, DEFAULT, Fingerprints};
+use crate::stripe::account_id::{AccountId, DEFAULT};
+use crate::stripe::accounts::{Account, AccountSource, Fingerprints};
 use crate::stripe::credentials::Credentials;
 
 const AT_ONCE: usize = 32;

@@ -11,7 +11,7 @@ use crate::bus::quota::bytes_by_account::StreamKind;
 use crate::bus::{BusError, Record, StreamInfo};
 use crate::ops::progress::Progress;
 use crate::ops::query::item::State;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 const AT_ONCE: usize = 8;
 

@@ -7,7 +7,8 @@ use serde::Serialize;
 use super::AccountAdmin;
 use crate::bus::BusError;
 use crate::bus::accounts::last_seen::{LastEvent, LastRefusal};
-use crate::stripe::accounts::{AccountId, AccountSource};
+use crate::stripe::account_id::AccountId;
+use crate::stripe::accounts::AccountSource;
 
 #[derive(Serialize)]
 pub struct AccountRow {

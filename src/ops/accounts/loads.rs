@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::AccountAdmin;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::State;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 /// By account id.
 pub struct Loads {

@@ -11,7 +11,7 @@ use crate::clock::{Time, shortened};
 use crate::config::alerts::AlertSettings;
 use crate::ops::problems::Monitor;
 use crate::ops::problems::Problems;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 const NATS_PATIENCE: Duration = Duration::from_secs(3);
 const FIRST_RETRY: Duration = Duration::from_secs(10);

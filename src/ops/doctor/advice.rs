@@ -6,7 +6,8 @@ use crate::clock::rough;
 use crate::config::stripe::{FRUGAL_INTERVAL, StripeSettings};
 use crate::ops::recover::reconcile::MAX_NAMED;
 use crate::routing::{SELF, Table};
-use crate::stripe::accounts::{Accounts, DEFAULT};
+use crate::stripe::account_id::DEFAULT;
+use crate::stripe::accounts::Accounts;
 
 pub fn settings_advice(settings: &StripeSettings, table: &Table, accounts: &Accounts) -> Vec<(State, String)> {
     let default = accounts.get(DEFAULT);

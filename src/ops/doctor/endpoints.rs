@@ -5,7 +5,8 @@ use url::Url;
 use super::check::State::{self, Fault, Warning};
 use crate::config::stripe::StripeSettings;
 use crate::routing::Route;
-use crate::stripe::accounts::{Account, DEFAULT};
+use crate::stripe::account_id::DEFAULT;
+use crate::stripe::accounts::Account;
 use crate::stripe::api::{Endpoint, Payload, mode_name};
 
 /// The events that carry a purchase's tag and links, and whether nothing can stand in for each.

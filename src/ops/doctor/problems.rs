@@ -11,7 +11,7 @@ use crate::config::stripe::StripeSettings;
 use crate::ops::Ops;
 use crate::ops::problems::{Asking, Kind, Problem, Problems, Severity, View};
 use crate::routing::Table;
-use crate::stripe::accounts::{AccountId, name_in};
+use crate::stripe::account_id::{AccountId, name_in};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 const AT_ONCE: usize = 16;

@@ -15,7 +15,7 @@ use crate::ops::query::item::{Item, Row};
 use crate::ops::query::members::Seed;
 use crate::ownership::{EntryState, Scope};
 use crate::routing::{Tags, normalise};
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::order::Key;
 
 pub const EVENTS_A_PAGE: usize = 50;

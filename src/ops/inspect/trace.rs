@@ -15,7 +15,7 @@ use crate::ops::query::find::Found;
 use crate::ops::query::item::Item;
 use crate::ownership::{Basis, Entry, EntryState, Owner};
 use crate::routing::{Reason, Tags};
-use crate::stripe::accounts::{AccountId, DEFAULT};
+use crate::stripe::account_id::{AccountId, DEFAULT};
 use crate::stripe::signature::Verified;
 
 #[derive(Serialize)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::bus::nats::rewrite::written;
 use crate::bus::{Bus, BusError, StreamInfo};
 use crate::clock::Time;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 /// By destination and account id.
 pub(super) type DeadCounts = BTreeMap<(String, AccountId), DeadCount>;

@@ -16,7 +16,7 @@ use crate::bus::streams::mixed_versions::MixedVersions;
 use crate::clock::Time;
 use crate::config::stripe::StripeSettings;
 use crate::ops::query::groups::Groups;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 #[derive(Default)]
 pub(super) struct Facts {

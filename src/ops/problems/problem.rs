@@ -5,7 +5,7 @@ use url::form_urlencoded::Serializer;
 
 use super::kind::Kind;
 use crate::clock::Time;
-use crate::stripe::accounts::DEFAULT;
+use crate::stripe::account_id::DEFAULT;
 use crate::text::{clip, printable};
 
 const MAX_NAME_BYTES: usize = 120;

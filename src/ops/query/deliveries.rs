@@ -15,7 +15,7 @@ use crate::bus::records::state::{Position, Status};
 use crate::bus::{Bus, BusError, Record};
 use crate::clock::Time;
 use crate::delivery::endpoint::LISTEN_ORIGIN;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::order::Key;
 use DeliveryState::{Dead, Delivered, Discarded, Pending, Skipped, Unknown};
 

@@ -8,7 +8,7 @@ use super::attention;
 use super::item::{Item, unknown_tags};
 use crate::clock::Time;
 use crate::routing::{Reason, Tags, glob, normalise};
-use crate::stripe::accounts::name_in;
+use crate::stripe::account_id::name_in;
 use crate::stripe::event::Event;
 use crate::stripe::links::mentions;
 

@@ -12,7 +12,7 @@ use crate::bus::BusError;
 use crate::dispatch::entries;
 use crate::ops::progress::Progress;
 use crate::ownership::{Entry, EntryState};
-use crate::stripe::accounts::{AccountId, DEFAULT};
+use crate::stripe::account_id::{AccountId, DEFAULT};
 
 /// For each account.
 const MAX_ITEMS: usize = 100;

@@ -12,7 +12,7 @@ use crate::bus::records::activity::{HOUR, hour_of};
 use crate::bus::records::parked::ParkedEvent;
 use crate::clock::{DAY, Time};
 use crate::routing::{Reason, Tags};
-use crate::stripe::accounts::{AccountId, DEFAULT};
+use crate::stripe::account_id::{AccountId, DEFAULT};
 use crate::stripe::event::Event;
 
 /// Stands for the types that were too many or too long to tell apart.

@@ -9,7 +9,7 @@ use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::records::parked::ParkedEvent;
 use crate::clock::Time;
 use crate::routing::{Tags, normalise};
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::event::Event;
 use crate::stripe::order::Key;
 

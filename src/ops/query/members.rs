@@ -10,7 +10,7 @@ use super::Query;
 use super::bodies::Bodies;
 use super::filter::{is_account, may_mention};
 use super::item::{Item, State};
-use crate::stripe::accounts::{AccountId, DEFAULT};
+use crate::stripe::account_id::{AccountId, DEFAULT};
 use crate::stripe::event::Event;
 use crate::stripe::links::{Links, NO_OBJECT, Tie, holder, id_in};
 

@@ -14,7 +14,7 @@ use crate::bus::delivery::records::DeliveryKey;
 use crate::bus::streams::repeat::{Claim, Place};
 use crate::dispatch::entries;
 use crate::ownership::{Entry, EntryState};
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {

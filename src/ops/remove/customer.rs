@@ -12,7 +12,7 @@ use crate::ops::query::filter::is_account;
 use crate::ops::query::item::Item;
 use crate::ops::query::members::{Members, Seed, objects};
 use crate::ownership::{Entry, Scope};
-use crate::stripe::accounts::{AccountId, DEFAULT};
+use crate::stripe::account_id::{AccountId, DEFAULT};
 use crate::stripe::event::Event;
 use crate::stripe::links::{Links, Tie};
 use crate::text::some_of;

@@ -18,7 +18,7 @@ use crate::ops::query::bodies::Bodies;
 use crate::ops::query::deliveries::{Deliveries, DeliveryState};
 use crate::ops::query::item::{Item, State};
 use crate::ownership::Entry;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 const AT_ONCE: usize = 32;
 

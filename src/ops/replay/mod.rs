@@ -24,7 +24,7 @@ use crate::dispatch::entries;
 use crate::ops::progress::Progress;
 use crate::ownership::Entry;
 use crate::routing::Reason;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 #[derive(Clone)]
 pub struct Replayer {

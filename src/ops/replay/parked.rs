@@ -15,7 +15,7 @@ use crate::ops::query::filter::Filter;
 use crate::ops::query::item::{Item, State};
 use crate::ops::query::unledgered_messages::EventKey;
 use crate::ownership::{Input, Origin, Outcome};
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::signature::Verified;
 
 enum Runner<'a> {

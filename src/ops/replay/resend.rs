@@ -18,7 +18,7 @@ use crate::ops::progress::Progress;
 use crate::ops::query::filter::Filter;
 use crate::ops::query::item::{Item, State};
 use crate::ops::query::unledgered_messages::EventKey;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 
 /// Letters are queued this many at a time, or as many as fill [`BATCH_BYTES`].
 const BATCH: usize = 128;

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::stripe::Stripe;
 use crate::routing::Table;
-use crate::stripe::accounts::AccountId;
+use crate::stripe::account_id::AccountId;
 use crate::stripe::signature::{Signed, Verified};
 
 /// The last has no route.

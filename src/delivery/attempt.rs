@@ -195,7 +195,7 @@ impl Turn<'_> {
     /// For a run that has ended and has its record.
     pub async fn close(&self) {
         let letters = &self.context.bus.letters;
-        let is_first = self.run.kind == RunKind::Routed && self.parcel.letter.stamp.via.as_deref() != Some("resend");
+        let is_first = self.run.kind == RunKind::Routed && self.parcel.letter.routing.via.as_deref() != Some("resend");
         if self.run.outcome == Outcome::Delivered && (!is_first || self.run.attempts > 1) {
             // It would be sent again by the next replay of all dead letters.
             let remove = || async {

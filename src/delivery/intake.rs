@@ -53,18 +53,18 @@ pub async fn examine(
         true => unless_refused(Box::pin(bus.deliveries.latest(key)).await)?,
         false => None,
     };
-    let stamp = &parcel.letter.stamp;
-    let company = match stamp.via.as_deref() {
+    let routing = &parcel.letter.routing;
+    let company = match routing.via.as_deref() {
         _ if message.is_replayed() => Company::Replayed,
-        _ if stamp.releases > 0 => Company::Releases(stamp.releases),
+        _ if routing.releases > 0 => Company::Releases(routing.releases),
         Some("follow" | "customer") => Company::Released,
         Some("replay" | "reroute" | "resend") => Company::Replayed,
         _ => Company::Alone,
     };
     let arrival = Arrival {
-        account: stamp.account.to_string(),
+        account: routing.account.to_string(),
         tag: parcel.tag.clone(),
-        shared: stamp.shared || destination.by.is_some(),
+        shared: routing.shared || destination.by.is_some(),
         source: message.feed.source,
         facts: parcel.facts.clone(),
         latest,

@@ -59,7 +59,7 @@ impl Parcel {
         let ticket = ticket.filter(|ticket| ticket.starts_with("replay-")).map(str::to_owned);
         let letter =
             if message.is_replayed() { bus.letters.open(record).await?.letter } else { Letter::routed(record) };
-        let account = &letter.stamp.account;
+        let account = &letter.routing.account;
         let parsed = Event::parse(&letter.body);
         let tag = parsed.as_ref().map(|event| tag(destination, &letter, event)).unwrap_or_default();
         let (fault, event) = match parsed {
@@ -94,7 +94,7 @@ impl Parcel {
     }
 
     pub fn account(&self) -> &AccountId {
-        &self.letter.stamp.account
+        &self.letter.routing.account
     }
 
     pub fn key<'a>(&'a self, destination: &'a Destination) -> DeliveryKey<'a> {
@@ -116,14 +116,14 @@ fn fault(destination: &Destination, letter: &Letter) -> Option<String> {
         let reads = destination.subjects.join(" and ");
         return Some(format!("it is an event of {}, and the destination now reads {reads}", letter.subject));
     }
-    let is_named = is_valid_name(name_in(&letter.stamp.account));
+    let is_named = is_valid_name(name_in(&letter.routing.account));
     (!is_named).then(|| "its Stripe-Router-Account header names no account".into())
 }
 
 /// Its own tag goes before one that it has inherited, as in routing.
 fn tag(destination: &Destination, letter: &Letter, event: &Event<'_>) -> String {
     let Some(key) = &destination.by else { return String::new() };
-    let value = event.tag(key).or_else(|| letter.stamp.inherited.get(key).map(Into::into));
+    let value = event.tag(key).or_else(|| letter.routing.inherited.get(key).map(Into::into));
     value.map(|value| normalise(&value).into_owned()).unwrap_or_default()
 }
 

@@ -123,11 +123,11 @@ fn build(
     run: &Run,
 ) -> Result<(HeaderMap, Bytes), &'static str> {
     let letter = &parcel.letter;
-    let stamp = &letter.stamp;
+    let routing = &letter.routing;
     let format = destination.format;
-    let account = name_in(&stamp.account);
+    let account = name_in(&routing.account);
     let (signature, body) = match format {
-        Format::Stripe if destination.confuses_accounts(stamp.shared, account != DEFAULT) => {
+        Format::Stripe if destination.confuses_accounts(routing.shared, account != DEFAULT) => {
             return Err(
                 "several accounts can feed this destination, so with `format: stripe` the URL needs {account}, \
                         or the file `sign_as_account`",
@@ -152,8 +152,8 @@ fn build(
     let ours = [
         ("stripe-router-account", Some(account.to_owned())),
         ("stripe-router-stale", run.stale.then(|| "true".into())),
-        ("stripe-router-inherited", (!stamp.inherited.is_empty()).then(|| encode_tags(&stamp.inherited))),
-        ("stripe-router-via", stamp.via.clone()),
+        ("stripe-router-inherited", (!routing.inherited.is_empty()).then(|| encode_tags(&routing.inherited))),
+        ("stripe-router-via", routing.via.clone()),
         (SIGNATURE, signature),
     ];
     for (name, value) in ours {
@@ -171,8 +171,8 @@ fn is_from_a_proxy(status: StatusCode) -> bool {
 
 fn envelope(parcel: &Parcel, format: Format) -> Bytes {
     let letter = &parcel.letter;
-    let account = name_in(&letter.stamp.account);
-    let tags = &letter.stamp.inherited;
+    let account = name_in(&letter.routing.account);
+    let tags = &letter.routing.inherited;
     // CloudEvents allows an attribute no structure.
     let inherited = || if format == Format::CloudEvents { encode_tags(tags).into() } else { json!(tags) };
     let envelope = Envelope {

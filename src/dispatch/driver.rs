@@ -167,7 +167,7 @@ impl Driver<'_> {
         if event.livemode == Some(true) {
             self.bus.modes.note_live(account, &subject).await?;
         }
-        let stamp = RoutedHeaders {
+        let routing = RoutedHeaders {
             account: (*account).to_owned(),
             inherited,
             shared,
@@ -178,7 +178,7 @@ impl Driver<'_> {
         let place = Place { account, event: &event.id, subject: &subject, returns };
         let claim = claimed.map(|time| Claim { time, seq });
         let Stored { seq, duplicate, confirm } =
-            self.bus.streams.store(place, &stamp, body, Marks { recorded, unconditional }, claim).await?;
+            self.bus.streams.store(place, &routing, body, Marks { recorded, unconditional }, claim).await?;
         Ok(Reply::Published { subject, seq, duplicate, confirm })
     }
 

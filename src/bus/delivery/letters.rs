@@ -42,7 +42,7 @@ pub struct Letters {
 pub struct Letter {
     pub subject: String,
     pub received: Time,
-    pub stamp: RoutedHeaders,
+    pub routing: RoutedHeaders,
     pub body: Bytes,
 }
 
@@ -61,7 +61,7 @@ pub struct DeadLetter {
 impl Letter {
     pub fn routed(record: Record) -> Self {
         Self {
-            stamp: RoutedHeaders::read(&record.headers),
+            routing: RoutedHeaders::read(&record.headers),
             subject: record.subject,
             received: record.time,
             body: record.body,
@@ -70,7 +70,7 @@ impl Letter {
 
     /// For one in the queue of replayed letters.
     pub fn replay_kind(&self) -> RunKind {
-        if self.stamp.via.as_deref() == Some("resend") { RunKind::Resend } else { RunKind::Replay }
+        if self.routing.via.as_deref() == Some("resend") { RunKind::Resend } else { RunKind::Replay }
     }
 }
 
@@ -115,7 +115,7 @@ impl Letters {
         letter: &Letter,
         mut map: HeaderMap,
     ) -> Result<(), BusError> {
-        let key = key(destination, &letter.stamp.account, id);
+        let key = key(destination, &letter.routing.account, id);
         let whole = match store.can_hold(&map, &letter.body) {
             true => store.put(&key, map.clone(), letter.body.clone()).await,
             false => Err(BusError::TooLarge),
@@ -186,7 +186,7 @@ impl Letters {
 
     /// Leaves a later letter that has taken its place.
     pub async fn delete_dead(&self, dead: &DeadLetter) -> Result<(), BusError> {
-        let key = format!("{}.{}.{}", token(&dead.destination), token(&dead.letter.stamp.account), dead.key);
+        let key = format!("{}.{}.{}", token(&dead.destination), token(&dead.letter.routing.account), dead.key);
         let mut seq = dead.seq;
         while !self.dead.delete(seq).await?
             && let Some(moved) = self.dead.get(&key).await?.filter(|record| written(record) == dead.died)
@@ -231,7 +231,7 @@ fn key(destination: &str, account: &AccountId, id: &str) -> String {
 }
 
 fn letter_headers(destination: &str, letter: &Letter) -> HeaderMap {
-    let mut map = letter.stamp.write();
+    let mut map = letter.routing.write();
     map.insert(DESTINATION, destination);
     map.insert(SUBJECT, letter.subject.as_str());
     map.insert(RECEIVED, letter.received.to_string());
@@ -254,7 +254,7 @@ fn read(record: Record) -> DeadLetter {
         letter: Letter {
             subject: text(SUBJECT).to_owned(),
             received,
-            stamp: RoutedHeaders::read(&record.headers),
+            routing: RoutedHeaders::read(&record.headers),
             body: record.body,
         },
     }

@@ -245,7 +245,7 @@ impl Migrator {
             let message = MessageId { stream: stream.into(), seq: record.seq, stored: record.time };
             let letter = self.letters.open(record).await?.letter;
             let Ok(event) = Event::parse(&letter.body) else { continue };
-            let account = &letter.stamp.account;
+            let account = &letter.routing.account;
             let object = Key::of_object(account, &event);
             let runs = [attempts.onto(Run::new(message, &letter.subject, letter.replay_kind(), letter.received))];
             let key = DeliveryKey { account, object, event: &event.id, destination };

@@ -88,17 +88,17 @@ impl Streams {
         &self,
         subject: &str,
         message_id: &str,
-        stamp: &RoutedHeaders,
+        routing: &RoutedHeaders,
         body: &Bytes,
     ) -> Result<Ack, BusError> {
-        self.send(subject, message_id, stamp, body, Marks::default()).await
+        self.send(subject, message_id, routing, body, Marks::default()).await
     }
 
     pub(in crate::bus) async fn send(
         &self,
         subject: &str,
         message_id: &str,
-        stamp: &RoutedHeaders,
+        routing: &RoutedHeaders,
         body: &Bytes,
         marks: Marks,
     ) -> Result<Ack, BusError> {
@@ -107,7 +107,7 @@ impl Streams {
         let mut tries = 0;
         loop {
             let target = self.stream_of(subject).await?;
-            let mut headers = stamp.write();
+            let mut headers = routing.write();
             headers.insert(NATS_MESSAGE_ID, message_id);
             marks.write(&mut headers, &self.settings.namespace);
             if target.retention.is_none() {

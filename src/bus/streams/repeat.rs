@@ -67,7 +67,7 @@ impl Streams {
     pub async fn store(
         &self,
         place: Place<'_>,
-        stamp: &RoutedHeaders,
+        routing: &RoutedHeaders,
         body: &Bytes,
         marks: Marks,
         claim: Option<Claim>,
@@ -80,7 +80,7 @@ impl Streams {
         }
         let mut message_id = place.message_id();
         loop {
-            let ack = self.send(place.subject, &message_id, stamp, body, marks).await?;
+            let ack = self.send(place.subject, &message_id, routing, body, marks).await?;
             let age = claim.map(|claim| claim.time.elapsed()).unwrap_or_default();
             let is_doubtful = marks.recorded && ack.duplicate && !target.may_drop_at(age);
             if is_doubtful

@@ -200,10 +200,10 @@ impl Trace {
         let first = items.first().map(|item| item.row(|_| Tags::new()));
         let record = entry.as_ref();
         let copy = |item: &Item| {
-            let Item::Routed { stream, stamp, record } = item else { return None };
+            let Item::Routed { stream, routing, record } = item else { return None };
             let subject = record.subject.clone();
             let stream = stream.clone();
-            let via = stamp.via.clone();
+            let via = routing.via.clone();
             Some(Copy { subject, stream, seq: record.seq, time: record.time, via })
         };
         let parked = items.iter().find_map(|item| {

@@ -34,7 +34,7 @@ impl State {
 }
 
 pub enum Item {
-    Routed { stream: String, stamp: RoutedHeaders, record: Record },
+    Routed { stream: String, routing: RoutedHeaders, record: Record },
     Parked(ParkedEvent),
     Dead(DeadLetter),
 }
@@ -74,7 +74,7 @@ impl Item {
     pub fn routed(stream: &str, record: Record) -> Option<Self> {
         let is_event = RoutedHeaders::is_ours(&record.headers)
             || Event::parse(&record.body).is_ok_and(|event| event.id.starts_with("evt_"));
-        is_event.then(|| Self::Routed { stream: stream.into(), stamp: RoutedHeaders::read(&record.headers), record })
+        is_event.then(|| Self::Routed { stream: stream.into(), routing: RoutedHeaders::read(&record.headers), record })
     }
 
     pub fn body(&self) -> &Bytes {
@@ -114,9 +114,9 @@ impl Item {
 
     pub fn account(&self) -> &AccountId {
         match self {
-            Self::Routed { stamp, .. } => &stamp.account,
+            Self::Routed { routing, .. } => &routing.account,
             Self::Parked(parked) => &parked.account,
-            Self::Dead(dead) => &dead.letter.stamp.account,
+            Self::Dead(dead) => &dead.letter.routing.account,
         }
     }
 
@@ -138,9 +138,9 @@ impl Item {
 
     pub fn inherited(&self) -> &Tags {
         match self {
-            Self::Routed { stamp, .. } => &stamp.inherited,
+            Self::Routed { routing, .. } => &routing.inherited,
             Self::Parked(parked) => &parked.owner,
-            Self::Dead(dead) => &dead.letter.stamp.inherited,
+            Self::Dead(dead) => &dead.letter.routing.inherited,
         }
     }
 

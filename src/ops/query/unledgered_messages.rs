@@ -71,11 +71,11 @@ impl Query {
         let mut count = 0;
         while let Some(item) = unrecorded.next().await? {
             let event = EventKey::of(item.account(), &item.event().id);
-            if let Item::Routed { stream, stamp, record } = &item
+            if let Item::Routed { stream, routing, record } = &item
                 && is_wanted(event)
             {
                 let UnledgeredMessage { subject, basis, inherited, shared, seq, time, part } =
-                    classifier.describe(stream, stamp, record);
+                    classifier.describe(stream, routing, record);
                 let place = places.entry((subject, basis, inherited, shared, part)).or_insert_with_key(|shape| {
                     found.shapes.push(shape.clone());
                     found.shapes.len() - 1

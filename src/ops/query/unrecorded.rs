@@ -78,7 +78,7 @@ impl Unrecorded {
 }
 
 impl Classifier {
-    pub fn describe(&self, stream: &str, stamp: &RoutedHeaders, record: &Record) -> UnledgeredMessage {
+    pub fn describe(&self, stream: &str, routing: &RoutedHeaders, record: &Record) -> UnledgeredMessage {
         let unconditional = self.unconditional.get(&record.subject).copied();
         // Another deployment may share the stream, and give the same event to an owner of its own.
         let is_ours = match ledger_of(&record.headers) {
@@ -90,12 +90,12 @@ impl Classifier {
         };
         let has_tag =
             || Event::parse(&record.body).is_ok_and(|event| self.keys.iter().any(|key| event.tag(key).is_some()));
-        let basis = match stamp.via.as_deref() {
+        let basis = match routing.via.as_deref() {
             Some("resend") => Basis::Resend,
             _ if !is_ours => Basis::Foreign,
             Some("follow") => Basis::Follow,
             Some("lookup") => Basis::Lookup,
-            Some("reconcile") if !stamp.inherited.is_empty() => Basis::Follow,
+            Some("reconcile") if !routing.inherited.is_empty() => Basis::Follow,
             Some("customer") => Basis::Customer,
             Some("hand-over") => Basis::HandOver,
             _ if is_unconditional(&record.headers) || unconditional == Some(true) => Basis::Unconditional,
@@ -103,15 +103,15 @@ impl Classifier {
             _ => Basis::Tag,
         };
         let subject = record.subject.clone();
-        let inherited = stamp.inherited.clone();
+        let inherited = routing.inherited.clone();
         UnledgeredMessage {
             subject,
             basis,
             inherited,
-            shared: stamp.shared,
+            shared: routing.shared,
             seq: record.seq,
             time: record.time,
-            part: stamp.part,
+            part: routing.part,
         }
     }
 }

@@ -117,13 +117,16 @@ impl Pass<'_> {
             return dispatcher.sweep(input).await;
         }
         let Some(item) = Item::routed(self.stream.name(), record) else { return Ok(()) };
-        let (Item::Routed { stream, stamp, record }, event) = (&item, item.event()) else { return Ok(()) };
+        let (Item::Routed { stream, routing, record }, event) = (&item, item.event()) else { return Ok(()) };
         if event.id.is_empty() {
             return Ok(());
         }
         self.recovery.bus.modes.mark_stored(record).await?;
-        let message =
-            self.classifier.get_or_try_init(|| self.recovery.query.classifier()).await?.describe(stream, stamp, record);
-        entries::import(&self.recovery.bus, &stamp.account, &event, &message).await
+        let message = self
+            .classifier
+            .get_or_try_init(|| self.recovery.query.classifier())
+            .await?
+            .describe(stream, routing, record);
+        entries::import(&self.recovery.bus, &routing.account, &event, &message).await
     }
 }

@@ -110,10 +110,10 @@ impl Replayer {
         };
         let mut copies = BTreeMap::new();
         for item in &found.items {
-            if let Item::Routed { stamp, record, .. } = item
+            if let Item::Routed { routing, record, .. } = item
                 && !is_former(&record.subject)
             {
-                copies.insert(record.subject.as_str(), (stamp, record));
+                copies.insert(record.subject.as_str(), (routing, record));
             }
         }
         // A route with no tag condition may hold an event that still waits for its owner.
@@ -130,7 +130,8 @@ impl Replayer {
             };
         }
         let suffix = format!("replay-{:016x}", fastrand::u64(..));
-        let again = |stamp: &RoutedHeaders| RoutedHeaders { via: Some("resend".into()), releases: 0, ..stamp.clone() };
+        let again =
+            |routing: &RoutedHeaders| RoutedHeaders { via: Some("resend".into()), releases: 0, ..routing.clone() };
         let mut report = ActionReport::new(dry_run);
         ensure!(
             !self.is_of_removed(account, &mut report).await?,
@@ -139,18 +140,18 @@ impl Replayer {
         if let Some(destination) = &filter.destination {
             let status = self.destinations.status(destination).await?;
             self.destinations.ensure_served(destination).await?;
-            let (stamp, record) = (status.subjects().find_map(|subject| copies.get(subject)))
+            let (routing, record) = (status.subjects().find_map(|subject| copies.get(subject)))
                 .with_context(|| format!("{destination} reads {}, which does not hold {id}", status.subject))?;
             if !dry_run {
-                let letter = Letter { stamp: again(stamp), ..Letter::routed((*record).clone()) };
+                let letter = Letter { routing: again(routing), ..Letter::routed((*record).clone()) };
                 self.query.bus.letters.requeue(destination, id, &letter, &suffix).await?;
             }
             report.add(account, id, [destination.clone()]);
             return Ok(report);
         }
-        for (subject, (stamp, record)) in copies.iter().filter(|_| !dry_run) {
-            let message_id = format!("{} {suffix}", names::message_id(&stamp.account, subject, id));
-            self.query.bus.streams.publish(subject, &message_id, &again(stamp), &record.body).await?;
+        for (subject, (routing, record)) in copies.iter().filter(|_| !dry_run) {
+            let message_id = format!("{} {suffix}", names::message_id(&routing.account, subject, id));
+            self.query.bus.streams.publish(subject, &message_id, &again(routing), &record.body).await?;
         }
         report.add(account, id, copies.into_keys().map(Into::into));
         Ok(report)

@@ -22,7 +22,7 @@ impl Replayer {
         let found = self.query.find_one(filter, progress).await?;
         let classifier = self.query.classifier().await?;
         let unledgered_message = |item: &Item| match item {
-            Item::Routed { stream, stamp, record } => Some(classifier.describe(stream, stamp, record)),
+            Item::Routed { stream, routing, record } => Some(classifier.describe(stream, routing, record)),
             Item::Parked(_) | Item::Dead(_) => None,
         };
         let unledgered: Vec<UnledgeredMessage> = found.items.iter().filter_map(unledgered_message).collect();

@@ -108,8 +108,8 @@ impl Replayer {
             let Some((last, ..)) = batch.last().cloned() else { return Ok(()) };
             let mut queued = Vec::new();
             for (_, id, letter) in batch {
-                match self.is_of_removed(&letter.stamp.account, report).await? {
-                    true => report.add(&letter.stamp.account, &id, []),
+                match self.is_of_removed(&letter.routing.account, report).await? {
+                    true => report.add(&letter.routing.account, &id, []),
                     false => queued.push(self.queue(destination, &run.id, id, letter, report.dry_run)),
                 }
             }
@@ -132,11 +132,11 @@ impl Replayer {
         dry_run: bool,
     ) -> Result<Option<(AccountId, String)>, BusError> {
         let bus = &self.query.bus;
-        let account = letter.stamp.account.clone();
+        let account = letter.routing.account.clone();
         if entries::has_left(bus, &account, &id, &letter.subject).await? {
             return Ok(None);
         }
-        letter.stamp.via = Some("resend".into());
+        letter.routing.via = Some("resend".into());
         if !dry_run {
             let ticket = format!("resend {run} {}", names::event_key(&account, &id));
             bus.letters.requeue(destination, &id, &letter, &ticket).await?;

@@ -1,7 +1,6 @@
 //! Stripe accounts: their names, their secrets and their files.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 

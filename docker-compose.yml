@@ -1,4 +1,4 @@
-# Put STRIPE_WEBHOOK_SECRET, and any ${VAR} that config.d/ uses, in .env. Then: docker compose up -d
+# Put STRIPE_WEBHOOK_SECRET, NATS_PASSWORD and any ${VAR} that config.d/ uses in .env. Then: docker compose up -d
 services:
   router:
     build:
@@ -15,7 +15,7 @@ services:
         required: false
     environment:
       STRIPE_WEBHOOK_SECRET: ${STRIPE_WEBHOOK_SECRET:?put the endpoint's signing secret in .env}
-      NATS_URL: nats://nats:4222
+      NATS_URL: nats://router:${NATS_PASSWORD:?put the output of openssl rand -hex 24 in .env}@nats:4222
       DESTINATIONS_DIR: config.d
       LISTEN_ADDR: 0.0.0.0:8080
       # Not published: other containers can read /metrics, and the console needs ADMIN_TOKEN.
@@ -36,6 +36,9 @@ services:
     image: nats:2.15-alpine
     restart: unless-stopped
     command: ["--config", "/etc/nats/stripe-router.conf"]
+    environment:
+      # Without the inner quotes, NATS would read a password that starts with a digit as a number.
+      NATS_PASSWORD: '"${NATS_PASSWORD}"'
     volumes:
       - ./deploy/nats.conf:/etc/nats/stripe-router.conf:ro
       - nats-data:/data

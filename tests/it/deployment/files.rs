@@ -170,18 +170,31 @@ async fn the_kubernetes_manifests_build_and_their_pod_spec_starts_a_router_that_
 async fn nats_server_accepts_the_shipped_configurations() {
     for file in ["deploy/nats.conf", "deploy/kubernetes/nats.conf"] {
         let mut test = Command::new(nats_server());
-        run(test.args(["-t", "-c", file]).env("POD_NAME", "nats-0").current_dir(env!("CARGO_MANIFEST_DIR"))).await;
+        test.env("POD_NAME", "nats-0").env("NATS_PASSWORD", "password");
+        run(test.args(["-t", "-c", file]).current_dir(env!("CARGO_MANIFEST_DIR"))).await;
     }
 }
 
 #[tokio::test]
-async fn the_compose_files_variables_start_a_router_that_drops_no_event_and_has_a_temporary_folder() {
+async fn the_compose_files_variables_start_a_router_that_drops_no_event_and_a_nats_that_refuses_strangers() {
     let compose: Value = serde_saphyr::from_str(&shipped("../docker-compose.yml")).unwrap();
     let service = &compose["services"]["router"];
     assert!(service["tmpfs"][0].as_str().unwrap().starts_with("/tmp:"), "{service}");
 
-    let (nats, receiver) = (Nats::start().await, Receiver::start().await);
-    let mut setup = Router::with(&nats).file("config.d/shop.yml", destination(&receiver));
+    let with_password = |value: &Value| {
+        let (before, variable) = value.as_str().unwrap().split_once("${NATS_PASSWORD").unwrap();
+        format!("{before}12e45f{}", variable.split_once('}').unwrap().1)
+    };
+    let password = with_password(&compose["services"]["nats"]["environment"]["NATS_PASSWORD"]);
+    let config = shipped("nats.conf");
+    let login = config.lines().find(|line| line.starts_with("authorization")).unwrap();
+    let nats = Nats::start_with(&format!("NATS_PASSWORD: {password}\n{login}")).await;
+    let stranger = async_nats::connect(nats.addr().to_string()).await.unwrap_err();
+    assert_eq!(stranger.kind(), async_nats::ConnectErrorKind::AuthorizationViolation);
+
+    let receiver = Receiver::start().await;
+    let url = with_password(&service["environment"]["NATS_URL"]).replace("nats:4222", &nats.addr().to_string());
+    let mut setup = Setup::new().env("NATS_URL", url).file("config.d/shop.yml", destination(&receiver));
     for (name, value) in service["environment"].as_object().unwrap() {
         let value = value.as_str().unwrap();
         let default = value.split_once(":-").map_or(value, |(_, default)| default.trim_end_matches('}'));

@@ -141,7 +141,8 @@ impl<'a> Reader<'a> {
                     {
                         return Ok(());
                     }
-                    if let Some(held) = held_before.filter(|_| !is_idle) {
+                    // Also when idle: a message can be lost then, and those that were held can have hidden one before.
+                    if let Some(held) = held_before {
                         let has_recalled = self.recall(&self.info().await?, held).await?;
                         is_idle = !has_recalled && Instant::now() >= self.watchful_until;
                     }

@@ -89,3 +89,23 @@ async fn processes_that_disagree_on_a_name_share_no_events_and_are_reported_unti
     }
     assert_eq!((sorted(first.ids()), second.count()), (sorted(ids), 0));
 }
+
+#[tokio::test]
+async fn an_event_that_is_lost_on_its_way_to_an_idle_process_is_delivered_without_a_later_one() {
+    let (nats, receiver) = (Nats::start().await, Receiver::start().await);
+    let router = serve(&nats, &receiver, "").await;
+    post(&router).await;
+    drained(&nats, STREAM, 1).await;
+    let next = format!("$JS.API.CONSUMER.MSG.NEXT.{STREAM}.{}", text(&nats.consumers(STREAM).await[0]["name"]));
+    let client = nats.client().await;
+    let mut requests = client.subscribe(next.clone()).await.unwrap();
+    let mut lost = client.subscribe("lost").await.unwrap();
+    client.publish_with_reply(next, "lost", "{\"batch\": 1}".into()).await.unwrap();
+    // An idle process asks for 10 seconds or more, and now does so behind our request.
+    while let Some(request) = requests.next().await
+        && serde_json::from_slice::<Value>(&request.payload).unwrap()["expires"].as_u64() < Some(10_000_000_000)
+    {}
+    let id = post(&router).await;
+    assert!(String::from_utf8_lossy(&lost.next().await.unwrap().payload).contains(&id));
+    receiver.wait_for_event(&id).await;
+}

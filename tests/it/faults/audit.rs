@@ -64,7 +64,9 @@ pub async fn audit(nats: &Nats, journal: &Journal, forfeited: usize) -> Report {
             (least_missing, moved) = (missing, Instant::now());
         }
         let broken = !report.doubled.is_empty() || !report.wrongs.is_empty();
-        assert!(!broken && (missing == 0 || moved.elapsed() < STANDSTILL), "{report}");
+        if broken || missing > 0 && moved.elapsed() >= STANDSTILL {
+            panic!("{report}\n{}", Value::from(nats.consumers(EVENTS).await));
+        }
         if missing == 0 {
             return report;
         }

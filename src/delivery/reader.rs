@@ -26,6 +26,8 @@ use crate::clock::Time;
 /// How long a pull request stays open. One can be lost unnoticed, so it is short while events flow.
 const BUSY_PULL: Duration = Duration::from_secs(2);
 const IDLE_PULL_MILLIS: std::ops::Range<u64> = 10_000..20_000;
+/// How often an idle reader looks for a message that was lost on its way, which no later one gives away.
+const IDLE_CHECK: Duration = Duration::from_secs(30);
 /// Sending waits no longer than this for a message that is said to lie ahead. NATS may be set to hand out only so many.
 const PATIENCE: Duration = Duration::from_secs(1);
 /// NATS looks at a consumer's pending messages 100 ms after its `ack_wait` has changed.
@@ -117,6 +119,7 @@ impl<'a> Reader<'a> {
         self.recall(&consumer, self.feed.held()).await?;
         self.set_behind(consumer.num_pending + self.recalled > 0, Time::default());
         let mut is_idle = false;
+        let mut checked = Instant::now();
         // How many were held when a request began that has brought nothing so far.
         let mut held_before = None;
         loop {
@@ -141,10 +144,11 @@ impl<'a> Reader<'a> {
                     {
                         return Ok(());
                     }
-                    // Also when idle: a message can be lost then, and those that were held can have hidden one before.
-                    if let Some(held) = held_before {
+                    if let Some(held) = held_before.filter(|_| !is_idle || checked.elapsed() >= IDLE_CHECK) {
                         let has_recalled = self.recall(&self.info().await?, held).await?;
-                        is_idle = !has_recalled && Instant::now() >= self.watchful_until;
+                        checked = Instant::now();
+                        // Each message that was acknowledged meanwhile can have hidden one that is lost.
+                        is_idle = !has_recalled && self.feed.held() == held && checked >= self.watchful_until;
                     }
                 }
             }

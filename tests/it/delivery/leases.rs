@@ -107,5 +107,5 @@ async fn an_event_that_is_lost_on_its_way_to_an_idle_process_is_delivered_withou
     {}
     let id = post(&router).await;
     assert!(String::from_utf8_lossy(&lost.next().await.unwrap().payload).contains(&id));
-    receiver.wait_for_event(&id).await;
+    eventually_within(LONG, "it is recalled", async || receiver.ids().contains(&id)).await;
 }

@@ -1,6 +1,7 @@
 //! Whether NATS is able to store, checked once a second.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -23,6 +24,8 @@ pub struct Health {
     stores: Stores,
     /// The result of the last check.
     last: ArcSwap<Result<(), String>>,
+    /// The number of the connection on which the last check began. It says nothing of a later one.
+    checked_on: AtomicU64,
     /// Why NATS refuses to hand out the jobs of `follow`, while it does.
     jobs_refused: ArcSwap<Option<String>>,
 }
@@ -30,17 +33,31 @@ pub struct Health {
 impl Health {
     pub(super) fn new(streams: Arc<Streams>, stores: Stores) -> Self {
         let last = ArcSwap::from_pointee(Err("starting".into()));
-        Self { api: streams.api.clone(), streams, stores, last, jobs_refused: ArcSwap::default() }
+        Self {
+            api: streams.api.clone(),
+            streams,
+            stores,
+            last,
+            checked_on: AtomicU64::new(0),
+            jobs_refused: ArcSwap::default(),
+        }
     }
 
     /// What `/healthcheck` reports, with the cause of a failure.
     pub fn status(&self) -> Result<(), String> {
         self.api.connected().map_err(|error| error.to_string())?;
-        Result::clone(&self.last.load())
+        let is_current = self.checked_on.load(Relaxed) == self.connection();
+        Result::clone(&self.last.load())?;
+        if is_current { Ok(()) } else { Err("connected again, and no write is confirmed yet".into()) }
+    }
+
+    fn connection(&self) -> u64 {
+        self.api.client.statistics().connects.load(Relaxed)
     }
 
     /// Checks that `subjects` can be stored, giving them a stream where they lack one, and logs a change.
     pub async fn check(&self, subjects: &[&str], follows: bool) {
+        let connection = self.connection();
         let found =
             tokio::time::timeout(PATIENCE, self.probe(subjects, follows)).await.unwrap_or(Err(BusError::Timeout));
         let found = found.map_err(|error| error.to_string());
@@ -53,6 +70,7 @@ impl Health {
                 Err(cause) => tracing::error!(servers, cause, "NATS is unable to store"),
             }
         }
+        self.checked_on.store(connection, Relaxed);
     }
 
     /// Takes note of how reading the jobs of `follow` went. An outage shows in the health check by itself.

@@ -1,10 +1,9 @@
 //! Whether NATS is able to store, checked once a second.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 
 use super::nats::api::Api;
 use super::nats::error::{BusError, code};
@@ -22,64 +21,48 @@ pub struct Health {
     api: Api,
     streams: Arc<Streams>,
     stores: Stores,
-    /// The result of the last check.
-    last: ArcSwap<Result<(), String>>,
-    /// The number of the connection on which the last check began. It says nothing of a later one.
-    checked_on: AtomicU64,
+    /// The result of the last check, and the number of the connection on which it began. It says nothing of a later one.
+    last: Mutex<(Result<(), String>, u64)>,
     /// Why NATS refuses to hand out the jobs of `follow`, while it does.
-    jobs_refused: ArcSwap<Option<String>>,
+    jobs_refused: Mutex<Option<String>>,
 }
 
 impl Health {
     pub(super) fn new(streams: Arc<Streams>, stores: Stores) -> Self {
-        let last = ArcSwap::from_pointee(Err("starting".into()));
-        Self {
-            api: streams.api.clone(),
-            streams,
-            stores,
-            last,
-            checked_on: AtomicU64::new(0),
-            jobs_refused: ArcSwap::default(),
-        }
+        let last = Mutex::new((Err("starting".into()), 0));
+        Self { api: streams.api.clone(), streams, stores, last, jobs_refused: Mutex::default() }
     }
 
     /// What `/healthcheck` reports, with the cause of a failure.
     pub fn status(&self) -> Result<(), String> {
         self.api.connected().map_err(|error| error.to_string())?;
-        let is_current = self.checked_on.load(Relaxed) == self.connection();
-        Result::clone(&self.last.load())?;
-        if is_current { Ok(()) } else { Err("connected again, and no write is confirmed yet".into()) }
-    }
-
-    fn connection(&self) -> u64 {
-        self.api.client.statistics().connects.load(Relaxed)
+        match self.last.lock().clone() {
+            (Ok(()), on) if on != self.api.connection() => Err("connected again, and no write is confirmed yet".into()),
+            (found, _) => found,
+        }
     }
 
     /// Checks that `subjects` can be stored, giving them a stream where they lack one, and logs a change.
     pub async fn check(&self, subjects: &[&str], follows: bool) {
-        let connection = self.connection();
-        let found =
-            tokio::time::timeout(PATIENCE, self.probe(subjects, follows)).await.unwrap_or(Err(BusError::Timeout));
-        let found = found.map_err(|error| error.to_string());
+        let connection = self.api.connection();
+        let found = tokio::time::timeout(PATIENCE, self.probe(subjects, follows)).await;
+        let found = found.unwrap_or(Err(BusError::Timeout)).map_err(|error| error.to_string());
         metrics::get().nats_connected.set(self.api.connected().is_ok().into());
         metrics::get().healthy.set(found.is_ok().into());
-        if *self.last.swap(Arc::new(found.clone())) != found {
+        let (before, _) = std::mem::replace(&mut *self.last.lock(), (found.clone(), connection));
+        if before != found {
             let servers = self.streams.settings.servers.join(",");
             match found {
                 Ok(()) => tracing::info!(servers, "NATS is able to store"),
                 Err(cause) => tracing::error!(servers, cause, "NATS is unable to store"),
             }
         }
-        self.checked_on.store(connection, Relaxed);
     }
 
     /// Takes note of how reading the jobs of `follow` went. An outage shows in the health check by itself.
     pub fn note_jobs(&self, result: Result<(), &BusError>) {
         let refusal = result.err().filter(|error| matches!(error, BusError::Denied(_) | BusError::Api { .. }));
-        let refusal = refusal.filter(|error| !error.is_outage()).map(ToString::to_string);
-        if **self.jobs_refused.load() != refusal {
-            self.jobs_refused.store(Arc::new(refusal));
-        }
+        *self.jobs_refused.lock() = refusal.filter(|error| !error.is_outage()).map(ToString::to_string);
     }
 
     /// Whether we know of several servers, from the settings or from the server itself.
@@ -132,11 +115,14 @@ impl Health {
         for (store, needed_by, _) in stores.into_iter().filter(|(.., is_needed)| *is_needed) {
             usable(store, needed_by).await?;
         }
-        if let Some(cause) = self.jobs_refused.load().as_deref().filter(|_| follows) {
-            return Err(ConsumerFault::JobsRefused(cause.into()).into());
+        if let Some(cause) = self.jobs_refused.lock().clone().filter(|_| follows) {
+            return Err(ConsumerFault::JobsRefused(cause).into());
         }
-        let stores = [&self.stores.ledger, &self.stores.parked, &self.stores.owners, &self.stores.jobs];
-        let in_use = stores.into_iter().filter(|store| store.is_ready()).map(|store| store.name.as_str());
+        let in_use = stores
+            .map(|(store, ..)| store)
+            .into_iter()
+            .filter(|store| store.is_ready())
+            .map(|store| store.name.as_str());
         self.api.check_unbroken(streams.iter().map(StreamInfo::name).chain(in_use)).await?;
         // Only a write shows that the disk works, and that the server's or the account's storage is not used up.
         let is_plain = self.streams.settings.is_plain();

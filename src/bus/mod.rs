@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 pub use nats::api::Record;
 pub use nats::error::BusError;
-pub use nats::role::Role;
+pub use nats::store::Role;
 pub use nats::stream_info::StreamInfo;
 
 use crate::config::nats::NatsSettings;
@@ -78,7 +78,7 @@ impl Bus {
         let letters = Letters { dead: stores.dead.clone(), redo: stores.redo.clone(), state: state.clone() };
         let deliveries = Deliveries(stores.deliveries.clone());
         let consumers = Consumers(api.clone());
-        let capacity = Capacity::new(api.clone(), settings.clone(), stores.state.clone());
+        let capacity = Capacity::new(settings.clone(), stores.state.clone());
         Ok(Arc::new(Self {
             health: Health::new(streams.clone(), stores.clone()),
             modes: Modes::new(streams.clone(), stores.state.clone()),

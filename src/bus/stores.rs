@@ -26,8 +26,7 @@ use std::time::Duration;
 use super::nats::api::Api;
 use super::nats::error::BusError;
 use super::nats::headers::Format;
-use super::nats::role::Role;
-use super::nats::store::{Spec, Store};
+use super::nats::store::{Keeps, Role, Spec, Store};
 use super::nats::stream_info::StreamInfo;
 use crate::clock::DAY;
 use crate::config::nats::NatsSettings;
@@ -49,20 +48,23 @@ pub struct Stores {
 
 impl Stores {
     pub(super) fn new(api: &Api, settings: &NatsSettings, role: Role) -> Self {
-        let store = |kind: &str, spec: Spec| Store::new(api.clone(), settings, role, kind, spec);
+        // The last number is a share of the storage. Routed events get 40.
+        let store = |kind, keeps, format, share| {
+            Arc::new(Store::new(api.clone(), settings, role, Spec { kind, keeps, format, share }))
+        };
         Self {
-            ledger: store("ledger", Spec::Latest(settings.ledger_age())).in_format(Format::Two).into(),
-            parked: store("parked", Spec::Bounded(settings.park_for, settings.park_max_bytes)).into(),
-            state: store("state", Spec::Latest(60 * DAY)).into(),
+            ledger: store("ledger", Keeps::Latest(settings.ledger_age()), Format::Two, 10),
+            parked: store("parked", Keeps::Bounded(settings.park_for, settings.park_max_bytes), Format::One, 10),
+            state: store("state", Keeps::Latest(60 * DAY), Format::One, 5),
             // Longer than a month, so that a renewal finds its subscription's last event.
-            deliveries: store("deliveries", Spec::Latest(35 * DAY)).into(),
-            dead: store("dead", Spec::Latest(30 * DAY)).into(),
-            redo: store("redo", Spec::Queue).into(),
+            deliveries: store("deliveries", Keeps::Latest(35 * DAY), Format::One, 5),
+            dead: store("dead", Keeps::Latest(30 * DAY), Format::One, 10),
+            redo: store("redo", Keeps::Queue, Format::One, 5),
             // 18 months, and the week by which a refresh may lag.
-            owners: store("owners", Spec::Latest(560 * DAY)).in_format(Format::Two).into(),
-            jobs: store("jobs", Spec::Queue).in_format(Format::Two).into(),
-            accounts: store("accounts", Spec::Latest(Duration::ZERO)).into(),
-            verdicts: store("verdicts", Spec::Latest(settings.park_for)).into(),
+            owners: store("owners", Keeps::Latest(560 * DAY), Format::Two, 10),
+            jobs: store("jobs", Keeps::Queue, Format::Two, 2),
+            accounts: store("accounts", Keeps::Latest(Duration::ZERO), Format::One, 2),
+            verdicts: store("verdicts", Keeps::Latest(settings.park_for), Format::One, 2),
         }
     }
 

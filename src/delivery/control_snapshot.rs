@@ -55,7 +55,7 @@ impl Surveyor {
     pub async fn poll(&mut self) {
         let bus = &self.bus;
         let mut snapshot = self.latest.borrow().clone();
-        snapshot.connections = bus.consumers.connections();
+        snapshot.connections = bus.nats.connection();
         if bus.nats.connected().is_ok() && Instant::now() >= self.set_clock_at {
             let set = bus.state.set_clock().await;
             let set = set.inspect_err(|cause| tracing::debug!(%cause, "cannot read the server's clock"));

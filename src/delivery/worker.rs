@@ -77,7 +77,7 @@ impl Worker {
         // Another of its subjects may be quicker to attach, and have newer events.
         let mut look_ahead = Some(self.scheduler.look_ahead());
         loop {
-            let connections = context.bus.consumers.connections();
+            let connections = context.bus.nats.connection();
             let result = match Box::pin(self.attach(name, attacher, loaded, feed.is_none())).await {
                 Ok(attached) => {
                     let feed =
@@ -211,7 +211,7 @@ impl Worker {
             // What came meanwhile is read before what is held is sent.
             look_ahead.get_or_insert_with(|| self.scheduler.look_ahead());
             self.until_it_is(true, may_read).await;
-            let connections = context.bus.consumers.connections();
+            let connections = context.bus.nats.connection();
             let mut reader = Reader::new(&self.scheduler, feed, &self.progress, tried_until).await?;
             look_ahead = None;
             tokio::select! {

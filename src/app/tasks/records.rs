@@ -67,7 +67,7 @@ async fn pass(ops: &Ops, recovery: &Recovery, state: &mut Scanning) -> Result<()
         return Ok(());
     }
     let erasures = ops.remover.finish_erasures().await;
-    let connection = bus.consumers.connections();
+    let connection = bus.nats.connection();
     if state.swept.is_none_or(|(when, on)| when.elapsed() > SWEEP_EVERY || on != connection) {
         ops.remover.sweep(&[State::Parked, State::Dead]).await?;
         state.swept = Some((Instant::now(), connection));

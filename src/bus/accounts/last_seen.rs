@@ -155,8 +155,11 @@ impl LastSeen {
     }
 
     async fn save_one(&self, key: String, news: Activities) -> Result<(), BusError> {
-        let add = |all: &mut Activities| news.iter().for_each(|(id, new)| all.entry(id.clone()).or_default().add(new));
-        let saved = self.change(&key, add).await;
+        let add = |all: &mut Activities| {
+            news.iter().for_each(|(id, new)| all.entry(id.clone()).or_default().add(new));
+            true
+        };
+        let saved = self.store.update(&key, add).await.map(drop);
         let put_back = |(id, earlier): (&AccountId, &Activity)| {
             self.note(id, |activity| {
                 let later = std::mem::replace(activity, earlier.clone());
@@ -173,26 +176,15 @@ impl LastSeen {
             self.store.delete(record.seq).await?;
         }
         self.unsaved.lock().remove(id);
-        self.change(&key_of(id), |all| drop(all.remove(id))).await
-    }
-
-    async fn change(&self, key: &str, change: impl Fn(&mut Activities)) -> Result<(), BusError> {
-        let change = |all: &mut Activities| {
-            let was_empty = all.is_empty();
-            change(all);
-            !(was_empty && all.is_empty())
-        };
-        self.store.update(key, change).await.map(drop)
-    }
-
-    async fn read(&self, key: String) -> Result<Activities, BusError> {
-        self.store.value(&key).await
+        self.store.update(&key_of(id), |all: &mut Activities| all.remove(id).is_some()).await.map(drop)
     }
 
     /// What is stored of these accounts, and what this process has seen since.
     pub async fn of(&self, ids: &[AccountId]) -> Result<Activities, BusError> {
         let keys: BTreeSet<String> = ids.iter().map(|id| key_of(id)).collect();
-        let mut records = stream::iter(keys).map(|key| self.read(key)).buffer_unordered(AT_ONCE);
+        let mut records = stream::iter(keys)
+            .map(|key| async move { self.store.value::<Activities>(&key).await })
+            .buffer_unordered(AT_ONCE);
         let mut found: Activities = ids.iter().map(|id| (id.clone(), Activity::default())).collect();
         while let Some(record) = records.try_next().await? {
             for (id, stored) in record {

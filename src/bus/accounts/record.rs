@@ -74,14 +74,8 @@ impl AccountRecord {
 
     /// For the account that [`Self::generation_for`] has given `generation`.
     pub fn succeeded_by(&self, generation: u32, state: AccountState) -> Self {
-        let former = match &self.state {
-            AccountState::Missing { fingerprints } | AccountState::Removed { fingerprints }
-                if generation > self.generation =>
-            {
-                self.former.joined(fingerprints)
-            }
-            _ => self.former.clone(),
-        };
+        let vacated = self.vacated_by().filter(|_| generation > self.generation);
+        let former = vacated.map_or_else(|| self.former.clone(), |fingerprints| self.former.joined(fingerprints));
         Self { generation, former, state, erased: self.erased }
     }
 
@@ -105,13 +99,14 @@ impl AccountRecord {
 
     /// Of an account that comes under this name with these secrets.
     pub fn generation_for(&self, secrets: &Fingerprints) -> u32 {
+        self.generation + u32::from(self.vacated_by().is_some_and(|fingerprints| !fingerprints.overlaps(secrets)))
+    }
+
+    /// The fingerprints of the last account, if the name has none now.
+    fn vacated_by(&self) -> Option<&Fingerprints> {
         match &self.state {
-            AccountState::Missing { fingerprints } | AccountState::Removed { fingerprints }
-                if !fingerprints.overlaps(secrets) =>
-            {
-                self.generation + 1
-            }
-            _ => self.generation,
+            AccountState::Missing { fingerprints } | AccountState::Removed { fingerprints } => Some(fingerprints),
+            AccountState::Stored { .. } | AccountState::File { .. } => None,
         }
     }
 

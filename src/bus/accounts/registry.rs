@@ -12,7 +12,7 @@ use super::known::{KnownAccounts, Unreadable};
 use super::record::{AccountRecord, AccountState, Standing};
 use super::store::{AccountStore, Changes, Position};
 use crate::bus::nats::error::BusError;
-use crate::bus::nats::role::Role;
+use crate::bus::nats::store::Role;
 use crate::config::accounts::AccountSettings;
 use crate::stripe::account_id::{AccountId, DEFAULT, name_in};
 use crate::stripe::accounts::{Account, AccountSource, Accounts, Fingerprints};
@@ -121,13 +121,8 @@ impl Registry {
 
     /// The names whose record passes the test.
     pub fn recorded(&self, test: impl Fn(&AccountState) -> bool) -> Vec<String> {
-        self.known
-            .lock()
-            .records
-            .iter()
-            .filter(|(_, record)| test(&record.state))
-            .map(|(name, _)| name.clone())
-            .collect()
+        let known = self.known.lock();
+        known.records.iter().filter(|(_, record)| test(&record.state)).map(|(name, _)| name.clone()).collect()
     }
 
     /// Why stored accounts are of no use to this process, if that is so.

@@ -48,9 +48,7 @@ impl AccountStore {
     }
 
     pub async fn get(&self, name: &str) -> Result<Option<Versioned<AccountRecord>>, BusError> {
-        let versioned =
-            |record: Record| Ok(Versioned { version: record.seq, stored: record.time, value: read(&record)? });
-        self.0.get(name).await?.map(versioned).transpose()
+        self.0.get(name).await?.as_ref().map(Versioned::read::<AccountRecord>).transpose()
     }
 
     /// False if the record is not at `version`, where 0 stands for none.

@@ -120,8 +120,13 @@ impl Api {
         }
     }
 
+    /// How often a connection has been made. Each new one has lost the requests that were open.
+    pub fn connection(&self) -> u64 {
+        self.client.statistics().connects.load(Relaxed)
+    }
+
     fn check_version(&self) -> Result<(), String> {
-        let connection = self.client.statistics().connects.load(Relaxed);
+        let connection = self.connection();
         if self.version_checked.load(Relaxed) != connection {
             let found = self.client.server_info().version;
             version::check(&found)?;

@@ -1,6 +1,5 @@
 //! Durable consumers.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -67,14 +66,21 @@ impl ConsumerInfo {
         self.config["opt_start_seq"].as_u64().unwrap_or(1)
     }
 
+    /// The patterns of the subjects that it reads.
+    pub(in crate::bus) fn filters(&self) -> Vec<&str> {
+        match self.config["filter_subjects"].as_array().filter(|several| !several.is_empty()) {
+            Some(several) => several.iter().filter_map(Value::as_str).collect(),
+            None => vec![if self.filter().is_empty() { ">" } else { self.filter() }],
+        }
+    }
+
     pub fn reads(&self, subject: &str) -> bool {
-        let several = self.config["filter_subjects"].as_array().into_iter().flatten();
-        let mut filters = several
-            .chain([&self.config["filter_subject"]])
-            .filter_map(Value::as_str)
-            .filter(|f| !f.is_empty())
-            .peekable();
-        filters.peek().is_none() || filters.any(|filter| names::covers(filter, subject))
+        self.filters().iter().any(|filter| names::covers(filter, subject))
+    }
+
+    /// As the consumers of our own scans do.
+    pub(in crate::bus) fn only_looks(&self) -> bool {
+        !self.is_durable() && self.config["ack_policy"] == "none"
     }
 }
 
@@ -82,11 +88,6 @@ impl ConsumerInfo {
 pub struct Consumers(pub(in crate::bus) Api);
 
 impl Consumers {
-    /// How often a connection has been made. Each new one has lost the pull requests that were open.
-    pub fn connections(&self) -> u64 {
-        self.0.client.statistics().connects.load(Relaxed)
-    }
-
     pub async fn puller(&self, stream: &str, name: &str) -> Result<Puller, BusError> {
         Puller::new(&self.0, stream, name).await
     }
@@ -98,7 +99,7 @@ impl Consumers {
 
     pub async fn list(&self, stream: &str) -> Result<Vec<ConsumerInfo>, BusError> {
         let all = self.0.list(&format!("CONSUMER.LIST.{stream}"), json!({}), "consumers").await?;
-        all.into_iter().map(|info| Ok(serde_json::from_value(info)?)).collect()
+        Ok(serde_json::from_value(all.into())?)
     }
 
     /// A short one makes JetStream hand out again, in order and before any new one, all that is not acknowledged.
@@ -132,11 +133,8 @@ impl Consumers {
             }),
         };
         config["ack_wait"] = nanos(ack_wait);
-        match self
-            .0
-            .call(&format!("CONSUMER.CREATE.{stream}.{name}"), &json!({"stream_name": stream, "config": config}))
-            .await
-        {
+        let request = json!({"stream_name": stream, "config": config});
+        match self.0.call(&format!("CONSUMER.CREATE.{stream}.{name}"), &request).await {
             // Another process may have created it first, at a slightly different start.
             Err(error @ BusError::Api { .. }) => self.get(stream, name).await?.ok_or(error),
             result => result,

@@ -152,6 +152,14 @@ impl From<tokio::time::error::Elapsed> for BusError {
     }
 }
 
+/// For what a user may be forbidden to read, and then has none of.
+pub fn unless_denied<T: Default>(result: Result<T, BusError>) -> Result<T, BusError> {
+    match result {
+        Err(BusError::Denied(_)) => Ok(T::default()),
+        other => other,
+    }
+}
+
 /// Turns the errors that mean "there is none" into `None`.
 pub fn optional<T>(result: Result<T, BusError>, codes: &[u32]) -> Result<Option<T>, BusError> {
     match result {

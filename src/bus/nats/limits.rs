@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::api::Api;
-use super::error::{BusError, code};
+use super::error::{BusError, code, unless_denied};
 use super::stream_info::{StreamInfo, nanos};
 use crate::clock::rough;
 
@@ -32,9 +32,12 @@ pub struct Size {
 pub struct Allowance {
     streams: u64,
     consumers: u64,
+    storage: u64,
     limits: Limits,
     /// Hosted accounts have limits for each number of replicas, under names such as `R3`.
     tiers: BTreeMap<String, Allowance>,
+    #[serde(skip)]
+    is_tier: bool,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -61,9 +64,16 @@ impl Allowance {
         limit(self.limits.max_consumers).map(|max| max.saturating_sub(self.consumers))
     }
 
+    /// The bytes in use on disk, and their limit.
+    pub(in crate::bus) fn storage(&self) -> (u64, Option<u64>) {
+        (self.storage, limit(self.limits.max_storage))
+    }
+
     /// The limit to give a new stream, if any.
-    fn bytes_for(&self, size: Size) -> Option<u64> {
-        let storage = limit(self.limits.max_storage);
+    fn bytes_for(&self, size: Size, replicas: u64) -> Option<u64> {
+        // Without tiers, each replica counts against the account's storage.
+        let storage =
+            limit(self.limits.max_storage).map(|storage| if self.is_tier { storage } else { storage / replicas });
         let share = self.limits.max_bytes_required.then(|| storage.unwrap_or(ASSUMED_STORAGE) / 100 * size.share);
         let default = size.default.map(|default| default.min(storage.map_or(u64::MAX, |storage| storage / 4)));
         size.given.or(share.into_iter().chain(default).min()).map(|bytes| self.capped(bytes))
@@ -77,25 +87,15 @@ impl Allowance {
 impl Api {
     pub async fn allowance(&self, replicas: u64) -> Result<Allowance, BusError> {
         let mut account: Allowance = self.call("INFO", &Value::Null).await?;
-        Ok(account.tiers.remove(&format!("R{replicas}")).unwrap_or_else(|| {
-            // Without tiers, each replica counts against the account's storage.
-            account.limits.max_storage /= replicas.cast_signed();
-            account
-        }))
+        Ok(account.tiers.remove(&format!("R{replicas}")).map_or(account, |tier| Allowance { is_tier: true, ..tier }))
     }
 
     /// Creates the stream with the nearest size and de-duplication window that NATS allows.
-    pub(in crate::bus) async fn create_within_limits(
-        &self,
-        mut config: Value,
-        size: Size,
-    ) -> Result<StreamInfo, BusError> {
+    pub async fn create_within_limits(&self, mut config: Value, size: Size) -> Result<StreamInfo, BusError> {
         let name = config["name"].as_str().unwrap_or_default().to_owned();
-        let allowance = match self.allowance(config["num_replicas"].as_u64().unwrap_or(1)).await {
-            Err(BusError::Denied(_)) => Allowance::default(),
-            allowance => allowance?,
-        };
-        let wanted = allowance.bytes_for(size);
+        let replicas = config["num_replicas"].as_u64().unwrap_or(1);
+        let allowance = unless_denied(self.allowance(replicas).await)?;
+        let wanted = allowance.bytes_for(size, replicas);
         // A default should leave most of a small server to the other streams, and a server tells its size only by
         // refusing more. So four times the default is asked for first.
         let probes = size.given.is_none() && size.default.is_some() && limit(allowance.limits.max_storage).is_none();

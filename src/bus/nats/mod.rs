@@ -14,7 +14,6 @@ pub mod permissions;
 pub mod pull;
 pub mod refused_size;
 pub mod rewrite;
-pub mod role;
 pub mod scan;
 pub mod store;
 pub mod stream_info;

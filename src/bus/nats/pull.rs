@@ -5,7 +5,7 @@ use std::time::Duration;
 use async_nats::{Message, StatusCode, Subject, Subscriber};
 use bytes::Bytes;
 use futures_util::StreamExt;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::time::Instant;
 
 use super::api::{Api, Record};
@@ -30,8 +30,8 @@ pub struct Puller {
     /// The most that the server or the consumer lets one request ask for, as its refusals have shown.
     max_batch: usize,
     max_expires: Duration,
-    /// False for a scan.
-    acknowledges: bool,
+    /// A scan acknowledges nothing.
+    pub(super) is_scan: bool,
 }
 
 pub struct Pulled {
@@ -59,34 +59,22 @@ async fn subscribe(api: &Api, inbox: &str) -> Result<Subscriber, BusError> {
 impl Puller {
     pub(in crate::bus) async fn new(api: &Api, stream: &str, consumer: &str) -> Result<Self, BusError> {
         let inbox = api.client.new_inbox();
-        let messages = subscribe(api, &inbox).await?;
-        let subject = api.subject(&format!("CONSUMER.MSG.NEXT.{stream}.{consumer}")).into();
-        let max_batch = usize::MAX;
-        let max_expires = Duration::MAX;
         Ok(Self {
             api: api.clone(),
-            subject,
+            subject: api.subject(&format!("CONSUMER.MSG.NEXT.{stream}.{consumer}")).into(),
+            messages: subscribe(api, &inbox).await?,
             inbox,
-            messages,
             round: 0,
             open: None,
-            max_batch,
-            max_expires,
-            acknowledges: true,
+            max_batch: usize::MAX,
+            max_expires: Duration::MAX,
+            is_scan: false,
         })
     }
 
-    /// Waits for a message, asking for up to `room` of them unless a request is still open.
+    /// Waits for a message, asking for up to `room` of them, or a few megabytes, unless a request is still open.
     pub async fn next(&mut self, room: usize) -> Result<Next, BusError> {
-        self.receive(room, EXPIRES, |batch, expires| json!({"batch": batch, "expires": nanos(expires)})).await
-    }
-
-    /// The same, a few megabytes at a time, for a caller that itself notices a reconnect and so can leave a request open
-    /// for longer. With no time, it takes only what is there.
-    pub async fn next_within(&mut self, room: usize, expires: Duration) -> Result<Next, BusError> {
-        let max_bytes = 2 * self.api.client.max_payload().max(2 << 20);
-        let request = |batch: usize, expires: Duration| json!({"batch": batch, "max_bytes": max_bytes, "expires": nanos(expires), "no_wait": expires.is_zero()});
-        self.receive(room, expires, request).await
+        self.next_within(room, EXPIRES).await
     }
 
     /// Whether a request is open, so that the next call asks for nothing more.
@@ -94,24 +82,13 @@ impl Puller {
         self.open.is_some()
     }
 
-    /// For a scan, which acknowledges nothing.
-    pub(in crate::bus) async fn next_stored(&mut self, room: usize) -> Result<Next, BusError> {
-        self.acknowledges = false;
-        let max_bytes = 2 * self.api.client.max_payload().max(2 << 20);
-        self.receive(room, EXPIRES, |batch, _| json!({"batch": batch, "max_bytes": max_bytes, "no_wait": true})).await
-    }
-
-    /// It may be cancelled while a request is open, which then stays open.
-    async fn receive(
-        &mut self,
-        room: usize,
-        expires: Duration,
-        request: impl Fn(usize, Duration) -> Value,
-    ) -> Result<Next, BusError> {
+    /// For a caller that itself notices a reconnect, and so can leave a request open for longer. With no time, it takes
+    /// only what is there. It may be cancelled while a request is open, which then stays open.
+    pub async fn next_within(&mut self, room: usize, expires: Duration) -> Result<Next, BusError> {
         loop {
             let (due, deadline) = match self.open {
                 Some(open) => open,
-                None => self.ask(room, expires, &request).await?,
+                None => self.ask(room, expires).await?,
             };
             self.open = Some((due, deadline));
             let message =
@@ -144,22 +121,19 @@ impl Puller {
     }
 
     /// Opens a request. Gives the number of messages that it asks for, and when it must have ended.
-    async fn ask(
-        &mut self,
-        room: usize,
-        expires: Duration,
-        request: impl Fn(usize, Duration) -> Value,
-    ) -> Result<(usize, Instant), BusError> {
+    async fn ask(&mut self, room: usize, expires: Duration) -> Result<(usize, Instant), BusError> {
         self.api.connected()?;
         self.permitted()?;
         self.round += 1;
         let batch = room.min(self.max_batch);
         let expires = expires.min(self.max_expires);
         let reply = format!("{}.{}", self.inbox, self.round);
-        let request = request(batch, expires).to_string();
-        let sent = self.api.client.publish_with_reply(self.subject.clone(), reply, request.into());
+        let max_bytes = 2 * self.api.client.max_payload().max(2 << 20);
+        let request =
+            json!({"batch": batch, "max_bytes": max_bytes, "expires": nanos(expires), "no_wait": expires.is_zero()});
+        let sent = self.api.client.publish_with_reply(self.subject.clone(), reply, request.to_string().into());
         tokio::time::timeout(EXPIRES, sent).await?.map_err(|error| BusError::Client(error.to_string()))?;
-        Ok((batch, Instant::now() + expires + GRACE))
+        Ok((batch, Instant::now() + if self.is_scan { EXPIRES } else { expires } + GRACE))
     }
 
     async fn message_by(&mut self, deadline: Instant) -> Result<Message, BusError> {
@@ -178,7 +152,7 @@ impl Puller {
     /// Fails if NATS has refused our requests, or the acknowledgements without which every message comes again.
     fn permitted(&self) -> Result<(), BusError> {
         let notices = self.api.notices.borrow();
-        let needed = [Some(self.subject.as_str()), self.acknowledges.then_some(ACKS)];
+        let needed = [Some(self.subject.as_str()), (!self.is_scan).then_some(ACKS)];
         let denied = needed.into_iter().flatten().find(|subject| notices.denies(subject));
         denied.map_or(Ok(()), |subject| Err(BusError::Denied(subject.into())))
     }

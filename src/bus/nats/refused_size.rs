@@ -11,15 +11,11 @@ const ENOUGH_ROOM: u64 = 64 << 10;
 pub(in crate::bus) struct RefusedSize(AtomicU64);
 
 impl RefusedSize {
-    pub(in crate::bus) fn set(&self, bytes: u64) {
+    pub fn set(&self, bytes: u64) {
         self.0.store(bytes, Relaxed);
     }
 
-    pub(in crate::bus) fn clear(&self) {
-        self.set(0);
-    }
-
-    pub(in crate::bus) fn room_needed(&self) -> u64 {
+    pub fn room_needed(&self) -> u64 {
         self.0.load(Relaxed).min(ENOUGH_ROOM)
     }
 }

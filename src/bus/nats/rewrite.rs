@@ -62,11 +62,8 @@ impl Store {
         while filled <= FILE_BYTES
             && let Some(newest) = self.get(">").await?
         {
-            let room = self
-                .api
-                .client
-                .max_payload()
-                .saturating_sub(headers::size(&newest.headers).min(8192) + newest.body.len() + 1024);
+            let size = headers::size(&newest.headers).min(8192) + newest.body.len() + 1024;
+            let room = self.api.client.max_payload().saturating_sub(size);
             filled += self.write_again(&newest, room.min(MAX_PADDING)).await?;
         }
         Ok(())

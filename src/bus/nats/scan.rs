@@ -151,7 +151,7 @@ impl Scan {
             self.open().await?;
         }
         let Some((_, puller, handed_out)) = &mut self.reader else { return self.fetch().await };
-        match puller.next_stored(self.batch.min(self.last - self.next + 1) as usize).await? {
+        match puller.next_within(self.batch.min(self.last - self.next + 1) as usize, Duration::ZERO).await? {
             Next::Message(pulled) if pulled.consumer_seq != *handed_out + 1 => Err(ConsumerFault::Gap.into()),
             Next::Message(pulled) => {
                 *handed_out += 1;
@@ -211,6 +211,7 @@ impl Scan {
         }
         let mut config = json!({
             "ack_policy": "none",
+            "filter_subject": self.subject,
             "headers_only": self.headers_only,
             "inactive_threshold": nanos(self.idle_limit),
             // Left unset, it would take a stream's limit, which NATS then refuses for want of acknowledgements.
@@ -223,9 +224,6 @@ impl Scan {
             None => ("by_start_sequence", "opt_start_seq", json!(self.next)),
         };
         (config["deliver_policy"], config[field]) = (policy.into(), start);
-        if let Some(subject) = &self.subject {
-            config["filter_subject"] = json!(subject);
-        }
         let request = json!({"stream_name": self.stream, "config": config});
         let info: ConsumerInfo = match self.api.call(&format!("CONSUMER.CREATE.{}", self.stream), &request).await {
             // Such as at the account's or the stream's limit of consumers.
@@ -235,7 +233,8 @@ impl Scan {
             }
             info => info?,
         };
-        let puller = Puller::new(&self.api, &self.stream, &info.name).await?;
+        let mut puller = Puller::new(&self.api, &self.stream, &info.name).await?;
+        puller.is_scan = true;
         self.reader = Some((info.name, puller, 0));
         Ok(Some(info.num_pending))
     }

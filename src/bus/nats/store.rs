@@ -8,6 +8,7 @@ use async_nats::header::{
 };
 use async_nats::{HeaderMap, StatusCode};
 use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -19,7 +20,6 @@ use super::error::{BusError, code, optional};
 use super::headers::{self, Format};
 use super::limits::Size;
 use super::refused_size::RefusedSize;
-use super::role::Role;
 use super::scan::Scan;
 use super::stream_info::{StreamInfo, nanos};
 use crate::clock::DAY;
@@ -28,8 +28,24 @@ use crate::config::nats::NatsSettings;
 const DEFAULT_BOUND: u64 = 1 << 30;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
+/// Only a router brings existing streams in line with its settings. A command run from another shell, with
+/// other settings, must not shorten what is kept.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Router,
+    Guest,
+}
+
+pub(in crate::bus) struct Spec {
+    pub kind: &'static str,
+    pub keeps: Keeps,
+    pub format: Format,
+    /// Its part of an account's storage, in percent, where NATS requires a size.
+    pub share: u64,
+}
+
 #[derive(Clone, Copy)]
-pub enum Spec {
+pub enum Keeps {
     /// The latest record of each key, for this long.
     Latest(Duration),
     /// The same, refusing writes past a size.
@@ -41,10 +57,8 @@ pub enum Spec {
 pub struct Store {
     pub(in crate::bus) api: Api,
     pub name: String,
-    kind: String,
     prefix: String,
     spec: Spec,
-    format: Format,
     role: Role,
     replicas: Option<usize>,
     ready: AtomicBool,
@@ -59,14 +73,12 @@ pub struct Store {
 }
 
 impl Store {
-    pub(in crate::bus) fn new(api: Api, settings: &NatsSettings, role: Role, kind: &str, spec: Spec) -> Self {
+    pub(in crate::bus) fn new(api: Api, settings: &NatsSettings, role: Role, spec: Spec) -> Self {
         Self {
             api,
-            name: format!("{}-{kind}", settings.namespace),
-            kind: kind.to_owned(),
-            prefix: format!("{}._internal.{kind}", settings.namespace),
+            name: format!("{}-{}", settings.namespace, spec.kind),
+            prefix: format!("{}._internal.{}", settings.namespace, spec.kind),
             spec,
-            format: Format::One,
             role,
             replicas: settings.replicas,
             ready: AtomicBool::new(false),
@@ -78,21 +90,14 @@ impl Store {
         }
     }
 
-    /// For a store whose records are written in a later format than the first.
-    pub(in crate::bus) fn in_format(self, format: Format) -> Self {
-        Self { format, ..self }
-    }
-
     pub fn subject(&self, key: &str) -> String {
         [&self.prefix, key].join(".")
     }
 
     pub async fn info(&self) -> Result<Option<StreamInfo>, BusError> {
         let info = self.api.stream(&self.name).await?;
-        self.direct.store(
-            info.as_ref().is_some_and(|info| info.config["allow_direct"] == true && !info.is_replicated()),
-            Relaxed,
-        );
+        let is_direct = |info: &StreamInfo| info.config["allow_direct"] == true && !info.is_replicated();
+        self.direct.store(info.as_ref().is_some_and(is_direct), Relaxed);
         if info.is_none() {
             self.ready.store(false, Relaxed);
         }
@@ -101,15 +106,10 @@ impl Store {
 
     /// What is wrong with the stream, as `info` describes it. A bounded one fills up so that the others need not.
     pub(in crate::bus) fn fault(&self, info: &StreamInfo) -> Option<String> {
-        match self.spec {
-            Spec::Bounded(..) => info.outage(),
-            Spec::Latest(_) | Spec::Queue => self.obstacle(info),
+        match self.spec.keeps {
+            Keeps::Bounded(..) => info.outage(),
+            Keeps::Latest(_) | Keeps::Queue => info.obstacle(self.refused.room_needed()),
         }
-    }
-
-    /// Why the stream, as `info` describes it, cannot take records now.
-    pub(in crate::bus) fn obstacle(&self, info: &StreamInfo) -> Option<String> {
-        info.obstacle(self.refused.room_needed())
     }
 
     /// Fails if this user may not write to the store, or read it.
@@ -147,8 +147,9 @@ impl Store {
             _ => {}
         }
         let result = self.create_or_update().await;
-        if let Some(cause) =
-            result.as_ref().err().filter(|error| error.is(&[code::TOO_MANY_STREAMS]) && failed.is_none())
+        if let Err(cause) = &result
+            && cause.is(&[code::TOO_MANY_STREAMS])
+            && failed.is_none()
         {
             tracing::error!(stream = self.name, %cause, "the NATS account allows no more streams: `doctor` says what needs this one");
         }
@@ -158,12 +159,12 @@ impl Store {
     }
 
     async fn create_or_update(&self) -> Result<(), BusError> {
-        let (max_age, max_bytes) = match self.spec {
-            Spec::Latest(age) => (age, None),
-            Spec::Bounded(age, bytes) => (age, bytes),
-            Spec::Queue => (Duration::ZERO, None),
+        let (max_age, max_bytes) = match self.spec.keeps {
+            Keeps::Latest(age) => (age, None),
+            Keeps::Bounded(age, bytes) => (age, bytes),
+            Keeps::Queue => (Duration::ZERO, None),
         };
-        let queue = matches!(self.spec, Spec::Queue);
+        let queue = matches!(self.spec.keeps, Keeps::Queue);
         let window = if queue { 3 * DAY } else { max_age.min(Duration::from_secs(1)) };
         if let Some(info) = self.info().await? {
             if self.role == Role::Router {
@@ -178,7 +179,7 @@ impl Store {
         }
         let config = json!({
             "name": self.name,
-            "description": format!("stripe-router: {}", self.kind),
+            "description": format!("stripe-router: {}", self.spec.kind),
             "subjects": [self.subject(">")],
             "storage": "file",
             "retention": if queue { "workqueue" } else { "limits" },
@@ -189,18 +190,9 @@ impl Store {
             "num_replicas": self.replicas.unwrap_or(1),
             "allow_direct": true,
         });
-        let default = matches!(self.spec, Spec::Bounded(..)).then_some(DEFAULT_BOUND);
-        self.api.create_within_limits(config, Size { given: max_bytes, default, share: self.share() }).await?;
+        let default = matches!(self.spec.keeps, Keeps::Bounded(..)).then_some(DEFAULT_BOUND);
+        self.api.create_within_limits(config, Size { given: max_bytes, default, share: self.spec.share }).await?;
         self.info().await.map(drop)
-    }
-
-    /// Its part of an account's storage, in percent, where NATS requires a size. Routed events get 40.
-    fn share(&self) -> u64 {
-        match self.kind.as_str() {
-            "ledger" | "parked" | "owners" | "dead" => 10,
-            "state" | "deliveries" | "redo" => 5,
-            _ => 2,
-        }
     }
 
     pub async fn put(&self, key: &str, headers: HeaderMap, body: Bytes) -> Result<u64, BusError> {
@@ -209,7 +201,7 @@ impl Store {
 
     /// Each try uses up its headers, and nearly every write needs only one try.
     async fn write(&self, key: &str, headers: impl Fn() -> HeaderMap, body: Bytes) -> Result<u64, BusError> {
-        if matches!(self.spec, Spec::Bounded(..)) {
+        if matches!(self.spec.keeps, Keeps::Bounded(..)) {
             self.api.check_disk()?;
         }
         let subject = self.subject(key);
@@ -232,7 +224,7 @@ impl Store {
                     self.refused.set(body.len() as u64 + 512);
                     return Err(error);
                 }
-                result => return result.map(|ack| ack.seq).inspect(|_| self.refused.clear()),
+                result => return result.map(|ack| ack.seq).inspect(|_| self.refused.set(0)),
             }
         }
     }
@@ -255,10 +247,8 @@ impl Store {
 
     pub async fn get(&self, key: &str) -> Result<Option<Record>, BusError> {
         let subject = self.subject(key);
-        let record = match self.direct.load(Relaxed) && !self.mirrored.load(Relaxed) {
-            true => self.get_direct(&subject).await,
-            false => Err(BusError::NoResponders),
-        };
+        let is_direct = self.direct.load(Relaxed) && !self.mirrored.load(Relaxed);
+        let record = if is_direct { self.get_direct(&subject).await } else { Err(BusError::NoResponders) };
         let record = match record {
             Err(BusError::NoResponders | BusError::Denied(_)) => {
                 self.direct.store(false, Relaxed);
@@ -266,7 +256,7 @@ impl Store {
             }
             other => other?,
         };
-        record.as_ref().map(|record| self.format.check(&record.headers)).transpose()?;
+        record.as_ref().map(|record| self.spec.format.check(&record.headers)).transpose()?;
         Ok(record)
     }
 
@@ -296,17 +286,20 @@ impl Store {
 
     /// The records of the few keys that a pattern such as `*.evt_1` covers.
     pub async fn find(&self, pattern: &str) -> Result<Vec<Record>, BusError> {
-        let mut found: Vec<Record> = Vec::new();
-        while let Some(record) = self.next(pattern, found.last().map_or(1, |last| last.seq + 1)).await? {
-            found.push(record);
-        }
-        Ok(found)
+        self.each(pattern).try_collect().await
+    }
+
+    /// The same, oldest first, for a caller that may stop early.
+    pub(in crate::bus) fn each<'a>(&'a self, pattern: &'a str) -> BoxStream<'a, Result<Record, BusError>> {
+        let next =
+            move |after| async move { Ok(self.next(pattern, after + 1).await?.map(|one| (one.clone(), one.seq))) };
+        stream::try_unfold(0, next).boxed()
     }
 
     /// The first record from `seq` on whose key the pattern covers.
     pub(in crate::bus) async fn next(&self, pattern: &str, seq: u64) -> Result<Option<Record>, BusError> {
         let record = self.api.next_record(&self.name, &self.subject(pattern), seq).await?;
-        record.as_ref().map(|record| self.format.check(&record.headers)).transpose()?;
+        record.as_ref().map(|record| self.spec.format.check(&record.headers)).transpose()?;
         Ok(record)
     }
 
@@ -361,7 +354,7 @@ impl Store {
         }
     }
 
-    /// The default value if there is no record.
+    /// The default value if there is no record, which for an `Option` is `None`.
     pub async fn value<T: Default + DeserializeOwned>(&self, key: &str) -> Result<T, BusError> {
         Ok(self.get_json(key).await?.map(|(_, value)| value).unwrap_or_default())
     }
@@ -372,10 +365,10 @@ impl Store {
     }
 
     pub async fn put_json(&self, key: &str, value: &impl Serialize) -> Result<(), BusError> {
-        self.put(key, self.format.headers(), serde_json::to_vec(value)?.into()).await.map(drop)
+        self.put(key, self.spec.format.headers(), serde_json::to_vec(value)?.into()).await.map(drop)
     }
 
     pub async fn swap_json(&self, key: &str, seq: u64, value: &impl Serialize) -> Result<Option<u64>, BusError> {
-        self.put_if(key, seq, || self.format.headers(), serde_json::to_vec(value)?.into()).await
+        self.put_if(key, seq, || self.spec.format.headers(), serde_json::to_vec(value)?.into()).await
     }
 }

@@ -130,10 +130,6 @@ impl StreamInfo {
         self.state.first_ts.parse().ok().filter(|_| self.state.messages > 0)
     }
 
-    pub fn created_at(&self) -> Time {
-        self.created.parse().unwrap_or_default()
-    }
-
     /// Why a message of `size` bytes could not be stored now. A full or leaderless stream still answers.
     pub fn obstacle(&self, size: u64) -> Option<String> {
         let full = self.limit("max_bytes").is_some_and(|max| self.state.bytes + size >= max)
@@ -207,11 +203,6 @@ impl Api {
         Ok(info)
     }
 
-    /// In a cluster this waits for every stream whose server is down.
-    pub(in crate::bus) async fn all_streams(&self) -> Result<Vec<StreamInfo>, BusError> {
-        Ok(serde_json::from_value(self.list("STREAM.LIST", json!({}), "streams").await?.into())?)
-    }
-
     /// If another router has just created it, returns that one.
     pub(in crate::bus) async fn create_stream(&self, name: &str, config: &Value) -> Result<StreamInfo, BusError> {
         if self.seen_streams.lock().await.contains(name) {
@@ -227,11 +218,7 @@ impl Api {
     }
 
     /// Sets the fields in `changes`, where they differ.
-    pub(in crate::bus) async fn update_stream(
-        &self,
-        info: &StreamInfo,
-        changes: &Value,
-    ) -> Result<StreamInfo, BusError> {
+    pub async fn update_stream(&self, info: &StreamInfo, changes: &Value) -> Result<StreamInfo, BusError> {
         let mut config = info.config.clone();
         for (field, value) in changes.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null()) {
             config[field] = value.clone();

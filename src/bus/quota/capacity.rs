@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
-use crate::bus::nats::api::Api;
-use crate::bus::nats::error::{BusError, code};
+use crate::bus::nats::error::{BusError, code, unless_denied};
 use crate::bus::nats::store::Store;
+use crate::bus::nats::stream_info::StreamInfo;
 use crate::config::nats::NatsSettings;
 
 /// More than any server has.
@@ -18,7 +18,6 @@ const MEASURE_EVERY: Duration = Duration::from_secs(600);
 const MEASURE_AGAIN: Duration = Duration::from_secs(5);
 
 pub struct Capacity {
-    api: Api,
     settings: NatsSettings,
     state: Arc<Store>,
     /// The server's limit as it was last measured, and when that was.
@@ -26,8 +25,8 @@ pub struct Capacity {
 }
 
 impl Capacity {
-    pub(in crate::bus) fn new(api: Api, settings: NatsSettings, state: Arc<Store>) -> Self {
-        Self { api, settings, state, server_limit: Mutex::default() }
+    pub(in crate::bus) fn new(settings: NatsSettings, state: Arc<Store>) -> Self {
+        Self { settings, state, server_limit: Mutex::default() }
     }
 
     /// [`Self::storage`] in the bytes of one copy, as streams count them.
@@ -38,21 +37,18 @@ impl Capacity {
 
     /// The bytes in use, and their limit: the NATS account's, or else the server's. None if neither is known.
     pub async fn storage(&self, is_urgent: bool) -> Result<Option<(u64, u64)>, BusError> {
-        let info = match self.api.call::<Value>("INFO", &Value::Null).await {
-            Err(BusError::Denied(_)) => return Ok(None),
-            info => info?,
+        let allowance = self.state.api.allowance(self.settings.replicas.unwrap_or(1) as u64).await;
+        let Some((used, limit)) = unless_denied(allowance.map(|allowance| Some(allowance.storage())))? else {
+            return Ok(None);
         };
-        let tier = &info["tiers"][format!("R{}", self.settings.replicas.unwrap_or(1))];
-        let info = if tier.is_null() { &info } else { tier };
-        let Some(used) = info["storage"].as_u64() else { return Ok(None) };
         let own_disk = || self.settings.with_nats.as_ref()?.disk().map(|disk| disk.limit(used));
-        if let Some(limit) = info["limits"]["max_storage"].as_u64().filter(|limit| *limit > 0).or_else(own_disk) {
+        if let Some(limit) = limit.or_else(own_disk) {
             return Ok(Some((used, limit)));
         }
         let mut server = self.server_limit.lock().await;
         let age = if is_urgent { MEASURE_AGAIN } else { MEASURE_EVERY };
         if server.is_none_or(|(measured, _)| measured.elapsed() > age) && self.state.info().await?.is_some() {
-            *server = Some((Instant::now(), self.measure_server_limit().await?));
+            *server = Some((Instant::now(), unless_denied(self.measure_server_limit().await)?));
         }
         Ok(server.and_then(|(_, limit)| limit).map(|limit| (used, limit)))
     }
@@ -73,10 +69,8 @@ impl Capacity {
                 None => return Ok(None),
             }
         }
-        let streams = match self.api.all_streams().await {
-            Err(BusError::Denied(_)) => return Ok(None),
-            streams => streams?,
-        };
+        let streams = self.state.api.list("STREAM.LIST", json!({}), "streams").await?;
+        let streams: Vec<StreamInfo> = serde_json::from_value(streams.into())?;
         let on_disk = streams.iter().filter(|info| info.config["storage"] == "file");
         Ok(Some(fits + on_disk.filter_map(|info| info.limit("max_bytes")).sum::<u64>()))
     }
@@ -86,13 +80,13 @@ impl Capacity {
     async fn could_reserve(&self, bytes: u64) -> Result<Option<bool>, BusError> {
         let name = format!("{}-size-check", self.settings.namespace);
         let config = json!({"name": name, "subjects": [self.state.subject("size-check")], "max_bytes": bytes});
-        match self.api.call::<Value>(&format!("STREAM.CREATE.{name}"), &config).await {
+        match self.state.api.call::<Value>(&format!("STREAM.CREATE.{name}"), &config).await {
             Err(error) if error.is(&[code::SUBJECTS_OVERLAP]) => Ok(Some(true)),
             Err(error) if error.is(&[code::STORAGE_EXCEEDED]) => Ok(Some(false)),
             Err(error) if error.is_outage() => Err(error),
             Err(_) => Ok(None),
             // Someone has just deleted the state stream.
-            Ok(_) => self.api.call::<Value>(&format!("STREAM.DELETE.{name}"), &Value::Null).await.map(|_| None),
+            Ok(_) => self.state.api.call::<Value>(&format!("STREAM.DELETE.{name}"), &Value::Null).await.map(|_| None),
         }
     }
 }

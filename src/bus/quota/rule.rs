@@ -173,23 +173,13 @@ impl Quota {
 
     /// For a new event.
     pub fn room(&self, account: &str, bytes: u64) -> Room {
-        let pending = self.pending(account);
-        let held = || self.sum(|gauge| gauge.count.bytes.of(account)) + pending.0.total();
+        let (own, all) = self.pending(account);
+        let held = || self.sum(|gauge| gauge.count.bytes.of(account)) + own.total();
         if let Some(cap) = self.cap.filter(|cap| held() + bytes > *cap) {
             return Room::Full(format!("the account would hold more than ACCOUNT_MAX_BYTES ({cap})"));
         }
         // An event is not taken if it could not become a dead letter.
-        self.room_for(account, pending, Added::event(bytes, true).with(Added::dead_letter(bytes), u64::saturating_add))
-    }
-
-    /// For a dead letter, which comes long after its event was admitted. The cap does not hold it back.
-    pub fn room_for_dead_letter(&self, account: &str, bytes: u64) -> Room {
-        let pending = self.pending(account);
-        // Once it is stored, its event can be evicted, so it takes no more of all storage than that event has.
-        self.room_in_streams(account, pending, Added::dead_letter(bytes))
-    }
-
-    fn room_for(&self, account: &str, (own, all): (Added, Added), more: Added) -> Room {
+        let more = Added::event(bytes, true).with(Added::dead_letter(bytes), u64::saturating_add);
         if let Some((used, limit)) = self.storage {
             let used = used.saturating_sub(self.sum(|gauge| gauge.bytes - gauge.used())) + all.total();
             if !leaves_room(used, self.sum(|gauge| gauge.used_by(account)) + own.total(), more.total(), limit) {
@@ -197,6 +187,12 @@ impl Quota {
             }
         }
         self.room_in_streams(account, (own, all), more)
+    }
+
+    /// For a dead letter, which comes long after its event was admitted. The cap does not hold it back.
+    pub fn room_for_dead_letter(&self, account: &str, bytes: u64) -> Room {
+        // Once it is stored, its event can be evicted, so it takes no more of all storage than that event has.
+        self.room_in_streams(account, self.pending(account), Added::dead_letter(bytes))
     }
 
     fn room_in_streams(&self, account: &str, pending: (Added, Added), more: Added) -> Room {

@@ -9,13 +9,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, SetOnce};
 
 use super::bytes_by_account::Count;
 use super::bytes_by_account::StreamKind;
 use super::capacity::Capacity;
 use super::rule::{Added, Gauge, Quota, Room};
-use crate::bus::nats::error::BusError;
+use crate::bus::nats::error::{BusError, unless_denied};
 use crate::bus::nats::stream_info::StreamInfo;
 use crate::bus::stores::Stores;
 use crate::bus::streams::Streams;
@@ -42,8 +42,8 @@ pub struct Usage {
     reader: tokio::sync::Mutex<Reader>,
     has_refused: AtomicBool,
     wanted_until: Mutex<Option<Instant>>,
-    /// Whether the streams have been read, or tried, once.
-    is_ready: watch::Sender<bool>,
+    /// Set once the streams have been read, or tried.
+    first_reading: SetOnce<()>,
     due: Notify,
 }
 
@@ -77,7 +77,7 @@ impl Usage {
             reader: tokio::sync::Mutex::default(),
             has_refused: AtomicBool::new(false),
             wanted_until: Mutex::default(),
-            is_ready: watch::Sender::new(false),
+            first_reading: SetOnce::new(),
             due: Notify::new(),
             streams,
             stores,
@@ -92,10 +92,9 @@ impl Usage {
 
     /// Gives the first reading a moment.
     pub async fn ready(&self) {
-        if !*self.is_ready.borrow() {
+        if !self.first_reading.initialized() {
             self.due.notify_one();
-            let mut is_ready = self.is_ready.subscribe();
-            let _ = Box::pin(tokio::time::timeout(FIRST_READING, is_ready.wait_for(|is| *is))).await;
+            let _ = Box::pin(tokio::time::timeout(FIRST_READING, self.first_reading.wait())).await;
         }
     }
 
@@ -186,10 +185,7 @@ impl Usage {
         let infos = futures_util::future::join_all(names.iter().map(|(_, name)| self.streams.info(name))).await;
         let mut found = Vec::new();
         for ((kind, _), info) in names.into_iter().zip(infos) {
-            match info {
-                Err(BusError::Denied(_)) => {}
-                info => found.extend(info?.map(|info| (kind, info))),
-            }
+            found.extend(unless_denied(info)?.map(|info| (kind, info)));
         }
         Ok(found)
     }
@@ -206,7 +202,7 @@ impl Usage {
         if result.as_ref().map_or_else(|error| !error.is_outage(), |is_whole| *is_whole) {
             self.quota.lock().recent[1] = Default::default();
         }
-        self.is_ready.send_if_modified(|is_ready| !std::mem::replace(is_ready, true));
+        let _ = self.first_reading.set(());
         result
     }
 
@@ -269,11 +265,8 @@ impl Usage {
         // If they cannot be read, the last ones serve.
         let read = Floors::read(&self.stores.state, info).await.map(|read| *floors = read);
         if let Some(gauge) = self.quota.lock().gauges.get_mut(info.name()) {
-            let undelivered = gauge
-                .count
-                .runs
-                .undelivered(info.state.first_seq, |subject, account| floors.done_for(subject, account));
-            gauge.undelivered = Some(undelivered);
+            let done = |subject: &str, account: &str| floors.done_for(subject, account);
+            gauge.undelivered = Some(gauge.count.runs.undelivered(info.state.first_seq, done));
         }
         read
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::state::State;
-use crate::bus::nats::error::BusError;
+use crate::bus::nats::error::{BusError, unless_denied};
 use crate::bus::nats::headers;
 use crate::bus::nats::names::{digest, token};
 use crate::bus::nats::scan::Scan;
@@ -51,13 +51,8 @@ impl State {
     }
 
     pub async fn index(&self, stream: &StreamInfo) -> Result<Blocks, BusError> {
-        let info = match self.store.info().await {
-            Err(BusError::Denied(_)) => None,
-            info => info?,
-        };
-        let since = stream.oldest().map(|oldest| oldest.minus(CLOCK_SLACK));
-        let scan = |info| Scan::new(&self.store.api, &info).on(&self.store.subject(&key(stream, "*"))).since(since);
-        Ok(Blocks(info.map(scan)))
+        let scan = unless_denied(self.store.scan(&key(stream, "*")).await)?;
+        Ok(Blocks(scan.map(|scan| scan.since(stream.oldest().map(|oldest| oldest.minus(CLOCK_SLACK))))))
     }
 }
 

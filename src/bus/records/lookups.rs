@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
 use super::parked::Parked;
@@ -52,28 +53,20 @@ pub struct Lookups {
 impl Lookups {
     /// Notes why a look-up for the event failed, or with no `cause` that it no longer does.
     pub async fn note(&self, account: &AccountId, event: &str, cause: Option<String>) -> Result<(), BusError> {
-        let store = &self.store;
         let key = key(account, event);
-        match (cause, store.get_json::<LookupFailure>(&key).await?) {
-            (Some(cause), earlier) => {
-                let account = account.clone();
-                let event = event.into();
-                let timer = earlier.and_then(|(_, last)| last.timer);
-                store.put_json(&key, &LookupFailure { account, event, cause, time: Time::now(), timer }).await
-            }
-            (None, Some((seq, _))) => store.delete(seq).await.map(drop),
-            (None, None) => Ok(()),
-        }
+        let Some(cause) = cause else { return self.store.remove(&key).await };
+        let timer = self.store.value::<Option<LookupFailure>>(&key).await?.and_then(|last| last.timer);
+        let failure = LookupFailure { account: account.clone(), event: event.into(), cause, time: Time::now(), timer };
+        self.store.put_json(&key, &failure).await
     }
 
     /// Whether a later timer than the one that was `set` then retries the event's failing look-up. If none does, this
     /// one is noted as doing so.
     pub async fn has_later_timer(&self, account: &AccountId, event: &str, set: Time) -> Result<bool, BusError> {
-        let store = &self.store;
         let key = key(account, event);
-        let Some((seq, failure)) = store.get_json::<LookupFailure>(&key).await? else { return Ok(false) };
+        let Some((seq, failure)) = self.store.get_json::<LookupFailure>(&key).await? else { return Ok(false) };
         if failure.timer < Some(set) {
-            store.swap_json(&key, seq, &LookupFailure { timer: Some(set), ..failure.clone() }).await?;
+            self.store.swap_json(&key, seq, &LookupFailure { timer: Some(set), ..failure.clone() }).await?;
         }
         Ok(failure.timer > Some(set))
     }
@@ -81,23 +74,18 @@ impl Lookups {
     pub async fn failures(&self) -> Result<LookupFailures, BusError> {
         let mut found = LookupFailures::default();
         for pattern in ["lookup.*", "stripe.*.lookup.*"] {
-            let mut seq = 1;
+            let mut records = self.store.each(pattern);
             let mut read = 0;
             while read < MAX_READ
-                && let Some(record) = self.store.next(pattern, seq).await?
+                && let Some(record) = records.try_next().await?
             {
                 let failure: LookupFailure = serde_json::from_slice(&record.body)?;
-                seq = record.seq + 1;
                 if !self.is_waiting(&failure).await? {
                     found.outdated.push(record.seq);
                     continue;
                 }
                 read += 1;
-                if !found
-                    .current
-                    .iter()
-                    .any(|other| (&other.account, &other.cause) == (&failure.account, &failure.cause))
-                {
+                if !found.current.iter().any(|other| other.account == failure.account && other.cause == failure.cause) {
                     found.current.push(failure);
                 }
             }

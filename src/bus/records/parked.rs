@@ -178,10 +178,8 @@ impl Parked {
             {
                 return Ok(());
             }
-            seq = self.get_same(account, event, tell_apart).await?.map(|parked| parked.seq);
-            if seq.is_none() {
-                return Ok(());
-            }
+            let Some(parked) = self.get_same(account, event, tell_apart).await? else { return Ok(()) };
+            seq = Some(parked.seq);
         }
     }
 }

@@ -182,7 +182,7 @@ impl State {
     }
 
     pub async fn resend(&self, key: &str) -> Result<Option<Resend>, BusError> {
-        Ok(self.store.get_json(&format!("resend.{key}")).await?.map(|(_, resend)| resend))
+        self.store.value(&format!("resend.{key}")).await
     }
 
     pub async fn put_resend(&self, key: &str, resend: &Resend) -> Result<(), BusError> {
@@ -194,7 +194,7 @@ impl State {
     }
 
     pub async fn position(&self, consumer: &str) -> Result<Option<Position>, BusError> {
-        Ok(self.store.get_json(&format!("position.{consumer}")).await?.map(|(_, position)| position))
+        self.store.value(&format!("position.{consumer}")).await
     }
 
     pub async fn put_position(&self, consumer: &str, position: &Position) -> Result<(), BusError> {
@@ -202,7 +202,7 @@ impl State {
     }
 
     pub async fn status(&self, destination: &str) -> Result<Option<Status>, BusError> {
-        Ok(self.store.get_json(&format!("status.{}", token(destination))).await?.map(|(_, status)| status))
+        self.store.value(&format!("status.{}", token(destination))).await
     }
 
     /// By name, those that were removed included.

@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, Notify};
 
 use super::floors::Floors;
-use crate::bus::nats::api::Api;
 use crate::bus::nats::api::Deletion;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::headers::RoutedHeaders;
@@ -31,7 +30,6 @@ const DELETES_AT_ONCE: usize = 32;
 const REST: u32 = 4;
 
 pub struct Eviction {
-    api: Api,
     /// None where `NATS_STREAM` names a stream, which is never ours to change.
     stream: Option<String>,
     marks: Arc<Store>,
@@ -70,9 +68,8 @@ fn excess((used, limit): (u64, u64)) -> u64 {
 }
 
 impl Eviction {
-    pub(in crate::bus) fn new(api: Api, stream: Option<String>, marks: Arc<Store>) -> Self {
+    pub(in crate::bus) fn new(stream: Option<String>, marks: Arc<Store>) -> Self {
         Self {
-            api,
             stream,
             marks,
             searched: Mutex::default(),
@@ -118,7 +115,7 @@ impl Eviction {
 
     async fn stream_info(&self) -> Result<Option<StreamInfo>, BusError> {
         let Some(name) = &self.stream else { return Ok(None) };
-        self.api.stream(name).await
+        self.marks.api.stream(name).await
     }
 
     pub(in crate::bus) fn applies_to(&self, stream: &str) -> bool {
@@ -180,17 +177,15 @@ impl Eviction {
             by_subject.entry(subject).and_modify(|after| *after = (*after).min(seq - 1));
         }
         // Each subject's span of sequences that its consumers are done with, and that has not been searched.
-        let span = |subject| (subject, searched.by_subject.get(subject).copied().unwrap_or(0), floors.reached(subject));
-        let spans: Vec<(&str, u64, u64)> = info
-            .subjects()
-            .map(span)
-            .map(|(subject, after, done)| (subject, after, done.min(info.state.last_seq)))
-            .filter(|(_, after, done)| after < done)
-            .collect();
+        let span = |subject| {
+            let after = by_subject.get(subject).copied().unwrap_or(0);
+            (subject, after, floors.reached(subject).min(info.state.last_seq))
+        };
+        let spans: Vec<(&str, u64, u64)> = info.subjects().map(span).filter(|(_, after, done)| after < done).collect();
         let Some(after) = spans.iter().map(|(_, after, _)| *after).min() else { return Ok(None) };
         let last = spans.iter().map(|(_, _, done)| *done).max().unwrap_or(0);
 
-        let mut scan = Scan::new(&self.api, &info).between(after + 1, last).headers_only();
+        let mut scan = Scan::new(&self.marks.api, &info).between(after + 1, last).headers_only();
         let mut chosen: BTreeMap<String, Vec<u64>> = BTreeMap::new();
         let mut freed = 0;
         let mut reached = after;
@@ -205,7 +200,7 @@ impl Eviction {
                 freed += stored_size(&record);
                 chosen.entry(record.subject).or_default().push(record.seq);
             } else if record.seq <= floors.reached(&record.subject) {
-                let first = searched.passed.entry((record.subject, account)).or_insert(record.seq);
+                let first = passed.entry((record.subject, account)).or_insert(record.seq);
                 *first = record.seq.min(*first);
             }
             if freed >= bytes {
@@ -217,7 +212,7 @@ impl Eviction {
             self.delete(&info, subject, seqs, are_oldest && floors.may_purge(subject)).await?;
         }
         for (subject, after, done) in spans {
-            searched.by_subject.insert(subject.into(), after.max(done.min(reached)));
+            by_subject.insert(subject.into(), after.max(done.min(reached)));
         }
         Ok(Some(freed))
     }
@@ -227,10 +222,10 @@ impl Eviction {
         let Some(&last) = seqs.last() else { return Ok(()) };
         let stream = info.name();
         if may_purge {
-            self.api.purge(stream, Some(subject), last + 1).await?;
+            self.marks.api.purge(stream, Some(subject), last + 1).await?;
         } else {
             for some in seqs.chunks(DELETES_AT_ONCE) {
-                try_join_all(some.iter().map(|seq| self.api.delete(stream, *seq, Deletion::Mark))).await?;
+                try_join_all(some.iter().map(|seq| self.marks.api.delete(stream, *seq, Deletion::Mark))).await?;
             }
         }
         // It comes last, as it needs room too. Without it a repeat of these events is stored again, which loses nothing.

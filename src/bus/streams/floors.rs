@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 use serde_json::json;
 
+use crate::bus::nats::consumer::ConsumerInfo;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::names::covers;
 use crate::bus::nats::store::Store;
@@ -13,29 +14,6 @@ use crate::bus::nats::stream_info::StreamInfo;
 use crate::bus::records::state::{Ahead, Position};
 
 const TRIES: usize = 4;
-
-#[derive(Deserialize)]
-struct Consumer {
-    name: String,
-    config: Config,
-    delivered: Sequence,
-    ack_floor: Sequence,
-    num_ack_pending: u64,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Config {
-    durable_name: String,
-    ack_policy: String,
-    filter_subject: String,
-    filter_subjects: Vec<String>,
-}
-
-#[derive(Deserialize)]
-struct Sequence {
-    stream_seq: u64,
-}
 
 /// One consumer.
 #[derive(Clone)]
@@ -69,7 +47,7 @@ impl Floors {
         #[derive(Deserialize)]
         struct Page {
             total: usize,
-            consumers: Option<Vec<Consumer>>,
+            consumers: Option<Vec<ConsumerInfo>>,
             /// In a cluster, those whose server did not answer.
             missing: Option<Vec<String>>,
         }
@@ -86,7 +64,7 @@ impl Floors {
             if has_shifted || page.missing.is_some_and(|names| !names.is_empty()) || !is_last && consumers.len() < 2 {
                 return Ok(None);
             }
-            for consumer in &consumers {
+            for consumer in consumers.iter().filter(|consumer| !consumer.only_looks()) {
                 floors.add(consumer, ahead(state, stream, consumer).await);
             }
             if is_last {
@@ -97,21 +75,11 @@ impl Floors {
         }
     }
 
-    fn add(&mut self, consumer: &Consumer, ahead: Option<Ahead>) {
-        let Config { durable_name, ack_policy, filter_subject, filter_subjects } = &consumer.config;
-        // Such a consumer only looks, as our own scans do.
-        if durable_name.is_empty() && ack_policy == "none" {
-            return;
-        }
-        let done = if consumer.num_ack_pending == 0 { &consumer.delivered } else { &consumer.ack_floor };
-        let floor = Floor {
-            seq: done.stream_seq,
-            ahead: ahead.map(Arc::new),
-            is_durable: !durable_name.is_empty(),
-            has_several_filters: filter_subjects.len() > 1,
-        };
-        let only = if filter_subject.is_empty() { ">" } else { filter_subject };
-        for filter in filter_subjects.iter().map(String::as_str).chain(filter_subjects.is_empty().then_some(only)) {
+    fn add(&mut self, consumer: &ConsumerInfo, ahead: Option<Arc<Ahead>>) {
+        let filters = consumer.filters();
+        let has_several_filters = filters.len() > 1;
+        let floor = Floor { seq: consumer.done(), ahead, is_durable: consumer.is_durable(), has_several_filters };
+        for filter in filters {
             let known = if filter.contains(['*', '>']) { &mut self.by_pattern } else { &mut self.by_subject };
             known.entry(filter.into()).or_default().push(floor.clone());
         }
@@ -150,10 +118,10 @@ impl Floors {
 }
 
 /// Where it cannot be read, the consumer's own floor serves.
-async fn ahead(state: &Store, stream: &StreamInfo, consumer: &Consumer) -> Option<Ahead> {
+async fn ahead(state: &Store, stream: &StreamInfo, consumer: &ConsumerInfo) -> Option<Arc<Ahead>> {
     if consumer.num_ack_pending == 0 {
         return None;
     }
     let (_, position) = state.get_json::<Position>(&format!("position.{}", consumer.name)).await.ok()??;
-    position.ahead.filter(|_| position.stream_created == stream.created)
+    position.ahead.filter(|_| position.stream_created == stream.created).map(Arc::new)
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
 use crate::bus::nats::error::BusError;
@@ -47,9 +48,8 @@ impl State {
         subject: &str,
         mut versions: [&str; 2],
     ) -> Result<(), BusError> {
-        let store = &self.store;
         let key = format!("stripe.{}.versions.{}", token(account), token(subject));
-        let earlier = store.get_json::<MixedVersions>(&key).await?.map(|(_, earlier)| earlier);
+        let earlier: Option<MixedVersions> = self.store.value(&key).await?;
         let earlier = earlier.filter(|earlier| earlier.last.elapsed() < CURRENT_FOR);
         if earlier.as_ref().is_some_and(|earlier| earlier.last.elapsed() < NOTED_EVERY) {
             return Ok(());
@@ -64,17 +64,16 @@ impl State {
             last,
         };
         tracing::warn!(account, subject, cause = %mixed, "events come in two API versions");
-        store.put_json(&key, &mixed).await
+        self.store.put_json(&key, &mixed).await
     }
 
     /// Those that `table` has not mended.
     pub async fn mixed_versions(&self, table: Option<&Table>) -> Result<Vec<MixedVersions>, BusError> {
         let mut found = Vec::new();
-        let mut seq = 1;
+        let mut records = self.store.each("stripe.*.versions.*");
         while found.len() < MAX_SHOWN
-            && let Some(record) = self.store.next("stripe.*.versions.*", seq).await?
+            && let Some(record) = records.try_next().await?
         {
-            seq = record.seq + 1;
             let mixed: MixedVersions = serde_json::from_slice(&record.body)?;
             if mixed.last.elapsed() < CURRENT_FOR && table.is_none_or(|table| table.mixes_versions(&mixed.subject)) {
                 found.push(mixed);

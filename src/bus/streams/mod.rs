@@ -21,13 +21,12 @@ use serde_json::json;
 use tokio::sync::Mutex;
 
 use super::nats::api::{Ack, Api, Record};
-use super::nats::error::{BusError, code};
+use super::nats::error::{BusError, code, unless_denied};
 use super::nats::headers::{Marks, RoutedHeaders};
 use super::nats::locate::{covered, uncovered_by};
 use super::nats::refused_size::RefusedSize;
-use super::nats::role::Role;
 use super::nats::scan::Scan;
-use super::nats::store::Store;
+use super::nats::store::{Role, Store};
 use super::nats::stream_info::StreamInfo;
 use crate::bus::nats::error::StreamFault;
 use crate::config::nats::NatsSettings;
@@ -36,7 +35,7 @@ use acked::Acked;
 use eviction::Eviction;
 use own_stream::{Extension, SlowExtension};
 use renaming::Renamings;
-use subject_stream::{Retention, SubjectStream};
+use subject_stream::SubjectStream;
 
 /// About what NATS stores with an event, beside its body.
 const OVERHEAD_BYTES: u64 = 256;
@@ -68,9 +67,9 @@ pub struct Streams {
 
 impl Streams {
     pub(in crate::bus) fn new(api: Api, settings: &NatsSettings, role: Role, state: Arc<Store>) -> Self {
-        let own = format!("{}-events", settings.namespace);
+        let own = own_stream::name(settings);
         Self {
-            eviction: Eviction::new(api.clone(), settings.stream.is_none().then(|| own.clone()), state),
+            eviction: Eviction::new(settings.stream.is_none().then(|| own.clone()), state),
             api,
             own,
             settings: settings.clone(),
@@ -104,13 +103,14 @@ impl Streams {
     ) -> Result<Ack, BusError> {
         self.api.check_disk()?;
         let started = Instant::now();
+        let size = body.len() as u64 + OVERHEAD_BYTES;
         let mut tries = 0;
         loop {
             let target = self.stream_of(subject).await?;
             let mut headers = routing.write();
             headers.insert(NATS_MESSAGE_ID, message_id);
             marks.write(&mut headers, &self.settings.namespace);
-            if target.retention.is_none() {
+            if !target.is_checked {
                 headers.insert(NATS_EXPECTED_STREAM, &*target.stream);
             }
             tries += 1;
@@ -120,8 +120,8 @@ impl Streams {
                     return Err(StreamFault::Elsewhere { subject: subject.into(), stream: ack.stream }.into());
                 }
                 Ok(ack) => {
-                    self.refused.clear();
-                    self.eviction.note_stored(body.len() as u64 + OVERHEAD_BYTES);
+                    self.refused.set(0);
+                    self.eviction.note_stored(size);
                     self.renamings.check(&self.api, subject, &ack);
                     if marks.recorded && !ack.duplicate {
                         self.acked.add(&ack.stream, ack.seq);
@@ -135,7 +135,6 @@ impl Streams {
                     tokio::time::sleep(Duration::from_millis(20)).await
                 }
                 Err(error) if error.is_out_of_room() => {
-                    let size = body.len() as u64 + OVERHEAD_BYTES;
                     if tries > EVICTION_TRIES
                         || !self.eviction.applies_to(&target.stream)
                         || !Box::pin(self.eviction.evict_for_refused(size)).await
@@ -159,9 +158,12 @@ impl Streams {
         self.stream_of(subject).await.map(drop)
     }
 
+    fn known(&self, subject: &str) -> Option<Arc<SubjectStream>> {
+        self.by_subject.load().get(subject).cloned()
+    }
+
     pub(in crate::bus) async fn stream_of(&self, subject: &str) -> Result<Arc<SubjectStream>, BusError> {
-        let known = self.by_subject.load().get(subject).cloned();
-        match known {
+        match self.known(subject) {
             Some(target) => Ok(target),
             // Boxed, so that every publish does not carry the state of this rare step.
             None => Box::pin(self.find_stream(subject)).await,
@@ -175,12 +177,9 @@ impl Streams {
 
     /// Whether no router with another namespace has used this NATS account, as far as we may see.
     pub async fn is_only_deployment(&self) -> Result<bool, BusError> {
-        let names = match self.api.stream_names("*._internal.state.*".into()).await {
-            Err(BusError::Denied(_)) => return Ok(false),
-            names => names?,
-        };
         let own = format!("{}-state", self.settings.namespace);
-        Ok(names.iter().all(|name| *name == own || !name.ends_with("-state")))
+        let names = self.api.stream_names("*._internal.state.*".into()).await;
+        unless_denied(names.map(|names| names.iter().all(|name| *name == own || !name.ends_with("-state"))))
     }
 
     /// The streams that this process publishes to, and its own.
@@ -191,22 +190,18 @@ impl Streams {
     }
 
     async fn find_stream(&self, subject: &str) -> Result<Arc<SubjectStream>, BusError> {
-        let known = || self.by_subject.load().get(subject).cloned();
         self.api.connected()?;
         let mut memory = self.memory.lock().await;
         memory.failed.retain(|_, (when, _)| when.elapsed() < RETRY_AFTER);
-        if let Some(result) =
-            known().map(Ok).or_else(|| memory.failed.get(subject).map(|(_, error)| Err(error.clone())))
-        {
+        let failed = || memory.failed.get(subject).map(|(_, error)| Err(error.clone()));
+        if let Some(result) = self.known(subject).map(Ok).or_else(failed) {
             return result;
         }
-        let uncovered = || {
-            BusError::from(match self.settings.stream {
-                Some(_) => StreamFault::NotCovered(subject.into()),
-                None => StreamFault::StillAdding { subject: subject.into(), stream: self.own.clone() },
-            })
+        let uncovered = match self.settings.stream {
+            Some(_) => StreamFault::NotCovered(subject.into()),
+            None => StreamFault::StillAdding { subject: subject.into(), stream: self.own.clone() },
         };
-        let found = self.place(&[subject], &mut memory).await.and_then(|_| known().ok_or_else(uncovered));
+        let found = self.place(&[subject], &mut memory).await.and_then(|_| self.known(subject).ok_or(uncovered.into()));
         found.inspect_err(|error| drop(memory.failed.insert(subject.to_owned(), (Instant::now(), error.clone()))))
     }
 
@@ -226,7 +221,7 @@ impl Streams {
                 Err(BusError::Denied(_)) => {
                     memory
                         .warn(name, "this user may not read its settings, so they are unchecked, and so is its health");
-                    let target = Arc::new(SubjectStream { stream: name.clone(), retention: None });
+                    let target = Arc::new(SubjectStream { stream: name.clone(), ..SubjectStream::default() });
                     self.remember(subjects.iter().map(|subject| (*subject, Some(target.clone()))));
                     return Ok(Vec::new());
                 }
@@ -237,7 +232,7 @@ impl Streams {
         let mut by_subject: HashMap<&str, Option<Arc<SubjectStream>>> =
             subjects.iter().map(|subject| (*subject, None)).collect();
         for info in &streams {
-            let target = Arc::new(SubjectStream { stream: info.name().into(), retention: Some(Retention::of(info)) });
+            let target = Arc::new(SubjectStream::of(info));
             covered(info, subjects).for_each(|subject| drop(by_subject.insert(subject, Some(target.clone()))));
             info.weaknesses(&self.api.server_version()).iter().for_each(|weakness| memory.warn(info.name(), weakness));
         }
@@ -290,12 +285,8 @@ impl Streams {
             Some(info) if missing.is_empty() => info,
             None if missing.is_empty() => return Ok(None),
             own => {
-                let extension = Extension {
-                    settings: self.settings.clone(),
-                    name: self.own.clone(),
-                    stream: own.clone(),
-                    subjects: missing.into_iter().map(Into::into).collect(),
-                };
+                let subjects = missing.into_iter().map(Into::into).collect();
+                let extension = Extension { settings: self.settings.clone(), stream: own.clone(), subjects };
                 if extension.is_slow() && self.role == Role::Router {
                     memory.extension.start(extension, &self.api).await?;
                     let creating = || StreamFault::StillCreating(self.own.clone()).into();
@@ -310,11 +301,8 @@ impl Streams {
             if max_bytes != self.settings.stream_max_bytes {
                 memory.warn(&self.own, "STREAM_MAX_BYTES is not applied: the stream already holds more");
             }
-            match self
-                .api
-                .update_stream(&info, &json!({"max_bytes": max_bytes, "num_replicas": self.settings.replicas}))
-                .await
-            {
+            let changes = json!({"max_bytes": max_bytes, "num_replicas": self.settings.replicas});
+            match self.api.update_stream(&info, &changes).await {
                 Ok(updated) => info = updated,
                 Err(error) => {
                     memory.warn(&self.own, &format!("STREAM_MAX_BYTES and NATS_REPLICAS are not applied: {error}"))

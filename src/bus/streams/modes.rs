@@ -7,6 +7,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -17,8 +18,7 @@ use crate::bus::nats::api::Record;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::nats::names::token;
-use crate::bus::nats::role::Role;
-use crate::bus::nats::store::Store;
+use crate::bus::nats::store::{Role, Store};
 use crate::clock::DAY;
 use crate::stripe::account_id::AccountId;
 use crate::stripe::event::Event;
@@ -65,13 +65,7 @@ fn key(account: &AccountId, subject: &str) -> String {
 
 impl Modes {
     pub(in crate::bus) fn new(streams: Arc<Streams>, store: Arc<Store>) -> Self {
-        Self {
-            streams,
-            store,
-            known: Mutex::default(),
-            searched: Mutex::default(),
-            searching: tokio::sync::Mutex::default(),
-        }
+        Self { streams, store, known: Mutex::default(), searched: Mutex::default(), searching: Default::default() }
     }
 
     fn get(&self, account: &AccountId, subject: &str) -> Option<Known> {
@@ -130,11 +124,10 @@ impl Modes {
     }
 
     async fn mark(&self, account: &AccountId, subject: &str) -> Result<Instant, BusError> {
-        let store = &self.store;
         let key = key(account, subject);
         // A full state stream refuses even a write that would change nothing.
-        if !self.streams.settings.is_plain() && store.get(&key).await?.is_none() {
-            store.swap_json(&key, 0, &Value::Null).await?;
+        if !self.streams.settings.is_plain() && self.store.get(&key).await?.is_none() {
+            self.store.swap_json(&key, 0, &Value::Null).await?;
         }
         let now = Instant::now();
         self.set(account, subject, Known::Live(now));
@@ -158,15 +151,14 @@ impl Modes {
         }
         let _turn = self.searching.lock().await;
         let Some(info) = self.streams.info(stream).await? else { return Ok(()) };
-        let store = &self.store;
         let key = format!("live.{}", token(stream));
-        let stored = store.get_json::<Search>(&key).await?.map(|(_, search)| search);
+        let stored: Option<Search> = self.store.value(&key).await?;
         let mut search = match stored.filter(|search| search.created == info.created) {
             Some(search) => search,
             None => {
                 let seq = info.state.first_seq.saturating_sub(1);
                 let search = Search { created: info.created.clone(), seq, until: info.state.last_seq };
-                store.put_json(&key, &search).await?;
+                self.store.put_json(&key, &search).await?;
                 search
             }
         };
@@ -177,7 +169,7 @@ impl Modes {
                 self.mark_stored(&record).await?;
             }
             search.seq = last;
-            store.put_json(&key, &search).await?;
+            self.store.put_json(&key, &search).await?;
         }
         self.searched.lock().insert(stream.to_owned());
         Ok(())
@@ -185,14 +177,11 @@ impl Modes {
 
     /// Keeps the marks from expiring, however long a subject goes without a live event.
     pub async fn renew_marks(&self) -> Result<(), BusError> {
-        let store = &self.store;
         for pattern in ["stripe.*.live.*", "live.*"] {
-            let mut seq = 1;
-            // They come oldest first.
-            while let Some(old) = store.next(pattern, seq).await?.filter(|mark| mark.time.elapsed() > RENEW_AFTER) {
-                seq = old.seq + 1;
-                let key = store.key_of(&old);
-                store.swap_json(key, old.seq, &serde_json::from_slice::<Value>(&old.body)?).await?;
+            let mut marks = self.store.each(pattern);
+            while let Some(old) = marks.try_next().await?.filter(|mark| mark.time.elapsed() > RENEW_AFTER) {
+                let value: Value = serde_json::from_slice(&old.body)?;
+                self.store.swap_json(self.store.key_of(&old), old.seq, &value).await?;
             }
         }
         Ok(())

@@ -23,10 +23,13 @@ const SHARE: u64 = 40;
 /// connection that asked. With 10,000 subjects that takes seconds, and on 2.10 over half a minute.
 const MANY_SUBJECTS: usize = 500;
 
+pub(in crate::bus) fn name(settings: &NatsSettings) -> String {
+    format!("{}-events", settings.namespace)
+}
+
 /// Gives the stream some subjects that it lacks.
 pub(in crate::bus) struct Extension {
     pub settings: NatsSettings,
-    pub name: String,
     /// None if it does not exist yet.
     pub stream: Option<StreamInfo>,
     pub subjects: Vec<String>,
@@ -58,7 +61,7 @@ impl Extension {
             Some(info) => info,
             None => {
                 let config = json!({
-                    "name": self.name,
+                    "name": name(&self.settings),
                     "description": "stripe-router: routed events, format 1",
                     "subjects": self.subjects,
                     "storage": "file",
@@ -70,7 +73,7 @@ impl Extension {
                 });
                 let size = Size { given: self.settings.stream_max_bytes, default: None, share: SHARE };
                 let created = api.create_within_limits(config, size).await;
-                created.map_err(|error| StreamFault::NotCreated(self.name.clone(), error.into()))?
+                created.map_err(|error| StreamFault::NotCreated(name(&self.settings), error.into()))?
             }
         };
         // Two routers adding at once can undo each other's subjects. Each finds its own missing again, and adds it.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde_json::json;
 
-use crate::bus::nats::api::{Ack, Api};
+use crate::bus::nats::api::{Ack, Api, Record};
 
 #[derive(Clone, Default)]
 pub(in crate::bus) struct Renamings(Arc<Mutex<Known>>);
@@ -32,29 +32,21 @@ impl Renamings {
             return;
         }
         self.0.lock().checked.insert(subject.to_owned());
-        let this = self.clone();
-        let api = api.clone();
-        let subject = subject.to_owned();
-        let stream = ack.stream.clone();
-        let seq = ack.seq;
-        tokio::spawn(async move {
-            let read = api.record(&stream, &json!({"seq": seq})).await;
-            let mut known = this.0.lock();
-            match read {
-                Ok(Some(record)) if record.subject != subject => {
-                    known.checked.remove(&subject);
-                    if known.renamed.insert(subject.clone(), record.subject.clone()).is_none() {
-                        let stored_as = record.subject;
-                        tracing::warn!(
-                            subject,
-                            stored_as,
-                            "NATS renames the subject, so no destination on it gets events"
-                        );
-                    }
+        tokio::spawn(self.clone().read_back(api.clone(), subject.to_owned(), ack.stream.clone(), ack.seq));
+    }
+
+    async fn read_back(self, api: Api, subject: String, stream: String, seq: u64) {
+        let read = api.record(&stream, &json!({"seq": seq})).await;
+        let mut known = self.0.lock();
+        match read {
+            Ok(Some(Record { subject: stored_as, .. })) if stored_as != subject => {
+                known.checked.remove(&subject);
+                if known.renamed.insert(subject.clone(), stored_as.clone()).is_none() {
+                    tracing::warn!(subject, stored_as, "NATS renames the subject, so no destination on it gets events");
                 }
-                Err(error) if error.is_outage() => drop(known.checked.remove(&subject)),
-                _ => drop(known.renamed.remove(&subject)),
             }
-        });
+            Err(error) if error.is_outage() => drop(known.checked.remove(&subject)),
+            _ => drop(known.renamed.remove(&subject)),
+        }
     }
 }

@@ -91,7 +91,8 @@ impl Streams {
                 message_id = format!("{} again-{}", place.message_id(), ack.seq);
                 continue;
             }
-            let may_leave = target.may_forget_within(self.settings.ledger_age()) || self.eviction.is_likely();
+            let may_leave =
+                target.may_drop_at(self.settings.ledger_age()) || target.evicts || self.eviction.is_likely();
             let confirm = claim.is_some() || ack.duplicate || may_leave;
             return Ok(Stored { seq: ack.seq, duplicate: ack.duplicate, confirm });
         }
@@ -104,11 +105,12 @@ impl Streams {
         place: Place<'_>,
         claim: Claim,
     ) -> Result<Option<u64>, BusError> {
+        let is_same_stream = target.created <= claim.time;
         let found = match claim.seq {
             // It was seen in this stream, which may since have let it go as it is set to.
-            Some(seq) if target.may_drop_at(claim.time.elapsed()) && !target.is_newer_than(claim.time) => Ok(Some(seq)),
+            Some(seq) if target.may_drop_at(claim.time.elapsed()) && is_same_stream => Ok(Some(seq)),
             Some(seq) => match self.record(&target.stream, seq).await {
-                Ok(None) if !target.is_newer_than(claim.time) => {
+                Ok(None) if is_same_stream => {
                     Ok(self.eviction.was_evicted(&target.stream, place.subject, seq).await.then_some(seq))
                 }
                 found => found.map(|found| found.filter(|record| place.holds(record)).map(|_| seq)),
@@ -131,10 +133,7 @@ impl Streams {
 
     /// The message, if the stream has it.
     pub async fn find(&self, info: &StreamInfo, place: Place<'_>, claim: Claim) -> Result<Option<Record>, BusError> {
-        let seq = match claim.seq {
-            None => self.search(info, place, claim.time).await?,
-            seq => seq,
-        };
+        let seq = if claim.seq.is_some() { claim.seq } else { self.search(info, place, claim.time).await? };
         let Some(seq) = seq else { return Ok(None) };
         Ok(self.record(info.name(), seq).await?.filter(|record| place.holds(record)))
     }

@@ -6,8 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::nats::api::Api;
-use super::nats::error::{BusError, code};
-use super::nats::error::{ConsumerFault, StreamFault};
+use super::nats::error::{BusError, ConsumerFault, StreamFault, code};
 use super::nats::headers::versioned;
 use super::nats::store::Store;
 use super::nats::stream_info::StreamInfo;

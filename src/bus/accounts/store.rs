@@ -10,8 +10,9 @@ use crate::bus::nats::scan::Scan;
 use crate::bus::nats::store::Store;
 use crate::bus::nats::versioned::Versioned;
 
-/// Up to this many records are fetched one by one, which is cheaper than making a consumer.
+/// Under constant writes, a reader stops after it has been within so few records of the end this many times.
 const FEW: u64 = 8;
+const NEAR_ROUNDS: u32 = 16;
 
 #[derive(Clone)]
 pub struct AccountStore(pub(in crate::bus) Arc<Store>);
@@ -74,27 +75,17 @@ impl AccountStore {
             || info.state.messages < known as u64;
         let mut seq = if is_whole { 0 } else { position.seq };
         let mut records = Vec::new();
-        let mut add = |record: &Record| {
-            records.push((record.subject.rsplit('.').next().unwrap_or_default().to_owned(), read(record)));
-        };
-        // A record that is replaced while we read moves past the end, so the end is read again until it is near.
-        while info.state.last_seq > seq + FEW {
+        let mut near_rounds = 0;
+        // A record that is replaced while we read moves past the end, so the end is read again.
+        while info.state.last_seq > seq && near_rounds < NEAR_ROUNDS {
+            near_rounds += u32::from(info.state.last_seq <= seq + FEW);
             let mut scan = Scan::new(&self.0.api, &info).between(seq + 1, u64::MAX);
             while let Some(record) = scan.next().await? {
-                add(&record);
+                records.push((self.0.key_of(&record).to_owned(), read(&record)));
             }
             seq = info.state.last_seq;
             let again = self.0.info().await?.filter(|again| again.created == info.created);
             info = again.ok_or(BusError::NoResponders)?;
-        }
-        let mut left = if info.state.last_seq > seq { 4 * FEW } else { 0 };
-        while left > 0 {
-            let Some(record) = self.0.api.next_record(&self.0.name, ">", seq + 1).await? else {
-                seq = seq.max(info.state.last_seq);
-                break;
-            };
-            add(&record);
-            (seq, left) = (record.seq, left - 1);
         }
         Ok(Changes { is_whole, records, position: Position { created: info.created, seq } })
     }

@@ -6,8 +6,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::api::Api;
-use super::error::ConsumerFault;
-use super::error::{BusError, code, optional};
+use super::error::{BusError, ConsumerFault, code, optional};
 use super::names;
 use super::pull::Puller;
 use super::stream_info::nanos;

@@ -9,8 +9,7 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::api::{Api, Record};
-use super::error::BusError;
-use super::error::ConsumerFault;
+use super::error::{BusError, ConsumerFault};
 use super::notices::ACKS;
 use super::stream_info::nanos;
 use crate::clock::Time;

@@ -8,8 +8,7 @@ use serde_json::{Value, json};
 
 use super::api::{Api, Record};
 use super::consumer::ConsumerInfo;
-use super::error::ConsumerFault;
-use super::error::{BusError, code};
+use super::error::{BusError, ConsumerFault, code};
 use super::pull::{Next, Puller};
 use super::stream_info::{StreamInfo, nanos};
 use crate::clock::Time;

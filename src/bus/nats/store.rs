@@ -14,8 +14,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
-use super::api::Deletion;
-use super::api::{Api, Record};
+use super::api::{Api, Deletion, Record};
 use super::error::{BusError, code, optional};
 use super::headers::{self, Format};
 use super::limits::Size;

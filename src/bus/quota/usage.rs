@@ -11,8 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, SetOnce};
 
-use super::bytes_by_account::Count;
-use super::bytes_by_account::StreamKind;
+use super::bytes_by_account::{Count, StreamKind};
 use super::capacity::Capacity;
 use super::rule::{Added, Gauge, Quota, Room};
 use crate::bus::nats::error::{BusError, unless_denied};

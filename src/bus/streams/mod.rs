@@ -21,14 +21,13 @@ use serde_json::json;
 use tokio::sync::Mutex;
 
 use super::nats::api::{Ack, Api, Record};
-use super::nats::error::{BusError, code, unless_denied};
+use super::nats::error::{BusError, StreamFault, code, unless_denied};
 use super::nats::headers::{Marks, RoutedHeaders};
 use super::nats::locate::{covered, uncovered_by};
 use super::nats::refused_size::RefusedSize;
 use super::nats::scan::Scan;
 use super::nats::store::{Role, Store};
 use super::nats::stream_info::StreamInfo;
-use crate::bus::nats::error::StreamFault;
 use crate::config::nats::NatsSettings;
 use crate::telemetry::metrics;
 use acked::Acked;

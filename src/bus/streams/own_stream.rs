@@ -7,8 +7,7 @@ use tokio::task::JoinHandle;
 
 use crate::bus::nats::api::Api;
 use crate::bus::nats::connect::connect_for_slow_requests;
-use crate::bus::nats::error::BusError;
-use crate::bus::nats::error::StreamFault;
+use crate::bus::nats::error::{BusError, StreamFault};
 use crate::bus::nats::limits::Size;
 use crate::bus::nats::locate::uncovered_by;
 use crate::bus::nats::stream_info::{StreamInfo, nanos};

@@ -70,19 +70,12 @@ pub fn default_secrets(source: &mut Source) -> Option<Credentials> {
     SIGNING.read(source)
 }
 
-fn endpoints(source: &mut Source) -> Vec<String> {
-    let Some(text) = source.given(setting::STRIPE_ENDPOINT) else { return Vec::new() };
-    parse_setting(source, setting::STRIPE_ENDPOINT.name, &text, Kind::Endpoint).unwrap_or_default().endpoints
-}
-
 /// Fills `bus.accounts` once, for a command. It fails for a faulty `STRIPE_API_KEY` or `STRIPE_ENDPOINT`, and only logs
 /// an account that cannot be read.
 pub async fn load(source: &mut Source, bus: &Bus) -> anyhow::Result<()> {
-    let mut default = SIGNING.read_or_log(source).unwrap_or_default();
-    default.replace(Kind::ApiKey, API.read(source).unwrap_or_default());
-    default.endpoints = endpoints(source);
-    source.finish()?;
-    let mut local = LocalAccounts::new(source, default);
+    let secrets = SIGNING.read_or_log(source);
+    let keys = API.read(source);
+    let mut local = LocalAccounts::new(source, secrets, keys)?;
     if let Some(folder) = settings::folder(source, setting::ACCOUNTS_DIR) {
         match Target::Folder(folder.clone(), accounts::is_account_file).scan(&Files::new()) {
             Ok(files) => {
@@ -96,6 +89,7 @@ pub async fn load(source: &mut Source, bus: &Bus) -> anyhow::Result<()> {
     Ok(bus.accounts.sync().await?)
 }
 
+#[derive(Default)]
 pub struct LocalAccounts {
     keyring: Arc<Keyring>,
     default: Credentials,
@@ -111,20 +105,21 @@ pub struct LocalAccounts {
 }
 
 impl LocalAccounts {
-    fn new(source: &Source, default: Credentials) -> Self {
-        let keyring = source.keyring.clone();
-        let files = Accounts::new();
-        let broken = HashSet::new();
-        Self { keyring, default, files, folder: None, default_files: Vec::new(), broken, invalid: BTreeMap::new() }
+    fn new(source: &mut Source, secrets: Option<Credentials>, keys: Option<Credentials>) -> anyhow::Result<Self> {
+        let mut default = secrets.unwrap_or_default();
+        default.replace(Kind::ApiKey, keys.unwrap_or_default());
+        let endpoints = source.given(setting::STRIPE_ENDPOINT);
+        let endpoints =
+            endpoints.and_then(|text| parse_setting(source, setting::STRIPE_ENDPOINT.name, &text, Kind::Endpoint));
+        default.endpoints = endpoints.unwrap_or_default().endpoints;
+        source.finish()?;
+        Ok(Self { keyring: source.keyring.clone(), default, ..Self::default() })
     }
 
-    /// For a router. `default` holds the default account's signing secrets.
-    pub fn open(source: &mut Source, default: Option<Credentials>) -> anyhow::Result<Self> {
-        let mut default = default.unwrap_or_default();
-        default.replace(Kind::ApiKey, API.read_or_log(source).unwrap_or_default());
-        default.endpoints = endpoints(source);
-        source.finish()?;
-        let mut local = Self::new(source, default);
+    /// For a router. `secrets` are the default account's signing secrets.
+    pub fn open(source: &mut Source, secrets: Option<Credentials>) -> anyhow::Result<Self> {
+        let keys = API.read_or_log(source);
+        let mut local = Self::new(source, secrets, keys)?;
         local.watch(source, &[SIGNING, API])?;
         // One tenant's bad file must not stop the others, but a router that can verify nothing is a mistake.
         anyhow::ensure!(
@@ -139,7 +134,8 @@ impl LocalAccounts {
 
     /// For a process that only delivers. It needs secrets only for `sign_as_account`, so none of their faults stops it.
     pub fn open_for_delivery(source: &Source) -> Self {
-        let mut local = Self::new(source, SIGNING.read_or_log(source).unwrap_or_default());
+        let default = SIGNING.read_or_log(source).unwrap_or_default();
+        let mut local = Self { keyring: source.keyring.clone(), default, ..Self::default() };
         if let Err(cause) = local.watch(source, &[SIGNING]) {
             tracing::warn!(%cause, "the accounts of ACCOUNTS_DIR are unknown");
         }
@@ -163,10 +159,8 @@ impl LocalAccounts {
     pub fn publish(&self, bus: &Bus) {
         let mut all = self.files.clone();
         if !self.default.signing_secrets.is_empty() || !self.default.api_keys.is_empty() {
-            all.insert(
-                DEFAULT.into(),
-                Arc::new(Account::new(AccountId::DEFAULT, AccountSource::Environment, self.default.clone())),
-            );
+            let account = Account::new(AccountId::DEFAULT, AccountSource::Environment, self.default.clone());
+            all.insert(DEFAULT.into(), Arc::new(account));
         }
         bus.accounts.set_local(all, self.invalid.clone());
     }

@@ -1,6 +1,7 @@
 //! What `serve`, `dev` and `deliver` share: the admin listener, delivery, health, signals and a bounded drain.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -11,10 +12,12 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::accounts::LocalAccounts;
 use super::problems::Alerts;
 use super::tasks;
 use crate::admin;
 use crate::bus::accounts::registry::MAX_STALENESS;
+use crate::bus::{Bus, Role};
 use crate::config::alerts::AlertSettings;
 use crate::config::nats::NatsSettings;
 use crate::config::scan::Target;
@@ -30,15 +33,10 @@ pub struct Settings {
     pub nats: NatsSettings,
     pub destinations: Option<Target>,
     admin_addr: Option<SocketAddr>,
-    tokens: Tokens,
+    admin_token: Option<SecretString>,
+    api_token: Option<SecretString>,
     alerts: AlertSettings,
     shutdown_timeout: Duration,
-}
-
-#[derive(Clone)]
-struct Tokens {
-    console: Option<SecretString>,
-    api: Option<SecretString>,
 }
 
 impl Settings {
@@ -47,7 +45,8 @@ impl Settings {
             nats: NatsSettings::read(source),
             destinations: folder::target(source),
             admin_addr: settings::admin_addr(source),
-            tokens: Tokens { console: source.secret(setting::ADMIN_TOKEN), api: source.secret(setting::API_TOKEN) },
+            admin_token: source.secret(setting::ADMIN_TOKEN),
+            api_token: source.secret(setting::API_TOKEN),
             alerts: AlertSettings::read(source),
             shutdown_timeout: source.parse(setting::SHUTDOWN_TIMEOUT, units::duration).unwrap_or_default(),
         }
@@ -55,6 +54,7 @@ impl Settings {
 }
 
 pub struct Daemon {
+    pub settings: Settings,
     pub stop: CancellationToken,
     /// The tasks that a shutdown waits for.
     pub tasks: TaskTracker,
@@ -62,13 +62,11 @@ pub struct Daemon {
     pub background: JoinSet<()>,
     /// A second thread, for the console and for the tasks that read many events.
     pub queries: Handle,
-    pub admin_addr: Option<SocketAddr>,
-    pub destination_files: Option<Target>,
-    admin: Option<(Server, Tokens)>,
-    is_console_open: bool,
+    pub admin: Option<Server>,
+    /// For `dev`: on loopback, the console then needs no token.
+    pub is_console_open: bool,
     delivery: Option<Delivery>,
     alerts: Option<Alerts>,
-    shutdown_timeout: Duration,
     signals: [Signal; 2],
 }
 
@@ -84,13 +82,13 @@ fn query_thread() -> std::io::Result<Handle> {
 
 impl Daemon {
     /// Does all that can fail, before anything is served.
-    pub fn prepare(settings: &Settings) -> anyhow::Result<Self> {
+    pub fn prepare(settings: Settings) -> anyhow::Result<Self> {
         // Best effort: the usual soft limit of 1024 files is below MAX_CONNECTIONS and its overhead.
         let maximum = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
         let admin =
             settings.admin_addr.map(|addr| Server::bind(addr, "ADMIN_ADDR, which may also be `off`")).transpose()?;
-        if admin.is_none() && settings.tokens.api.is_some() {
+        if admin.is_none() && settings.api_token.is_some() {
             tracing::warn!("the API is off: API_TOKEN is set, but ADMIN_ADDR is off");
         }
         let open = |target| Delivery::open(target, settings.nats.accounts.keyring.clone());
@@ -98,21 +96,21 @@ impl Daemon {
             signals: [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?],
             delivery: settings.destinations.clone().map(open).transpose()?,
             alerts: Some(Alerts::prepare(&settings.alerts)?),
-            destination_files: settings.destinations.clone(),
-            admin_addr: admin.as_ref().map(|server| server.addr),
-            admin: admin.map(|server| (server, settings.tokens.clone())),
+            admin,
             is_console_open: false,
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),
             background: JoinSet::new(),
             queries: query_thread()?,
-            shutdown_timeout: settings.shutdown_timeout,
+            settings,
         })
     }
 
-    /// For `dev`: on loopback, the console then needs no token.
-    pub fn open_console(&mut self) {
-        self.is_console_open = true;
+    pub async fn connect(&mut self, role: Role, accounts: LocalAccounts) -> anyhow::Result<Arc<Bus>> {
+        let bus = Bus::open(self.settings.nats.clone(), role).await?;
+        accounts.publish(&bus);
+        self.background.spawn(accounts.run(bus.clone()));
+        Ok(bus)
     }
 
     /// Gives NATS a moment, so that a router beside a running server is healthy from its first request.
@@ -132,11 +130,12 @@ impl Daemon {
                 let _ = tokio::time::timeout(Duration::from_secs(1), is_announced).await;
             }
         }
-        if let Some((server, tokens)) = self.admin.take() {
+        if let Some(server) = self.admin.take() {
             tracing::info!(addr = %server.addr, "admin listening");
-            let api = admin::api::routes(ops.accounts.clone(), tokens.api, tokens.console.as_ref());
+            let token = self.settings.admin_token.take();
+            let api = admin::api::routes(ops.accounts.clone(), self.settings.api_token.take(), token.as_ref());
             let is_open = self.is_console_open && server.addr.ip().to_canonical().is_loopback();
-            let app = admin::app(ops.clone(), tokens.console, is_open).merge(api);
+            let app = admin::app(ops.clone(), token, is_open).merge(api);
             self.queries.spawn(server.run(app, ADMIN_CONNECTIONS, Duration::from_secs(10), self.stop.clone()));
         }
     }
@@ -150,7 +149,7 @@ impl Daemon {
         self.stop.cancel();
         self.tasks.close();
         let drained = tokio::select! {
-            waited = tokio::time::timeout(self.shutdown_timeout, self.tasks.wait()) => waited.is_ok(),
+            waited = tokio::time::timeout(self.settings.shutdown_timeout, self.tasks.wait()) => waited.is_ok(),
             () = signalled() => false,
         };
         let _ = tokio::time::timeout(Duration::from_millis(500), ops.bus.last_seen.save()).await;

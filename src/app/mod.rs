@@ -2,7 +2,6 @@
 
 pub mod accounts;
 pub mod daemon;
-pub mod deliverer;
 mod nats_config;
 mod nats_log;
 pub mod nats_server;

@@ -17,34 +17,26 @@ const USER: &str = "router";
 /// refuse the field unless it is also used as a variable, as it is here for a limit that is off anyway.
 const ANY_NUMBER_OF_CONSUMERS: &str = "limits { default_max_consumers: -1, max_ha_assets: $default_max_consumers }";
 
-pub struct Config<'a> {
-    pub login: &'a Login,
-    pub syncs: bool,
-    pub is_encrypted: bool,
-}
-
-impl Config<'_> {
-    pub fn write(&self, data: &DataDir) -> anyhow::Result<()> {
-        let authorization = match self.login {
-            Login::Password(user, password) => {
-                format!("user: {}, password: {}", quoted(user), quoted(password.expose_secret()))
-            }
-            Login::Token(token) | Login::Nkey(token) => format!("token: {}", quoted(token.expose_secret())),
-        };
-        let jetstream = [
-            Some(ANY_NUMBER_OF_CONSUMERS.to_owned()),
-            data.disk().map(|disk| format!("max_file_store: {}", disk.max_file_store())),
-            self.syncs.then(|| "sync_interval: always".into()),
-            // A variable, so that the key does not lie beside what it encrypts.
-            self.is_encrypted.then(|| "key: $JS_KEY".into()),
-        ];
-        let jetstream: String = jetstream.into_iter().flatten().map(|line| format!("  {line}\n")).collect();
-        let text = format!(
-            "# stripe-router writes this file anew at each start.\n\
-             host: \"127.0.0.1\"\nauthorization {{ {authorization} }}\njetstream {{\n{jetstream}}}\n"
-        );
-        write_private(&data.config(), &text)
-    }
+pub fn write(data: &DataDir, login: &Login, syncs: bool, is_encrypted: bool) -> anyhow::Result<()> {
+    let authorization = match login {
+        Login::Password(user, secret) => {
+            format!("user: {}, password: {}", quoted(user), quoted(secret.expose_secret()))
+        }
+        Login::Token(token) | Login::Nkey(token) => format!("token: {}", quoted(token.expose_secret())),
+    };
+    let jetstream = [
+        Some(ANY_NUMBER_OF_CONSUMERS.to_owned()),
+        data.disk().map(|disk| format!("max_file_store: {}", disk.max_file_store())),
+        syncs.then(|| "sync_interval: always".into()),
+        // A variable, so that the key does not lie beside what it encrypts.
+        is_encrypted.then(|| "key: $JS_KEY".into()),
+    ];
+    let jetstream: String = jetstream.into_iter().flatten().map(|line| format!("  {line}\n")).collect();
+    let text = format!(
+        "# stripe-router writes this file anew at each start.\n\
+         host: \"127.0.0.1\"\nauthorization {{ {authorization} }}\njetstream {{\n{jetstream}}}\n"
+    );
+    write_private(&data.config(), &text)
 }
 
 /// A string in NATS's syntax, in which it reads variables too.

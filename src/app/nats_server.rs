@@ -17,8 +17,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::nats_config::{self, Config};
-use super::nats_log;
+use super::{nats_config, nats_log};
 use crate::bus::nats::version;
 use crate::config::data_dir::{DataDir, Disk};
 use crate::config::nats::{NatsSettings, URL};
@@ -86,7 +85,7 @@ impl NatsServer {
         let launcher = Launcher { program, lock: lock(&data).await?, data, key };
         let login = nats.login.clone().map_or_else(|| nats_config::own_login(&launcher.data), Ok)?;
         let syncs = nats.with_nats.is_some();
-        Config { login: &login, syncs, is_encrypted: launcher.key.is_some() }.write(&launcher.data)?;
+        nats_config::write(&launcher.data, &login, syncs, launcher.key.is_some())?;
         let wanted = nats.servers.first().and_then(|url| url.rsplit(':').next()?.parse().ok()).unwrap_or(0);
         let port = match free_port(wanted) {
             Ok(port) => port,

@@ -6,8 +6,7 @@ use super::accounts::LocalAccounts;
 use super::daemon::{self, Daemon};
 use super::routes::LiveRoutes;
 use super::stripe;
-use crate::bus::{Bus, Role};
-use crate::config::nats::NatsSettings;
+use crate::bus::Role;
 use crate::config::settings::{self, Limits};
 use crate::config::source::Source;
 use crate::config::stripe::StripeSettings;
@@ -19,7 +18,6 @@ use crate::stripe::credentials::Credentials;
 
 /// A router whose settings and files are good and whose ports are bound.
 pub struct Router {
-    pub nats: NatsSettings,
     pub table: Table,
     pub public: Server,
     pub daemon: Daemon,
@@ -38,31 +36,20 @@ impl Router {
         let (routes, table) = LiveRoutes::open(settings::routes(source), &settings.nats, &asking)?;
         let accounts = LocalAccounts::open(source, default)?;
         let public = Server::bind(addr, "LISTEN_ADDR or PORT")?;
-        Ok(Self {
-            daemon: Daemon::prepare(&settings)?,
-            nats: settings.nats,
-            table,
-            public,
-            limits,
-            asking,
-            routes,
-            accounts,
-        })
+        Ok(Self { daemon: Daemon::prepare(settings)?, table, public, limits, asking, routes, accounts })
     }
 
     pub async fn run(self, on_ready: impl FnOnce() -> std::io::Result<()>) -> anyhow::Result<()> {
-        let Self { nats, table, public, mut daemon, limits, asking, routes, accounts } = self;
-        let bus = Bus::open(nats, Role::Router).await?;
-        accounts.publish(&bus);
+        let Self { table, public, mut daemon, limits, asking, routes, accounts } = self;
+        let bus = daemon.connect(Role::Router, accounts).await?;
         let dispatcher = Dispatcher::new(bus.clone(), table, asking);
-        let ops = Ops::new(bus, Some(dispatcher.clone()), daemon.destination_files.clone());
+        let ops = Ops::new(bus, Some(dispatcher.clone()), daemon.settings.destinations.clone());
         dispatcher.set_caught_up(false);
         daemon.start(&ops).await;
         let app = ingress::app(dispatcher.clone(), limits);
-        daemon.background.spawn(accounts.run(ops.bus.clone()));
         daemon.background.spawn(routes.run(ops.replayer.clone(), dispatcher.clone(), daemon.queries.clone()));
         daemon.background.spawn(heartbeat::run(dispatcher.clone()));
-        stripe::start(&ops, &dispatcher, &mut daemon.background);
+        stripe::start(ops.recovery()?, &mut daemon.background);
         daemon.background.spawn(jobs::run(dispatcher));
         tracing::info!(addr = %public.addr, version = env!("CARGO_PKG_VERSION"), "listening");
         daemon.tasks.spawn(public.run(app, limits.connections, limits.header_timeout, daemon.stop.clone()));

@@ -9,15 +9,16 @@ use futures_util::stream::FuturesUnordered;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, interval};
 
+use crate::bus::Bus;
 use crate::bus::records::reconciled::Reconciled;
 use crate::clock::{Time, rough};
 use crate::dispatch::Dispatcher;
+use crate::ops::doctor;
+use crate::ops::recover::Recovery;
 use crate::ops::recover::reconcile::lease_time;
-use crate::ops::{Ops, doctor};
 use crate::stripe::account_id::AccountId;
 use crate::stripe::accounts::{Account, AccountSource};
-use crate::telemetry::metrics;
-use crate::telemetry::stripe::accounts_label;
+use crate::telemetry::metrics::{self, accounts_label};
 use crate::telemetry::throttle::Throttle;
 
 const TICK: Duration = Duration::from_secs(1);
@@ -34,17 +35,20 @@ struct Schedule {
 }
 
 /// Starts what the settings turn on.
-pub fn start(ops: &Ops, dispatcher: &Arc<Dispatcher>, background: &mut JoinSet<()>) {
+pub fn start(recovery: Recovery, background: &mut JoinSet<()>) {
+    let dispatcher = &recovery.dispatcher;
     let settings = &dispatcher.stripe.settings;
-    for (_, advice) in doctor::settings_advice(settings, &dispatcher.routes.load(), &ops.bus.accounts.all()) {
+    for (_, advice) in doctor::settings_advice(settings, &dispatcher.routes.load(), &dispatcher.bus.accounts.all()) {
         tracing::warn!("{advice}");
     }
     if let Some(every) = settings.reconcile_every {
-        background.spawn(reconcile(ops.clone(), dispatcher.clone(), every));
+        background.spawn(reconcile(recovery, every));
     }
 }
 
-async fn reconcile(ops: Ops, dispatcher: Arc<Dispatcher>, every: Duration) {
+async fn reconcile(recovery: Recovery, every: Duration) {
+    let dispatcher = &recovery.dispatcher;
+    let bus = &dispatcher.bus;
     let mut schedules = HashMap::<AccountId, Schedule>::new();
     let mut running = FuturesUnordered::new();
     let mut ticks = interval(TICK);
@@ -56,60 +60,52 @@ async fn reconcile(ops: Ops, dispatcher: Arc<Dispatcher>, every: Duration) {
                 schedules.entry(account).and_modify(|schedule| schedule.due = Some(Instant::now() + wait));
             }
             _ = ticks.tick() => {
-                keep_accounts(&ops, &dispatcher, &mut schedules);
-                set_gauges(&ops, &dispatcher, &schedules);
+                keep_accounts(dispatcher, &mut schedules);
+                set_gauges(dispatcher, &schedules);
             }
         }
-        if schedules.is_empty() || !dispatcher.is_caught_up() || ops.bus.health.status().is_err() {
+        if schedules.is_empty() || !dispatcher.is_caught_up() || bus.health.status().is_err() {
             continue;
         }
         if running.is_empty() && clock_set.is_none_or(|set| set.elapsed() > SET_CLOCK_EVERY) {
-            clock_set = ops.bus.state.set_clock().await.ok().map(|()| Instant::now());
+            clock_set = bus.state.set_clock().await.ok().map(|()| Instant::now());
         }
         // The platform's own account does not queue behind its tenants.
         let now = Instant::now();
         let due = schedules.iter_mut().filter(|(_, schedule)| schedule.due.is_some_and(|due| due <= now));
         for (id, schedule) in due {
-            if let Some(account) = ops.bus.accounts.get(id).filter(|_| running.len() < AT_ONCE || id.is_default()) {
+            if let Some(account) = bus.accounts.get(id).filter(|_| running.len() < AT_ONCE || id.is_default()) {
                 schedule.due = None;
-                running.push(pass(&ops, &dispatcher, account, every, schedule.noticed));
+                running.push(pass(&recovery, account, every, schedule.noticed));
             }
         }
     }
 }
 
-fn keep_accounts(ops: &Ops, dispatcher: &Dispatcher, schedules: &mut HashMap<AccountId, Schedule>) {
-    let accounts = &ops.bus.accounts;
+fn keep_accounts(dispatcher: &Dispatcher, schedules: &mut HashMap<AccountId, Schedule>) {
+    let accounts = &dispatcher.bus.accounts;
     let now = Instant::now();
-    schedules
-        .retain(|id, _| accounts.get(id).is_some_and(|account| account.is_reconciled(&dispatcher.stripe.settings)));
+    let is_reconciled = |account: &Arc<Account>| account.is_reconciled(&dispatcher.stripe.settings);
+    schedules.retain(|id, _| accounts.get(id).as_ref().is_some_and(is_reconciled));
     dispatcher.stripe.reconciled().retain(|id, _| schedules.contains_key(id));
-    for account in accounts.all().values().filter(|account| account.is_reconciled(&dispatcher.stripe.settings)) {
-        if !schedules.contains_key(&account.id) {
-            if account.id.is_default() {
-                tracing::info!(every = dispatcher.stripe.settings.reconcile_every.map(rough), "reconciling is on");
-            }
-            schedules.insert(account.id.clone(), Schedule { noticed: now, due: Some(now) });
+    for account in accounts.all().values().filter(|account| is_reconciled(account)) {
+        if account.id.is_default() && !schedules.contains_key(&account.id) {
+            tracing::info!(every = dispatcher.stripe.settings.reconcile_every.map(rough), "reconciling is on");
         }
+        schedules.entry(account.id.clone()).or_insert(Schedule { noticed: now, due: Some(now) });
     }
 }
 
 /// Gives the account's id, and when to look at it again.
-async fn pass(
-    ops: &Ops,
-    dispatcher: &Dispatcher,
-    account: Arc<Account>,
-    every: Duration,
-    noticed: Instant,
-) -> (AccountId, Duration) {
+async fn pass(recovery: &Recovery, account: Arc<Account>, every: Duration, noticed: Instant) -> (AccountId, Duration) {
     static FAILURES: Throttle = Throttle::new();
-    let state = &ops.bus.state;
+    let dispatcher = &recovery.dispatcher;
+    let Bus { state, accounts, last_seen, .. } = &*dispatcher.bus;
     let soon = lease_time(every) / 6;
-    let result = async { ops.recovery()?.reconcile(&account, every, state.now().minus(noticed.elapsed())).await }.await;
-    let accounts = &ops.bus.accounts;
+    let result = recovery.reconcile(&account, every, state.now().minus(noticed.elapsed())).await;
     // The pass may have written its record after the account's removal deleted it.
     if account.source == AccountSource::Api && accounts.sync().await.is_ok() && accounts.is_removed(&account.id) {
-        let _ = ops.bus.last_seen.forget(&account.id).await;
+        let _ = last_seen.forget(&account.id).await;
         return (account.id.clone(), every);
     }
     let wait = match result {
@@ -129,15 +125,15 @@ async fn pass(
     (account.id.clone(), wait)
 }
 
-fn set_gauges(ops: &Ops, dispatcher: &Dispatcher, schedules: &HashMap<AccountId, Schedule>) {
+fn set_gauges(dispatcher: &Dispatcher, schedules: &HashMap<AccountId, Schedule>) {
     let records = dispatcher.stripe.reconciled();
-    let gauges = &metrics::get().stripe;
-    let now = ops.bus.state.now();
+    let gauges = metrics::get();
+    let now = dispatcher.bus.state.now();
     for is_default in [true, false] {
         let mut checked = None::<Time>;
         let mut failing = 0;
         let label = accounts_label(is_default);
-        for (id, schedule) in schedules.iter().filter(|(id, _)| (id.is_default()) == is_default) {
+        for (id, schedule) in schedules.iter().filter(|(id, _)| id.is_default() == is_default) {
             let lists = || records.get(id).into_iter().flat_map(Reconciled::active).map(|(_, list)| list);
             // An account whose record cannot even be read falls behind too.
             let oldest = lists().map(|list| list.checked).min().unwrap_or(now.minus(schedule.noticed.elapsed()));
@@ -145,11 +141,11 @@ fn set_gauges(ops: &Ops, dispatcher: &Dispatcher, schedules: &HashMap<AccountId,
             failing += lists().filter(|list| list.trouble().is_some()).count() as i64;
         }
         match checked {
-            Some(checked) => drop(gauges.checked_until.get_or_create(&label).set(checked.secs())),
-            None => drop(gauges.checked_until.remove(&label)),
+            Some(checked) => drop(gauges.reconcile_checked.get_or_create(&label).set(checked.secs())),
+            None => drop(gauges.reconcile_checked.remove(&label)),
         }
         let behind = dispatcher.stripe.settings.reconcile_delay(now.after(checked.unwrap_or(now)));
-        gauges.behind.get_or_create(&label).set(behind.as_secs().cast_signed());
+        gauges.reconcile_behind.get_or_create(&label).set(behind.as_secs().cast_signed());
         gauges.reconcile_failing.get_or_create(&label).set(failing);
     }
 }

@@ -1,9 +1,10 @@
 //! `deliver`.
 
 use crate::app::accounts::LocalAccounts;
-use crate::app::daemon::Settings;
-use crate::app::deliverer;
+use crate::app::daemon::{Daemon, Settings};
+use crate::bus::Role;
 use crate::config::source::Source;
+use crate::ops::Ops;
 
 pub async fn run(mut source: Source) -> anyhow::Result<()> {
     let settings = Settings::read(&mut source);
@@ -11,5 +12,10 @@ pub async fn run(mut source: Source) -> anyhow::Result<()> {
         source.fault("DESTINATIONS_DIR is not set: name the folder of destination files, such as config.d, or set DESTINATIONS_YAML");
     }
     source.finish()?;
-    deliverer::run(settings, LocalAccounts::open_for_delivery(&source)).await
+    let mut daemon = Daemon::prepare(settings)?;
+    let bus = daemon.connect(Role::Guest, LocalAccounts::open_for_delivery(&source)).await?;
+    let ops = Ops::new(bus, None, daemon.settings.destinations.clone());
+    daemon.start(&ops).await;
+    daemon.finish(&ops).await;
+    Ok(())
 }

@@ -63,9 +63,9 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
             router.daemon.stop.child_token(),
         ));
     }
-    router.nats.forget_other_server();
-    router.daemon.open_console();
-    let nats = NatsServer::start(&mut source, &mut router.nats).await?;
+    router.daemon.settings.nats.forget_other_server();
+    router.daemon.is_console_open = true;
+    let nats = NatsServer::start(&mut source, &mut router.daemon.settings.nats).await?;
     let banner = banner(&router, &nats.url, demo);
     let result = router.run(|| banner.iter().try_for_each(line)).await;
     nats.stop().await;
@@ -82,8 +82,8 @@ fn banner(router: &Router, nats_url: &str, demo: bool) -> Vec<String> {
     };
     let secret = if demo { "the demo secret" } else { "STRIPE_WEBHOOK_SECRET" };
     let mut lines = vec![String::new(), format!("  Webhook  http://{addr}{WEBHOOK_PATH}, signed with {secret}")];
-    lines.extend(router.daemon.admin_addr.map(|addr| format!("  Console  http://{addr}/")));
-    let url_file = router.nats.data_dir.url();
+    lines.extend(router.daemon.admin.as_ref().map(|admin| format!("  Console  http://{}/", admin.addr)));
+    let url_file = router.daemon.settings.nats.data_dir.url();
     let url_file = std::path::absolute(&url_file).unwrap_or(url_file);
     lines.extend([
         format!("  NATS     NATS_URL={nats_url}, or from another folder NATS_URL_FILE={}", url_file.display()),

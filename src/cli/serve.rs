@@ -21,8 +21,8 @@ pub async fn run(mut source: Source) -> anyhow::Result<()> {
     let secrets = default_secrets(&mut source);
     let addr = settings::listen_addr(&mut source, IpAddr::V4(Ipv4Addr::UNSPECIFIED));
     let mut router = Router::prepare(&mut source, addr, secrets)?;
-    let nats = match router.nats.with_nats {
-        Some(_) => Some(NatsServer::start(&mut source, &mut router.nats).await?),
+    let nats = match router.daemon.settings.nats.with_nats {
+        Some(_) => Some(NatsServer::start(&mut source, &mut router.daemon.settings.nats).await?),
         None => None,
     };
     let result = router.run(|| Ok(())).await;

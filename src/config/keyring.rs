@@ -119,7 +119,13 @@ impl Keyring {
     }
 
     pub fn decrypt(&self, value: &str, binding: Binding<'_>) -> Result<SecretString, KeyError> {
-        self.key_for(value)?.decrypt(value, binding)
+        self.newest().ok_or(KeyError::NoKey)?;
+        let (id, data) = split(value)?;
+        let key = self.0.iter().find(|key| key.id == id).ok_or_else(|| KeyError::UnknownKey(id.into()))?;
+        let mut data = BASE64_URL_SAFE_NO_PAD.decode(data).map_err(|_| KeyError::Invalid)?;
+        let (nonce, rest) = data.split_first_chunk_mut::<NONCE_LEN>().ok_or(KeyError::Invalid)?;
+        let plain = key.cipher.open_in_place(Nonce::assume_unique_for_key(*nonce), binding.aad(), rest);
+        plain.ok().and_then(|plain| str::from_utf8(plain).ok()).map(Into::into).ok_or(KeyError::Invalid)
     }
 
     /// The secret that a file or a variable gives: the text itself, unless it is an `enc:` value with one of `bindings`.
@@ -127,10 +133,8 @@ impl Keyring {
         if !is_encrypted(text) {
             return Ok(text.into());
         }
-        let opened = self.key_for(text).and_then(|key| {
-            bindings.iter().find_map(|binding| key.decrypt(text, *binding).ok()).ok_or(KeyError::Invalid)
-        });
-        opened.map_err(|cause| format!("the enc: value cannot be opened: {cause}"))
+        let opened = bindings.iter().map(|binding| self.decrypt(text, *binding)).reduce(Result::or);
+        opened.unwrap_or(Err(KeyError::Invalid)).map_err(|cause| format!("the enc: value cannot be opened: {cause}"))
     }
 
     /// The same for a text of which a value may be a part, as in `Bearer enc:…`.
@@ -141,23 +145,6 @@ impl Keyring {
             revealed = revealed.replacen(value, self.reveal(value, &[Binding::Anywhere])?.expose_secret(), 1);
         }
         Ok(revealed)
-    }
-
-    fn key_for(&self, value: &str) -> Result<&Key, KeyError> {
-        if self.0.is_empty() {
-            return Err(KeyError::NoKey);
-        }
-        let (id, _) = split(value)?;
-        self.0.iter().find(|key| key.id == id).ok_or_else(|| KeyError::UnknownKey(id.into()))
-    }
-}
-
-impl Key {
-    fn decrypt(&self, value: &str, binding: Binding<'_>) -> Result<SecretString, KeyError> {
-        let mut data = BASE64_URL_SAFE_NO_PAD.decode(split(value)?.1).map_err(|_| KeyError::Invalid)?;
-        let (nonce, rest) = data.split_first_chunk_mut::<NONCE_LEN>().ok_or(KeyError::Invalid)?;
-        let plain = self.cipher.open_in_place(Nonce::assume_unique_for_key(*nonce), binding.aad(), rest);
-        plain.ok().and_then(|plain| str::from_utf8(plain).ok()).map(Into::into).ok_or(KeyError::Invalid)
     }
 }
 

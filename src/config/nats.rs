@@ -68,19 +68,14 @@ impl NatsSettings {
             span if span.is_zero() || span >= Duration::from_secs(1) => Ok(span),
             _ => Err("expected 0, or 1s or more".to_owned()),
         };
-        let park_for = source.parse(setting::PARK_FOR, retention);
         let creds = source.given(setting::NATS_CREDS).or_else(|| source.given(setting::NATS_CREDS_FILE));
-        let creds = creds.map(|creds| source.keyring.reveal_within(&creds)).transpose();
         let nkey = source.secret(setting::NATS_NKEY).and_then(|given| {
             seed(given.expose_secret()).map_err(|cause| source.fault(format!("NATS_NKEY: {cause}"))).ok()
         });
-        if nkey.is_some()
-            && (login.is_some()
-                || source.given(setting::NATS_CREDS).is_some()
-                || source.given(setting::NATS_CREDS_FILE).is_some())
-        {
+        if nkey.is_some() && (login.is_some() || creds.is_some()) {
             source.fault("NATS_NKEY, NATS_CREDS and a password in NATS_URL exclude each other: keep one");
         }
+        let creds = creds.map(|creds| source.keyring.reveal_within(&creds)).transpose();
         let settings = Self {
             accounts: AccountSettings::read(source),
             servers,
@@ -99,17 +94,14 @@ impl NatsSettings {
             namespace: source.parse(setting::NATS_NAMESPACE, namespace).unwrap_or_default(),
             replicas: source.parse(setting::NATS_REPLICAS, |text| units::number(text, 5)),
             stream_max_bytes: source.parse(setting::STREAM_MAX_BYTES, units::size),
-            park_for: park_for.unwrap_or_default(),
+            park_for: source.parse(setting::PARK_FOR, retention).unwrap_or_default(),
             remember_for: source.parse(setting::REMEMBER_FOR, retention).unwrap_or_default(),
             park_max_bytes: source.parse(setting::PARK_MAX_BYTES, units::size),
             follow_wait: source.parse(setting::FOLLOW_WAIT, units::duration).unwrap_or_default(),
         };
-        if settings.with_nats.is_some() {
-            for other in settings.of_another_server() {
-                source.fault(format!(
-                    "WITH_NATS runs one server on loopback, so {other} cannot apply: keep one of the two"
-                ));
-            }
+        for other in settings.of_another_server().filter(|_| settings.with_nats.is_some()) {
+            source
+                .fault(format!("WITH_NATS runs one server on loopback, so {other} cannot apply: keep one of the two"));
         }
         settings
     }

@@ -61,23 +61,24 @@ impl Reloader {
         let activity = Arc::<Activity>::default();
         let watcher = watch(&target, activity.clone());
         let files = target.scan(&Files::new()).map_err(|cause| Faults::whole_file(target.path(), cause))?;
-        let accepted: BTreeMap<_, _> = files.iter().map(|(path, seen)| (path.clone(), seen.content.clone())).collect();
-        let all = accepted
-            .iter()
-            .map(|(path, content)| Change { path: path.clone(), content: Some(content.clone()) })
-            .collect();
         let reloader = Self {
             target,
             also: Vec::new(),
+            accepted: files.iter().map(|(path, seen)| (path.clone(), seen.content.clone())).collect(),
             latest: Arc::new(files),
-            accepted,
             unsettled: HashMap::new(),
             unlisted: false,
             hangup,
             activity,
             _watcher: watcher,
         };
+        let all = reloader.settled().collect();
         Ok((reloader, all))
+    }
+
+    fn settled(&self) -> impl Iterator<Item = Change> {
+        let settled = self.accepted.iter().filter(|(path, _)| !self.unsettled.contains_key(*path));
+        settled.map(|(path, content)| Change { path: path.clone(), content: Some(content.clone()) })
     }
 
     /// From now on watches these files beside the target, in place of those of an earlier call. A change counts from
@@ -113,11 +114,8 @@ impl Reloader {
             }
             let mut changes = self.settle();
             if std::mem::take(&mut forced) {
-                let settled = self.accepted.iter().filter(|(path, _)| !self.unsettled.contains_key(*path));
                 changes.retain(|change| change.content.is_none());
-                changes.extend(
-                    settled.map(|(path, content)| Change { path: path.clone(), content: Some(content.clone()) }),
-                );
+                changes.extend(self.settled());
             }
             let back = std::mem::take(&mut self.unlisted);
             if !changes.is_empty() || back {
@@ -213,12 +211,8 @@ fn watch(target: &Target, activity: Arc<Activity>) -> Option<RecommendedWatcher>
         Target::Folder(path, _) => path,
         Target::Inline(..) => return None,
     };
-    let mut watcher = notify::recommended_watcher(move |event: notify::Result<notify::Event>| {
-        if let Ok(event) = event {
-            activity.note(&event);
-        }
-    })
-    .ok()?;
+    let note = move |event: notify::Result<notify::Event>| event.iter().for_each(|event| activity.note(event));
+    let mut watcher = notify::recommended_watcher(note).ok()?;
     watcher.watch(folder, RecursiveMode::NonRecursive).ok()?;
     Some(watcher)
 }

@@ -27,15 +27,15 @@ pub enum Target {
 #[derive(Clone)]
 pub struct Seen {
     pub content: Content,
-    stamp: Option<RoutedHeaders>,
+    stamp: Option<Stamp>,
 }
 
 pub type Files = BTreeMap<PathBuf, Seen>;
 
 #[derive(Clone, PartialEq)]
-struct RoutedHeaders([i64; 4]);
+struct Stamp([i64; 4]);
 
-impl RoutedHeaders {
+impl Stamp {
     /// None for a file changed so lately that a second change could leave the same stamp.
     fn of(meta: &Metadata) -> Option<Self> {
         let parts = [meta.ino().cast_signed(), meta.size().cast_signed(), meta.ctime(), meta.ctime_nsec()];
@@ -94,7 +94,7 @@ impl Target {
 }
 
 fn look(path: &Path, meta: io::Result<Metadata>, known: &Files) -> Seen {
-    let stamp = meta.as_ref().ok().and_then(RoutedHeaders::of);
+    let stamp = meta.as_ref().ok().and_then(Stamp::of);
     match known.get(path) {
         Some(seen) if stamp.is_some() && seen.stamp == stamp && seen.content.is_ok() => seen.clone(),
         _ if meta.is_ok_and(|meta| !meta.is_file()) => {

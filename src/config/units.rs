@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use bytesize::ByteSize;
+
 use crate::clock::{DAY, Time};
 
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
@@ -25,21 +27,8 @@ pub fn positive_duration(text: &str) -> Result<Duration, String> {
 }
 
 pub fn size(text: &str) -> Result<u64, String> {
-    let text = text.trim();
-    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let unit: Option<u64> = match unit.trim().to_ascii_lowercase().as_str() {
-        "" | "b" => Some(1),
-        "kb" => Some(1_000),
-        "mb" => Some(1_000_000),
-        "gb" => Some(1_000_000_000),
-        "tb" => Some(1_000_000_000_000),
-        "kib" => Some(1 << 10),
-        "mib" => Some(1 << 20),
-        "gib" => Some(1 << 30),
-        "tib" => Some(1 << 40),
-        _ => None,
-    };
-    unit.and_then(|unit| number.parse::<u64>().ok()?.checked_mul(unit))
+    let bytes = text.trim().parse().ok().map(|ByteSize(bytes)| bytes);
+    bytes
         .filter(|bytes| (1..1 << 62).contains(bytes))
         .ok_or_else(|| "expected a size above zero, such as 1048576, 512KiB or 2GiB".into())
 }

@@ -71,7 +71,7 @@ impl Stripe {
         let result =
             tokio::time::timeout(MAX_QUESTION_TIME, self.ask(bus, signed, query)).await.unwrap_or_else(too_slow);
         let outcome = if result.is_ok() { "answered" } else { "failed" };
-        metrics::get().stripe.lookups.get_or_create(&[("outcome", outcome)]).inc();
+        metrics::get().lookups.get_or_create(&[("outcome", outcome)]).inc();
         let id = signed.event.id.as_ref();
         let account = signed.account;
         let object = query.id.as_str();

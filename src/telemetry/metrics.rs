@@ -3,13 +3,13 @@
 use std::sync::LazyLock;
 
 use prometheus_client::encoding::prometheus_text;
+use prometheus_client::metrics::TypedMetric;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
 
-use super::stripe::StripeMetrics;
 use crate::clock::Time;
 
 /// Every scraper reads the classic text format, and `promtool check metrics` reads no other.
@@ -43,7 +43,13 @@ pub struct Metrics {
     pub usage_failing: Gauge,
     pub connections_evicted: Counter,
     pub log_lines_dropped: Counter,
-    pub stripe: StripeMetrics,
+    pub stripe_requests: Family<Fixed, Counter>,
+    pub lookups: Family<Fixed, Counter>,
+    pub lookups_failing: Family<Fixed, Gauge>,
+    pub recovered: Family<Fixed, Counter>,
+    pub reconcile_checked: Family<Fixed, Gauge>,
+    pub reconcile_behind: Family<Fixed, Gauge>,
+    pub reconcile_failing: Family<Fixed, Gauge>,
     reload_ok: Family<Fixed, Gauge>,
     reload_time: Family<Fixed, Gauge>,
     deliveries: Family<Named<2>, Counter>,
@@ -80,6 +86,18 @@ fn new<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &
     add(registry, name, help, M::default())
 }
 
+/// By [`accounts_label`], with both series there from the start, so that an alert sees the first increase.
+fn zeroed<M: Metric + TypedMetric + Default>(registry: &mut Registry, name: &str, help: &str) -> Family<Fixed, M> {
+    let family: Family<Fixed, M> = new(registry, name, help);
+    [true, false].into_iter().for_each(|is_default| drop(family.get_or_create(&accounts_label(is_default))));
+    family
+}
+
+/// So that a platform can treat its tenants' troubles apart from its own.
+pub fn accounts_label(is_default: bool) -> Fixed {
+    [("accounts", if is_default { "default" } else { "named" })]
+}
+
 impl Metrics {
     fn new() -> Self {
         let mut registry = Registry::with_prefix("stripe_router");
@@ -111,7 +129,13 @@ impl Metrics {
             usage_failing: new(r, "account_usage_failing", "1 while what each account holds cannot be counted"),
             connections_evicted: new(r, "connections_evicted", "Idle or stalled connections closed to make room"),
             log_lines_dropped: new(r, "log_lines_dropped", "Log lines dropped because their reader did not keep up"),
-            stripe: StripeMetrics::register(r),
+            stripe_requests: new(r, "stripe_requests", "Requests to Stripe's API, by outcome"),
+            lookups: new(r, "lookups", "Questions that look-ups put to Stripe, by outcome"),
+            recovered: zeroed(r, "reconcile_recovered", "Events that reconciling found missing, and stored"),
+            lookups_failing: zeroed(r, "lookups_failing", "Causes for which look-ups keep events parked now"),
+            reconcile_checked: new(r, "reconcile_checked_timestamp_seconds", "Up to when every list has been checked"),
+            reconcile_behind: zeroed(r, "reconcile_behind_seconds", "How far reconciling is behind its schedule"),
+            reconcile_failing: zeroed(r, "reconcile_failing", "Lists whose last check failed, or left something out"),
             reload_ok: new(r, "last_reload_successful", "1 if every file of this kind is valid as it stands"),
             reload_time: new(
                 r,

@@ -3,5 +3,4 @@
 pub mod log;
 mod log_writer;
 pub mod metrics;
-pub mod stripe;
 pub mod throttle;

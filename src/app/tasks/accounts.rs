@@ -1,17 +1,18 @@
 //! The tasks for accounts: their stored records, what they hold, their activity and their look-ups.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::runner::{Next, Run};
 use crate::bus::BusError;
+use crate::dispatch::Dispatcher;
 use crate::ops::Ops;
-use crate::telemetry::metrics;
-use crate::telemetry::stripe::accounts_label;
+use crate::telemetry::metrics::{self, accounts_label};
 use crate::telemetry::throttle::Latest;
 
 const READ_USAGE_EVERY: Duration = Duration::from_secs(1);
 const BETWEEN_READINGS: Duration = Duration::from_millis(20);
-/// Saving rests this much longer for each account that it had news of, up to [`MAX_SAVE_REST`].
+const SAVE_EVERY: Duration = Duration::from_secs(1);
+/// Saving waits this long for each account that it had news of, up to [`MAX_SAVE_REST`].
 const SAVE_REST: Duration = Duration::from_millis(20);
 const MAX_SAVE_REST: Duration = Duration::from_secs(15);
 
@@ -69,33 +70,23 @@ pub async fn read_usage(ops: &Ops) -> Run {
     Ok(Next::After(Duration::ZERO))
 }
 
-pub async fn save_last_seen(ops: &Ops, due: &mut Option<Instant>) -> Run {
-    if due.is_some_and(|due| due <= Instant::now()) {
-        // The plain router may not be allowed to.
-        let saved = ops
-            .bus
-            .last_seen
-            .save()
-            .await
-            .inspect_err(|cause| tracing::debug!(%cause, "cannot store the accounts' activity"));
-        let rest = SAVE_REST * saved.unwrap_or(0).min(1000) as u32;
-        *due =
-            Some(Instant::now() + if ops.bus.accounts.has_named() { rest.min(MAX_SAVE_REST) } else { MAX_SAVE_REST });
-    }
-    due.get_or_insert_with(Instant::now);
-    Ok(Next::Usual)
+pub async fn save_last_seen(ops: &Ops) -> Run {
+    tokio::time::sleep(SAVE_EVERY).await;
+    let saved = ops.bus.last_seen.save().await;
+    // The plain router may not be allowed to.
+    let saved = saved.inspect_err(|cause| tracing::debug!(%cause, "cannot store the accounts' activity"));
+    let rest =
+        if ops.bus.accounts.has_named() { SAVE_REST * saved.unwrap_or(0).min(1000) as u32 } else { MAX_SAVE_REST };
+    Ok(Next::After(rest.min(MAX_SAVE_REST).saturating_sub(SAVE_EVERY)))
 }
 
 pub async fn count_lookups(ops: &Ops) -> Run {
-    let Some(dispatcher) =
-        ops.dispatcher.as_ref().filter(|dispatcher| dispatcher.stripe.settings.lookups != Some(false))
-    else {
-        return Ok(Next::Usual);
-    };
+    let may_look_up = |dispatcher: &&Dispatcher| dispatcher.stripe.settings.lookups != Some(false);
+    let Some(dispatcher) = ops.dispatcher.as_deref().filter(may_look_up) else { return Ok(Next::Usual) };
     let failures = if dispatcher.has_lookups() { ops.bus.lookups.failures().await? } else { Default::default() };
     for is_default in [true, false] {
-        let count = failures.current.iter().filter(|failure| (failure.account.is_default()) == is_default).count();
-        metrics::get().stripe.lookups_failing.get_or_create(&accounts_label(is_default)).set(count as i64);
+        let count = failures.current.iter().filter(|failure| failure.account.is_default() == is_default).count();
+        metrics::get().lookups_failing.get_or_create(&accounts_label(is_default)).set(count as i64);
     }
     ops.bus.lookups.delete_outdated(&failures).await.map(|()| Next::Usual)
 }

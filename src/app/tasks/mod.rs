@@ -32,7 +32,7 @@ pub fn start(ops: &Ops, tasks: &mut JoinSet<()>, queries: &Handle) {
     run.every(SECOND, "what each account holds cannot be counted, so no quota holds", |ops, ()| {
         accounts::read_usage(ops).boxed()
     });
-    run.every(SECOND, "the accounts' activity cannot be stored", |ops, due| accounts::save_last_seen(ops, due).boxed());
+    run.every(SECOND, "the accounts' activity cannot be stored", |ops, ()| accounts::save_last_seen(ops).boxed());
     run.every(2 * SECOND, "delivered events cannot be evicted, so they take up room", |ops, ()| {
         records::make_room(ops).boxed()
     });

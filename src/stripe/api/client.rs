@@ -104,7 +104,7 @@ impl Client {
             self.limit.turn(caller.account).await;
             let result = send(http.get(url.clone()).headers(headers.clone()).timeout(caller.timeout)).await;
             let outcome = if result.is_ok() { "ok" } else { "failed" };
-            metrics::get().stripe.requests.get_or_create(&[("outcome", outcome)]).inc();
+            metrics::get().stripe_requests.get_or_create(&[("outcome", outcome)]).inc();
             let failure = match result {
                 Ok(response) => return Ok(response),
                 Err(failure) => failure,

@@ -20,8 +20,7 @@ use crate::stripe::accounts::Account;
 use crate::stripe::api::with_account;
 use crate::stripe::event::Event;
 use crate::stripe::signature::{Signed, Verified};
-use crate::telemetry::metrics;
-use crate::telemetry::stripe::accounts_label;
+use crate::telemetry::metrics::{self, accounts_label};
 
 /// Stripe lists the newest first, and a batch is routed oldest first. It ends with the page that passes this size.
 const BATCH_BYTES: usize = 2 << 20;
@@ -109,7 +108,7 @@ impl Checker<'_> {
         let differing = listed.as_deref().zip(expected).filter(|(listed, expected)| listed != expected);
         found.versions = differing.map(|(listed, expected)| (listed.into(), expected.into()));
         found.recovered += 1;
-        metrics::get().stripe.recovered.get_or_create(&accounts_label(account.is_default())).inc();
+        metrics::get().recovered.get_or_create(&accounts_label(account.is_default())).inc();
         tracing::warn!(
             id = event.id.as_ref(),
             account = account.as_str(),

@@ -47,7 +47,7 @@ impl Router {
         dispatcher.set_caught_up(false);
         daemon.start(&ops).await;
         let app = ingress::app(dispatcher.clone(), limits);
-        daemon.background.spawn(routes.run(ops.replayer.clone(), dispatcher.clone(), daemon.queries.clone()));
+        daemon.background.spawn(routes.run(ops.clone(), dispatcher.clone(), daemon.queries.clone()));
         daemon.background.spawn(heartbeat::run(dispatcher.clone()));
         stripe::start(ops.recovery()?, &mut daemon.background);
         daemon.background.spawn(jobs::run(dispatcher));

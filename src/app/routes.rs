@@ -12,9 +12,10 @@ use crate::config::reload::{Change, Reloader};
 use crate::config::scan::Target;
 use crate::config::stripe::StripeSettings;
 use crate::dispatch::{self, Dispatcher};
+use crate::ops::Ops;
+use crate::ops::action_report::ActionReport;
 use crate::ops::progress::NO_PROGRESS;
-use crate::ops::query::filter::Filter;
-use crate::ops::replay::Replayer;
+use crate::ops::query::Filter;
 use crate::ownership::SESSION_LIFETIME;
 use crate::routing::Table;
 use crate::telemetry::metrics;
@@ -35,7 +36,7 @@ impl LiveRoutes {
         Ok((Self { file, reloader }, table))
     }
 
-    pub async fn run(mut self, replayer: Replayer, dispatcher: Arc<Dispatcher>, queries: Handle) {
+    pub async fn run(mut self, ops: Ops, dispatcher: Arc<Dispatcher>, queries: Handle) {
         let mut _counting = None;
         loop {
             let changes = self.reloader.changed().await;
@@ -55,7 +56,7 @@ impl LiveRoutes {
                     let changes = if differences.is_empty() { "none".into() } else { some_of(&differences, 20) };
                     tracing::info!(file = %self.file.display(), routes, changes, "routes reloaded");
                     if !differences.is_empty() {
-                        _counting = Some(AbortOnDropHandle::new(queries.spawn(count_routable(replayer.clone()))));
+                        _counting = Some(AbortOnDropHandle::new(queries.spawn(count_routable(ops.clone()))));
                     }
                 }
                 Err(faults) => faults.log("routes not reloaded: keeping the last good ones"),
@@ -87,10 +88,11 @@ fn read_table(
 }
 
 /// New routes release nothing by themselves, since the site may have handled those events some other way.
-async fn count_routable(replayer: Replayer) {
-    match replayer.replay_parked(&Filter::default(), true, NO_PROGRESS).await {
-        Ok(report) if report.replayed == 0 => {}
-        Ok(report) => tracing::warn!(
+async fn count_routable(ops: Ops) {
+    let mut report = ActionReport::new(true);
+    match ops.replayer(&Filter::default(), &mut report, NO_PROGRESS).parked().await {
+        Ok(()) if report.replayed == 0 => {}
+        Ok(()) => tracing::warn!(
             routable = report.replayed,
             "{} now {} a route: run `stripe-router replay --parked` to send them",
             count(report.replayed, "parked event"),

@@ -10,9 +10,7 @@ use crate::clock::Time;
 use crate::config::source::Source;
 use crate::ops::action_report::ActionReport;
 use crate::ops::bulk_action::{BulkAction, Target};
-use crate::ops::query::fields;
-use crate::ops::query::filter::Filter;
-use crate::ops::query::item::State;
+use crate::ops::query::{Filter, State, fields};
 use crate::text::count;
 
 /// Delete parked events or dead letters that nobody wants

@@ -8,7 +8,7 @@ use super::session::{self, Routes};
 use crate::config::source::Source;
 use crate::ops::query::attention::{MISTYPED_KEY, remedy};
 use crate::ops::query::groups::{Group, Groups};
-use crate::ops::query::item::{Row, State};
+use crate::ops::query::{Row, State};
 use crate::text::count;
 
 /// List stored events in the order of their streams: routed, then parked, then dead

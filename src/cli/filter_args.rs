@@ -4,8 +4,8 @@ use clap::builder::PossibleValuesParser;
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
+use crate::ops::query::Filter;
 use crate::ops::query::fields::{FIELDS, Field, Kind};
-use crate::ops::query::filter::Filter;
 use crate::routing::Reason;
 
 pub struct FilterArgs(pub Filter);

@@ -7,7 +7,7 @@ use super::output::{self, Format, line};
 use super::session::{self, Routes};
 use crate::config::source::Source;
 use crate::ops::bulk_action::{BulkAction, Target};
-use crate::ops::query::filter::Filter;
+use crate::ops::query::Filter;
 use crate::text::count;
 
 /// Route parked events again, deliver dead letters again, or send stored events again
@@ -47,12 +47,13 @@ pub struct Args {
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, if args.parked || args.reroute { Routes::Needed } else { Routes::Helpful }).await?;
     let filter = Filter { id: args.id.map(|id| id.trim().to_owned()), ..args.filter.0 };
-    let target = match &filter.id {
-        _ if args.parked => Target::Parked,
-        _ if args.routed => Target::Routed,
-        _ if args.reroute => Target::Reroute { dead: args.dead },
-        Some(id) if !args.dead => Target::Again(id.clone()),
-        _ => Target::Dead,
+    let target = match () {
+        () if args.parked => Target::Parked,
+        () if args.routed => Target::Routed,
+        () if args.reroute && args.dead => Target::RerouteDead,
+        () if args.reroute => Target::Reroute,
+        () if args.dead => Target::Dead,
+        () => Target::Again,
     };
     let report = BulkAction { target, filter }.run(&ops, args.dry_run, &output::progress()).await?;
     if args.format.json {

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
+use crate::bus::records::state::Status;
 use crate::text::count;
 
 #[derive(Default, Serialize)]
@@ -86,8 +87,12 @@ impl ActionReport {
         self.paused.iter().map(paused).chain((self.of_removed > 0).then_some(removed))
     }
 
-    pub fn cut_short(&self) -> String {
-        format!("it stopped after {} events; running it again is safe", self.replayed)
+    /// Names the paused destinations at which the events will wait.
+    pub fn note_paused(&mut self, statuses: &[Status]) {
+        let paused = statuses.iter().filter(|status| status.paused.is_some());
+        let reached = paused
+            .filter(|status| status.subjects().chain([&*status.destination]).any(|name| self.to.contains_key(name)));
+        self.paused = reached.map(|status| status.destination.clone()).collect();
     }
 }
 

@@ -2,22 +2,23 @@
 
 use super::action_report::{ActionReport, Fingerprint};
 use super::progress::Progress;
-use super::query::filter::Filter;
-use super::query::item::State;
+use super::query::{Filter, State};
 use super::{Ops, activity};
+use crate::bus::BusError;
 use crate::clock::Time;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Target {
     Parked,
     Dead,
     /// Stored events, for one destination.
     Routed,
-    /// An event that is sent again though it may have been delivered.
-    Again(String),
-    /// Routed events that are to go where today's routes put them: dead letters, or else the one that the filter names.
-    Reroute {
-        dead: bool,
-    },
+    /// The event that the filter names, though it may have been delivered.
+    Again,
+    /// The routed event that the filter names, to where today's routes put it.
+    Reroute,
+    /// The same for the events of dead letters.
+    RerouteDead,
     /// Parked events or dead letters that are to be deleted.
     Discard(State),
 }
@@ -38,20 +39,26 @@ impl BulkAction {
     }
 
     pub async fn run(&self, ops: &Ops, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<ActionReport> {
-        let result = match &self.target {
-            Target::Parked => ops.replayer.replay_parked(&self.filter, dry_run, progress).await,
-            Target::Dead => ops.replayer.replay_dead(&self.filter, dry_run, progress).await,
-            Target::Routed => ops.replayer.resend(&self.filter, dry_run, progress).await,
-            Target::Again(id) => ops.replayer.replay_id(id, &self.filter, dry_run, progress).await,
-            Target::Reroute { dead: true } => ops.replayer.reroute_dead(&self.filter, dry_run, progress).await,
-            Target::Reroute { dead: false } => ops.replayer.reroute_id(&self.filter, dry_run, progress).await,
-            Target::Discard(state) => ops.remover.discard(*state, &self.filter, dry_run, progress).await,
+        let mut report = ActionReport::new(dry_run);
+        let mut replayer = ops.replayer(&self.filter, &mut report, progress);
+        let result = match self.target {
+            Target::Parked => replayer.parked().await,
+            Target::Dead => replayer.dead().await,
+            Target::Routed => replayer.resend().await,
+            Target::Again => replayer.again().await,
+            Target::Reroute => replayer.reroute().await,
+            Target::RerouteDead => replayer.reroute_dead().await,
+            Target::Discard(state) => ops.remover.discard(state, &self.filter, &mut report, progress).await,
         };
         // Only the overview's chart depends on this.
         let _ = activity::record(&ops.bus.state).await;
-        let mut report = result?;
+        let is_repeatable = !dry_run && !matches!(self.target, Target::Routed | Target::Again);
+        result.map_err(|error| match is_repeatable && error.is::<BusError>() {
+            true => error.context(format!("it stopped after {} events; running it again is safe", report.replayed)),
+            false => error,
+        })?;
         if !matches!(self.target, Target::Discard(_)) {
-            ops.replayer.note_paused(&mut report).await?;
+            report.note_paused(&ops.destinations.statuses().await?);
         }
         Ok(report)
     }

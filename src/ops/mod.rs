@@ -23,11 +23,13 @@ use crate::bus::Bus;
 use crate::config::scan::Target;
 use crate::dispatch::Dispatcher;
 use accounts::AccountAdmin;
+use action_report::ActionReport;
 use destinations::Destinations;
 use inspect::Inspector;
 use problems::Monitor;
-use query::Query;
+use progress::Progress;
 use query::parked_counts::ParkedCounter;
+use query::{Filter, Query};
 use recover::Recovery;
 use remove::Remover;
 use replay::Replayer;
@@ -42,7 +44,6 @@ pub struct Ops {
     pub parked_counts: Arc<ParkedCounter>,
     pub destinations: Destinations,
     pub inspector: Inspector,
-    pub replayer: Replayer,
     pub remover: Remover,
     pub monitor: Arc<Monitor>,
     pub accounts: AccountAdmin,
@@ -60,7 +61,6 @@ impl Ops {
                 parked_counts: parked_counts.clone(),
                 destinations: destinations.clone(),
             },
-            replayer: Replayer { query: query.clone(), destinations: destinations.clone() },
             remover: Remover { query: query.clone() },
             monitor: Arc::new(Monitor::new(dispatcher.clone(), destinations.clone(), parked_counts.clone())),
             accounts: AccountAdmin { bus: bus.clone(), query: query.clone() },
@@ -70,6 +70,15 @@ impl Ops {
             parked_counts,
             destinations,
         }
+    }
+
+    pub fn replayer<'a>(
+        &'a self,
+        filter: &'a Filter,
+        report: &'a mut ActionReport,
+        progress: Progress<'a>,
+    ) -> Replayer<'a> {
+        Replayer { query: &self.query, destinations: &self.destinations, filter, report, progress }
     }
 
     pub fn recovery(&self) -> anyhow::Result<Recovery> {

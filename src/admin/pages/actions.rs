@@ -9,7 +9,6 @@ use axum::response::Redirect;
 use maud::{Markup, html};
 
 use super::destination;
-
 use crate::admin::console::Console;
 use crate::admin::runs::{Run, Stage, Verb};
 use crate::admin::ui::filters;
@@ -20,7 +19,7 @@ use crate::clock::Time;
 use crate::ops::action_report::ActionReport;
 use crate::ops::bulk_action::{BulkAction, Target};
 use crate::ops::progress::NO_PROGRESS;
-use crate::ops::query::item::State as ItemState;
+use crate::ops::query::State as ItemState;
 
 /// An action that ends within this time shows its result at once.
 const BRIEF: Duration = Duration::from_secs(1);
@@ -47,14 +46,16 @@ pub async fn confirm(State(console): Shared, uri: Uri, params: Params) -> Shown 
         Target::Parked => ("Replay parked events", "Each is routed by today’s routes, then delivered as usual."),
         Target::Dead => ("Replay dead letters", "Each goes again to the destination that failed it, and to no other."),
         Target::Routed => ("Send events again", "Only this destination gets them, whether or not it has had them."),
-        Target::Again(_) => ("Send an event again", "Handlers that have had this event will get it a second time."),
+        Target::Again => ("Send an event again", "Handlers that have had this event will get it a second time."),
         Target::Discard(ItemState::Parked) => {
             ("Discard parked events", "They are deleted for good, and no owner will get them.")
         }
         Target::Discard(_) => {
             ("Discard dead letters", "They are deleted for good. The routed events stay on their subjects.")
         }
-        Target::Reroute { .. } => return Err(invalid("state", "only the command `replay --reroute` moves events")),
+        Target::Reroute | Target::RerouteDead => {
+            return Err(invalid("state", "only the command `replay --reroute` moves events"));
+        }
     };
     let may_return = verb == Verb::Discard && !console.ops.query.has_ledger().await?;
     let events = count(report.replayed + report.released, "event");
@@ -167,7 +168,7 @@ fn read_action(verb: Verb, params: &Params) -> Shown<BulkAction> {
         (_, "parked", _) => Target::Parked,
         (_, "dead", _) => Target::Dead,
         (_, "routed", _) => Target::Routed,
-        (_, "", Some(id)) => Target::Again(id.clone()),
+        (_, "", Some(_)) => Target::Again,
         _ => return Err(invalid("state", "expected parked, dead or routed, or else an event's id")),
     };
     Ok(BulkAction { target, filter })

@@ -17,7 +17,7 @@ use crate::bus::records::state::{Status, TagsStatus};
 use crate::delivery::endpoint::LISTEN_ORIGIN;
 use crate::ops::Ops;
 use crate::ops::destinations::state;
-use crate::ops::query::item::State as ItemState;
+use crate::ops::query::State as ItemState;
 use crate::ops::query::page::Cursor;
 
 const ROWS: usize = 10;

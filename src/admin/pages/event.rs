@@ -31,7 +31,7 @@ pub async fn show(State(console): State<Arc<Console>>, params: Params) -> Shown 
                 h1 {
                     (text(trace.kind.as_deref().filter(|kind| !kind.is_empty()).unwrap_or("Message"))) " " (pill(trace.state))
                     @if trace.parked.is_some() && trace.state != "parked" { " " (pill("parked")) }
-                    @if trace.deliveries.iter().any(|delivery| delivery.state == DeliveryState::Pending) { " " (pill("pending")) }
+                    @if trace.history.latest.iter().any(|delivery| delivery.state == DeliveryState::Pending) { " " (pill("pending")) }
                 }
                 p { (code(id)) }
             }
@@ -96,7 +96,7 @@ fn actions(trace: &Trace, this: &Params, has_routes: bool) -> Markup {
             } @else if trace.state == "routed" {
                 a.button href=(this.link("/replay")) { "Send again…" }
             }
-            @for dead in trace.deliveries.iter().filter(|delivery| delivery.state == DeliveryState::Dead && trace.state != "erased") {
+            @for dead in trace.history.latest.iter().filter(|delivery| delivery.state == DeliveryState::Dead && trace.state != "erased") {
                 @let letter = this.in_state("dead").with("destination", &dead.destination);
                 a.button.primary href=(letter.link("/replay")) { "Deliver again to " (text(&dead.destination)) "…" }
             }

@@ -3,23 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{self};
+use axum::extract;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Redirect, Response};
 use maud::{Markup, html};
 
 use super::purchase;
 use crate::admin::console::Console;
-use crate::admin::ui::filters;
 use crate::admin::ui::page::{Page, Shown};
 use crate::admin::ui::params::{Faults, Params};
 use crate::admin::ui::widgets::{age, code, count, text, utc};
-use crate::admin::ui::{groups, rows};
+use crate::admin::ui::{filters, groups, rows};
 use crate::ops::inspect::purchase::Search;
 use crate::ops::inspect::summary::Total;
-use crate::ops::query::filter::Filter;
-use crate::ops::query::item::State;
 use crate::ops::query::page::{self, Cursor};
+use crate::ops::query::{Filter, State};
 
 const ROWS: usize = 50;
 const FIRST_SECONDS: u64 = 2;

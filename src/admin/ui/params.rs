@@ -9,8 +9,8 @@ use axum::http::request::Parts;
 use url::form_urlencoded::{self, Serializer};
 
 use super::page::{Page, Shown};
+use crate::ops::query::Filter;
 use crate::ops::query::fields::FIELDS;
-use crate::ops::query::filter::Filter;
 
 /// The [filters](FIELDS), and what else a page reads. An empty value is one that was not given, as forms send them.
 #[derive(Clone, Default)]

@@ -5,9 +5,8 @@ use maud::{Markup, html};
 use super::params::Params;
 use super::widgets::{code, count, pill, prose, short_id, tags, text, utc};
 use crate::clock::Time;
-use crate::ops::query::deliveries::Delivery;
-use crate::ops::query::deliveries::DeliveryState;
-use crate::ops::query::item::{Row, State};
+use crate::ops::query::deliveries::{Delivery, DeliveryState};
+use crate::ops::query::{Row, State};
 
 const MAX_DELIVERIES: usize = 4;
 

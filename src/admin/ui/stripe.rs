@@ -7,8 +7,7 @@ use crate::bus::records::lookups::LookupFailure;
 use crate::bus::records::reconciled::ListProgress;
 use crate::config::stripe::StripeSettings;
 use crate::dispatch::Dispatcher;
-use crate::stripe::account_id::AccountId;
-use crate::stripe::account_id::name_in;
+use crate::stripe::account_id::{AccountId, name_in};
 
 const MAX_ROWS: usize = 12;
 

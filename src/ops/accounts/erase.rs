@@ -10,7 +10,7 @@ use crate::bus::nats::api::Deletion;
 use crate::bus::quota::bytes_by_account::StreamKind;
 use crate::bus::{BusError, Record, StreamInfo};
 use crate::ops::progress::Progress;
-use crate::ops::query::item::State;
+use crate::ops::query::State;
 use crate::stripe::account_id::AccountId;
 
 const AT_ONCE: usize = 8;

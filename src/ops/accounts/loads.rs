@@ -4,8 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::AccountAdmin;
-use crate::ops::query::filter::Filter;
-use crate::ops::query::item::State;
+use crate::ops::query::{Filter, State};
 use crate::stripe::account_id::AccountId;
 
 /// By account id.

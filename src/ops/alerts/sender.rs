@@ -9,8 +9,7 @@ use super::receiver::{PATIENCE, Receiver};
 use crate::bus::BusError;
 use crate::clock::{Time, shortened};
 use crate::config::alerts::AlertSettings;
-use crate::ops::problems::Monitor;
-use crate::ops::problems::Problems;
+use crate::ops::problems::{Monitor, Problems};
 use crate::stripe::account_id::AccountId;
 
 const NATS_PATIENCE: Duration = Duration::from_secs(3);

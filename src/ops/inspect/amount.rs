@@ -14,14 +14,8 @@ pub fn of(body: &[u8]) -> Option<String> {
     let refunded = (event["type"] == "charge.refunded").then_some("amount_refunded");
     // Less than the whole amount may have been captured.
     let captured = ["amount_captured", "amount_received"].into_iter().filter(|field| object[field].as_i64() > Some(0));
-    let mut fields = refunded.into_iter().chain(captured).chain([
-        "amount",
-        "amount_total",
-        "total",
-        "amount_paid",
-        "amount_requested",
-    ]);
-    let amount = fields.find_map(|field| object[field].as_i64())?;
+    let whole = ["amount", "amount_total", "total", "amount_paid", "amount_requested"];
+    let amount = refunded.into_iter().chain(captured).chain(whole).find_map(|field| object[field].as_i64())?;
     let currency = object["currency"].as_str().filter(|code| code.len() == 3)?.to_ascii_uppercase();
     let decimals = match currency.as_str() {
         code if WHOLE_UNITS.contains(&code) => return Some(format!("{amount} {currency}")),

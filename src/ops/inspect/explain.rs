@@ -22,37 +22,31 @@ impl Inspector {
             None => trace.inherited.clone(),
         };
         let table = dispatcher.routes.load_full();
-        let account = account.clone();
-        let body = body.clone();
+        let input = (table.clone(), account.clone(), body.clone());
         // Looking for a near miss among 100,000 sites takes long enough to hold up webhooks.
-        let explain = move || Some(table.explain(&account, &Event::parse(&body).ok()?, &owner));
-        let mut explanation = tokio::task::spawn_blocking(explain).await?;
-        if trace.owner.as_ref().is_some_and(|owner| owner.conflict) {
-            // The routes alone cannot tell an owner that is unknown from one that is disputed.
-            let routes = explanation.iter_mut().flat_map(|explanation| &mut explanation.routes);
-            for route in routes.filter(|route| route.awaits_owner) {
-                route.why = "the event has no owner while the objects that it links to disagree".into();
-            }
-        }
+        let explain = move || {
+            let (table, account, body) = input;
+            Some(table.explain(&account, &Event::parse(&body).ok()?, &owner))
+        };
+        let Some(mut explanation) = tokio::task::spawn_blocking(explain).await? else { return Ok(None) };
         let sellers: Vec<&str> = trace.owner.iter().flat_map(Owner::sellers).collect();
-        let table = dispatcher.routes.load_full();
-        let verdicts = explanation.iter_mut().flat_map(|explanation| &mut explanation.routes);
-        for (verdict, route) in verdicts.filter(|verdict| verdict.takes).filter_map(|verdict| {
-            let route = table.route(&verdict.subject)?;
-            Some((verdict, route))
-        }) {
-            if route.refuses_once_live(&signed.event)
-                && self.query.bus.modes.has_had_live(signed.account, &route.subject).await?
-            {
-                verdict.takes = false;
-                verdict.why = "livemode: its subject has had live events, and this is a test event".into();
-            } else if let Some(seller) =
-                sellers.iter().find(|seller| !route.is_unconditional() && !route.trusts(seller))
-            {
+        for verdict in &mut explanation.routes {
+            // The routes alone cannot tell an owner that is unknown from one that is disputed.
+            if verdict.awaits_owner && trace.owner.as_ref().is_some_and(|owner| owner.conflict) {
+                verdict.why = "the event has no owner while the objects that it links to disagree".into();
+            }
+            let Some(route) = verdict.takes.then(|| table.route(&verdict.subject)).flatten() else { continue };
+            if let Some(seller) = sellers.iter().find(|seller| !route.is_unconditional() && !route.trusts(seller)) {
                 verdict.takes = false;
                 verdict.why = format!("its tag comes from `{seller}`, which the route does not list in `connect`");
             }
+            if route.refuses_once_live(&signed.event)
+                && self.query.bus.modes.has_had_live(account, &route.subject).await?
+            {
+                verdict.takes = false;
+                verdict.why = "livemode: its subject has had live events, and this is a test event".into();
+            }
         }
-        Ok(explanation)
+        Ok(Some(explanation))
     }
 }

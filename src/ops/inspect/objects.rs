@@ -133,13 +133,13 @@ impl Objects {
             if is_short_name(id) && parent.is_some() {
                 branches.extend(children);
             } else {
-                let kind = object.kind.clone();
-                let tags = object.tags.1.clone();
+                let Object { kind, tags: (_, tags), .. } = object;
+                let is_reference = *tie == Tie::Reference;
                 branches.push(Branch {
-                    id: (*id).to_owned(),
-                    kind,
-                    tags,
-                    is_reference: *tie == Tie::Reference,
+                    id: id.to_string(),
+                    kind: kind.clone(),
+                    tags: tags.clone(),
+                    is_reference,
                     children,
                 });
             }

@@ -2,18 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Inspector;
-use super::amount;
 use super::objects::{About, Branch, Objects};
-use super::trace::{self, PastParking};
+use super::{Inspector, amount, trace};
 use crate::clock::Time;
 use crate::dispatch::{entries, peek};
 use crate::ops::query::backwards::Summary;
 use crate::ops::query::deliveries::{Deliveries, Delivery};
-use crate::ops::query::filter::is_account;
-use crate::ops::query::item::{Item, Row};
 use crate::ops::query::members::Seed;
-use crate::ownership::{EntryState, Scope};
+use crate::ops::query::{Item, Row, State, is_account};
+use crate::ownership::{Entry, EntryState, Scope};
 use crate::routing::{Tags, normalise};
 use crate::stripe::account_id::AccountId;
 use crate::stripe::order::Key;
@@ -60,6 +57,7 @@ pub struct Discarded {
 }
 
 /// One event of a purchase.
+#[derive(Default)]
 pub struct Moment {
     pub id: String,
     pub kind: String,
@@ -69,6 +67,11 @@ pub struct Moment {
     pub amount: Option<String>,
     /// Each place that holds it.
     pub rows: Vec<Row>,
+    /// The same without their bodies, which a long subscription has too many of to keep. Oldest first.
+    items: Vec<Item>,
+    object_key: Option<Key>,
+    /// This and the rest are read only for the page that is shown.
+    received: Option<Time>,
     pub deliveries: Vec<Delivery>,
     pub owner_from: Option<String>,
     /// When it was discarded, though a route with no tag condition has it.
@@ -77,73 +80,67 @@ pub struct Moment {
     pub waited: Option<std::time::Duration>,
 }
 
-/// An event's messages without their bodies, which a long subscription has too many of to keep.
-struct Member {
-    object_key: Key,
-    created: Option<i64>,
-    amount: Option<String>,
-    rows: Vec<Row>,
-    items: Vec<Item>,
-}
-
 impl Inspector {
     /// `page` counts back from the newest events. With none, it is the page of the event or object `id`.
     pub async fn purchase(&self, id: &str, account: Option<&str>, page: Option<usize>) -> anyhow::Result<Search> {
-        let table = self.query.table();
         let summarise = |item: Item| {
             let event = item.event();
             let connect = event.connect.as_deref().map(Into::into);
             let scope = Scope { account: item.account().to_owned(), connect, livemode: event.livemode };
-            let about = About {
-                kind: event.object_kind().into_owned(),
-                created: event.created,
-                tags: self.query.tags_of(&event),
-            };
+            let tags = self.query.tags_of(&event);
+            let about = About { kind: event.object_kind().into_owned(), created: event.created, tags };
             (scope, about, amount::of(item.body()), Summary::of(&self.query, item))
         };
         let (members, found) = self.query.members(Seed::Purchase(id), account, summarise).await?;
-        let mut events = BTreeMap::<String, Member>::new();
-        let mut objects = Objects::default();
-        let is_purchase = found.iter().any(|(_, links)| links.is_purchase);
-        let customer = found.iter().find_map(|(_, links)| links.customer.clone());
-        let scope = found.first().map(|((scope, ..), _)| scope.clone());
-        for ((_, about, amount, Summary { item, row, object }), links) in found {
-            let new =
-                Member { object_key: object, created: about.created, amount, rows: Vec::new(), items: Vec::new() };
-            objects.add_event(about, &links);
-            let member = events.entry(row.id.clone()).or_insert(new);
-            member.rows.push(row);
-            member.items.push(item);
-        }
-        let Some(scope) = scope.filter(|_| !members.is_customer) else {
+        let Some(scope) = found.first().map(|((scope, ..), _)| scope.clone()).filter(|_| !members.is_customer) else {
             return Ok(if members.is_customer { Search::Customer } else { Search::Nothing });
         };
+        let is_purchase = found.iter().any(|(_, links)| links.is_purchase);
+        let customer = found.iter().find_map(|(_, links)| links.customer.clone());
+        let mut events = BTreeMap::<String, Moment>::new();
+        let mut objects = Objects::default();
+        for ((_, about, amount, Summary { item, row, object }), links) in found {
+            let moment = events.entry(row.id.clone()).or_insert_with(|| Moment {
+                id: row.id.clone(),
+                kind: row.kind.clone(),
+                object: row.object.clone(),
+                time: about.created.map_or(item.received(), Time::from_secs),
+                object_key: Some(object),
+                amount,
+                ..Moment::default()
+            });
+            if about.created.is_none() {
+                moment.time = moment.time.min(item.received());
+            }
+            moment.rows.push(row);
+            moment.items.push(item);
+            moment.items.sort_by_key(Item::time);
+            objects.add_event(about, &links);
+        }
 
-        let mut events: Vec<(String, Member)> = events.into_iter().collect();
-        events.iter_mut().for_each(|(_, member)| member.items.sort_by_key(Item::time));
-        events.sort_by_key(|(_, member)| {
-            (member.time().secs(), member.items.first().map(|item| (item.time(), item.seq())))
-        });
-        let is_sought = |(event, member): &(String, Member)| event == id || member.object() == Some(id);
+        let mut events: Vec<Moment> = events.into_values().collect();
+        events.sort_by_key(|moment| (moment.time.secs(), moment.items[0].time(), moment.items[0].seq()));
+        let is_sought = |moment: &Moment| moment.id == id || moment.object.as_deref() == Some(id);
         let sought = events.iter().rev().position(is_sought).unwrap_or(0) / EVENTS_A_PAGE;
         let total = events.len();
-        let page = page.unwrap_or(sought).min((events.len() - 1) / EVENTS_A_PAGE);
-        let having = |is: fn(&Item) -> bool| events.iter().filter(|(_, member)| member.items.iter().any(is)).count();
-        let parked = having(|item| matches!(item, Item::Parked(_)));
-        let dead = having(|item| matches!(item, Item::Dead(_)));
+        let page = page.unwrap_or(sought).min((total - 1) / EVENTS_A_PAGE);
+        let having = |state| events.iter().filter(|moment| moment.rows.iter().any(|row| row.state == state)).count();
+        let [parked, dead] = [State::Parked, State::Dead].map(having);
         let end = total - page * EVENTS_A_PAGE;
+        let mut moments: Vec<Moment> = events.drain(end.saturating_sub(EVENTS_A_PAGE)..end).collect();
         let mut deliveries = Deliveries::new(&self.query.bus);
-        let mut moments = Vec::new();
-        for (id, member) in events.drain(end.saturating_sub(EVENTS_A_PAGE)..end) {
-            moments.push(self.moment(&scope.account, id, member, &mut deliveries).await?);
+        for moment in &mut moments {
+            let Moment { id, object_key, items, .. } = &*moment;
+            let entry = entries::stored(&self.query.bus, &scope.account, id).await?.map(|(_, entry)| entry);
+            moment.deliveries = deliveries.history(&scope.account, id, *object_key, items).await?.latest;
+            moment.add_entry(entry);
         }
         // Within one second, the order of arrival is the best there is.
-        moments.sort_by_key(|(received, moment)| (moment.time.secs(), *received));
-        let moments: Vec<Moment> = moments.into_iter().map(|(_, moment)| moment).collect();
+        moments.sort_by_key(|moment| (moment.time.secs(), moment.received));
 
         let shown = || moments.iter().filter_map(|moment| moment.object.as_deref());
-        if table.is_none_or(|table| table.follows()) {
-            self.recall(&scope, &mut objects, shown()).await?;
+        if self.query.table().is_none_or(|table| table.follows()) {
+            self.recall(&scope, &mut objects, shown().collect()).await?;
         }
         let owners = owners(&objects);
         let tagged = objects.tagged();
@@ -173,53 +170,18 @@ impl Inspector {
         mentions.retain(|(account, _)| wanted.is_none_or(|wanted| is_account(wanted, account)));
         let mut found = Vec::new();
         for (account, id) in mentions.into_iter().take(EVENTS_A_PAGE) {
-            let entry =
-                entries::stored(bus, &account, &id).await?.filter(|(_, entry)| entry.state == EntryState::Discarded);
-            found.extend(
-                entry.and_then(|(_, entry)| Some(Discarded { account, id, kind: entry.kind, time: entry.removed? })),
-            );
+            if let Some((_, Entry { state: EntryState::Discarded, removed: Some(time), kind, .. })) =
+                entries::stored(bus, &account, &id).await?
+            {
+                found.push(Discarded { account, id, kind, time });
+            }
         }
         Ok(found)
     }
 
-    /// With when the event was first received.
-    async fn moment(
-        &self,
-        account: &AccountId,
-        id: String,
-        member: Member,
-        deliveries: &mut Deliveries<'_>,
-    ) -> anyhow::Result<(Option<Time>, Moment)> {
-        let entry = entries::stored(&self.query.bus, account, &id).await?.map(|(_, entry)| entry);
-        let received = trace::received(&member.items, entry.as_ref());
-        let until = entry.as_ref().and_then(trace::past_parking).and_then(|PastParking { until, .. }| until);
-        let moment = Moment {
-            deliveries: deliveries.history(account, &id, Some(member.object_key), &member.items).await?.latest,
-            kind: member.rows.first().map(|row| row.kind.clone()).unwrap_or_default(),
-            object: member.object().map(Into::into),
-            time: member.time(),
-            discarded: entry
-                .as_ref()
-                .filter(|entry| entry.state == EntryState::Discarded)
-                .and_then(|entry| entry.removed),
-            owner_from: entry.and_then(|entry| entry.owner_from),
-            waited: until.zip(received).map(|(until, received)| until.after(received)),
-            amount: member.amount,
-            rows: member.rows,
-            id,
-        };
-        Ok((received, moment))
-    }
-
     /// Adds what `follow` remembers of these objects and their ancestors. A subscription's tag may be years older than
     /// its oldest stored event.
-    async fn recall(
-        &self,
-        scope: &Scope,
-        objects: &mut Objects,
-        ids: impl Iterator<Item = &str>,
-    ) -> anyhow::Result<()> {
-        let ids = Vec::from_iter(ids);
+    async fn recall(&self, scope: &Scope, objects: &mut Objects, ids: Vec<&str>) -> anyhow::Result<()> {
         let mut read = BTreeSet::<String>::new();
         while read.len() < 10 * EVENTS_A_PAGE {
             let unread = objects.with_ancestors(ids.iter().copied()).into_iter().find(|id| !read.contains(*id));
@@ -248,12 +210,13 @@ impl Purchase {
     }
 }
 
-impl Member {
-    fn time(&self) -> Time {
-        self.created.map(Time::from_secs).or_else(|| trace::received(&self.items, None)).unwrap_or_default()
-    }
-
-    fn object(&self) -> Option<&str> {
-        self.rows.first()?.object.as_deref()
+impl Moment {
+    fn add_entry(&mut self, entry: Option<Entry>) {
+        self.received = trace::received(&self.items, entry.as_ref());
+        let Some(entry) = entry else { return };
+        let until = trace::past_parking(&entry).and_then(|parking| parking.until);
+        self.waited = until.zip(self.received).map(|(until, received)| until.after(received));
+        self.discarded = entry.removed.filter(|_| entry.state == EntryState::Discarded);
+        self.owner_from = entry.owner_from;
     }
 }

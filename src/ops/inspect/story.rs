@@ -2,8 +2,7 @@
 
 use super::trace::{Copy, PastParking, Trace};
 use crate::clock::{Time, rough};
-use crate::ops::query::deliveries::DeliveryState;
-use crate::ops::query::deliveries::{Delivery, Redelivery};
+use crate::ops::query::deliveries::{Delivery, DeliveryState, Redelivery};
 use crate::ownership::{Basis, EntryState};
 use crate::routing::{Reason, Tags};
 use crate::text::count;
@@ -83,22 +82,17 @@ impl Trace {
             steps.extend(deliveries.filter_map(|(.., delivery)| self.first_delivery(delivery)));
         }
         steps.extend(self.erased_copies());
-        let missing = |subject: &String| {
-            Step::new("missing", None)
-                .words("from ")
-                .value(subject)
-                .words(": its publish failed, or the stream has let it go")
-        };
-        steps.extend(self.missing.iter().map(missing));
-        if self.deliveries.is_empty() && !self.stored.is_empty() {
-            steps
-                .push(Step::new("unknown", None).words("no destination of this router reads it; another consumer may"));
+        for subject in &self.missing {
+            let step = Step::new("missing", None).words("from ").value(subject);
+            steps.push(step.words(": its publish failed, or the stream has let it go"));
+        }
+        if self.history.latest.is_empty() && !self.stored.is_empty() {
+            let words = "no destination of this router reads it; another consumer may";
+            steps.push(Step::new("unknown", None).words(words));
         }
         steps.extend(self.parking());
-        let mut letters: Vec<Step> =
-            self.history.redeliveries.iter().filter_map(|redelivery| self.redelivery(redelivery)).collect();
-        letters.extend(self.history.letters.iter().map(delivery));
-        steps.extend(letters);
+        steps.extend(self.history.redeliveries.iter().filter_map(|redelivery| self.redelivery(redelivery)));
+        steps.extend(self.history.letters.iter().map(delivery));
         steps.extend(self.removal());
         steps
     }
@@ -118,15 +112,12 @@ impl Trace {
     /// How its owner was found.
     fn owner_step(&self) -> Option<Step> {
         let step = Step::new("owner", None);
-        let is_owner = |basis: &Basis| basis.is_owner();
-        let bases =
-            self.entry.iter().flat_map(|entry| &entry.copies).filter(|copy| !copy.former).map(|copy| copy.basis);
-        let basis = bases.filter(is_owner).max();
+        let copies = self.entry.iter().flat_map(|entry| &entry.copies);
+        let basis = copies.filter(|copy| !copy.former && copy.basis.is_owner()).map(|copy| copy.basis).max();
         let is_via = |via: &str| self.stored.iter().any(|copy| copy.via.as_deref() == Some(via));
         if basis == Some(Basis::HandOver) || is_via("hand-over") && basis.is_none() {
-            return Some(
-                step.words("no site claimed it while it waited, so it was handed over to the `untagged` route"),
-            );
+            let words = "no site claimed it while it waited, so it was handed over to the `untagged` route";
+            return Some(step.words(words));
         }
         if self.inherited.is_empty() {
             return match basis? {
@@ -163,9 +154,8 @@ impl Trace {
 
     /// Where it had gone before it was erased, which tells whose handlers may have it too.
     fn erased_copies(&self) -> impl Iterator<Item = Step> {
-        let copies =
-            self.entry.iter().filter(|entry| entry.state == EntryState::Erased).flat_map(|entry| &entry.copies);
-        let gone = copies.filter(|copy| !self.subjects.contains(&copy.subject));
+        let copies = self.entry.iter().flat_map(|entry| &entry.copies);
+        let gone = copies.filter(|copy| self.state == "erased" && !self.subjects.contains(&copy.subject));
         gone.map(|copy| Step::new("routed", copy.claimed).words("to ").value(&copy.subject).past(true))
     }
 
@@ -188,11 +178,8 @@ impl Trace {
         let Redelivery { time, destination, action, delivered, attempts, skipped } = redelivery;
         let is_last =
             !self.history.redeliveries.iter().any(|other| other.destination == *destination && other.time > *time);
-        let is_dead = self
-            .history
-            .letters
-            .iter()
-            .any(|letter| letter.destination == *destination && letter.state == DeliveryState::Dead);
+        let mut letters = self.history.letters.iter().filter(|letter| letter.destination == *destination);
+        let is_dead = letters.any(|letter| letter.state == DeliveryState::Dead);
         let step = |state, what: &str| {
             let attempts = count(*attempts, "attempt");
             Step::new(state, Some(*time)).words(format!("{destination}; {what}; {attempts}"))
@@ -227,17 +214,13 @@ impl Trace {
     }
 
     fn removal(&self) -> Option<Step> {
-        match self.entry.as_ref()?.state {
-            EntryState::Discarded => {
-                Some(Step::new("discarded", self.removed).words("it was deleted from the parked events"))
-            }
-            EntryState::Erased => {
-                Some(Step::new("erased", self.removed).words("its body was deleted with its customer's data"))
-            }
-            _ => (self.state == "expired").then(|| {
-                Step::new("expired", None).words("it left the parked stream with no owner, as happens after `PARK_FOR`")
-            }),
-        }
+        let (state, time, words) = match self.entry.as_ref()?.state {
+            EntryState::Discarded => ("discarded", self.removed, "it was deleted from the parked events"),
+            EntryState::Erased => ("erased", self.removed, "its body was deleted with its customer's data"),
+            _ if self.state != "expired" => return None,
+            _ => ("expired", None, "it left the parked stream with no owner, as happens after `PARK_FOR`"),
+        };
+        Some(Step::new(state, time).words(words))
     }
 }
 

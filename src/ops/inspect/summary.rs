@@ -10,9 +10,8 @@ use crate::bus::records::state::Status;
 use crate::clock::Time;
 use crate::ops::activity;
 use crate::ops::progress::Progress;
-use crate::ops::query::filter::Filter;
 use crate::ops::query::groups::{Groups, Names, OTHER_TYPES};
-use crate::ops::query::item::{Item, State};
+use crate::ops::query::{Filter, Item, State};
 
 /// Up to this many messages in another system's stream are read, to tell which of them are events.
 const FEW: u64 = 5000;

@@ -6,19 +6,19 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use super::Inspector;
-use crate::bus::BusError;
+use crate::bus::Record;
 use crate::clock::Time;
 use crate::ops::progress::Progress;
-use crate::ops::query::deliveries::{Deliveries, Delivery, DeliveryHistory, Redelivery};
-use crate::ops::query::filter::{Filter, is_account};
+use crate::ops::query::deliveries::{Deliveries, DeliveryHistory};
 use crate::ops::query::find::Found;
-use crate::ops::query::item::Item;
+use crate::ops::query::{Filter, Item, State, is_account};
 use crate::ownership::{Basis, Entry, EntryState, Owner};
 use crate::routing::{Reason, Tags};
 use crate::stripe::account_id::{AccountId, DEFAULT};
+use crate::stripe::event::Event;
 use crate::stripe::signature::Verified;
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct Trace {
     pub id: String,
     /// `routed`, `parked` or `dead`; else `dropped`, `discarded`, `erased`, `expired` or `unknown`.
@@ -45,10 +45,8 @@ pub struct Trace {
     pub was_parked: Option<PastParking>,
     /// When it was discarded or erased.
     pub removed: Option<Time>,
-    /// Each destination's state now.
-    pub deliveries: Vec<Delivery>,
-    /// The replays, resends and discards for one destination that have ended.
-    pub replays: Vec<Redelivery>,
+    #[serde(flatten)]
+    pub history: DeliveryHistory,
     /// Accounts that have another event with this id.
     pub other_accounts: BTreeSet<AccountId>,
     pub searched_since: Option<Time>,
@@ -57,8 +55,6 @@ pub struct Trace {
     pub body: Option<Bytes>,
     #[serde(skip)]
     pub entry: Option<Entry>,
-    #[serde(skip)]
-    pub history: DeliveryHistory,
     /// What a parked event would inherit now. None where there are no routes to tell.
     #[serde(skip)]
     pub owner: Option<Owner>,
@@ -126,24 +122,16 @@ impl Inspector {
         if let Some(account) = &trace.account {
             let object = items.first().map(Item::object_key);
             trace.history = Deliveries::new(&self.query.bus).history(account, id, object, &items).await?;
-            trace.deliveries = trace.history.latest.clone();
-            trace.replays = trace.history.redeliveries.clone();
         }
-        trace.owner = self.owner_of_parked(&trace).await?;
-        if trace.parked.as_ref().is_some_and(|parked| parked.reason == Reason::OwnerConflict) {
-            trace.conflict = trace.owner.as_ref().map(rivals).unwrap_or_default();
+        if let (Some(dispatcher), Some(parked)) = (&self.query.dispatcher, &trace.parked)
+            && let Ok(signed) = Verified::vouch(items[0].account(), items[0].body()).parse()
+        {
+            let owner = trace.owner.insert(dispatcher.owner(&signed).await?);
+            if parked.reason == Reason::OwnerConflict {
+                trace.conflict = rivals(owner);
+            }
         }
         Ok(trace)
-    }
-
-    async fn owner_of_parked(&self, trace: &Trace) -> Result<Option<Owner>, BusError> {
-        let (Some(dispatcher), Some(account), Some(body), Some(_)) =
-            (&self.query.dispatcher, &trace.account, &trace.body, &trace.parked)
-        else {
-            return Ok(None);
-        };
-        let Ok(signed) = Verified::vouch(account, body).parse() else { return Ok(None) };
-        dispatcher.owner(&signed).await.map(Some)
     }
 }
 
@@ -157,18 +145,17 @@ fn rivals(owner: &Owner) -> Vec<Rival> {
 
 /// When the event was first received. `items` are its own.
 pub fn received(items: &[Item], entry: Option<&Entry>) -> Option<Time> {
-    let time = |item: &Item| if let Item::Dead(dead) = item { dead.letter.received } else { item.time() };
-    items.iter().map(time).chain(entry.map(|entry| entry.received)).min()
+    items.iter().map(Item::received).chain(entry.map(|entry| entry.received)).min()
 }
 
-pub fn state(items: &[Item], entry: Option<&Entry>) -> &'static str {
-    let is_routed = items.iter().any(|item| matches!(item, Item::Routed { .. }));
+fn state(items: &[Item], entry: Option<&Entry>) -> &'static str {
+    let is = |state| items.iter().any(|item| item.state() == state);
     match entry.map(|entry| (entry.state, entry.dropped)) {
         Some((EntryState::Erased, _)) => "erased",
-        _ if items.iter().any(|item| matches!(item, Item::Dead(_))) => "dead",
+        _ if is(State::Dead) => "dead",
         Some((EntryState::Discarded, _)) => "discarded",
-        _ if is_routed => "routed",
-        _ if !items.is_empty() => "parked",
+        _ if is(State::Routed) => "routed",
+        _ if is(State::Parked) => "parked",
         Some((EntryState::Open, true)) => "dropped",
         Some((EntryState::Open, false)) => "expired",
         _ => "unknown",
@@ -197,53 +184,39 @@ impl Trace {
     }
 
     fn new(id: &str, account: Option<AccountId>, items: &[Item], entry: Option<Entry>) -> Self {
-        let first = items.first().map(|item| item.row(|_| Tags::new()));
+        let event = items.first().map(Item::event);
         let record = entry.as_ref();
         let copy = |item: &Item| {
-            let Item::Routed { stream, routing, record } = item else { return None };
-            let subject = record.subject.clone();
-            let stream = stream.clone();
+            let Item::Routed { stream, routing, record: Record { subject, seq, time, .. } } = item else { return None };
             let via = routing.via.clone();
-            Some(Copy { subject, stream, seq: record.seq, time: record.time, via })
+            Some(Copy { subject: subject.clone(), stream: stream.clone(), seq: *seq, time: *time, via })
         };
-        let parked = items.iter().find_map(|item| {
-            let Item::Parked(parked) = item else { return None };
+        let parked = items.iter().find_map(Item::parked).map(|parked| {
             let reason = parked.reason;
-            let tags = parked.tags.clone();
-            Some(Parking { reason, meaning: reason.meaning(), tags, since: parked.received })
+            Parking { reason, meaning: reason.meaning(), tags: parked.tags.clone(), since: parked.received }
         });
-        let is_missing = |subject: &String| items.iter().all(|item| item.subject() != Some(subject));
+        let subjects: BTreeSet<String> = items.iter().filter_map(Item::subject).map(Into::into).collect();
+        let due = record.into_iter().flat_map(Entry::due).map(|copy| copy.subject.clone());
         let recorded = record.into_iter().flat_map(|entry| entry.inherited.clone());
         Self {
             id: id.to_owned(),
             state: state(items, record),
-            kind: first.as_ref().map(|row| row.kind.clone()).or_else(|| Some(record?.kind.clone())),
-            object: first.as_ref().and_then(|row| row.object.clone()).or_else(|| record?.object.clone()),
-            livemode: first.and_then(|row| row.livemode),
+            kind: event.as_ref().map(|event| event.kind.to_string()).or_else(|| Some(record?.kind.clone())),
+            object: event.as_ref().and_then(Event::object_id).map(Into::into).or_else(|| record?.object.clone()),
+            livemode: event.as_ref().and_then(|event| event.livemode),
             received: received(items, record),
-            subjects: items.iter().filter_map(Item::subject).map(Into::into).collect(),
-            missing: record
-                .into_iter()
-                .flat_map(Entry::due)
-                .map(|copy| copy.subject.clone())
-                .filter(is_missing)
-                .collect(),
+            missing: due.filter(|subject| !subjects.contains(subject)).collect(),
             inherited: items.iter().flat_map(|item| item.inherited().clone()).chain(recorded).collect(),
             owner_from: record.and_then(|entry| entry.owner_from.clone()),
-            conflict: Vec::new(),
             stored: items.iter().filter_map(copy).collect(),
             was_parked: record.filter(|_| parked.is_none()).and_then(past_parking),
             removed: record.and_then(|entry| entry.removed),
-            deliveries: Vec::new(),
-            replays: Vec::new(),
-            other_accounts: BTreeSet::new(),
-            searched_since: None,
             body: items.first().map(|item| item.body().clone()),
-            history: DeliveryHistory::default(),
-            owner: None,
+            subjects,
             parked,
             account,
             entry,
+            ..Self::default()
         }
     }
 }

@@ -19,8 +19,7 @@ use crate::ops::destinations::state_at;
 use crate::ops::query::attention;
 use crate::ops::query::groups::Groups;
 use crate::routing::Reason;
-use crate::stripe::account_id::AccountId;
-use crate::stripe::account_id::name_in;
+use crate::stripe::account_id::{AccountId, name_in};
 use crate::text::count;
 
 const LONG_PAUSE: Duration = Duration::from_hours(4);

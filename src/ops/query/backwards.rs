@@ -3,9 +3,8 @@
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
-use super::item::{Item, Row};
 use super::select::Selector;
-use super::{Query, Source};
+use super::{Item, Query, Row, Source};
 use crate::bus::BusError;
 use crate::clock::Time;
 use crate::stripe::order::Key;
@@ -87,12 +86,9 @@ impl Backwards {
         let mut oldest = None;
         let mut scanned = 0;
         while let Some(records) = scan.next_batch().await? {
-            let mut items = Vec::new();
-            for record in records {
-                oldest.get_or_insert(record.time);
-                scanned += 1;
-                items.extend(query.open(&self.source, record).await?);
-            }
+            oldest = oldest.or(records.first().map(|record| record.time));
+            scanned += records.len() as u64;
+            let items = query.open_all(&self.source, records).await?;
             found.extend(selector.keep(items).await?.into_iter().map(|item| Summary::of(query, item)));
             // One more than is wanted marks where the next page starts.
             found.drain(..found.len().saturating_sub(wanted + 1));

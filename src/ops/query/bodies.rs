@@ -7,8 +7,7 @@
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
-use super::item::{Item, State};
-use super::{Query, Source};
+use super::{Item, Query, Source, State};
 use crate::bus::BusError;
 use crate::bus::nats::scan::Scan;
 
@@ -22,11 +21,13 @@ pub struct Bodies<'a> {
     /// Each with its place in `sources`.
     scans: VecDeque<(usize, Scan)>,
     rounds: usize,
+    /// What [`Self::next`] has left of a batch.
+    ready: std::vec::IntoIter<Item>,
 }
 
 impl<'a> Bodies<'a> {
     pub fn new(query: &'a Query) -> Self {
-        Self { query, sources: Vec::new(), scans: VecDeque::new(), rounds: 0 }
+        Self { query, sources: Vec::new(), scans: VecDeque::new(), rounds: 0, ready: Vec::new().into_iter() }
     }
 
     /// Those that may mention one of `ids`. With none, that is all of them.
@@ -39,26 +40,34 @@ impl<'a> Bodies<'a> {
         Ok(bodies)
     }
 
-    pub fn add(&mut self, source: Source, ranges: impl IntoIterator<Item = RangeInclusive<u64>>) {
-        let scan =
-            |seqs: RangeInclusive<u64>| self.query.bus.streams.scan(&source.info).between(*seqs.start(), *seqs.end());
-        self.scans.extend(ranges.into_iter().map(|seqs| (self.sources.len(), scan(seqs))));
+    pub fn add(&mut self, source: Source, ranges: Vec<RangeInclusive<u64>>) {
+        let scan = || self.query.bus.streams.scan(&source.info);
+        let scans = ranges.iter().map(|seqs| scan().between(*seqs.start(), *seqs.end())).collect();
+        self.add_scans(source, scans);
+    }
+
+    pub fn add_scans(&mut self, source: Source, scans: Vec<Scan>) {
+        self.scans.extend(scans.into_iter().map(|scan| (self.sources.len(), scan)));
         self.sources.push(source);
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Item>, BusError> {
+        while self.ready.len() == 0
+            && let Some(batch) = self.next_batch().await?
+        {
+            self.ready = batch.into_iter();
+        }
+        Ok(self.ready.next())
     }
 
     /// A megabyte or so at a time.
     pub async fn next_batch(&mut self) -> Result<Option<Vec<Item>>, BusError> {
         while !self.scans.is_empty() || self.catch_up().await? {
             let Some((source, scan)) = self.scans.front_mut() else { break };
-            let Some(records) = scan.next_batch().await? else {
-                self.scans.pop_front();
-                continue;
-            };
-            let mut items = Vec::new();
-            for record in records {
-                items.extend(self.query.open(&self.sources[*source], record).await?);
+            match scan.next_batch().await? {
+                Some(records) => return self.query.open_all(&self.sources[*source], records).await.map(Some),
+                None => drop(self.scans.pop_front()),
             }
-            return Ok(Some(items));
         }
         Ok(None)
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::item::Item;
+use super::Item;
 use crate::bus::delivery::letters::DeadLetter;
 use crate::bus::delivery::records::{DeliveryKey, DeliveryRecord, MessageId, Outcome, Run, RunKind};
 use crate::bus::nats::consumer::ConsumerInfo;
@@ -65,7 +65,7 @@ pub struct Delivery {
 }
 
 /// A replay, resend or discard for one destination that has ended.
-#[derive(Clone, Serialize)]
+#[derive(Serialize)]
 pub struct Redelivery {
     pub time: Time,
     pub destination: String,
@@ -78,16 +78,20 @@ pub struct Redelivery {
 }
 
 /// All that is known of one event's deliveries.
-#[derive(Default)]
+#[derive(Default, Serialize)]
 pub struct DeliveryHistory {
-    /// Of each routed message, with its stream and sequence.
-    pub first: Vec<(String, u64, Delivery)>,
-    /// Oldest first.
-    pub redeliveries: Vec<Redelivery>,
-    /// Of the letters that are dead or queued now.
-    pub letters: Vec<Delivery>,
     /// Each destination's state now.
+    #[serde(rename = "deliveries")]
     pub latest: Vec<Delivery>,
+    /// Oldest first.
+    #[serde(rename = "replays")]
+    pub redeliveries: Vec<Redelivery>,
+    /// Of each routed message, with its stream and sequence.
+    #[serde(skip)]
+    pub first: Vec<(String, u64, Delivery)>,
+    /// Of the letters that are dead or queued now.
+    #[serde(skip)]
+    pub letters: Vec<Delivery>,
 }
 
 /// Answers for any number of events, and asks NATS about each destination once.
@@ -141,10 +145,7 @@ impl Reader {
         let run = record.and_then(|record| record.run(&message_id(stream, message)));
         let mut runs = record.iter().flat_map(|record| &record.runs);
         let is_twin = run.is_none() && runs.any(|run| run.kind == RunKind::Routed && run.subject != message.subject);
-        let known = run.map_or_else(
-            || Delivery::new(self.name(), &message.subject, Pending),
-            |run| Delivery::of(self.name(), run),
-        );
+        let known = Delivery::of_message(self.name(), &message.subject, run);
         Some(match known.state {
             _ if is_twin => return None,
             Pending if message.seq < self.start() => {
@@ -195,6 +196,10 @@ impl Delivery {
             note: note.map(Into::into),
             ..Self::new(destination, &run.subject, state)
         }
+    }
+
+    fn of_message(destination: &str, subject: &str, run: Option<&Run>) -> Self {
+        run.map_or_else(|| Self::new(destination, subject, Pending), |run| Self::of(destination, run))
     }
 
     fn dead(dead: &DeadLetter) -> Self {
@@ -311,9 +316,8 @@ impl<'a> Deliveries<'a> {
     pub async fn is_pending(&mut self, item: &Item, destination: Option<&str>) -> Result<bool, BusError> {
         let Item::Routed { stream, record: message, .. } = item else { return Ok(false) };
         let readers = self.readers(stream).await?;
-        for reader in
-            readers.iter().filter(|reader| is_asked(reader, destination) && reader.consumer.reads(&message.subject))
-        {
+        let asked = readers.iter().filter(|reader| is_asked(reader, destination));
+        for reader in asked.filter(|reader| reader.consumer.reads(&message.subject)) {
             let record = match reader.has_handed_out(message.seq) && !reader.has_passed(message.seq) {
                 true => self.record(item, reader.name()).await?,
                 false => None,
@@ -353,14 +357,12 @@ impl<'a> Deliveries<'a> {
     ) -> Result<DeliveryHistory, BusError> {
         let bus = self.bus;
         let mut messages = Vec::new();
-        let mut dead = Vec::new();
         for item in items {
-            match item {
-                Item::Routed { stream, record, .. } => messages.push((stream, record, self.readers(stream).await?)),
-                Item::Dead(letter) => dead.push(Delivery::dead(letter)),
-                Item::Parked(_) => {}
+            if let Item::Routed { stream, record, .. } = item {
+                messages.push((stream, record, self.readers(stream).await?));
             }
         }
+        let dead: Vec<Delivery> = items.iter().filter_map(Item::dead).map(Delivery::dead).collect();
         let mut queued = Vec::new();
         if self.has_queued().await? {
             for record in bus.letters.find_queued(account, id).await? {
@@ -395,18 +397,14 @@ impl<'a> Deliveries<'a> {
             let has_died = record.iter().flat_map(|record| &record.runs).any(|run| run.outcome == Outcome::Dead);
             let is_listed = history.letters.iter().any(|letter| letter.destination == reader.name());
             if !is_listed && (has_died || first.state == Unknown) {
-                history
-                    .letters
-                    .extend(bus.letters.dead(reader.name(), account, id).await?.as_ref().map(Delivery::dead));
+                let letter = bus.letters.dead(reader.name(), account, id).await?;
+                history.letters.extend(letter.as_ref().map(Delivery::dead));
             }
             history.set(record.iter().fold(first, |first, record| first.after_letters(record)));
         }
         for (message, DeadLetter { destination, letter, .. }) in &queued {
             let run = record(destination).and_then(|record| record.run(message));
-            let delivery = run.map_or_else(
-                || Delivery::new(destination, &letter.subject, Pending),
-                |run| Delivery::of(destination, run),
-            );
+            let delivery = Delivery::of_message(destination, &letter.subject, run);
             let note = if letter.replay_kind() == RunKind::Resend { "sent again" } else { "replayed" };
             history.letters.extend((delivery.state == Pending).then(|| delivery.noting(note)));
         }

@@ -2,7 +2,7 @@
 
 use url::form_urlencoded;
 
-use super::filter::Filter;
+use super::Filter;
 use crate::config::units;
 use crate::routing::Reason;
 

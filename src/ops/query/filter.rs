@@ -1,6 +1,7 @@
 //! Which stored events a command means.
 
 use std::borrow::Cow;
+use std::cell::LazyCell;
 
 use serde::Serialize;
 
@@ -9,7 +10,6 @@ use super::item::{Item, unknown_tags};
 use crate::clock::Time;
 use crate::routing::{Reason, Tags, glob, normalise};
 use crate::stripe::account_id::name_in;
-use crate::stripe::event::Event;
 use crate::stripe::links::mentions;
 
 /// Every part that is given must hold.
@@ -62,35 +62,24 @@ impl Filter {
 
     /// Judges all but `destination`, `purchase` and `pending`.
     pub fn matches(&self, item: &Item) -> bool {
-        let parked = if let Item::Parked(parked) = item { Some(parked) } else { None };
-        let envelope_fits = self.since.is_none_or(|since| item.time() >= since)
+        let parked = item.parked();
+        // The parts that need no parsing come first.
+        let event = LazyCell::new(|| item.event());
+        let tag = |key: &str| event.tag(key).or_else(|| item.inherited().get(key).map(Cow::from));
+        let fits = |key, pattern: &str| tag(key).is_some_and(|value| glob(&normalise(pattern), &normalise(&value)));
+        self.since.is_none_or(|since| item.time() >= since)
             && self.until.is_none_or(|until| item.time() <= until)
             && self.account.as_ref().is_none_or(|wanted| is_account(wanted, item.account()))
             && (self.subject.is_none() || self.subject.as_deref() == item.subject())
             && (self.reason.is_none() || self.reason == parked.map(|parked| parked.reason))
             && (self.exact_tags.is_none() || self.exact_tags == parked.map(unknown_tags))
-            && self.id.iter().chain(&self.search).all(|id| may_mention(item, id));
-        envelope_fits && (!self.reads_body() || self.fits_event(item, &item.event()))
-    }
-
-    fn reads_body(&self) -> bool {
-        let Self { types, exact_type, id, search, site, metadata, attention, .. } = self;
-        !types.is_empty()
-            || !metadata.is_empty()
-            || attention.is_some()
-            || [exact_type, id, search, site].iter().any(|part| part.is_some())
-    }
-
-    fn fits_event(&self, item: &Item, event: &Event<'_>) -> bool {
-        let parked = if let Item::Parked(parked) = item { Some(parked) } else { None };
-        let fits = |pattern: &str, value: &str| glob(&normalise(pattern), &normalise(value));
-        let tag = |key: &str| event.tag(key).or_else(|| item.inherited().get(key).map(Cow::from));
-        self.fits_type(&event.kind)
-            && self.id.as_ref().is_none_or(|id| *id == item.id(event))
-            && self.search.as_ref().is_none_or(|id| mentions(event, id) || *id == item.id(event))
-            && self.site.as_ref().is_none_or(|pattern| tag("site").is_some_and(|value| fits(pattern, &value)))
-            && self.metadata.iter().all(|(key, pattern)| tag(key).is_some_and(|value| fits(pattern, &value)))
-            && (self.attention.is_none() || self.attention == parked.map(|parked| attention::is_needed(parked, event)))
+            && self.id.iter().chain(&self.search).all(|id| may_mention(item, id))
+            && ((self.types.is_empty() && self.exact_type.is_none()) || self.fits_type(&event.kind))
+            && self.id.as_ref().is_none_or(|id| *id == item.id(&event))
+            && self.search.as_ref().is_none_or(|id| mentions(&event, id) || *id == item.id(&event))
+            && self.site.as_ref().is_none_or(|pattern| fits("site", pattern))
+            && self.metadata.iter().all(|(key, pattern)| fits(key, pattern))
+            && (self.attention.is_none() || self.attention == parked.map(|parked| attention::is_needed(parked, &event)))
     }
 
     pub fn fits_type(&self, kind: &str) -> bool {

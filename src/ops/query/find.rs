@@ -4,10 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::bail;
 
-use super::Query;
-use super::filter::{Filter, is_account};
-use super::item::{Item, State};
 use super::select::Selector;
+use super::{Filter, Item, Query, State, is_account};
 use crate::bus::BusError;
 use crate::dispatch::entries;
 use crate::ops::progress::Progress;
@@ -47,16 +45,16 @@ impl Query {
         }
         let mut add = |item: Item| {
             let same_account = || items.iter().filter(|other| other.account() == item.account());
-            if same_account().count() < MAX_ITEMS && !same_account().any(|other| is_same(other, &item)) {
+            if same_account().count() < MAX_ITEMS && !same_account().any(|other| other.place() == item.place()) {
                 items.push(item);
             }
         };
         // A tenant can sign any id, so its entry says nothing of another account's.
         if entries.keys().any(|account| is_account(filter.account.as_deref().unwrap_or(DEFAULT), account)) {
             let mut scanned = 0;
-            while let Some(item) = unrecorded.next().await? {
-                selector.keep(vec![item]).await?.into_iter().for_each(&mut add);
-                scanned += 1;
+            while let Some(batch) = unrecorded.next_batch().await? {
+                scanned += batch.len() as u64;
+                selector.keep(batch).await?.into_iter().for_each(&mut add);
                 progress("searching", scanned);
             }
         } else {
@@ -80,21 +78,14 @@ impl Query {
     pub async fn find_one(&self, filter: &Filter, progress: Progress<'_>) -> anyhow::Result<Found> {
         let found = self.find(filter, progress).await?;
         let id = filter.id.as_deref().unwrap_or_default();
-        let accounts: BTreeSet<&str> = found.items.iter().map(|item| item.account().as_str()).collect();
+        let accounts = Vec::from_iter(BTreeSet::from_iter(found.items.iter().map(|item| item.account().as_str())));
         let is_in = |state| found.entries.values().any(|entry| entry.state == state);
         match accounts.len() {
             0 if is_in(EntryState::Erased) => bail!("{id} has been erased"),
             0 if is_in(EntryState::Discarded) => bail!("{id} was discarded, and is no longer stored"),
             0 => bail!("no stored event has the id {id}: try a longer --since, or `backfill`"),
             1 => Ok(found),
-            _ => bail!(
-                "the accounts {} each have an event {id}: choose one with --account",
-                Vec::from_iter(accounts).join(", ")
-            ),
+            _ => bail!("the accounts {} each have an event {id}: choose one with --account", accounts.join(", ")),
         }
     }
-}
-
-fn is_same(one: &Item, other: &Item) -> bool {
-    matches!((one, other), (Item::Routed { stream: a, record: x, .. }, Item::Routed { stream: b, record: y, .. }) if a == b && x.seq == y.seq)
 }

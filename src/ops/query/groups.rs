@@ -112,19 +112,11 @@ impl Groups {
         let due = attention::due(parked, &event);
         let attention = due.is_some_and(|due| due <= now);
         self.valid_until = self.valid_until.into_iter().chain(due.filter(|_| !attention)).min();
-        let mut key = (attention, parked.reason.name(), event.kind.into_owned());
-        if key.2.len() > MAX_TYPE_BYTES || names.types.admit(&parked.account, key.2.clone()).is_none() {
-            key.2 = OTHER_TYPES.into();
-        }
+        let is_told_apart =
+            event.kind.len() <= MAX_TYPE_BYTES && names.types.admit(&parked.account, event.kind.to_string()).is_some();
+        let kind = if is_told_apart { event.kind.into_owned() } else { OTHER_TYPES.into() };
         let hint = attention::hint(parked);
-        self.add_group(&Group {
-            reason: parked.reason,
-            kind: key.2,
-            count: 1,
-            oldest: parked.received,
-            attention,
-            hint,
-        });
+        self.add_group(&Group { reason: parked.reason, kind, count: 1, oldest: parked.received, attention, hint });
         let site = || SiteName { account: parked.account.clone(), tags: unknown_tags(parked) };
         if parked.reason == Reason::UnknownSite
             && let Some(name) = names.sites.admit(&parked.account, site())

@@ -6,8 +6,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::RangeInclusive;
 
 use super::bloom::{Hashed, filter_of};
-use super::item::State;
-use super::{Query, Source};
+use super::{Query, Source, State};
 use crate::bus::records::index::Block;
 use crate::bus::{BusError, StreamInfo};
 use crate::stripe::links::{Links, holder};

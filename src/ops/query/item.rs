@@ -1,19 +1,22 @@
 //! One stored event, wherever it is stored.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use crate::bus::Record;
 use crate::bus::delivery::letters::DeadLetter;
 use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::records::parked::ParkedEvent;
 use crate::clock::Time;
+use crate::dispatch::parking;
+use crate::ownership::{Input, Origin};
 use crate::routing::{Tags, normalise};
 use crate::stripe::account_id::AccountId;
 use crate::stripe::event::Event;
 use crate::stripe::order::Key;
+use crate::stripe::signature::Signed;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
     Routed,
@@ -69,12 +72,33 @@ pub fn unknown_tags(parked: &ParkedEvent) -> Tags {
     parked.owner.iter().chain(&parked.tags).map(|(key, value)| (key.clone(), normalise(value).into_owned())).collect()
 }
 
+/// What routes a parked event once more. `signed` is its body.
+pub fn parked_input<'a>(parked: &ParkedEvent, signed: &'a Signed<'a>, origin: Origin) -> Input<'a> {
+    Input { parked: Some(parking(parked)), ..Input::new(signed, origin, parked.received) }
+}
+
 impl Item {
     /// None for another system's message that is no Stripe event.
     pub fn routed(stream: &str, record: Record) -> Option<Self> {
         let is_event = RoutedHeaders::is_ours(&record.headers)
             || Event::parse(&record.body).is_ok_and(|event| event.id.starts_with("evt_"));
         is_event.then(|| Self::Routed { stream: stream.into(), routing: RoutedHeaders::read(&record.headers), record })
+    }
+
+    pub fn state(&self) -> State {
+        match self {
+            Self::Routed { .. } => State::Routed,
+            Self::Parked(_) => State::Parked,
+            Self::Dead(_) => State::Dead,
+        }
+    }
+
+    pub fn parked(&self) -> Option<&ParkedEvent> {
+        if let Self::Parked(parked) = self { Some(parked) } else { None }
+    }
+
+    pub fn dead(&self) -> Option<&DeadLetter> {
+        if let Self::Dead(dead) = self { Some(dead) } else { None }
     }
 
     pub fn body(&self) -> &Bytes {
@@ -128,6 +152,10 @@ impl Item {
         }
     }
 
+    pub fn received(&self) -> Time {
+        self.dead().map_or(self.time(), |dead| dead.letter.received)
+    }
+
     pub fn subject(&self) -> Option<&str> {
         match self {
             Self::Routed { record, .. } => Some(&record.subject),
@@ -159,32 +187,6 @@ impl Item {
         match self {
             Self::Dead(dead) if event.id.is_empty() => dead.key.clone(),
             _ => event.id.clone().into_owned(),
-        }
-    }
-
-    pub fn row(&self, tags_of: impl Fn(&Event<'_>) -> Tags) -> Row {
-        let event = self.event();
-        let (state, parked, dead) = match self {
-            Self::Routed { .. } => (State::Routed, None, None),
-            Self::Parked(parked) => (State::Parked, Some(parked), None),
-            Self::Dead(dead) => (State::Dead, None, Some(dead)),
-        };
-        Row {
-            id: self.id(&event),
-            object: event.object_id().map(Into::into),
-            livemode: event.livemode,
-            tags: parked.map_or_else(|| tags_of(&event), |parked| parked.tags.clone()),
-            kind: event.kind.into_owned(),
-            state,
-            account: self.account().to_owned(),
-            time: self.time(),
-            subject: self.subject().map(Into::into),
-            reason: parked.map(|parked| parked.reason.name()),
-            discarded: None,
-            inherited: self.inherited().clone(),
-            destination: dead.map(|dead| dead.destination.clone()),
-            attempts: dead.map(|dead| dead.attempts),
-            last_error: dead.map(|dead| dead.error.clone()),
         }
     }
 }

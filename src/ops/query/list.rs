@@ -3,11 +3,9 @@
 use std::collections::{HashSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 
-use super::Query;
 use super::bodies::Bodies;
-use super::filter::Filter;
-use super::item::{Item, State};
 use super::select::Selector;
+use super::{Filter, Item, Query, State};
 use crate::bus::BusError;
 
 pub struct Listing<'a> {

@@ -4,14 +4,12 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use anyhow::{bail, ensure};
+use anyhow::ensure;
 
-use super::Query;
 use super::bodies::Bodies;
-use super::filter::{is_account, may_mention};
-use super::item::{Item, State};
+use super::filter::may_mention;
+use super::{Item, Query, State, is_account};
 use crate::stripe::account_id::{AccountId, DEFAULT};
-use crate::stripe::event::Event;
 use crate::stripe::links::{Links, NO_OBJECT, Tie, holder, id_in};
 
 /// Each further id costs a pass over a message's bytes, so past this many it is quicker to parse them all.
@@ -36,7 +34,7 @@ pub struct Members {
     /// A purchase's id was asked for, and it is a customer's.
     pub is_customer: bool,
     /// The seed's id, and those of the objects.
-    ids: BTreeSet<String>,
+    pub ids: BTreeSet<String>,
     customer: Option<String>,
 }
 
@@ -46,19 +44,11 @@ pub fn objects(links: &Links) -> impl Iterator<Item = &str> {
 }
 
 impl Members {
-    pub fn has_object(&self, id: &str) -> bool {
-        self.ids.contains(id)
-    }
-
     /// The ids through which an event is a member, and makes others so. Anyone can write an `order_reference`, so it
     /// may lead to another customer's purchase, and a customer's search does not follow it.
     fn joints<'l>(&self, links: &'l Links) -> Vec<&'l str> {
         let is_reference = |id: &str| links.all.iter().any(|link| link.parent == id && link.tie == Tie::Reference);
         objects(links).filter(|id| self.customer.is_none() || !is_reference(id)).collect()
-    }
-
-    pub fn ids(&self) -> Vec<&str> {
-        self.ids.iter().map(String::as_str).collect()
     }
 
     pub fn contains(&self, item: &Item) -> bool {
@@ -83,14 +73,11 @@ impl Members {
             return false;
         }
         let event = item.event();
-        self.has(&event, &Links::of(&event))
-    }
-
-    fn has(&self, event: &Event<'_>, links: &Links) -> bool {
+        let links = Links::of(&event);
         match (&self.customer, &links.customer) {
             (Some(wanted), Some(named)) => wanted == named,
-            (Some(_), None) if holder(event).is_some_and(|id| self.ids.contains(&id)) => true,
-            _ => self.ids.contains(&*event.id) || self.joints(links).iter().any(|id| self.ids.contains(*id)),
+            (Some(_), None) if holder(&event).is_some_and(|id| self.ids.contains(&id)) => true,
+            _ => self.ids.contains(&*event.id) || self.joints(&links).iter().any(|id| self.ids.contains(*id)),
         }
     }
 }
@@ -147,13 +134,5 @@ impl Query {
             ensure!(members.ids.len() <= MAX_OBJECTS, "{id} is linked to more than {MAX_OBJECTS} objects");
         }
         Ok((members, found))
-    }
-
-    pub async fn purchase_members(&self, id: &str, account: Option<&str>) -> anyhow::Result<Members> {
-        let (members, _) = self.members(Seed::Purchase(id), account, drop).await?;
-        if members.is_customer {
-            bail!("{id} is a customer, not a purchase: --object lists the events that name it");
-        }
-        Ok(members)
     }
 }

@@ -5,20 +5,20 @@
 
 pub mod attention;
 pub mod backwards;
-pub mod bloom;
+mod bloom;
 pub mod bodies;
 pub mod deliveries;
 pub mod fields;
-pub mod filter;
+mod filter;
 pub mod find;
 pub mod groups;
 pub mod index;
-pub mod item;
-pub mod list;
+mod item;
+mod list;
 pub mod members;
 pub mod page;
 pub mod parked_counts;
-pub mod select;
+mod select;
 pub mod standing;
 pub mod unledgered_messages;
 pub mod unrecorded;
@@ -35,7 +35,8 @@ use crate::bus::{Bus, BusError, Record, StreamInfo};
 use crate::dispatch::Dispatcher;
 use crate::routing::{Table, Tags};
 use crate::stripe::event::Event;
-use item::{Item, Row, State};
+pub use filter::{Filter, is_account};
+pub use item::{Item, Row, State, parked_input};
 
 /// How far Stripe's clock, NATS's and ours may differ. A search by time reaches back this much further.
 pub const CLOCK_SLACK: Duration = Duration::from_secs(600);
@@ -112,6 +113,14 @@ impl Query {
         })
     }
 
+    pub async fn open_all(&self, source: &Source, records: Vec<Record>) -> Result<Vec<Item>, BusError> {
+        let mut items = Vec::new();
+        for record in records {
+            items.extend(self.open(source, record).await?);
+        }
+        Ok(items)
+    }
+
     /// The event's own values of the keys that the routes read.
     pub fn tags_of(&self, event: &Event<'_>) -> Tags {
         match self.table() {
@@ -121,6 +130,23 @@ impl Query {
     }
 
     pub fn row(&self, item: &Item) -> Row {
-        item.row(|event| self.tags_of(event))
+        let event = item.event();
+        Row {
+            id: item.id(&event),
+            object: event.object_id().map(Into::into),
+            livemode: event.livemode,
+            tags: item.parked().map_or_else(|| self.tags_of(&event), |parked| parked.tags.clone()),
+            kind: event.kind.into_owned(),
+            state: item.state(),
+            account: item.account().to_owned(),
+            time: item.time(),
+            subject: item.subject().map(Into::into),
+            reason: item.parked().map(|parked| parked.reason.name()),
+            discarded: None,
+            inherited: item.inherited().clone(),
+            destination: item.dead().map(|dead| dead.destination.clone()),
+            attempts: item.dead().map(|dead| dead.attempts),
+            last_error: item.dead().map(|dead| dead.error.clone()),
+        }
     }
 }

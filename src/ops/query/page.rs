@@ -5,12 +5,10 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
-use super::Query;
 use super::backwards::{Backwards, Summary};
 use super::deliveries::Delivery;
-use super::filter::Filter;
-use super::item::{Item, Row, State};
 use super::select::Selector;
+use super::{Filter, Item, Query, Row, State};
 use crate::clock::Time;
 use crate::dispatch::entries;
 

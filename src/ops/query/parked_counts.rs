@@ -10,10 +10,9 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use tokio::sync::Mutex;
 
-use super::Query;
 use super::groups::{Groups, Names};
-use super::item::Item;
 use super::standing::Verdict;
+use super::{Item, Query};
 use crate::bus::records::parked::ParkedEvent;
 use crate::bus::{BusError, StreamInfo};
 use crate::clock::Time;

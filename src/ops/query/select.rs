@@ -3,18 +3,18 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use anyhow::ensure;
+
 use super::deliveries::Deliveries;
-use super::filter::Filter;
-use super::item::{Item, State};
-use super::members::Members;
-use super::{Query, Source};
+use super::members::{Members, Seed};
+use super::{Filter, Item, Query, Source, State};
 use crate::bus::BusError;
 use crate::bus::records::state::Status;
 use crate::clock::Time;
 
 pub struct Selector<'a> {
     query: &'a Query,
-    pub filter: &'a Filter,
+    filter: &'a Filter,
     purchase: Option<Members>,
     /// Of `filter.destination`.
     status: Option<Status>,
@@ -24,7 +24,14 @@ pub struct Selector<'a> {
 impl<'a> Selector<'a> {
     pub async fn new(query: &'a Query, filter: &'a Filter) -> anyhow::Result<Self> {
         let purchase = match &filter.purchase {
-            Some(id) => Some(Box::pin(query.purchase_members(id, filter.account.as_deref())).await?),
+            Some(id) => {
+                let (members, _) = Box::pin(query.members(Seed::Purchase(id), filter.account.as_deref(), drop)).await?;
+                ensure!(
+                    !members.is_customer,
+                    "{id} is a customer, not a purchase: --object lists the events that name it"
+                );
+                Some(members)
+            }
             None => None,
         };
         let status = match &filter.destination {
@@ -63,13 +70,11 @@ impl<'a> Selector<'a> {
         }
         let ids = match id.as_ref().or(search.as_ref()) {
             Some(id) => vec![id.as_str()],
-            None => self.purchase.as_ref().map(Members::ids).unwrap_or_default(),
+            None => self.purchase.iter().flat_map(|members| &members.ids).map(String::as_str).collect(),
         };
         let ranges = self.query.ranges(&source.info, &ids).await?.into_iter();
-        Ok(ranges
-            .map(|seqs| first.max(*seqs.start())..=last.min(*seqs.end()))
-            .filter(|seqs| !seqs.is_empty())
-            .collect())
+        let ranges = ranges.map(|seqs| first.max(*seqs.start())..=last.min(*seqs.end()));
+        Ok(ranges.filter(|seqs| !seqs.is_empty()).collect())
     }
 
     /// Those that the filter chooses, and that still count.

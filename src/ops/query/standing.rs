@@ -5,8 +5,7 @@
 
 use futures_util::future::try_join_all;
 
-use super::Query;
-use super::item::Item;
+use super::{Item, Query};
 use crate::bus::BusError;
 use crate::bus::accounts::record::Standing;
 use crate::bus::accounts::registry::MAX_STALENESS;
@@ -27,12 +26,8 @@ pub enum Verdict {
 impl Query {
     /// Those that count, in their order.
     pub async fn current(&self, items: Vec<Item>) -> Result<Vec<Item>, BusError> {
-        Ok(self
-            .judged(items)
-            .await?
-            .into_iter()
-            .filter_map(|(item, verdict)| (verdict != Verdict::Gone).then_some(item))
-            .collect())
+        let judged = self.judged(items).await?.into_iter();
+        Ok(judged.filter_map(|(item, verdict)| (verdict != Verdict::Gone).then_some(item)).collect())
     }
 
     pub async fn judged(&self, items: Vec<Item>) -> Result<Vec<(Item, Verdict)>, BusError> {

@@ -2,21 +2,16 @@
 //!
 //! Beside a running router with a ledger this is a few seconds' worth. With no ledger it takes 40 bytes a message.
 
-use std::collections::BTreeMap;
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
-use super::CLOCK_SLACK;
-use super::Query;
-use super::filter::Filter;
-use super::item::Item;
-use super::item::State;
+use super::{CLOCK_SLACK, Filter, Query, State};
 use crate::bus::BusError;
 use crate::clock::Time;
-use crate::dispatch::Dispatcher;
 use crate::ops::progress::Progress;
-use crate::ownership::{Basis, Input, Outcome, UnledgeredMessage};
+use crate::ownership::{Basis, UnledgeredMessage};
 use crate::routing::Tags;
 
 /// Stands for an account and an event id.
@@ -26,11 +21,10 @@ pub struct EventKey([u8; 16]);
 /// What many messages have in common: subject, basis, inherited tags, `shared` and `part`.
 type Shape = (String, Basis, Tags, bool, bool);
 
+#[derive(Default)]
 pub struct UnledgeredMessages {
-    pub has_ledger: bool,
-    /// Sorted. Each with its sequence, its time and its place in `shapes`.
-    messages: Vec<(EventKey, u64, Time, usize)>,
-    shapes: Vec<Shape>,
+    /// Sorted. Each with its sequence and its time.
+    messages: Vec<(EventKey, u64, Time, Arc<Shape>)>,
 }
 
 impl EventKey {
@@ -52,7 +46,7 @@ impl Query {
         let mut oldest = Time::now();
         let mut events = HashSet::new();
         while let Some(item) = chosen.next().await? {
-            oldest = oldest.min(if let Item::Dead(dead) = &item { dead.letter.received } else { item.time() });
+            oldest = oldest.min(item.received());
             events.insert(EventKey::of(item.account(), &item.event().id));
         }
         Ok(self.unledgered(oldest.minus(CLOCK_SLACK), |event| events.contains(&event), progress).await?)
@@ -64,23 +58,17 @@ impl Query {
         is_wanted: impl Fn(EventKey) -> bool,
         progress: Progress<'_>,
     ) -> Result<UnledgeredMessages, BusError> {
-        let mut found = UnledgeredMessages::none(self.has_ledger().await?);
+        let mut found = UnledgeredMessages::default();
         let classifier = self.classifier().await?;
         let mut unrecorded = self.unrecorded(Some(since), true).await?;
-        let mut places = BTreeMap::<Shape, usize>::new();
+        let mut shapes = BTreeMap::<Shape, Arc<Shape>>::new();
         let mut count = 0;
         while let Some(item) = unrecorded.next().await? {
             let event = EventKey::of(item.account(), &item.event().id);
-            if let Item::Routed { stream, routing, record } = &item
-                && is_wanted(event)
-            {
-                let UnledgeredMessage { subject, basis, inherited, shared, seq, time, part } =
-                    classifier.describe(stream, routing, record);
-                let place = places.entry((subject, basis, inherited, shared, part)).or_insert_with_key(|shape| {
-                    found.shapes.push(shape.clone());
-                    found.shapes.len() - 1
-                });
-                found.messages.push((event, seq, time, *place));
+            if let Some(message) = is_wanted(event).then(|| classifier.describe(&item)).flatten() {
+                let UnledgeredMessage { subject, basis, inherited, shared, seq, time, part } = message;
+                let shape = shapes.entry((subject, basis, inherited, shared, part));
+                found.messages.push((event, seq, time, shape.or_insert_with_key(|new| new.clone().into()).clone()));
             }
             count += 1;
             progress("reading what the bus holds", count);
@@ -91,25 +79,13 @@ impl Query {
 }
 
 impl UnledgeredMessages {
-    pub fn none(has_ledger: bool) -> Self {
-        Self { has_ledger, messages: Vec::new(), shapes: Vec::new() }
-    }
-
     pub fn of(&self, account: &str, id: &str) -> Vec<UnledgeredMessage> {
         let event = EventKey::of(account, id);
         let first = self.messages.partition_point(|(other, ..)| *other < event);
-        let message = |(_, seq, time, place): &(EventKey, u64, Time, usize)| {
-            let (subject, basis, inherited, shared, part) = self.shapes[*place].clone();
+        let message = |(_, seq, time, shape): &(EventKey, u64, Time, Arc<Shape>)| {
+            let (subject, basis, inherited, shared, part) = Shape::clone(shape);
             UnledgeredMessage { subject, basis, inherited, shared, seq: *seq, time: *time, part }
         };
         self.messages[first..].iter().take_while(|(other, ..)| *other == event).map(message).collect()
-    }
-
-    /// Dispatches the event, or with `dry_run` says what that would do.
-    pub async fn run(&self, dispatcher: &Dispatcher, input: Input<'_>, dry_run: bool) -> Result<Outcome, BusError> {
-        match dry_run {
-            true => dispatcher.previews(self.has_ledger).run(input).await,
-            false => dispatcher.dispatch(input).await,
-        }
     }
 }

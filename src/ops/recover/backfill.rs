@@ -10,12 +10,11 @@ use tempfile::SpooledTempFile;
 
 use super::Recovery;
 use super::endpoints::{self, Endpoints};
-use super::listed::{Intake, Recovered};
+use super::intake::{Intake, Recovered};
 use crate::clock::{Time, rough};
 use crate::dispatch::entries;
 use crate::ops::progress::Progress;
-use crate::ops::query::CLOCK_SLACK;
-use crate::ops::query::item::State;
+use crate::ops::query::{CLOCK_SLACK, State};
 use crate::ownership::{Input, Origin};
 use crate::stripe::account_id::AccountId;
 use crate::stripe::accounts::Account;
@@ -87,16 +86,14 @@ impl Recovery {
     pub async fn backfill(&self, request: &Request<'_>, progress: Progress<'_>) -> anyhow::Result<Report> {
         let since = request.since.max(Time::now().minus(RETENTION));
         let dispatcher = &self.dispatcher;
-        let account = request.account;
+        let Request { account, dry_run, .. } = *request;
         if request.learn_only {
-            ensure!(
-                dispatcher.routes.load().follows(),
-                "no route has `follow`, `thin` or `untagged`, so there is nothing to learn"
-            );
+            let follows = dispatcher.routes.load().follows();
+            ensure!(follows, "no route has `follow`, `thin` or `untagged`, so there is nothing to learn");
         } else if !request.force {
             self.check_memory(since).await?;
         }
-        let mut report = Report { dry_run: request.dry_run, since, ..Report::default() };
+        let mut report = Report { dry_run, since, ..Report::default() };
         let (mut file, pages) =
             download(&dispatcher.stripe.client, request, since, &mut report.fetched, progress).await?;
         let held = match request.learn_only {
@@ -107,6 +104,8 @@ impl Recovery {
         let mut contexts = endpoints::contexts(account, &table);
         contexts.extend(request.context);
         let endpoints = Endpoints::new(&dispatcher.stripe.client, account, contexts);
+        let has_ledger = self.query.has_ledger().await?;
+        let intake = Intake { recovery: self, account, endpoints, origin: Origin::Backfill, dry_run, has_ledger };
         if let Some(newest) = pages.first().filter(|_| request.has_borrowed_keys && request.connect.is_none()) {
             self.check_not_defaults(&read_page(&mut file, *newest)?, &account.name).await?;
         }
@@ -116,15 +115,7 @@ impl Recovery {
                 let body = with_account(item, request.connect, request.context);
                 let signed = Verified::vouch(&account.id, &body).parse()?;
                 let result = match &held {
-                    Some(unledgered) => {
-                        let intake = Intake {
-                            origin: Origin::Backfill,
-                            dry_run: request.dry_run,
-                            endpoints: &endpoints,
-                            unledgered,
-                        };
-                        self.recover(&signed, &intake).await.map(|recovered| report.add(recovered, &signed.event))
-                    }
+                    Some(held) => intake.take(&signed, held).await.map(|taken| report.add(taken, &signed.event)),
                     None => self.learn(&signed, &mut report).await,
                 };
                 result.with_context(|| {
@@ -134,9 +125,8 @@ impl Recovery {
                 progress("routing", done);
             }
         }
-        report
-            .endpoint_api_versions
-            .extend(endpoints.known().iter().filter_map(|endpoint| endpoint.api_version.clone()));
+        let endpoints = intake.endpoints.known().iter();
+        report.endpoint_api_versions = endpoints.filter_map(|endpoint| endpoint.api_version.clone()).collect();
         Ok(report)
     }
 
@@ -176,10 +166,8 @@ impl Recovery {
                 }
                 _ => continue,
             };
-            bail!(
-                "stream {} {cause}, so delivered events could be sent again: shorten --since, or add --force",
-                info.name()
-            );
+            let name = info.name();
+            bail!("stream {name} {cause}, so delivered events could be sent again: shorten --since, or add --force");
         }
         Ok(())
     }

@@ -10,10 +10,10 @@ use crate::bus::records::ledger::Cursor;
 use crate::bus::records::parked::ParkedEvent;
 use crate::bus::{BusError, Record, StreamInfo};
 use crate::clock::Time;
-use crate::dispatch::{Dispatcher, entries, parking};
-use crate::ops::query::item::Item;
+use crate::dispatch::entries;
 use crate::ops::query::unrecorded::Classifier;
-use crate::ownership::{Input, Origin};
+use crate::ops::query::{Item, parked_input};
+use crate::ownership::Origin;
 use crate::stripe::signature::Verified;
 
 /// The position is stored after this many sequences.
@@ -24,8 +24,6 @@ struct Pass<'a> {
     recovery: &'a Recovery,
     ledger: &'a StreamInfo,
     stream: &'a StreamInfo,
-    /// Set for the parked stream.
-    sweeper: Option<&'a Dispatcher>,
     classifier: OnceCell<Classifier>,
 }
 
@@ -34,7 +32,7 @@ impl Recovery {
     pub async fn import_routed(&self, ledger: &StreamInfo) -> Result<(), BusError> {
         for name in self.bus.streams.in_use() {
             if let Some(stream) = &self.bus.streams.info(&name).await? {
-                Pass { recovery: self, ledger, stream, sweeper: None, classifier: OnceCell::new() }.run().await?;
+                Pass { recovery: self, ledger, stream, classifier: OnceCell::new() }.run().await?;
             }
         }
         Ok(())
@@ -43,13 +41,15 @@ impl Recovery {
     /// Looks at the events that have been parked since the last call, and still are.
     pub async fn sweep_parked(&self, ledger: &StreamInfo) -> Result<(), BusError> {
         let Some(stream) = &self.bus.parked.info().await? else { return Ok(()) };
-        Pass { recovery: self, ledger, stream, sweeper: Some(&self.dispatcher), classifier: OnceCell::new() }
-            .run()
-            .await
+        Pass { recovery: self, ledger, stream, classifier: OnceCell::new() }.run().await
     }
 }
 
 impl Pass<'_> {
+    fn is_of_parked(&self) -> bool {
+        self.stream.name() == self.recovery.bus.parked.stream_name()
+    }
+
     async fn run(self) -> Result<(), BusError> {
         let bus = &self.recovery.bus;
         let state = &self.stream.state;
@@ -77,7 +77,7 @@ impl Pass<'_> {
 
     async fn read(&self, first: u64, last: u64, since: Time) -> Result<(), BusError> {
         let streams = &self.recovery.bus.streams;
-        let is_wanted = |record: &Record| self.sweeper.is_some() || (record.time >= since && !self.is_recorded(record));
+        let is_wanted = |record: &Record| self.is_of_parked() || (record.time >= since && !self.is_recorded(record));
         // Other routers' messages have their records, which their headers show.
         let mut headers = streams.scan(self.stream).between(first, last).headers_only();
         let first = loop {
@@ -106,27 +106,24 @@ impl Pass<'_> {
         if check_version(&record.headers).is_err() {
             return Ok(());
         }
-        if let Some(dispatcher) = self.sweeper {
+        let Recovery { bus, query, dispatcher } = self.recovery;
+        if self.is_of_parked() {
             let parked = ParkedEvent::read(record)?;
             // It may be being erased, and its record would come back.
-            if self.recovery.bus.accounts.is_removed(&parked.account) {
+            if bus.accounts.is_removed(&parked.account) {
                 return Ok(());
             }
             let Ok(signed) = &Verified::vouch(&parked.account, &parked.body).parse() else { return Ok(()) };
-            let input = Input { parked: Some(parking(&parked)), ..Input::new(signed, Origin::Sweep, parked.received) };
-            return dispatcher.sweep(input).await;
+            return dispatcher.sweep(parked_input(&parked, signed, Origin::Sweep)).await;
         }
         let Some(item) = Item::routed(self.stream.name(), record) else { return Ok(()) };
-        let (Item::Routed { stream, routing, record }, event) = (&item, item.event()) else { return Ok(()) };
+        let (Item::Routed { record, .. }, event) = (&item, item.event()) else { return Ok(()) };
         if event.id.is_empty() {
             return Ok(());
         }
-        self.recovery.bus.modes.mark_stored(record).await?;
-        let message = self
-            .classifier
-            .get_or_try_init(|| self.recovery.query.classifier())
-            .await?
-            .describe(stream, routing, record);
-        entries::import(&self.recovery.bus, &routing.account, &event, &message).await
+        bus.modes.mark_stored(record).await?;
+        let classifier = self.classifier.get_or_try_init(|| query.classifier()).await?;
+        let Some(message) = classifier.describe(&item) else { return Ok(()) };
+        entries::import(bus, item.account(), &event, &message).await
     }
 }

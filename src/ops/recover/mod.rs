@@ -2,8 +2,8 @@
 
 pub mod backfill;
 pub mod endpoints;
-pub mod import;
-pub mod listed;
+mod import;
+mod intake;
 pub mod reconcile;
 
 use std::sync::Arc;

@@ -8,9 +8,8 @@ use super::Remover;
 use crate::bus::BusError;
 use crate::dispatch::peek;
 use crate::ops::query::bodies::Bodies;
-use crate::ops::query::filter::is_account;
-use crate::ops::query::item::Item;
 use crate::ops::query::members::{Members, Seed, objects};
+use crate::ops::query::{Item, is_account};
 use crate::ownership::{Entry, Scope};
 use crate::stripe::account_id::{AccountId, DEFAULT};
 use crate::stripe::event::Event;
@@ -71,18 +70,16 @@ impl Remover {
         let mut sources = if follows { self.query.all_sources().await? } else { Vec::new() };
         sources.extend(self.queue().await?);
         let mut bodies = Bodies::mentioning(&self.query, sources, &[]).await?;
-        while let Some(batch) = bodies.next_batch().await? {
-            for item in batch {
-                let account = item.account();
-                let event = item.event();
-                let is_late = follows && LATE_KINDS.contains(&event.object_kind().as_ref());
-                if customer.account.as_ref().map_or(is_account(wanted, account), |chosen| chosen == account)
-                    && (members.is_linked(&item)
-                        || (is_late && self.descends(account, &event, &customer.id, members).await?))
-                {
-                    customer.account = Some(account.to_owned());
-                    customer.events.extend([summarise(&item)]);
-                }
+        while let Some(item) = bodies.next().await? {
+            let account = item.account();
+            let event = item.event();
+            let is_late = follows && LATE_KINDS.contains(&event.object_kind().as_ref());
+            if customer.account.as_ref().map_or(is_account(wanted, account), |chosen| chosen == account)
+                && (members.is_linked(&item)
+                    || (is_late && self.descends(account, &event, &customer.id, members).await?))
+            {
+                customer.account = Some(account.to_owned());
+                customer.events.extend([summarise(&item)]);
             }
         }
         Ok(())
@@ -107,7 +104,7 @@ impl Remover {
         while let Some(id) = unread.pop().filter(|_| read.len() < MAX_ANCESTORS) {
             if read.insert(id.clone()) {
                 let node = peek(&self.query.bus, &scope, &id).await?;
-                if members.has_object(&id) || node.customer() == Some(customer) {
+                if members.ids.contains(&id) || node.customer() == Some(customer) {
                     return Ok(true);
                 }
                 unread.extend(node.links().filter(|(_, tie)| *tie >= Tie::Peer).map(|(parent, _)| parent.to_owned()));

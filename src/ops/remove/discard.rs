@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Context;
 use futures_util::future::join_all;
 
 use super::{Remover, letters};
@@ -14,10 +13,8 @@ use crate::clock::Time;
 use crate::dispatch::entries;
 use crate::ops::action_report::ActionReport;
 use crate::ops::progress::Progress;
-use crate::ops::query::attention;
-use crate::ops::query::filter::Filter;
-use crate::ops::query::item::{Item, State};
 use crate::ops::query::members::objects;
+use crate::ops::query::{Filter, Item, State, attention};
 use crate::stripe::event::Event;
 use crate::stripe::links::Links;
 
@@ -29,48 +26,40 @@ impl Remover {
         &self,
         state: State,
         filter: &Filter,
-        dry_run: bool,
+        report: &mut ActionReport,
         progress: Progress<'_>,
-    ) -> anyhow::Result<ActionReport> {
-        let mut report = ActionReport::new(dry_run);
+    ) -> anyhow::Result<()> {
+        let dry_run = report.dry_run;
         let has_records = self.query.bus.ledger.info().await?.is_some();
         let mut chosen = self.query.list(&[state], filter).await?;
-        while let Some(item) = chosen.next().await.with_context(|| report.cut_short())? {
+        while let Some(item) = chosen.next().await? {
             let event = item.event();
-            let id = item.id(&event);
-            let is_needed = matches!(&item, Item::Parked(parked) if attention::is_needed(parked, &event));
-            report.needing_attention += u64::from(is_needed);
-            let (group, is_discarded) = match &item {
-                Item::Parked(parked) if dry_run => (parked.reason.name(), Ok(true)),
-                Item::Dead(dead) if dry_run => (dead.destination.as_str(), Ok(true)),
-                Item::Parked(parked) => (parked.reason.name(), self.discard_parked(parked, &event, has_records).await),
-                Item::Dead(dead) => (dead.destination.as_str(), self.discard_dead(&item, dead).await.map(|()| true)),
+            let group = match &item {
+                Item::Parked(parked) => {
+                    report.needing_attention += u64::from(attention::is_needed(parked, &event));
+                    (dry_run || self.discard_parked(parked, &event, has_records).await?).then(|| parked.reason.name())
+                }
+                Item::Dead(dead) if dry_run => Some(&*dead.destination),
+                Item::Dead(dead) => self.discard_dead(&item, dead).await.map(|()| Some(&*dead.destination))?,
                 Item::Routed { .. } => continue,
             };
-            let is_discarded = is_discarded.with_context(|| report.cut_short())?;
-            report.add(item.account(), &id, is_discarded.then(|| group.to_owned()));
+            report.add(item.account(), &item.id(&event), group.map(Into::into));
             progress(if dry_run { "counting" } else { "discarding" }, report.matched);
         }
-        Ok(report)
+        Ok(())
     }
 
     /// False if the event has just found its owner. Its record comes first, and decides that race.
-    async fn discard_parked(
-        &self,
-        parked: &ParkedEvent,
-        event: &Event<'_>,
-        has_records: bool,
-    ) -> Result<bool, BusError> {
+    async fn discard_parked(&self, parked: &ParkedEvent, event: &Event<'_>, recorded: bool) -> Result<bool, BusError> {
         let bus = &self.query.bus;
-        if has_records {
+        if recorded {
             if !entries::discard(bus, parked, event).await? {
                 return Ok(false);
             }
             let links = Links::of(event);
             let mentions: BTreeSet<&str> = objects(&links).take(MAX_MENTIONS).collect();
             // They only help a search, and a full NATS is one reason to discard.
-            join_all(mentions.into_iter().map(|object| bus.ledger.note_mention(&parked.account, object, &event.id)))
-                .await;
+            join_all(mentions.iter().map(|object| bus.ledger.note_mention(&parked.account, object, &event.id))).await;
         }
         bus.parked.remove_same(&parked.account, event, true, Some(parked.seq)).await.map(|()| true)
     }

@@ -1,6 +1,7 @@
 //! Erasing events: their records first, and then every body and reply.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::slice;
 
 use anyhow::Context;
 use futures_util::future::try_join_all;
@@ -13,10 +14,9 @@ use crate::bus::nats::api::Deletion;
 use crate::bus::nats::names::digest;
 use crate::dispatch::{DEADLINE, entries};
 use crate::ops::progress::Progress;
-use crate::ops::query::Source;
 use crate::ops::query::bodies::Bodies;
 use crate::ops::query::deliveries::{Deliveries, DeliveryState};
-use crate::ops::query::item::{Item, State};
+use crate::ops::query::{Item, Source, State};
 use crate::ownership::Entry;
 use crate::stripe::account_id::AccountId;
 
@@ -100,41 +100,35 @@ impl Remover {
             [(self.query.all_sources().await?, false), (queue, true)].into_iter().filter(|_| !ids.is_empty())
         {
             let mut bodies = Bodies::mentioning(&self.query, sources, &Vec::from_iter(ids.iter().copied())).await?;
-            while let Some(batch) = bodies.next_batch().await? {
-                for item in batch {
-                    let id = item.id(&item.event());
-                    if item.account() != account || !ids.contains(id.as_str()) {
+            while let Some(item) = bodies.next().await? {
+                let id = item.id(&item.event());
+                if item.account() != account || !ids.contains(id.as_str()) {
+                    continue;
+                }
+                digests.insert(digest(item.body()));
+                let stream = match &item {
+                    Item::Routed { stream, record, .. } if stream != bus.streams.own() => {
+                        let subject = record.subject.clone();
+                        report.kept.push(Kept { id, stream: stream.clone(), subject, seq: record.seq });
                         continue;
                     }
-                    digests.insert(digest(item.body()));
-                    let stream = match &item {
-                        Item::Routed { stream, record, .. } if stream != bus.streams.own() => {
-                            report.kept.push(Kept {
-                                id,
-                                stream: stream.clone(),
-                                subject: record.subject.clone(),
-                                seq: record.seq,
-                            });
-                            continue;
-                        }
-                        Item::Routed { .. } => bus.streams.own(),
-                        Item::Parked(_) => bus.parked.stream_name(),
-                        Item::Dead(_) if is_queue => bus.letters.redo_stream(),
-                        Item::Dead(_) => bus.letters.dead_stream(),
-                    };
-                    if is_undelivered(&item, &id, &mut deliveries).await? {
-                        undelivered.insert(id.clone());
-                    }
-                    if !dry_run {
-                        match item {
-                            Item::Parked(_) | Item::Dead(_) if !is_queue => self.delete(&item).await?,
-                            _ => drop(bus.nats.delete(stream, item.seq(), Deletion::Overwrite).await?),
-                        }
-                    }
-                    *report.deleted.entry(stream.to_owned()).or_default() += 1;
-                    seen.insert(id);
-                    progress(if dry_run { "counting" } else { "erasing" }, seen.len() as u64);
+                    Item::Routed { .. } => bus.streams.own(),
+                    Item::Parked(_) => bus.parked.stream_name(),
+                    Item::Dead(_) if is_queue => bus.letters.redo_stream(),
+                    Item::Dead(_) => bus.letters.dead_stream(),
+                };
+                if is_undelivered(&item, &id, &mut deliveries).await? {
+                    undelivered.insert(id.clone());
                 }
+                if !dry_run {
+                    match item {
+                        Item::Parked(_) | Item::Dead(_) if !is_queue => self.delete(&item).await?,
+                        _ => drop(bus.nats.delete(stream, item.seq(), Deletion::Overwrite).await?),
+                    }
+                }
+                *report.deleted.entry(stream.to_owned()).or_default() += 1;
+                seen.insert(id);
+                progress(if dry_run { "counting" } else { "erasing" }, seen.len() as u64);
             }
         }
         // The record knows better of a parked event, which a router may have released or deleted meanwhile.
@@ -164,11 +158,8 @@ async fn is_undelivered(item: &Item, id: &str, deliveries: &mut Deliveries<'_>) 
     Ok(match item {
         Item::Routed { .. } => {
             let history =
-                deliveries.history(item.account(), id, Some(item.object_key()), std::slice::from_ref(item)).await?;
-            history
-                .latest
-                .iter()
-                .any(|delivery| !matches!(delivery.state, DeliveryState::Delivered | DeliveryState::Skipped))
+                deliveries.history(item.account(), id, Some(item.object_key()), slice::from_ref(item)).await?;
+            history.latest.iter().any(|at| !matches!(at.state, DeliveryState::Delivered | DeliveryState::Skipped))
         }
         Item::Parked(parked) => !parked.recorded,
         Item::Dead(_) => true,

@@ -3,7 +3,7 @@
 use crate::bus::delivery::letters::DeadLetter;
 use crate::bus::delivery::records::{DeliveryKey, DeliveryRecord};
 use crate::bus::{Bus, BusError};
-use crate::ops::query::item::Item;
+use crate::ops::query::Item;
 
 /// `note` adds to the record what became of the letter.
 pub async fn close(

@@ -4,10 +4,10 @@
 //! or shown. Its bodies are deleted next, and `sweep` deletes any that is left over or comes back.
 
 pub mod customer;
-pub mod discard;
+mod discard;
 pub mod erase;
 pub mod letters;
-pub mod sweep;
+mod sweep;
 
 use super::query::Query;
 

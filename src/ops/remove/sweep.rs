@@ -6,12 +6,12 @@ use std::time::Duration;
 use super::Remover;
 use crate::bus::BusError;
 use crate::bus::accounts::record::Standing;
-use crate::clock::{Time, shortened};
-use crate::dispatch::{entries, parking};
+use crate::clock::shortened;
+use crate::dispatch::entries;
 use crate::ops::progress::NO_PROGRESS;
-use crate::ops::query::item::{Item, State};
 use crate::ops::query::standing::Verdict;
-use crate::ownership::{Input, Origin};
+use crate::ops::query::{Item, State, parked_input};
+use crate::ownership::Origin;
 use crate::stripe::signature::Verified;
 
 /// The command that began an erasure has usually finished it by then.
@@ -34,8 +34,9 @@ impl Remover {
                     }
                 }
                 for (item, verdict) in self.query.judged(items).await? {
+                    let stored = item.parked().and_then(|parked| parked.stored).unwrap_or(item.time());
                     match &item {
-                        _ if expired.is_some_and(|expired| stored(&item) < expired) => self.delete(&item).await?,
+                        _ if expired.is_some_and(|expired| stored < expired) => self.delete(&item).await?,
                         _ if verdict == Verdict::Counts => {}
                         Item::Parked(_) => self.unpark(&item).await?,
                         _ => self.delete(&item).await?,
@@ -51,12 +52,7 @@ impl Remover {
         let (Item::Parked(parked), Some(dispatcher)) = (item, &self.query.dispatcher) else { return Ok(()) };
         match Verified::vouch(&parked.account, &parked.body).parse() {
             Ok(signed) if self.query.bus.accounts.standing(&parked.account) != Standing::Erased => {
-                dispatcher
-                    .sweep(Input {
-                        parked: Some(parking(parked)),
-                        ..Input::new(&signed, Origin::Sweep, parked.received)
-                    })
-                    .await
+                dispatcher.sweep(parked_input(parked, &signed, Origin::Sweep)).await
             }
             _ => self.delete(item).await,
         }
@@ -84,19 +80,12 @@ impl Remover {
             }
             let report = self.erase_bodies(&erasure.account, &ids, false, NO_PROGRESS).await?;
             if !report.deleted.is_empty() {
-                tracing::info!(
-                    account = erasure.account.as_str(),
-                    messages = report.deleted.values().sum::<u64>(),
-                    "finished an erasure"
-                );
+                let messages: u64 = report.deleted.values().sum();
+                tracing::info!(account = erasure.account.as_str(), messages, "finished an erasure");
                 bus.stores.drop_deleted_bodies().await?;
             }
             bus.state.end_erasure(&erasure).await?;
         }
         Ok(())
     }
-}
-
-fn stored(item: &Item) -> Time {
-    if let Item::Parked(parked) = item { parked.stored.unwrap_or(parked.received) } else { item.time() }
 }

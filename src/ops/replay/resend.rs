@@ -13,12 +13,8 @@ use crate::bus::nats::names;
 use crate::bus::records::state::Resend;
 use crate::clock::{DAY, Time};
 use crate::dispatch::entries;
-use crate::ops::action_report::ActionReport;
-use crate::ops::progress::Progress;
-use crate::ops::query::filter::Filter;
-use crate::ops::query::item::{Item, State};
 use crate::ops::query::unledgered_messages::EventKey;
-use crate::stripe::account_id::AccountId;
+use crate::ops::query::{Filter, Item, State};
 
 /// Letters are queued this many at a time, or as many as fill [`BATCH_BYTES`].
 const BATCH: usize = 128;
@@ -28,9 +24,10 @@ const RESUME_WITHIN: Duration = DAY;
 /// `--since 2h` names another moment on each run. It is the same request if it reaches as far back, give or take this.
 const SAME_SPAN: Duration = Duration::from_secs(60);
 
-impl Replayer {
+impl Replayer<'_> {
     /// Queues the events on the subjects of `filter.destination` that the filter chooses, for that destination alone.
-    pub async fn resend(&self, filter: &Filter, dry_run: bool, progress: Progress<'_>) -> anyhow::Result<ActionReport> {
+    pub async fn resend(&mut self) -> anyhow::Result<()> {
+        let filter = self.filter;
         let name = filter.destination.as_deref().context("name the destination to send to, with --destination")?;
         let since = filter.since.context("say how far back to go, with --since")?;
         let status = self.destinations.status(name).await?;
@@ -48,47 +45,33 @@ impl Replayer {
         let key =
             names::digest(&serde_json::to_vec(&(created, Filter { since: None, until: None, ..filter.clone() }))?);
         let now = Time::now();
-        let interrupted = bus.state.resend(&key).await?.filter(|run| is_continued(run, since, filter.until, now));
+        let until = filter.until;
+        let interrupted = bus.state.resend(&key).await?.filter(|run| is_continued(run, since, until, now));
         let id = format!("{:016x}", fastrand::u64(..));
-        let mut run = interrupted.unwrap_or(Resend {
-            id,
-            started: now,
-            since,
-            until: filter.until,
-            done: Default::default(),
-            queued: 0,
-        });
-        let mut report = ActionReport::new(dry_run);
-        let result = self.queue_all(filter, &key, &mut run, &mut report, progress).await;
-        result.with_context(|| {
+        let mut run =
+            interrupted.unwrap_or(Resend { id, started: now, since, until, done: Default::default(), queued: 0 });
+        self.queue_all(name, &key, &mut run).await.with_context(|| {
             format!("the resend stopped after {} events; the same command goes on from there", run.queued)
         })?;
-        if !dry_run {
+        if !self.report.dry_run {
             bus.state.delete_resend(&key).await?;
         }
-        Ok(report)
+        Ok(())
     }
 
     /// Covers the filter's own span, of which an interrupted run may have queued the start.
-    async fn queue_all(
-        &self,
-        filter: &Filter,
-        key: &str,
-        run: &mut Resend,
-        report: &mut ActionReport,
-        progress: Progress<'_>,
-    ) -> anyhow::Result<()> {
-        let destination = filter.destination.as_deref().unwrap_or_default();
-        let mut listing = self.query.list(&[State::Routed], filter).await?;
+    async fn queue_all(&mut self, destination: &str, key: &str, run: &mut Resend) -> anyhow::Result<()> {
+        let mut listing = self.query.list(&[State::Routed], self.filter).await?;
         // An event can be on several subjects, or on one twice after `replay --id`, and is still one event.
         let mut chosen = HashSet::new();
         loop {
             // Before the first batch too, so that a repeat of it is queued under the same ids.
-            if !report.dry_run {
+            if !self.report.dry_run {
                 self.query.bus.state.put_resend(key, run).await?;
             }
             let mut batch = Vec::new();
             let mut bytes = 0;
+            let mut last = None;
             while batch.len() < BATCH
                 && bytes < BATCH_BYTES
                 && let Some(item) = listing.next().await?
@@ -97,51 +80,41 @@ impl Replayer {
                 if id.is_empty() || !chosen.insert(EventKey::of(item.account(), &id)) {
                     continue;
                 }
-                let place = item.place();
-                if place <= run.done {
-                    report.earlier += 1;
-                } else if let Item::Routed { record, .. } = item {
+                if item.place() <= run.done {
+                    self.report.earlier += 1;
+                    continue;
+                }
+                last = Some(item.place());
+                if self.is_of_removed(item.account()).await? {
+                    self.report.add(item.account(), &id, []);
+                } else if let Item::Routed { mut routing, record, .. } = item {
                     bytes += record.body.len();
-                    batch.push((place, id, Letter::routed(record)));
+                    routing.via = Some("resend".into());
+                    batch.push((id, Letter { routing, ..Letter::routed(record) }));
                 }
             }
-            let Some((last, ..)) = batch.last().cloned() else { return Ok(()) };
-            let mut queued = Vec::new();
-            for (_, id, letter) in batch {
-                match self.is_of_removed(&letter.routing.account, report).await? {
-                    true => report.add(&letter.routing.account, &id, []),
-                    false => queued.push(self.queue(destination, &run.id, id, letter, report.dry_run)),
-                }
-            }
-            for (account, id) in try_join_all(queued).await?.into_iter().flatten() {
-                report.add(&account, &id, [destination.to_owned()]);
+            let Some(last) = last else { return Ok(()) };
+            let queued =
+                try_join_all(batch.iter().map(|(id, letter)| self.queue(destination, &run.id, id, letter))).await?;
+            for ((id, letter), _) in batch.iter().zip(queued).filter(|(_, is_queued)| *is_queued) {
+                self.report.add(&letter.routing.account, id, [destination.to_owned()]);
                 run.queued += 1;
             }
             run.done = last;
-            progress(if report.dry_run { "counting" } else { "queueing" }, run.queued);
+            (self.progress)(if self.report.dry_run { "counting" } else { "queueing" }, run.queued);
         }
     }
 
-    /// Gives the event's account and id, unless `--reroute` has given it to another owner than this message's subject.
-    async fn queue(
-        &self,
-        destination: &str,
-        run: &str,
-        id: String,
-        mut letter: Letter,
-        dry_run: bool,
-    ) -> Result<Option<(AccountId, String)>, BusError> {
+    /// False if `--reroute` has given the event to another owner than this message's subject.
+    async fn queue(&self, destination: &str, run: &str, id: &str, letter: &Letter) -> Result<bool, BusError> {
         let bus = &self.query.bus;
-        let account = letter.routing.account.clone();
-        if entries::has_left(bus, &account, &id, &letter.subject).await? {
-            return Ok(None);
+        let account = &letter.routing.account;
+        let has_left = entries::has_left(bus, account, id, &letter.subject).await?;
+        if !has_left && !self.report.dry_run {
+            let ticket = format!("resend {run} {}", names::event_key(account, id));
+            bus.letters.requeue(destination, id, letter, &ticket).await?;
         }
-        letter.routing.via = Some("resend".into());
-        if !dry_run {
-            let ticket = format!("resend {run} {}", names::event_key(&account, &id));
-            bus.letters.requeue(destination, &id, &letter, &ticket).await?;
-        }
-        Ok(Some((account, id)))
+        Ok(!has_left)
     }
 }
 

@@ -10,13 +10,8 @@ use super::window::Window;
 use crate::dispatch::entries;
 use crate::ops::progress::NO_PROGRESS;
 use crate::ops::query::CLOCK_SLACK;
-use crate::ops::query::unledgered_messages::EventKey;
-use crate::ops::query::unledgered_messages::UnledgeredMessages;
-use crate::ops::recover::Recovery;
-use crate::ops::recover::endpoints::Endpoints;
-use crate::ops::recover::listed::{Intake, Recovered};
-use crate::ownership::Origin;
-use crate::stripe::accounts::Account;
+use crate::ops::query::unledgered_messages::{EventKey, UnledgeredMessages};
+use crate::ops::recover::intake::{Intake, Recovered};
 use crate::stripe::api::with_account;
 use crate::stripe::event::Event;
 use crate::stripe::signature::{Signed, Verified};
@@ -24,12 +19,6 @@ use crate::telemetry::metrics::{self, accounts_label};
 
 /// Stripe lists the newest first, and a batch is routed oldest first. It ends with the page that passes this size.
 const BATCH_BYTES: usize = 2 << 20;
-
-pub struct Checker<'a> {
-    pub recovery: &'a Recovery,
-    pub account: &'a Account,
-    pub endpoints: Endpoints<'a>,
-}
 
 /// What a window has come to so far, which holds even if it then fails.
 #[derive(Default)]
@@ -43,7 +32,7 @@ pub struct Found {
 /// A listed event, and whether the ledger has a record of it.
 type Listed = (Bytes, bool);
 
-impl Checker<'_> {
+impl Intake<'_> {
     pub async fn check(&self, list: &EventList<'_>, window: Window, found: &mut Found) -> anyhow::Result<()> {
         let request = list.payload.events(window.from, Some(window.until));
         let mut pages = self.recovery.dispatcher.stripe.client.list(list.caller(&self.account.id), request);
@@ -83,14 +72,12 @@ impl Checker<'_> {
         let missing: HashSet<EventKey> = batch.iter().filter(|(_, is_recorded)| !is_recorded).filter_map(key).collect();
         let since = window.from.minus(CLOCK_SLACK);
         let held = match missing.is_empty() {
-            true => UnledgeredMessages::none(true),
+            true => UnledgeredMessages::default(),
             false => self.recovery.query.unledgered(since, |event| missing.contains(&event), NO_PROGRESS).await?,
         };
-        let intake =
-            Intake { origin: Origin::Reconcile, dry_run: false, endpoints: &self.endpoints, unledgered: &held };
         for (body, _) in batch.iter().rev() {
             let signed = Verified::vouch(account, body).parse()?;
-            match self.recovery.recover(&signed, &intake).await? {
+            match self.take(&signed, &held).await? {
                 Recovered::TooLarge => found.too_large = Some(signed.event.id.to_string()),
                 recovered if recovered.is_new() => self.note_recovered(&signed, found),
                 _ => {}

@@ -10,19 +10,22 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 
 use super::endpoints::{self, Endpoints};
+use super::intake::Intake;
 use crate::bus::records::reconciled::{ListProgress, Reconciled};
 use crate::clock::Time;
 use crate::ops::recover::Recovery;
+use crate::ownership::Origin;
 use crate::stripe::accounts::Account;
 use crate::stripe::api::RETENTION;
-use check::{Checker, Found};
+use check::Found;
 use lists::EventList;
-pub use lists::MAX_NAMED;
 use window::windows;
+
+pub use lists::MAX_NAMED;
 
 /// One router's pass over one account's lists.
 struct Pass<'a> {
-    checker: Checker<'a>,
+    intake: Intake<'a>,
     /// Tells its lease from another's.
     id: u64,
     every: Duration,
@@ -61,8 +64,9 @@ impl Recovery {
             return Ok(record);
         }
         let endpoints = Endpoints::new(&dispatcher.stripe.client, account, endpoints::contexts(account, &table));
-        let checker = Checker { recovery: self, account, endpoints };
-        let pass = Pass { checker, id, every };
+        let origin = Origin::Reconcile;
+        let intake = Intake { recovery: self, account, endpoints, origin, dry_run: false, has_ledger: true };
+        let pass = Pass { intake, id, every };
         tokio::select! {
             result = pass.run(&lists, &record, now) => result?,
             Err(error) = pass.keep_lease() => return Err(error),
@@ -74,14 +78,14 @@ impl Recovery {
 impl Pass<'_> {
     /// Also renews the lease. It fails if another router has taken over.
     async fn save(&self, change: impl Fn(&mut Reconciled)) -> anyhow::Result<Reconciled> {
-        let state = &self.checker.recovery.bus.state;
+        let state = &self.intake.recovery.bus.state;
         let change = |record: &mut Reconciled| {
             let is_ours = record.lease.is_some_and(|(id, _)| id == self.id);
             record.lease = Some((self.id, state.now().plus(lease_time(self.every))));
             change(record);
             is_ours
         };
-        let (record, is_ours) = state.change_reconciled(&self.checker.account.id, change).await?;
+        let (record, is_ours) = state.change_reconciled(&self.intake.account.id, change).await?;
         ensure!(is_ours, "another router has taken over");
         Ok(record)
     }
@@ -101,7 +105,7 @@ impl Pass<'_> {
     async fn run(&self, lists: &[EventList<'_>], record: &Reconciled, now: Time) -> anyhow::Result<()> {
         for (list, progress) in lists.iter().filter_map(|list| Some((list, record.lists.get(&list.name())?))) {
             if let Err(error) = self.check_list(list, progress, now).await {
-                let account = self.checker.account.id.as_str();
+                let account = self.intake.account.id.as_str();
                 let cause = format!("{error:#}");
                 if progress.error.as_ref() != Some(&cause) {
                     tracing::error!(account, list = list.name(), cause, "reconciling failed");
@@ -116,13 +120,13 @@ impl Pass<'_> {
         let floor = self.floor(progress, now).await?;
         if progress.checked < floor {
             let span = format!("events from {} to {floor} are too old to be checked", progress.checked);
-            tracing::error!(account = self.checker.account.id.as_str(), list = list.name(), "reconciling: {span}");
+            tracing::error!(account = self.intake.account.id.as_str(), list = list.name(), "reconciling: {span}");
             self.save_list(list, |progress| progress.omission = Some((now, span.clone()))).await?;
         }
-        let end = now.minus(self.checker.recovery.dispatcher.stripe.settings.reconcile_lag);
+        let end = now.minus(self.intake.recovery.dispatcher.stripe.settings.reconcile_lag);
         for window in windows(progress, self.every, floor, end) {
             let mut found = Found::default();
-            let result = self.checker.check(list, window, &mut found).await;
+            let result = self.intake.check(list, window, &mut found).await;
             let note = |progress: &mut ListProgress| {
                 if found.recovered > 0 {
                     progress.recovered += found.recovered;
@@ -144,7 +148,7 @@ impl Pass<'_> {
 
     /// Before this, Stripe lists no event, or we could not tell one that was delivered from one that is missing.
     async fn floor(&self, progress: &ListProgress, now: Time) -> anyhow::Result<Time> {
-        let recovery = self.checker.recovery;
+        let recovery = self.intake.recovery;
         let ledger = recovery.bus.ledger.info().await?.context("the ledger's stream is missing")?;
         let kept_for = ledger.max_age().unwrap_or(RETENTION).min(RETENTION);
         let listed = now.minus(RETENTION);

@@ -9,14 +9,17 @@ use crate::clock::Time;
 use crate::dispatch::entries;
 use crate::ops::query::unledgered_messages::UnledgeredMessages;
 use crate::ownership::{Input, Origin};
+use crate::stripe::accounts::Account;
 use crate::stripe::signature::Signed;
 
-/// How listed events are to be taken in.
+/// Takes in one account's listed events.
 pub struct Intake<'a> {
+    pub recovery: &'a Recovery,
+    pub account: &'a Account,
+    pub endpoints: Endpoints<'a>,
     pub origin: Origin,
     pub dry_run: bool,
-    pub endpoints: &'a Endpoints<'a>,
-    pub unledgered: &'a UnledgeredMessages,
+    pub has_ledger: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,26 +41,30 @@ impl Recovered {
     }
 }
 
-impl Recovery {
-    pub async fn recover(&self, signed: &Signed<'_>, intake: &Intake<'_>) -> anyhow::Result<Recovered> {
+impl Intake<'_> {
+    pub async fn take(&self, signed: &Signed<'_>, held: &UnledgeredMessages) -> anyhow::Result<Recovered> {
+        let Recovery { bus, dispatcher, .. } = self.recovery;
         let Signed { account, event, .. } = signed;
         if event.is_ping() {
             return Ok(Recovered::Held);
         }
-        let unledgered = &intake.unledgered.of(account, &event.id);
-        let is_unknown = unledgered.is_empty() && entries::stored(&self.bus, account, &event.id).await?.is_none();
-        let is_selected = !is_unknown || intake.endpoints.select(event).await?;
-        let is_needless = !is_selected && (intake.dry_run || !self.dispatcher.routes.load().follows());
-        if is_needless {
+        let unledgered = &held.of(account, &event.id);
+        let is_unknown = unledgered.is_empty() && entries::stored(bus, account, &event.id).await?.is_none();
+        let is_selected = !is_unknown || self.endpoints.select(event).await?;
+        if !is_selected && (self.dry_run || !dispatcher.routes.load().follows()) {
             return Ok(Recovered::Unselected);
         }
-        if intake.origin == Origin::Reconcile {
-            ensure!(!self.bus.accounts.is_removed(account), "the account has been removed");
-            ensure!(!is_unknown || self.bus.usage.may_store(account), "the account is over its quota");
+        if self.origin == Origin::Reconcile {
+            ensure!(!bus.accounts.is_removed(account), "the account has been removed");
+            ensure!(!is_unknown || bus.usage.may_store(account), "the account is over its quota");
         }
-        let origin = if is_selected { intake.origin } else { Origin::Learn };
+        let origin = if is_selected { self.origin } else { Origin::Learn };
         let input = Input { unledgered, ..Input::new(signed, origin, Time::now()) };
-        let outcome = match intake.unledgered.run(&self.dispatcher, input, intake.dry_run).await {
+        let result = match self.dry_run {
+            true => dispatcher.previews(self.has_ledger).run(input).await,
+            false => dispatcher.dispatch(input).await,
+        };
+        let outcome = match result {
             Err(cause @ BusError::TooLarge) => {
                 tracing::error!(id = event.id.as_ref(), account = account.as_str(), %cause, "not stored");
                 return Ok(Recovered::TooLarge);

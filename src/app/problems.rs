@@ -106,7 +106,7 @@ async fn beat(ops: Ops, heartbeat: Heartbeat) {
             Some(_) => {}
             None => drop(logged.clear()),
         }
-        ops.monitor.memory.note_receiver(Heartbeat::SETTING, cause.filter(|_| failures >= BEATS_TRIED));
+        ops.monitor.note_receiver(Heartbeat::SETTING, cause.filter(|_| failures >= BEATS_TRIED));
         match (1..BEATS_TRIED).contains(&failures) {
             true => tokio::time::sleep(shortened(BEAT_RETRY)).await,
             false => tokio::time::sleep_until(next).await,

@@ -38,7 +38,7 @@ struct Schedule {
 pub fn start(recovery: Recovery, background: &mut JoinSet<()>) {
     let dispatcher = &recovery.dispatcher;
     let settings = &dispatcher.stripe.settings;
-    for (_, advice) in doctor::settings_advice(settings, &dispatcher.routes.load(), &dispatcher.bus.accounts.all()) {
+    for (_, advice) in doctor::settings_advice(settings, &dispatcher.routes.load(), &dispatcher.bus.accounts.all()).0 {
         tracing::warn!("{advice}");
     }
     if let Some(every) = settings.reconcile_every {

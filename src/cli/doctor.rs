@@ -16,7 +16,7 @@ use crate::config::source::Source;
 use crate::config::stripe::StripeSettings;
 use crate::ops::Ops;
 use crate::ops::alerts::Receiver;
-use crate::ops::doctor::{self, Check, State};
+use crate::ops::doctor::{self, Check, Findings, State};
 use crate::ops::problems::Problem;
 use crate::routing::Table;
 use crate::stripe::account_id::DEFAULT;
@@ -78,7 +78,7 @@ async fn examine(args: &Args, mut source: Source) -> (Vec<Check>, Vec<Problem>) 
     let files = check::Report::of(&source);
     let found = [(State::Fault, &files.errors), (State::Warning, &files.warnings)];
     let found = found.into_iter().flat_map(|(state, all)| all.iter().map(move |fault| (state, fault.to_string())));
-    let mut checks = Check::all("files", found, files.counts());
+    let mut checks = Findings(found.collect()).or("files", files.counts());
     checks.extend(doctor::check_hosts(&files.valid_destinations).await);
 
     let nats = NatsSettings::read(&mut source);
@@ -129,29 +129,24 @@ async fn examine_accounts(args: &Args, bus: &Bus, settings: &StripeSettings, tab
     let mut advice = table.map(|table| doctor::settings_advice(settings, table, &all)).unwrap_or_default();
     if table.is_some() && all.values().all(|account| account.keys.is_empty()) {
         let remedy = "set STRIPE_WEBHOOK_SECRET, or add an account";
-        advice
-            .push((State::Warning, format!("no account has a signing secret, so every webhook is refused: {remedy}")));
+        advice.add(State::Warning, format!("no account has a signing secret, so every webhook is refused: {remedy}"));
     }
-    let mut checks = Check::all("settings", advice, "they are valid, and fit the routes");
-    checks.extend(
-        bus.accounts.trouble().filter(|_| bus.nats.connected().is_ok()).map(|cause| State::Fault.of("accounts", cause)),
-    );
+    let mut checks = advice.or("settings", "they are valid, and fit the routes");
+    let trouble = bus.accounts.trouble().filter(|_| bus.nats.connected().is_ok());
+    checks.extend(trouble.map(|cause| State::Fault.of("accounts", cause)));
     let is_chosen = |account: &&Account| args.account.as_ref().is_none_or(|name| *name == account.name);
     let mut accounts: Vec<&Account> = all.values().map(AsRef::as_ref).filter(is_chosen).collect();
-    if let Some(name) = args.account.as_ref().filter(|_| accounts.is_empty()) {
-        checks.push(
-            State::Fault.of("stripe", format!("there is no account {name}: `accounts list` shows those that exist")),
-        );
-        return checks;
-    }
+    let missing = args.account.as_ref().filter(|_| accounts.is_empty());
     accounts.retain(|account| !account.api_keys.is_empty());
     accounts.sort_by_key(|account| (account.name != DEFAULT, &account.name));
-    if accounts.is_empty() {
-        checks
-            .push(State::Skipped.of("stripe", "there is no API key: set STRIPE_API_KEY to have Stripe's side checked"));
+    let mut note = |state: State, message: &str| checks.push(state.of("stripe", message));
+    if let Some(name) = missing {
+        note(State::Fault, &format!("there is no account {name}: `accounts list` shows those that exist"));
+    } else if accounts.is_empty() {
+        note(State::Skipped, "there is no API key: set STRIPE_API_KEY to have Stripe's side checked");
     } else if accounts.len() > MAX_ACCOUNTS {
         let left = count(accounts.split_off(MAX_ACCOUNTS).len(), "more account");
-        checks.push(State::Skipped.of("stripe", format!("{left} with a key: check one with --account")));
+        note(State::Skipped, &format!("{left} with a key: check one with --account"));
     }
     let client = Client::new(settings);
     for account in &accounts {

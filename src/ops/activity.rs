@@ -1,12 +1,11 @@
 //! Adding this process's counts to the deployment's, for the overview.
 
-use std::collections::VecDeque;
 use std::sync::LazyLock;
 
 use tokio::sync::Mutex;
 
 use crate::bus::BusError;
-use crate::bus::records::activity::{Counts, Sample};
+use crate::bus::records::activity::{Activity, Counts, Sample};
 use crate::bus::records::state::State;
 use crate::clock::{DAY, Time};
 use crate::ingress::Refusal;
@@ -18,11 +17,14 @@ pub const DROPPED: &str = "dropped";
 pub const DEAD: &str = "dead";
 
 /// There is one for the process, as there is one set of metrics.
+static RECORDER: LazyLock<Mutex<Recorder>> = LazyLock::new(Mutex::default);
+static ID: LazyLock<String> = LazyLock::new(|| format!("{:016x}", fastrand::u64(..)));
+
+#[derive(Default)]
 struct Recorder {
-    id: String,
     serial: u64,
     sampled: Counts,
-    unstored: VecDeque<Sample>,
+    unstored: Vec<Sample>,
 }
 
 fn totals() -> impl Iterator<Item = (&'static str, u64)> {
@@ -42,7 +44,7 @@ impl Recorder {
         }
         if !counts.is_empty() {
             self.serial += 1;
-            self.unstored.push_back(Sample { serial: self.serial, time, counts });
+            self.unstored.push(Sample { serial: self.serial, time, counts });
         }
         self.unstored.retain(|sample| time.after(sample.time) < DAY);
     }
@@ -50,18 +52,17 @@ impl Recorder {
 
 /// What cannot be stored now is kept for the next call. With nothing new it makes no request.
 pub async fn record(state: &State) -> Result<(), BusError> {
-    static RECORDER: LazyLock<Mutex<Recorder>> = LazyLock::new(|| {
-        let id = format!("{:016x}", fastrand::u64(..));
-        Mutex::new(Recorder { id, serial: 0, sampled: Counts::new(), unstored: VecDeque::new() })
-    });
-    let Recorder { id, unstored, .. } = &mut *{
-        let mut recorder = RECORDER.lock().await;
-        recorder.sample();
-        recorder
-    };
-    if !unstored.is_empty() {
-        state.add_activity(id, unstored.make_contiguous()).await?;
-        unstored.clear();
+    let mut recorder = RECORDER.lock().await;
+    recorder.sample();
+    if !recorder.unstored.is_empty() {
+        state.add_activity(&ID, &recorder.unstored).await?;
+        recorder.unstored.clear();
     }
     Ok(())
+}
+
+/// The deployment's counts. A process that cannot store its own can still show the others'.
+pub async fn read(state: &State) -> Result<Activity, BusError> {
+    let _ = record(state).await;
+    state.activity().await
 }

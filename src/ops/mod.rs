@@ -62,7 +62,7 @@ impl Ops {
                 destinations: destinations.clone(),
             },
             remover: Remover { query: query.clone() },
-            monitor: Arc::new(Monitor::new(dispatcher.clone(), destinations.clone(), parked_counts.clone())),
+            monitor: Arc::new(Monitor::new(&query, destinations.clone(), parked_counts.clone())),
             accounts: AccountAdmin { bus: bus.clone(), query: query.clone() },
             bus,
             dispatcher,

@@ -9,6 +9,7 @@ use super::request::check_name;
 use crate::bus::BusError;
 use crate::bus::accounts::record::{AccountRecord, AccountState};
 use crate::bus::accounts::registry::MAX_STALENESS;
+use crate::bus::nats::versioned::Versioned;
 use crate::clock::Time;
 use crate::config::keyring::key_ids_in;
 use crate::ops::progress::Progress;
@@ -18,13 +19,6 @@ use crate::stripe::credentials::Credentials;
 
 const AT_ONCE: usize = 32;
 
-/// A record, as a change finds it.
-struct Found {
-    version: u64,
-    stored: Time,
-    record: Option<AccountRecord>,
-}
-
 impl AccountAdmin {
     /// Returns whether the account is new. `force` stores it even if `SECRETS_KEY` does not open what is stored.
     pub async fn put(&self, name: &str, credentials: Credentials, force: bool) -> Result<bool, AccountError> {
@@ -32,7 +26,7 @@ impl AccountAdmin {
         let mut account = Account::new(AccountId::new(name, 1), AccountSource::Api, credentials);
         let keyring = &registry.settings.keyring;
         loop {
-            let Found { version, stored, record } = self.changeable(name).await?;
+            let Versioned { version, stored, value: record } = self.changeable(name).await?;
             if keyring.newest().is_none() {
                 return Err(AccountError::Key("SECRETS_KEY is not set, and no account is stored without it".into()));
             }
@@ -71,7 +65,7 @@ impl AccountAdmin {
     pub async fn remove(&self, name: &str, erase: bool, progress: Progress<'_>) -> Result<Erasure, AccountError> {
         let registry = &self.bus.accounts;
         let generation = loop {
-            let Found { version, record, .. } = self.changeable(name).await?;
+            let Versioned { version, value: record, .. } = self.changeable(name).await?;
             let old = record.ok_or(AccountError::NotFound)?;
             let removed = old.with(AccountState::Removed { fingerprints: Fingerprints::default() });
             let new = AccountRecord { erased: if erase { old.generation } else { old.erased }, ..removed };
@@ -99,7 +93,7 @@ impl AccountAdmin {
         Ok(erased)
     }
 
-    async fn changeable(&self, name: &str) -> Result<Found, AccountError> {
+    async fn changeable(&self, name: &str) -> Result<Versioned<Option<AccountRecord>>, AccountError> {
         let registry = &self.bus.accounts;
         check_name(name)?;
         if name == DEFAULT {
@@ -107,11 +101,11 @@ impl AccountAdmin {
         }
         registry.sync().await?;
         let found = match registry.store.get(name).await? {
-            Some(found) => Found { version: found.version, stored: found.stored, record: Some(found.value) },
-            None => Found { version: 0, stored: Time::default(), record: None },
+            Some(Versioned { version, stored, value }) => Versioned { version, stored, value: Some(value) },
+            None => Versioned { version: 0, stored: Time::default(), value: None },
         };
         // This process may lack the folder that the routers have.
-        let is_file = match &found.record {
+        let is_file = match &found.value {
             _ if registry.has_file(name) => true,
             Some(record) => matches!(record.state, AccountState::File { .. }),
             None => self.bus.last_seen.of(&[AccountId::new(name, 1)]).await?.values().any(|seen| !seen.file.is_empty()),
@@ -131,7 +125,9 @@ impl AccountAdmin {
 
     /// The stored accounts that were encrypted with this key.
     pub fn under_key(&self, key: &str) -> Vec<String> {
-        self.bus.accounts.recorded(|state| is_under(state, key))
+        self.bus.accounts.recorded(
+            |state| matches!(state, AccountState::Stored { secrets } if key_ids_in(secrets).any(|id| id == key)),
+        )
     }
 
     /// Encrypts with the newest key each account that has an older one. Returns how many that were.
@@ -150,8 +146,4 @@ impl AccountAdmin {
         registry.sync().await?;
         Ok(done.into_iter().filter(|is_done| *is_done).count())
     }
-}
-
-fn is_under(state: &AccountState, key: &str) -> bool {
-    matches!(state, AccountState::Stored { secrets } if key_ids_in(secrets).any(|id| id == key))
 }

@@ -29,7 +29,9 @@ impl AccountAdmin {
         let bus = &self.bus;
         let mut erasure = Erasure::default();
         let mut large_bodies = HashSet::new();
-        for (kind, info) in self.streams_to_erase().await? {
+        let routed = self.query.sources(&[State::Routed]).await?.into_iter();
+        let stores = bus.usage.account_streams().await?.into_iter().filter(|(kind, _)| *kind != StreamKind::Routed);
+        for (kind, info) in Vec::from_iter(routed.map(|source| (StreamKind::Routed, source.info)).chain(stores)) {
             let scan = bus.streams.scan(&info);
             let mut scan = if kind == StreamKind::Deliveries { scan } else { scan.headers_only() };
             let mut found = Vec::new();
@@ -63,14 +65,6 @@ impl AccountAdmin {
         bus.stores.drop_deleted_bodies().await?;
         try_join_all(ids.iter().map(|id| bus.last_seen.forget(id))).await?;
         Ok(erasure)
-    }
-
-    async fn streams_to_erase(&self) -> Result<Vec<(StreamKind, StreamInfo)>, BusError> {
-        let stores =
-            self.bus.usage.account_streams().await?.into_iter().filter(|(kind, _)| *kind != StreamKind::Routed);
-        let routed =
-            self.query.sources(&[State::Routed]).await?.into_iter().map(|source| (StreamKind::Routed, source.info));
-        Ok(routed.chain(stores).collect())
     }
 }
 

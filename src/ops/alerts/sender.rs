@@ -34,7 +34,7 @@ impl Sender {
     /// Sends what is due, if anything is.
     pub async fn tell(&mut self, problems: &Problems) {
         let bus = self.monitor.bus.clone();
-        let id = self.monitor.memory.id.clone();
+        let id = self.monitor.id.clone();
         let setting = self.receiver.setting();
         let stored = patiently(bus.state.journal::<Journal>(setting)).await.ok();
         if let Some((_, stored)) = &stored {
@@ -104,7 +104,7 @@ impl Sender {
 
     fn show_failure(&self) {
         let cause = self.journal.failure.as_ref().map(|failure| failure.cause.clone());
-        self.monitor.memory.note_receiver(self.receiver.setting(), cause);
+        self.monitor.note_receiver(self.receiver.setting(), cause);
     }
 }
 

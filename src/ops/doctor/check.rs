@@ -34,10 +34,18 @@ impl State {
     }
 }
 
-impl Check {
+/// What one check has found wrong.
+#[derive(Default)]
+pub struct Findings(pub Vec<(State, String)>);
+
+impl Findings {
+    pub fn add(&mut self, state: State, message: impl Into<String>) {
+        self.0.push((state, message.into()));
+    }
+
     /// One check for each finding, or else one that says that all is well.
-    pub fn all(name: &str, findings: impl IntoIterator<Item = (State, String)>, fine: impl Into<String>) -> Vec<Self> {
-        let checks: Vec<Self> = findings.into_iter().map(|(state, message)| state.of(name, message)).collect();
+    pub fn or(self, name: &str, fine: impl Into<String>) -> Vec<Check> {
+        let checks: Vec<Check> = self.0.into_iter().map(|(state, message)| state.of(name, message)).collect();
         if checks.is_empty() { vec![State::Ok.of(name, fine)] } else { checks }
     }
 }

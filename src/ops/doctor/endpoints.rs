@@ -3,11 +3,12 @@
 use url::Url;
 
 use super::check::State::{self, Fault, Warning};
+use super::check::{Check, Findings};
 use crate::config::stripe::StripeSettings;
 use crate::routing::Route;
 use crate::stripe::account_id::DEFAULT;
 use crate::stripe::accounts::Account;
-use crate::stripe::api::{Endpoint, Payload, mode_name};
+use crate::stripe::api::{ApiError, Caller, Client, Endpoint, Payload, mode_name};
 
 /// The events that carry a purchase's tag and links, and whether nothing can stand in for each.
 const FOR_FOLLOWING: [(&str, bool); 7] = [
@@ -26,44 +27,74 @@ pub(super) struct Setup<'a> {
     pub settings: &'a StripeSettings,
     pub account: &'a Account,
     pub routes: Vec<&'a Route>,
-    pub listed_versions: &'a [(Option<bool>, String)],
+    pub listed: Listed,
+}
+
+/// What the account's keys have shown.
+#[derive(Default)]
+pub(super) struct Listed {
+    endpoints: Vec<Endpoint>,
+    /// Why some key's endpoints could not be read.
+    pub unread: Option<ApiError>,
+    /// The API version of each mode's latest event.
+    pub versions: Vec<(Option<bool>, String)>,
 }
 
 impl Setup<'_> {
-    /// `listed` are all the endpoints that the account's keys can see.
-    pub fn findings(&self, listed: &[Endpoint]) -> Vec<(State, String)> {
-        let ours: Vec<&Endpoint> = listed.iter().filter(|endpoint| self.is_ours(endpoint)).collect();
-        let unlisted = self.account.endpoints.iter().filter(|id| ours.iter().all(|endpoint| endpoint.id != **id));
-        let remedy = "correct STRIPE_ENDPOINT or the account's endpoints, or add a key of that endpoint's mode";
-        let mut findings: Vec<_> = unlisted.map(|id| (Fault, format!("Stripe does not list {id}: {remedy}"))).collect();
-        if ours.is_empty() && findings.is_empty() {
-            let path = self.path();
-            let state = if listed.is_empty() { Fault } else { Warning };
-            findings.push((
-                state,
-                format!("no endpoint's URL ends in {path}: add one in Stripe, or name ours in STRIPE_ENDPOINT"),
-            ));
+    /// Keeps the snapshot endpoints even if the thin ones cannot be read.
+    pub async fn read(&mut self, client: &Client, caller: Caller<'_>) -> Result<(), ApiError> {
+        let named = &self.account.endpoints;
+        let listed = &mut self.listed.endpoints;
+        listed.extend(client.webhook_endpoints(caller).await?);
+        if named.is_empty() || named.iter().any(|id| listed.iter().all(|endpoint| endpoint.id != *id)) {
+            let destinations = client.event_destinations(caller).await?;
+            listed.retain(|endpoint| destinations.iter().all(|destination| destination.id != endpoint.id));
+            listed.extend(destinations);
         }
-        for endpoint in ours.iter().filter(|endpoint| !endpoint.is_enabled()) {
+        Ok(())
+    }
+
+    pub fn check(&self) -> Vec<Check> {
+        let mut found = Findings::default();
+        if self.listed.unread.is_none() || !self.listed.endpoints.is_empty() {
+            self.check_ours(&mut found);
+        }
+        let is_needed = self.settings.reconcile_every.is_some() && !self.account.endpoints.is_empty();
+        let state = if is_needed { Fault } else { Warning };
+        match &self.listed.unread {
+            Some(cause @ (ApiError::Forbidden(_) | ApiError::ForbiddenOf(..))) => {
+                found.add(state, format!("reading them needs webhook_read: {cause}"));
+            }
+            Some(cause) => found.add(state, format!("not all of them can be read: {cause}")),
+            None => {}
+        }
+        found.or(&format!("endpoints {}", self.account.name), "ours are enabled, and select what the routes need")
+    }
+
+    fn check_ours(&self, found: &mut Findings) {
+        let named = &self.account.endpoints;
+        let ours: Vec<&Endpoint> = self.listed.endpoints.iter().filter(|endpoint| self.is_ours(endpoint)).collect();
+        for id in named.iter().filter(|id| ours.iter().all(|endpoint| endpoint.id != **id)) {
+            let remedy = "correct STRIPE_ENDPOINT or the account's endpoints, or add a key of that endpoint's mode";
+            found.add(Fault, format!("Stripe does not list {id}: {remedy}"));
+        }
+        if ours.is_empty() && named.is_empty() {
+            let state = if self.listed.endpoints.is_empty() { Fault } else { Warning };
+            let remedy = "add one in Stripe, or name ours in STRIPE_ENDPOINT";
+            found.add(state, format!("no endpoint's URL ends in {}: {remedy}", self.path()));
+        }
+        let (enabled, disabled): (Vec<&Endpoint>, Vec<_>) = ours.into_iter().partition(|ours| ours.is_enabled());
+        for endpoint in disabled {
             // One that was only recognised by its URL may be an old one that was turned off on purpose.
-            let is_replaced = self.account.endpoints.is_empty()
-                && ours.iter().any(|other| other.is_enabled() && other.livemode == endpoint.livemode);
+            let is_replaced = named.is_empty() && enabled.iter().any(|other| other.livemode == endpoint.livemode);
             let remedy = "enable it in Stripe, and run `backfill` for what it missed";
-            findings
-                .push((if is_replaced { Warning } else { Fault }, format!("{} is disabled: {remedy}", endpoint.id)));
+            found.add(if is_replaced { Warning } else { Fault }, format!("{} is disabled: {remedy}", endpoint.id));
         }
         for livemode in [Some(true), Some(false), None] {
-            let of_mode: Vec<&Endpoint> = ours
-                .iter()
-                .copied()
-                .filter(|endpoint| endpoint.livemode == livemode && endpoint.is_enabled())
-                .collect();
-            if !of_mode.is_empty() {
-                findings.extend(self.payload(&of_mode).into_iter().chain(self.types(&of_mode, livemode)));
-                findings.extend(of_mode.iter().filter_map(|endpoint| self.version(endpoint)));
-            }
+            let of_mode = Vec::from_iter(enabled.iter().copied().filter(|endpoint| endpoint.livemode == livemode));
+            found.0.extend(self.payload(&of_mode).into_iter().chain(self.types(&of_mode, livemode)));
+            found.0.extend(of_mode.iter().filter_map(|endpoint| self.version(endpoint)));
         }
-        findings
     }
 
     fn path(&self) -> String {
@@ -109,28 +140,21 @@ impl Setup<'_> {
         if missing.is_empty() || snapshots().next().is_none() || !self.routes.iter().any(|route| route.follow) {
             return None;
         }
-        let state = if missing.iter().any(|(_, is_needed)| *is_needed) && !self.account.is_looked_up(self.settings) {
-            Fault
-        } else {
-            Warning
+        let (state, cost) = match self.account.is_looked_up(self.settings) {
+            true => (Warning, "look-ups must make up for"),
+            false if missing.iter().any(|(_, is_needed)| *is_needed) => (Fault, "`follow` needs"),
+            false => (Warning, "`follow` needs"),
         };
-        let cost =
-            if self.account.is_looked_up(self.settings) { "look-ups must make up for" } else { "`follow` needs" };
         let mode = mode_name(livemode);
         let types = missing.iter().map(|(kind, _)| *kind).collect::<Vec<_>>().join(", ");
         Some((state, format!("{cost} types that no {mode} endpoint of ours selects: add {types}")))
     }
 
     fn version(&self, endpoint: &Endpoint) -> Option<(State, String)> {
-        let (_, listed) = self.listed_versions.iter().find(|(mode, _)| mode.is_none() || *mode == endpoint.livemode)?;
-        let sent = endpoint
-            .api_version
-            .as_ref()
-            .filter(|sent| *sent != listed && self.account.is_reconciled(self.settings))?;
+        let Endpoint { id, livemode, api_version, .. } = endpoint;
+        let (_, listed) = self.listed.versions.iter().find(|(mode, _)| mode.is_none() || mode == livemode)?;
+        let sent = api_version.as_ref().filter(|sent| *sent != listed && self.account.is_reconciled(self.settings))?;
         let remedy = "make sure that the handlers accept both, or give the account and the endpoint one version";
-        Some((
-            Warning,
-            format!("{} sends API version {sent}, but recovered events are in {listed}: {remedy}", endpoint.id),
-        ))
+        Some((Warning, format!("{id} sends API version {sent}, but recovered events are in {listed}: {remedy}")))
     }
 }

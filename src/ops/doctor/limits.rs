@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::check::Check;
 use super::check::State::{Fault, Warning};
+use super::check::{Check, Findings};
 use crate::bus::nats::names;
 use crate::bus::{Bus, BusError};
 use crate::delivery::destination::Destination;
@@ -12,25 +12,23 @@ use crate::text::{count, some_of};
 
 pub(super) async fn limits(bus: &Bus, table: Option<&Table>, delivers: bool) -> Result<Vec<Check>, BusError> {
     let allowance = bus.nats.allowance(bus.settings.replicas.unwrap_or(1) as u64).await?;
-    let settings = &bus.settings;
-    let mut findings = Vec::new();
+    let mut found = Findings::default();
     if let Some(left) = allowance.streams_left() {
         let missing = missing_streams(bus, table, delivers).await?;
         if missing.len() as u64 > left {
             let left = count(left, "more stream");
             let missing = missing.join(", ");
-            findings
-                .push((Fault, format!("the account allows {left}, and the router needs {missing}: raise its limit")));
+            found.add(Fault, format!("the account allows {left}, and the router needs {missing}: raise its limit"));
         }
     }
     if allowance.consumers_left() == Some(0) {
         let effect = "a new destination stays off, `follow` cannot start, replayed letters wait, and lists are slow";
-        findings.push((Warning, format!("the account allows no more consumers, so {effect}: raise its limit")));
+        found.add(Warning, format!("the account allows no more consumers, so {effect}: raise its limit"));
     }
-    if bus.health.is_cluster() && settings.replicas.is_none() {
-        findings.push((Warning, "this is a cluster, but new streams get one copy: set NATS_REPLICAS=3".into()));
+    if bus.health.is_cluster() && bus.settings.replicas.is_none() {
+        found.add(Warning, "this is a cluster, but new streams get one copy: set NATS_REPLICAS=3");
     }
-    Ok(Check::all("limits", findings, "the account has room for the streams that the settings need"))
+    Ok(found.or("limits", "the account has room for the streams that the settings need"))
 }
 
 /// Each stream that does not exist yet, with what it is for.
@@ -67,66 +65,57 @@ pub(super) async fn permissions(
     let settings = &bus.settings;
     let follows = table.is_some_and(Table::follows);
     let delivers = !destinations.is_empty();
-    let mut tried = Vec::new();
-    // Each store that is in use, what for, and whether events are lost or refused without it.
+    let mut found = Findings::default();
+    let mut note = |state, purpose: &str, tried: Result<(), BusError>| {
+        found.0.extend(tried.err().map(|cause| (state, format!("{purpose} cannot work: {cause}"))));
+    };
+    // Each store that is in use, what for, and a fault if events are lost or refused without it.
     let stores = [
-        ("ledger", "the ledger", follows || settings.has_ledger(), true),
-        ("parked", "parking", !settings.park_for.is_zero(), true),
-        ("owners", "`follow`", follows, true),
-        ("jobs", "`follow`", follows, true),
-        ("state", "keeping pauses and positions", delivers, false),
-        ("deliveries", "recording deliveries", delivers, false),
-        ("dead", "keeping dead letters", delivers, true),
-        ("redo", "replaying dead letters", delivers, false),
+        ("ledger", "the ledger", follows || settings.has_ledger(), Fault),
+        ("parked", "parking", !settings.park_for.is_zero(), Fault),
+        ("owners", "`follow`", follows, Fault),
+        ("jobs", "`follow`", follows, Fault),
+        ("state", "keeping pauses and positions", delivers, Warning),
+        ("deliveries", "recording deliveries", delivers, Warning),
+        ("dead", "keeping dead letters", delivers, Fault),
+        ("redo", "replaying dead letters", delivers, Warning),
     ];
-    for (kind, purpose, _, is_needed) in stores.into_iter().filter(|(_, _, is_used, _)| *is_used) {
-        tried.push((
-            if is_needed { Fault } else { Warning },
-            purpose,
-            bus.nats.try_subject(&format!("{}._internal.{kind}.probe", settings.namespace)).await,
-        ));
+    for (kind, purpose, _, state) in stores.into_iter().filter(|(_, _, is_used, _)| *is_used) {
+        note(state, purpose, bus.nats.try_subject(&format!("{}._internal.{kind}.probe", settings.namespace)).await);
     }
     if follows {
         let jobs = format!("{}-jobs", settings.namespace);
-        tried.push((Fault, "`follow`", bus.nats.may_consume(&jobs, &jobs).await));
+        note(Fault, "`follow`", bus.nats.may_consume(&jobs, &jobs).await);
     }
     if let Some((name, subject)) = destinations.first().and_then(|first| Some((&first.name, first.subjects.first()?))) {
-        let stream = bus.streams.locate(subject).await.ok().flatten();
-        let stream =
-            stream.as_ref().map_or(settings.stream.as_deref().unwrap_or(bus.streams.own()), |info| info.name());
-        tried.push((
-            Fault,
-            "delivery",
-            bus.nats.may_consume(stream, &names::consumer(&settings.namespace, name, subject)).await,
-        ));
+        let info = bus.streams.locate(subject).await.ok().flatten();
+        let stream = info.as_ref().map(|info| info.name()).or(settings.stream.as_deref()).unwrap_or(bus.streams.own());
+        let consumer = names::consumer(&settings.namespace, name, subject);
+        note(Fault, "delivery", bus.nats.may_consume(stream, &consumer).await);
     }
-    let refused = tried.into_iter().filter_map(|(state, purpose, result)| Some((state, purpose, result.err()?)));
-    let mut findings =
-        Vec::from_iter(refused.map(|(state, purpose, cause)| (state, format!("{purpose} cannot work: {cause}"))));
     let forbidden = bus.nats.forbidden(&Vec::from_iter(table.iter().flat_map(|table| table.subjects()))).await;
     if !forbidden.is_empty() {
-        findings
-            .push((Fault, format!("this user may not publish to {}, so their events get 500", some_of(forbidden, 5))));
+        found.add(Fault, format!("this user may not publish to {}, so their events get 500", some_of(forbidden, 5)));
     }
-    Ok(Check::all("permissions", findings, "NATS refused nothing that could be tried"))
+    Ok(found.or("permissions", "NATS refused nothing that could be tried"))
 }
 
 /// What no worker has reported yet. What they have is among the problems.
 pub(super) async fn delivery(bus: &Bus, destinations: &[Arc<Destination>]) -> Result<Vec<Check>, BusError> {
-    let mut statuses = bus.state.statuses().await?;
-    statuses.retain(|status| !status.removed);
-    let names = destinations.iter().map(|destination| &destination.name);
-    let unknown: Vec<_> = names.filter(|name| statuses.iter().all(|status| status.destination != **name)).collect();
-    let unknown = (!unknown.is_empty()).then(|| {
-        (Warning, format!("no router has reported on {}: if one is running, read its log", some_of(unknown, 5)))
-    });
+    let statuses = bus.state.statuses().await?;
+    let status = |name: &str| statuses.iter().find(|status| !status.removed && status.destination == name);
+    let mut found = Findings::default();
+    let unknown = some_of(destinations.iter().map(|one| &one.name).filter(|name| status(name).is_none()), 5);
+    if !unknown.is_empty() {
+        found.add(Warning, format!("no router has reported on {unknown}: if one is running, read its log"));
+    }
     let subjects: Vec<&str> = destinations.iter().flat_map(|one| &one.subjects).map(String::as_str).collect();
     let streams = bus.streams.holding(&subjects).await?;
-    let mut findings = Vec::from_iter(unknown);
     for Destination { name, subjects, .. } in destinations.iter().map(AsRef::as_ref) {
         let renaming = streams.iter().find_map(|info| subjects.iter().find_map(|subject| info.renaming(subject)));
-        let is_listed = statuses.iter().any(|status| status.destination == *name && status.off.is_some());
-        findings.extend(renaming.filter(|_| !is_listed).map(|cause| (Fault, format!("{name} is off: {cause}"))));
+        if let Some(cause) = renaming.filter(|_| status(name).is_none_or(|status| status.off.is_none())) {
+            found.add(Fault, format!("{name} is off: {cause}"));
+        }
     }
-    Ok(Check::all("delivery", findings, "a router has reported on each destination"))
+    Ok(found.or("delivery", "a router has reported on each destination"))
 }

@@ -11,7 +11,7 @@ mod problems;
 mod stripe;
 
 pub use advice::settings_advice;
-pub use check::{Check, State};
+pub use check::{Check, Findings, State};
 pub use hosts::check_hosts;
 pub use nats::check_nats;
 pub use problems::check_problems;

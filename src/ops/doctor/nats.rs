@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::check::Check;
 use super::check::State::{self, Fault, Warning};
+use super::check::{Check, Findings};
 use super::limits::{delivery, limits, permissions};
 use crate::bus::{Bus, BusError, StreamInfo};
 use crate::config::data_dir::{DataDir, Disk};
@@ -34,14 +34,13 @@ pub async fn check_nats(bus: &Bus, table: Option<&Table>, destinations: &[Arc<De
         ("delivery", delivery(bus, destinations).await),
     ];
     for (name, result) in results {
-        checks.extend(result.unwrap_or_else(|cause| {
-            vec![match cause {
-                BusError::Denied(_) => {
-                    Warning.of(name, format!("{cause}: give it that permission to have them checked"))
-                }
-                _ => Fault.of(name, format!("{cause}: run nats-server with JetStream on, and read its log")),
-            }]
-        }));
+        checks.extend(match result {
+            Ok(checks) => checks,
+            Err(cause @ BusError::Denied(_)) => {
+                vec![Warning.of(name, format!("{cause}: give it that permission to have them checked"))]
+            }
+            Err(cause) => vec![Fault.of(name, format!("{cause}: run nats-server with JetStream on, and read its log"))],
+        });
     }
     checks
 }
@@ -49,40 +48,36 @@ pub async fn check_nats(bus: &Bus, table: Option<&Table>, destinations: &[Arc<De
 async fn streams(bus: &Bus, table: Option<&Table>) -> Result<Vec<Check>, BusError> {
     let subjects: Vec<&str> = table.iter().flat_map(|table| table.subjects()).collect();
     let streams = bus.streams.holding(&subjects).await?;
-    let mut findings = Vec::new();
+    let mut found = broken(bus, &streams).await;
     for info in &streams {
-        findings.extend(broken(bus, info).await);
-        let weaknesses = info.weaknesses(&bus.nats.server_version()).into_iter();
-        findings.extend(weaknesses.map(|weakness| (Warning, format!("stream {}: {weakness}", info.name()))));
+        for weakness in info.weaknesses(&bus.nats.server_version()) {
+            found.add(Warning, format!("stream {}: {weakness}", info.name()));
+        }
     }
+    let uncovered = some_of(subjects.iter().filter(|subject| !streams.iter().any(|info| info.covers(subject))), 5);
     if let Some(name) = &bus.settings.stream {
-        let mut uncovered =
-            subjects.iter().filter(|subject| !streams.iter().any(|info| info.covers(subject))).peekable();
         if streams.is_empty() {
-            findings.push((Fault, format!("the stream {name} does not exist: create it, or correct NATS_STREAM")));
-        } else if uncovered.peek().is_some() {
-            findings.push((
-                Fault,
-                format!("the stream {name} does not cover {}: add to its subjects", some_of(uncovered, 5)),
-            ));
+            found.add(Fault, format!("the stream {name} does not exist: create it, or correct NATS_STREAM"));
+        } else if !uncovered.is_empty() {
+            found.add(Fault, format!("the stream {name} does not cover {uncovered}: add to its subjects"));
         }
     }
     let fine = match streams.as_slice() {
         [] => "there is none yet, and the router creates its own".into(),
         streams => format!("found {}", some_of(streams.iter().map(|info| info.name()), 5)),
     };
-    Ok(Check::all("streams", findings, fine))
-}
-
-async fn broken(bus: &Bus, info: &StreamInfo) -> Option<(State, String)> {
-    bus.nats.check_stream(info.name()).await.err().map(|cause| (Fault, cause.to_string()))
+    Ok(found.or("streams", fine))
 }
 
 async fn stores(bus: &Bus) -> Result<Vec<Check>, BusError> {
     let stores = bus.stores.existing().await?;
-    let mut findings = Vec::new();
-    for info in &stores {
-        findings.extend(broken(bus, info).await);
+    Ok(broken(bus, &stores).await.or("stores", format!("found {} of the router's own", count(stores.len(), "stream"))))
+}
+
+async fn broken(bus: &Bus, streams: &[StreamInfo]) -> Findings {
+    let mut found = Findings::default();
+    for info in streams {
+        found.0.extend(bus.nats.check_stream(info.name()).await.err().map(|cause| (Fault, cause.to_string())));
     }
-    Ok(Check::all("stores", findings, format!("found {} of the router's own", count(stores.len(), "stream"))))
+    found
 }

@@ -2,16 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use secrecy::SecretString;
-
-use super::check::State;
-use super::check::State::{Fault, Warning};
+use super::check::State::{self, Fault, Warning};
+use super::endpoints::Setup;
 use crate::clock::Time;
-use crate::config::stripe::StripeSettings;
-use crate::ops::recover::endpoints::{callers, contexts};
 use crate::ops::recover::reconcile::{MAX_NAMED, lists};
 use crate::routing::{Route, SELF, Table};
-use crate::stripe::accounts::Account;
 use crate::stripe::api::{Caller, Payload, RETENTION, Request, requests_about};
 use crate::stripe::kind::{Kind, PREFIXES};
 
@@ -29,13 +24,10 @@ pub(super) struct Probe<'a> {
     pub state: State,
 }
 
-pub(super) fn of<'a>(
-    account: &'a Account,
-    key: &'a SecretString,
-    settings: &StripeSettings,
-    table: Option<&'a Table>,
-) -> Vec<Probe<'a>> {
-    let own = callers(account, key, &table.map(|table| contexts(account, table)).unwrap_or_default());
+/// `own` are one key's callers for the account itself.
+pub(super) fn of<'a>(setup: &Setup<'a>, own: &[Caller<'a>], table: Option<&'a Table>) -> Vec<Probe<'a>> {
+    let Setup { account, settings, .. } = *setup;
+    let platform = own[0];
     let events = |caller, payload: Payload, state| Probe {
         caller,
         request: payload.events(Time::now().minus(RETENTION), None).with("limit", 1),
@@ -44,7 +36,7 @@ pub(super) fn of<'a>(
     };
     let mut probes: Vec<Probe<'a>> = match table.filter(|_| account.is_reconciled(settings)) {
         Some(table) => {
-            let lists = lists::of(account, table).into_iter().filter(|list| std::ptr::eq(list.key, key));
+            let lists = lists::of(account, table).into_iter().filter(|list| std::ptr::eq(list.key, platform.key));
             lists.map(|list| events(list.caller(&account.id), list.payload, Fault)).collect()
         }
         // For `backfill`.
@@ -54,12 +46,11 @@ pub(super) fn of<'a>(
     let inherits = |route: &&Route| route.follow || route.thin || route.untagged.is_some();
     let routes: Vec<&Route> = routes.filter(inherits).collect();
     if account.is_looked_up(settings) && !routes.is_empty() {
-        let platform = own[0];
         let requests = lookups(&routes);
         let sellers: BTreeSet<&str> = routes.iter().flat_map(|route| route.sellers()).take(MAX_NAMED).collect();
-        let as_seller = |seller| Caller { connect: Some(seller), ..own[0] };
-        let sellers = Vec::from_iter(sellers.into_iter().filter(|_| own[0].context.is_none()).map(as_seller));
-        for callers in [own, sellers] {
+        let as_seller = |seller| Caller { connect: Some(seller), ..platform };
+        let sellers = Vec::from_iter(sellers.into_iter().filter(|_| platform.context.is_none()).map(as_seller));
+        for callers in [own.to_vec(), sellers] {
             // A key has the same permissions for all of them, so one request shows whether each further one is there.
             for (place, caller) in callers.into_iter().enumerate() {
                 let requests = requests.iter().take(if place == 0 { usize::MAX } else { 1 }).cloned();
@@ -96,9 +87,8 @@ fn lookups(routes: &[&Route]) -> Vec<(State, Request)> {
         };
         // Only `customers` lists a customer's purchases.
         let most = if matches!(kind, Kind::Customer | Kind::Account) && !has_customers { 1 } else { usize::MAX };
-        requests.extend(
-            requests_about(&format!("{prefix}{NOBODY}")).into_iter().take(most).map(|request| (state, request)),
-        );
+        let about = requests_about(&format!("{prefix}{NOBODY}"));
+        requests.extend(about.into_iter().take(most).map(|request| (state, request)));
     }
     let thin = THIN_OBJECTS.iter().filter(|_| routes.iter().any(|route| route.thin));
     requests.extend(thin.filter_map(|start| Some((Warning, Request::untrusted(&format!("{start}{NOBODY}")).ok()?))));

@@ -41,17 +41,12 @@ pub struct Summary {
 impl Inspector {
     pub async fn summary(&self) -> Result<Summary, BusError> {
         let parked = self.query.bus.parked.count().await?;
-        let activity = async {
-            // A process that cannot store its own counts can still show the others'.
-            let _ = activity::record(&self.query.bus.state).await;
-            Ok(self.query.bus.state.activity().await)
-        };
         let (routed, dead, destinations, parked_counts, activity) = tokio::try_join!(
             self.query.sources(&[State::Routed]),
             self.query.bus.letters.count_dead(),
             self.destinations.statuses(),
             self.parked_counts.recent(),
-            activity
+            async { Ok(activity::read(&self.query.bus.state).await) }
         )?;
         Ok(Summary {
             routed: routed.iter().map(|source| source.info.state.messages).sum(),

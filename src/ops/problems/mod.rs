@@ -5,7 +5,6 @@
 mod dead;
 mod facts;
 mod kind;
-mod memory;
 mod problem;
 mod read;
 mod rules;

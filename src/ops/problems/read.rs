@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
+use super::dead::DeadCounter;
 use super::facts::{Asking, Facts, Nats, Note, Process};
 use super::kind::{Kind, Scope};
-use super::memory::Memory;
-use super::problem::{Problem, Problems};
+use super::problem::Problems;
 use super::rules;
 use crate::bus::records::state::Status;
 use crate::bus::{Bus, BusError, StreamInfo};
@@ -15,6 +17,7 @@ use crate::clock::Time;
 use crate::dispatch::Dispatcher;
 use crate::ops::activity;
 use crate::ops::destinations::{Destinations, state};
+use crate::ops::query::Query;
 use crate::ops::query::parked_counts::ParkedCounter;
 use crate::routing::Table;
 use crate::telemetry::metrics;
@@ -65,16 +68,33 @@ pub struct Monitor {
     dispatcher: Option<Arc<Dispatcher>>,
     destinations: Destinations,
     parked_counts: Arc<ParkedCounter>,
-    pub memory: Memory,
+    /// Names this process's note, and its claim to send an alert.
+    pub id: String,
+    dead: tokio::sync::Mutex<DeadCounter>,
+    memory: Mutex<Memory>,
+}
+
+/// What a process keeps from one reading of the problems to the next.
+#[derive(Default)]
+struct Memory {
+    starts: BTreeMap<String, Time>,
+    receivers: BTreeMap<&'static str, String>,
+    /// The note that it last stored, and when.
+    stored: (Note, Time),
 }
 
 impl Monitor {
-    pub fn new(
-        dispatcher: Option<Arc<Dispatcher>>,
-        destinations: Destinations,
-        parked_counts: Arc<ParkedCounter>,
-    ) -> Self {
-        Self { bus: destinations.bus.clone(), dispatcher, destinations, parked_counts, memory: Memory::default() }
+    pub fn new(query: &Query, destinations: Destinations, parked_counts: Arc<ParkedCounter>) -> Self {
+        let Query { bus, dispatcher } = query.clone();
+        let id = format!("{:016x}", fastrand::u64(..));
+        Self { bus, dispatcher, destinations, parked_counts, id, dead: Default::default(), memory: Mutex::default() }
+    }
+
+    /// Notes why the receiver that `setting` names is failing, or with no `cause` that it is not.
+    pub fn note_receiver(&self, setting: &'static str, cause: Option<String>) {
+        let receivers = &mut self.memory.lock().receivers;
+        receivers.remove(setting);
+        receivers.extend(cause.map(|cause| (setting, cause)));
     }
 
     /// As a running process sees them.
@@ -97,7 +117,7 @@ impl Monitor {
         facts.nats.obstacles.splice(..0, view.health.err());
         facts.asking = view.asking;
         facts.process = self.process_facts();
-        let mut known = self.memory.known();
+        let mut known = self.memory.lock();
         facts.starts = std::mem::take(&mut known.starts);
         let all = rules::find(&facts, Time::now());
         if !is_whole {
@@ -113,13 +133,8 @@ impl Monitor {
     async fn stored_facts(&self, view: &View<'_>) -> (Facts, bool) {
         let bus = &self.bus;
         let reads = Reads { patience: view.patience, is_plain: bus.settings.is_plain(), failure: OnceLock::new() };
-        let dead = async { self.memory.dead.lock().await.count(bus, view.patience / 3).await.map(Some) };
+        let dead = async { self.dead.lock().await.count(bus, view.patience / 3).await.map(Some) };
         let parked = async { self.parked_counts.recent().await.map(Some) };
-        let activity = async {
-            // A process that cannot store its own counts can still show the others'.
-            let _ = activity::record(&bus.state).await;
-            bus.state.activity().await
-        };
         let lookups = async {
             match view.asking.as_ref().is_some_and(|asking| asking.looks_up) {
                 true => Ok(bus.lookups.failures().await?.current),
@@ -133,11 +148,11 @@ impl Monitor {
             reads.get(self.destination_facts()),
             reads.get(dead),
             reads.get(parked),
-            reads.get(activity),
+            reads.get(activity::read(&bus.state)),
             reads.get(bus.last_seen.all()),
             reads.get(lookups),
             reads.get(versions),
-            reads.get(bus.state.notes::<Note>(&self.memory.id, NOTE_LIFETIME)),
+            reads.get(bus.state.notes::<Note>(&self.id, NOTE_LIFETIME)),
         );
         accounts.retain(|id, _| !bus.accounts.is_removed(id));
         let is_counting = matches!(dead, Some((_, false))) || matches!(parked, Some(None));
@@ -192,44 +207,40 @@ impl Monitor {
             accounts: unreadable.or_else(|| is_outdated.then(|| "they cannot be read or recorded in NATS".into())),
             cannot_count_usage: metrics.usage_failing.get() == 1,
             cannot_scan_ledger: metrics.import_failing.get() == 1,
-            receivers: self.memory.known().receivers.clone(),
+            receivers: self.memory.lock().receivers.clone(),
         }
     }
 
     /// Stores what the other processes and `doctor` could not find by themselves. While all is well it writes nothing.
     pub async fn leave_note(&self, problems: &Problems) -> Result<(), BusError> {
         let process = rules::of_process(&self.process_facts(), Time::now());
+        let mut own_first: Vec<_> = problems.all.iter().collect();
+        own_first.sort_by_key(|problem| problem.is_a_tenants());
+        let starts = own_first.iter().take(MAX_NOTED_STARTS).map(|problem| (problem.key(), problem.since)).collect();
         // Another process's problem is not passed on, or the two would keep it alive between them.
-        let own = problems.all.iter().filter(|problem| match problem.kind.scope() {
+        own_first.retain(|problem| match problem.kind.scope() {
             Scope::Anyone => false,
             Scope::Routers => self.dispatcher.is_some(),
             Scope::Process => process.iter().any(|own| own.key() == problem.key()),
         });
-        let mut own_first: Vec<_> = problems.all.iter().collect();
-        own_first.sort_by_key(|problem| problem.is_a_tenants());
-        let starts = own_first.into_iter().take(MAX_NOTED_STARTS).map(|problem| (problem.key(), problem.since));
-        let mut own: Vec<_> = own.cloned().collect();
-        own.sort_by_key(|problem| problem.is_a_tenants());
-        own.truncate(MAX_NOTED_PROBLEMS);
-        self.store_note(own, starts.collect()).await?;
+        let problems = own_first.into_iter().take(MAX_NOTED_PROBLEMS).cloned().collect();
+        self.store_note(Note { problems, starts }).await?;
         self.bus.state.delete_notes_older_than(NOTE_LIFETIME).await
     }
 
     /// For a process that stops. Its own problems end with it, and the next one learns when the others began.
     pub async fn withdraw_note(&self) -> Result<(), BusError> {
-        let starts = self.memory.known().stored.0.starts.clone();
-        self.store_note(Vec::new(), starts).await
+        let starts = self.memory.lock().stored.0.starts.clone();
+        self.store_note(Note { problems: Vec::new(), starts }).await
     }
 
-    async fn store_note(&self, problems: Vec<Problem>, starts: BTreeMap<String, Time>) -> Result<(), BusError> {
-        let note = Note { problems, starts };
-        let (last, written) = self.memory.known().stored.clone();
+    async fn store_note(&self, note: Note) -> Result<(), BusError> {
+        let (last, written) = self.memory.lock().stored.clone();
         if note == last && (note.starts.is_empty() || written.elapsed() < REWRITE_NOTE) {
             return Ok(());
         }
-        let state = &self.bus.state;
-        state.put_note(&self.memory.id, Some(&note).filter(|note| !note.starts.is_empty())).await?;
-        self.memory.known().stored = (note, Time::now());
+        self.bus.state.put_note(&self.id, Some(&note).filter(|note| !note.starts.is_empty())).await?;
+        self.memory.lock().stored = (note, Time::now());
         Ok(())
     }
 }

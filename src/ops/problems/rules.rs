@@ -88,8 +88,8 @@ fn of_nats(nats: &Nats, is_router: bool, now: Time) -> Vec<Problem> {
     if let Some(cause) = &nats.parking_obstacle {
         let remedy = "Replay or discard parked events, or raise `PARK_MAX_BYTES`. Until then an event that no route \
                       takes gets 500, and Stripe sends it again.";
-        problems
-            .push(Problem::new(Kind::ParkingFull, now, "Events cannot be parked", cause, remedy).see("/parked", &[]));
+        let problem = Problem::new(Kind::ParkingFull, now, "Events cannot be parked", cause, remedy);
+        problems.push(problem.see("/parked", &[]));
     }
     problems
 }

@@ -1,5 +1,9 @@
 //! What every page of the console can reach.
 
+use std::sync::Arc;
+
+use axum::extract::State;
+
 use super::auth::keys::Keys;
 use super::runs;
 use crate::ops::Ops;
@@ -9,3 +13,5 @@ pub struct Console {
     pub keys: Keys,
     pub runs: runs::Runs,
 }
+
+pub type Shared = State<Arc<Console>>;

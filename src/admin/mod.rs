@@ -1,11 +1,11 @@
 //! The admin listener: probes, metrics and the console.
 
 pub mod api;
-pub mod auth;
+mod auth;
 mod console;
-pub mod pages;
-pub mod runs;
-pub mod ui;
+mod pages;
+mod runs;
+mod ui;
 
 use std::sync::Arc;
 
@@ -22,8 +22,7 @@ use crate::telemetry::metrics;
 use auth::keys::Keys;
 use auth::{guard, login};
 use console::Console;
-use ui::page;
-use ui::page::Page;
+use ui::Page;
 
 /// `is_open` lets the console be served without a token.
 pub fn app(ops: Ops, token: Option<SecretString>, is_open: bool) -> Router {
@@ -45,18 +44,14 @@ pub fn app(ops: Ops, token: Option<SecretString>, is_open: bool) -> Router {
 }
 
 fn console(console: Arc<Console>) -> Router {
-    let no_method = async || {
-        Page::problem(
-            StatusCode::METHOD_NOT_ALLOWED,
-            "Nothing was done",
-            "This address belongs to a button of the console.",
-        )
-    };
+    const NO_METHOD: &str = "This address belongs to a button of the console.";
     pages::routes()
         .route("/logout", post(login::sign_out))
-        .method_not_allowed_fallback(no_method)
+        .method_not_allowed_fallback(async || {
+            Page::problem(StatusCode::METHOD_NOT_ALLOWED, "Nothing was done", NO_METHOD)
+        })
         .fallback(async || Page::problem(StatusCode::NOT_FOUND, "No such page", "The console has no page here."))
-        .layer(map_response_with_state(console.clone(), page::frame))
+        .layer(map_response_with_state(console.clone(), pages::frame::frame))
         .layer(from_fn_with_state(console.clone(), guard::admit))
         .route("/login", get(login::show).post(login::sign_in))
         .layer(from_fn_with_state(console.clone(), guard::check_source))

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::ui::params::Params;
+use super::ui::Params;
 use crate::ops::Ops;
 use crate::ops::action_report::{ActionReport, Fingerprint};
 use crate::ops::bulk_action::{BulkAction, Changed};
@@ -14,10 +14,14 @@ use crate::ops::bulk_action::{BulkAction, Changed};
 const KEPT: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Verb {
-    Replay,
-    Discard,
+pub struct Verb {
+    pub path: &'static str,
+    pub name: &'static str,
+    pub done: &'static str,
 }
+
+pub const REPLAY: Verb = Verb { path: "/replay", name: "Replay", done: "replayed" };
+pub const DISCARD: Verb = Verb { path: "/discard", name: "Discard", done: "discarded" };
 
 pub enum Stage {
     Running(&'static str, u64),
@@ -36,24 +40,6 @@ pub struct Run {
 
 #[derive(Default)]
 pub struct Runs(Mutex<VecDeque<Run>>);
-
-impl Verb {
-    pub fn at(path: &str) -> Self {
-        if path == Self::Discard.path() { Self::Discard } else { Self::Replay }
-    }
-
-    pub fn path(self) -> &'static str {
-        if self == Self::Discard { "/discard" } else { "/replay" }
-    }
-
-    pub fn name(self) -> &'static str {
-        if self == Self::Discard { "Discard" } else { "Replay" }
-    }
-
-    pub fn done(self) -> &'static str {
-        if self == Self::Discard { "discarded" } else { "replayed" }
-    }
-}
 
 impl Stage {
     pub fn is_running(&self) -> bool {
@@ -78,43 +64,39 @@ impl Runs {
             all.remove(oldest);
         }
         let (sender, stage) = watch::channel(Stage::Running("starting", 0));
-        tokio::spawn(carry_out(ops, bulk, counted, verb, params.in_state(params.text("state")).link(""), sender));
         let run = Run { verb, params, stage };
         all.push_back(run.clone());
+        let task = run.clone();
+        tokio::spawn(async move { sender.send_replace(task.carry_out(&ops, &bulk, counted, &sender).await) });
         run
     }
 }
 
-async fn carry_out(
-    ops: Ops,
-    bulk: BulkAction,
-    counted: Fingerprint,
-    verb: Verb,
-    query: String,
-    sender: watch::Sender<Stage>,
-) {
-    let filter = query.trim_start_matches('?');
-    let what = verb.name().to_lowercase();
-    tracing::info!(filter, "console {what} started");
-    let progress = |step, events| drop(sender.send_replace(Stage::Running(step, events)));
-    sender.send_replace(match bulk.run_as_counted(&ops, counted, &progress).await {
-        Ok(report) => {
-            match verb {
-                Verb::Replay => {
-                    tracing::info!(filter, replayed = report.replayed, left = report.left, "console replay finished")
-                }
-                Verb::Discard => tracing::info!(filter, discarded = report.replayed, "console discard finished"),
+impl Run {
+    async fn carry_out(&self, ops: &Ops, bulk: &BulkAction, counted: Fingerprint, to: &watch::Sender<Stage>) -> Stage {
+        let query = self.params.in_state(self.params.text("state")).link("");
+        let filter = query.trim_start_matches('?');
+        let what = self.verb.name.to_lowercase();
+        tracing::info!(filter, "console {what} started");
+        let progress = |step, events| drop(to.send_replace(Stage::Running(step, events)));
+        match bulk.run_as_counted(ops, counted, &progress).await {
+            Ok(report) if self.verb == DISCARD => {
+                tracing::info!(filter, discarded = report.replayed, "console discard finished");
+                Stage::Done(report)
             }
-            Stage::Done(report)
+            Ok(report) => {
+                tracing::info!(filter, replayed = report.replayed, left = report.left, "console replay finished");
+                Stage::Done(report)
+            }
+            Err(error) if error.is::<Changed>() => {
+                tracing::info!(filter, "console {what} did nothing, as its events had changed");
+                Stage::Changed
+            }
+            Err(error) => {
+                let cause = format!("{error:#}");
+                tracing::error!(filter, cause, "console {what} failed");
+                Stage::Failed(cause)
+            }
         }
-        Err(error) if error.is::<Changed>() => {
-            tracing::info!(filter, "console {what} did nothing, as its events had changed");
-            Stage::Changed
-        }
-        Err(error) => {
-            let cause = format!("{error:#}");
-            tracing::error!(filter, cause, "console {what} failed");
-            Stage::Failed(cause)
-        }
-    });
+    }
 }

@@ -14,21 +14,17 @@ use axum::routing::{any, get};
 use secrecy::{ExposeSecret, SecretString};
 use serde::Serialize;
 use serde_json::json;
-use sha2::{Digest, Sha256};
-use subtle::ConstantTimeEq;
 use url::form_urlencoded;
 
-use super::auth::headers::bearer;
+use super::auth::token::Token;
 use crate::bus::BusError;
 use crate::config::keyring::Binding;
 use crate::config::units;
 use crate::ingress::Connection;
-use crate::ingress::slowdown::Slowdown;
 use crate::ops::accounts::AccountAdmin;
 use crate::ops::accounts::error::AccountError;
 use crate::ops::accounts::request::{self, check_name};
 use crate::ops::progress::NO_PROGRESS;
-use crate::telemetry::throttle::Throttle;
 
 const PAGE: usize = 100;
 const MAX_PAGE: usize = 1000;
@@ -36,9 +32,7 @@ const BODY_TIME: std::time::Duration = std::time::Duration::from_secs(10);
 
 struct Api {
     accounts: AccountAdmin,
-    /// The token's digest.
-    token: [u8; 32],
-    guesses: Slowdown,
+    token: Token,
 }
 
 type Answer = Result<Response, AccountError>;
@@ -56,7 +50,7 @@ pub fn routes(accounts: AccountAdmin, token: Option<SecretString>, console_token
     if accounts.bus.accounts.settings.keyring.newest().is_none() {
         tracing::warn!("the API stores no account: API_TOKEN is set, but SECRETS_KEY is not");
     }
-    let api = Arc::new(Api { accounts, token: Sha256::digest(token.expose_secret()).into(), guesses: Slowdown::new() });
+    let api = Arc::new(Api { accounts, token: Token::new("API", &token) });
     let no_method = async || problem(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", "see /api/v1/openapi.json");
     Router::new()
         .route("/api/v1/openapi.json", get(([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"))))
@@ -69,15 +63,10 @@ pub fn routes(accounts: AccountAdmin, token: Option<SecretString>, console_token
 }
 
 async fn admit(State(api): State<Arc<Api>>, request: Request, next: Next) -> Response {
-    static LINES: Throttle = Throttle::new();
-    if let Some(given) = bearer(request.headers()) {
-        let digest: [u8; 32] = Sha256::digest(given.trim()).into();
-        let connection = request.extensions().get::<Arc<Connection>>().cloned();
-        if api.guesses.check(api.token.ct_eq(&digest).into(), connection.as_deref()).await {
-            let _working = connection.as_deref().map(Connection::work);
-            return next.run(request).await;
-        }
-        LINES.run(|suppressed| tracing::warn!(suppressed, "wrong API token"));
+    let connection = request.extensions().get::<Arc<Connection>>().cloned();
+    if api.token.is_in(request.headers(), connection.as_deref()).await {
+        let _working = connection.as_deref().map(Connection::work);
+        return next.run(request).await;
     }
     let refusal = problem(StatusCode::UNAUTHORIZED, "unauthorized", "send API_TOKEN as `Authorization: Bearer …`");
     ([(WWW_AUTHENTICATE, "Bearer")], refusal).into_response()

@@ -7,18 +7,18 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::body::{Body, to_bytes};
-use axum::extract::{Request, State};
+use axum::extract::Request;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use axum::middleware::Next;
 use axum::response::Response;
 use url::form_urlencoded;
 
-use super::headers::header;
 use super::keys::FORM_TOKEN;
 use super::login;
-use crate::admin::console::Console;
-use crate::admin::ui::page::Page;
+use super::token::header;
+use crate::admin::console::Shared;
+use crate::admin::ui::Page;
 use crate::ingress::Connection;
 
 const MAX_FORM_BYTES: usize = 8 << 10;
@@ -45,9 +45,9 @@ pub async fn harden(mut response: Response) -> Response {
 }
 
 /// Refuses what another site asked for, and, where there is no token, what was not meant for this machine.
-pub async fn check_source(State(console): State<Arc<Console>>, request: Request, next: Next) -> Response {
+pub async fn check_source(console: Shared, request: Request, next: Next) -> Response {
     let headers = request.headers();
-    if !console.keys.has_token() && !is_local(headers) {
+    if console.keys.token.is_none() && !is_local(headers) {
         return forbidden("Without ADMIN_TOKEN, the console answers only at localhost, and not through a proxy.");
     }
     let is_link = request.method().is_safe() && header(headers, "sec-fetch-dest").is_none_or(|to| to == "document");
@@ -58,10 +58,10 @@ pub async fn check_source(State(console): State<Arc<Console>>, request: Request,
 }
 
 /// Asks for the token where there is one, and for the form token with every action.
-pub async fn admit(State(console): State<Arc<Console>>, request: Request, next: Next) -> Response {
+pub async fn admit(console: Shared, request: Request, next: Next) -> Response {
     let is_action = !request.method().is_safe();
     let connection = request.extensions().get::<Arc<Connection>>().map(Arc::as_ref);
-    if console.keys.has_token() && !login::is_signed_in(&console.keys, request.headers(), connection).await {
+    if !login::is_signed_in(&console.keys, request.headers(), connection).await {
         // These two actions have a page at the same address, which counts again.
         let has_page = !is_action || matches!(request.uri().path(), "/replay" | "/discard");
         let wanted = request.uri().path_and_query().filter(|_| has_page).map_or("/", |path| path.as_str());

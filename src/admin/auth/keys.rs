@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
 use hmac::{Hmac, KeyInit, Mac};
-use secrecy::{ExposeSecret, SecretString};
-use sha2::{Digest, Sha256};
+use secrecy::SecretString;
+use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
+use super::token::Token;
 use crate::clock::Time;
 
 pub const FORM_TOKEN: &str = "form_token";
@@ -15,8 +16,8 @@ pub const SESSION: Duration = Duration::from_secs(12 * 3600);
 
 /// Routers that share `ADMIN_TOKEN` accept each other's cookies, across restarts too, until it changes.
 pub struct Keys {
-    /// The token's digest. None under `dev` without one.
-    token: Option<[u8; 32]>,
+    /// None under `dev` without one.
+    pub token: Option<Token>,
     signer: Hmac<Sha256>,
 }
 
@@ -24,20 +25,12 @@ impl Keys {
     /// Fails where the console must not be served.
     pub fn new(token: Option<SecretString>, is_open: bool) -> anyhow::Result<Self> {
         ensure!(token.is_some() || is_open, "ADMIN_TOKEN is not set. Set it to a long random value, and restart");
-        let token = token.map(|token| digest(token.expose_secret()));
-        let mut key = token.unwrap_or_default();
+        let token = token.map(|token| Token::new("console", &token));
+        let mut key = token.as_ref().map(|token| token.digest).unwrap_or_default();
         if token.is_none() {
             getrandom::fill(&mut key).map_err(|error| anyhow!("the system gives no random bytes: {error}"))?;
         }
         Ok(Self { token, signer: Hmac::new_from_slice(&key)? })
-    }
-
-    pub fn has_token(&self) -> bool {
-        self.token.is_some()
-    }
-
-    pub fn is_token(&self, given: &str) -> bool {
-        self.token.is_some_and(|token| token.ct_eq(&digest(given.trim())).into())
     }
 
     /// Browsers share cookies between the ports of a host, so consoles with different tokens need different names.
@@ -67,11 +60,6 @@ impl Keys {
     fn sign(&self, message: &str) -> String {
         hex::encode(self.signer.clone().chain_update(message).finalize().into_bytes())
     }
-}
-
-/// Comparing digests hides the token's length too.
-fn digest(text: &str) -> [u8; 32] {
-    Sha256::digest(text).into()
 }
 
 fn same(given: &str, expected: &str) -> bool {

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use axum::extract::State;
 use axum::http::header::{COOKIE, SET_COOKIE, WWW_AUTHENTICATE};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Redirect, Response};
@@ -10,14 +9,12 @@ use axum::{Extension, Form};
 use maud::html;
 use serde::Deserialize;
 
-use super::headers::{bearer, header};
 use super::keys::{Keys, SESSION};
-use crate::admin::console::Console;
-use crate::admin::ui::page::Page;
+use super::token::header;
+use crate::admin::console::Shared;
+use crate::admin::ui::Page;
 use crate::clock::Time;
 use crate::ingress::Connection;
-use crate::ingress::slowdown::Slowdown;
-use crate::telemetry::throttle::Throttle;
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -27,23 +24,11 @@ pub struct Credentials {
 }
 
 pub async fn is_signed_in(keys: &Keys, headers: &HeaderMap, connection: Option<&Connection>) -> bool {
+    let Some(token) = &keys.token else { return true };
     let cookies = headers.get_all(COOKIE).into_iter().filter_map(|line| line.to_str().ok());
     let mut cookies = cookies.flat_map(|line| line.split(';')).filter_map(|cookie| cookie.trim().split_once('='));
-    match bearer(headers) {
-        _ if cookies.any(|(name, value)| name == keys.cookie_name() && keys.is_session(value)) => true,
-        Some(token) => check(keys, token, connection).await,
-        None => false,
-    }
-}
-
-async fn check(keys: &Keys, token: &str, connection: Option<&Connection>) -> bool {
-    static LINES: Throttle = Throttle::new();
-    static GUESSES: Slowdown = Slowdown::new();
-    let right = GUESSES.check(keys.is_token(token), connection).await;
-    if !right {
-        LINES.run(|suppressed| tracing::warn!(suppressed, "wrong console token"));
-    }
-    right
+    cookies.any(|(name, value)| name == keys.cookie_name() && keys.is_session(value))
+        || token.is_in(headers, connection).await
 }
 
 /// Shown in place of the page at `next`.
@@ -72,22 +57,20 @@ pub async fn show() -> Redirect {
 }
 
 pub async fn sign_in(
-    State(console): State<Arc<Console>>,
+    console: Shared,
     Extension(connection): Extension<Arc<Connection>>,
     headers: HeaderMap,
     given: Form<Credentials>,
 ) -> Response {
-    if !console.keys.has_token() {
-        return show().await.into_response();
-    }
-    if !check(&console.keys, &given.token, Some(&connection)).await {
+    let Some(token) = &console.keys.token else { return show().await.into_response() };
+    if !token.is(&given.token, Some(&connection)).await {
         return form(&given.next, Some("That is not the token."));
     }
     let cookie = cookie(&console.keys, &console.keys.session(Time::now().plus(SESSION)), SESSION.as_secs(), &headers);
     ([(SET_COOKIE, cookie)], Redirect::to(own_path(&given.next))).into_response()
 }
 
-pub async fn sign_out(State(console): State<Arc<Console>>, headers: HeaderMap) -> impl IntoResponse {
+pub async fn sign_out(console: Shared, headers: HeaderMap) -> impl IntoResponse {
     ([(SET_COOKIE, cookie(&console.keys, "", 0, &headers))], Redirect::to("/"))
 }
 

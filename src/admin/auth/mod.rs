@@ -1,6 +1,6 @@
-//! Who may use the console.
+//! Who may use the console and the API.
 
 pub mod guard;
-pub mod headers;
 pub mod keys;
 pub mod login;
+pub mod token;

@@ -2,17 +2,14 @@
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::State;
 use maud::{Markup, html};
 
-use crate::admin::console::Console;
+use crate::admin::console::Shared;
 use crate::admin::ui::banners::{duration, tone};
-use crate::admin::ui::page::{Page, Shown};
-use crate::admin::ui::params::Params;
 use crate::admin::ui::widgets::{ago, code, count, number, prose, text};
+use crate::admin::ui::{Page, Params, Shown};
 use crate::ops::accounts::list::AccountRow;
 use crate::ops::accounts::loads::Loads;
 use crate::ops::problems::Problem;
@@ -27,7 +24,7 @@ fn heading(params: &Params, sort: &str, label: &str) -> Markup {
     html! { a href=(params.with("sort", sort).with("skip", "").link("/accounts")) { (label) @if params.text("sort") == sort { " ↓" } } }
 }
 
-pub async fn show(State(console): State<Arc<Console>>, params: Params) -> Shown {
+pub async fn show(console: Shared, params: Params) -> Shown {
     let ops = &console.ops;
     let part = params.text("name").to_ascii_lowercase();
     let mut rows = ops.accounts.page(|name| name.to_ascii_lowercase().contains(&part), "", usize::MAX).await?.accounts;
@@ -81,7 +78,7 @@ pub async fn show(State(console): State<Arc<Console>>, params: Params) -> Shown 
         }
         @if next < rows.len() { p { a.button rel="next" href=(params.with("skip", next).link("/accounts")) { "More accounts" } } }
     };
-    Ok(Page::new("Accounts", body).section("/accounts"))
+    Ok(Page::new("Accounts", body))
 }
 
 fn row(account: &AccountRow, trouble: &[&Problem], loads: &Loads, quota: Option<u64>) -> Markup {

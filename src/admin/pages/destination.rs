@@ -1,29 +1,24 @@
 //! One destination: how it is doing, what it has yet to get, and pausing it or sending it events again.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use axum::extract::State;
+use axum::http::Uri;
 use axum::response::Redirect;
 use maud::{Markup, html};
 
-use crate::admin::console::Console;
-use crate::admin::ui::page::{Page, Shown};
-use crate::admin::ui::params::{Faults, Params, invalid};
+use crate::admin::console::Shared;
 use crate::admin::ui::widgets::{action, age, ago, code, count, number, pill, text};
-use crate::admin::ui::{filters, rows};
+use crate::admin::ui::{Faults, Page, Params, Shown, filters, invalid, rows};
 use crate::bus::records::state::{Status, TagsStatus};
 use crate::delivery::endpoint::LISTEN_ORIGIN;
 use crate::ops::Ops;
 use crate::ops::destinations::state;
-use crate::ops::query::State as ItemState;
+use crate::ops::query::State;
 use crate::ops::query::page::Cursor;
 
 const ROWS: usize = 10;
 const PATIENCE: Duration = Duration::from_secs(1);
-
-type Shared = State<Arc<Console>>;
 
 pub fn link(name: &str, path: &str) -> String {
     Params::of("destination", name).link(path)
@@ -33,12 +28,12 @@ fn name(params: &Params) -> Shown<&str> {
     params.given("destination").ok_or_else(|| invalid("destination", "name one"))
 }
 
-pub async fn show(State(console): Shared, params: Params) -> Shown {
+pub async fn show(console: Shared, params: Params) -> Shown {
     let name = name(&params)?;
     let status = console.ops.destinations.status(name).await?;
     let backlog = console.ops.bus.backlogs.of(&status).await?;
-    let pending = undelivered(&console.ops, name, ItemState::Routed).await?;
-    let dead = undelivered(&console.ops, name, ItemState::Dead).await?;
+    let pending = undelivered(&console.ops, name, State::Routed).await?;
+    let dead = undelivered(&console.ops, name, State::Dead).await?;
     let (path, label) = if status.paused.is_some() { ("/resume", "Resume") } else { ("/pause", "Pause") };
     let body = html! {
         div.title {
@@ -69,18 +64,13 @@ pub async fn show(State(console): Shared, params: Params) -> Shown {
     Ok(Page::new(name, body))
 }
 
-pub async fn pause(State(console): Shared, params: Params) -> Shown<Redirect> {
-    set_paused(&console, name(&params)?, true).await
-}
-
-pub async fn resume(State(console): Shared, params: Params) -> Shown<Redirect> {
-    set_paused(&console, name(&params)?, false).await
-}
-
-async fn set_paused(console: &Console, name: &str, paused: bool) -> Shown<Redirect> {
-    let failure = || format!("{name} was not {}", if paused { "paused" } else { "resumed" });
-    if console.ops.destinations.set_paused(name, paused).await.with_context(failure)? {
-        tracing::info!(destination = name, "{} from the console", if paused { "paused" } else { "resumed" });
+/// Serves `/pause` and `/resume`.
+pub async fn set_paused(console: Shared, uri: Uri, params: Params) -> Shown<Redirect> {
+    let name = name(&params)?;
+    let paused = uri.path() == "/pause";
+    let done = if paused { "paused" } else { "resumed" };
+    if console.ops.destinations.set_paused(name, paused).await.with_context(|| format!("{name} was not {done}"))? {
+        tracing::info!(destination = name, "{done} from the console");
     }
     Ok(Redirect::to(&link(name, "/destination")))
 }
@@ -139,8 +129,8 @@ fn queues(tags: &TagsStatus, has_listeners: bool, backlog: u64) -> Markup {
 }
 
 /// Its newest pending events, or dead letters.
-async fn undelivered(ops: &Ops, name: &str, state: ItemState) -> Shown<Markup> {
-    let pending = state == ItemState::Routed;
+async fn undelivered(ops: &Ops, name: &str, state: State) -> Shown<Markup> {
+    let pending = state == State::Routed;
     let (title, path) = if pending { ("Pending events", "/recent") } else { ("Dead letters", "/dead") };
     let all = Params::of("destination", name).with("pending", if pending { "yes" } else { "" });
     let found = ops.query.page(&[state], &all.filter()?, &Cursor::default(), ROWS, PATIENCE).await?;

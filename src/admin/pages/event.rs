@@ -1,16 +1,12 @@
 //! One event: its story, what each route makes of it, and its payload.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use axum::http::StatusCode;
 use maud::{Markup, html};
 
-use crate::admin::console::Console;
-use crate::admin::ui::page::{Page, Shown};
-use crate::admin::ui::params::{Params, invalid};
+use crate::admin::console::Shared;
 use crate::admin::ui::rows::object_link;
 use crate::admin::ui::widgets::{code, count, pill, prose, tags, text, tone, utc};
+use crate::admin::ui::{Page, Params, Shown, invalid};
 use crate::ops::inspect::story::{Part, Step};
 use crate::ops::inspect::trace::Trace;
 use crate::ops::progress::NO_PROGRESS;
@@ -20,7 +16,7 @@ use crate::text::printable;
 
 const MAX_ROUTES: usize = 30;
 
-pub async fn show(State(console): State<Arc<Console>>, params: Params) -> Shown {
+pub async fn show(console: Shared, params: Params) -> Shown {
     let id = params.given("id").ok_or_else(|| invalid("id", "name an event"))?;
     let trace = console.ops.inspector.trace(id, params.given("account"), params.filter()?.since, NO_PROGRESS).await?;
     let Some(account) = &trace.account else { return Err(missing(&trace)) };

@@ -1,19 +1,15 @@
 //! Recent, parked and dead events a page at a time, and the search across all three.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract;
-use axum::http::StatusCode;
+use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Redirect, Response};
 use maud::{Markup, html};
 
 use super::purchase;
-use crate::admin::console::Console;
-use crate::admin::ui::page::{Page, Shown};
-use crate::admin::ui::params::{Faults, Params};
+use crate::admin::console::{Console, Shared};
 use crate::admin::ui::widgets::{age, code, count, text, utc};
-use crate::admin::ui::{filters, groups, rows};
+use crate::admin::ui::{Faults, Page, Params, Shown, filters, groups, rows};
 use crate::ops::inspect::purchase::Search;
 use crate::ops::inspect::summary::Total;
 use crate::ops::query::page::{self, Cursor};
@@ -25,53 +21,6 @@ const FURTHER_SECONDS: u64 = 10;
 const MAX_SECONDS: u64 = 30;
 /// How long a page waits for its total.
 const COUNTING: Duration = Duration::from_secs(1);
-
-type Shared = extract::State<Arc<Console>>;
-
-struct Section {
-    state: State,
-    path: &'static str,
-    title: &'static str,
-    about: &'static str,
-    when_empty: &'static str,
-    fields: &'static [&'static str],
-}
-
-pub async fn recent(console: Shared, params: Params) -> Shown {
-    let section = Section {
-        state: State::Routed,
-        path: "/recent",
-        title: "Recent events",
-        about: "These are stored on a subject. Each row says whether its destinations have it.",
-        when_empty: "No event has been routed yet.",
-        fields: &["subject", "destination", "pending"],
-    };
-    list(&console, &section, &params).await.map_err(|page| page.section(section.path))
-}
-
-pub async fn parked(console: Shared, params: Params) -> Shown {
-    let section = Section {
-        state: State::Parked,
-        path: "/parked",
-        title: "Parked events",
-        about: "These have no owner. They are kept until they get one, are discarded or expire.",
-        when_empty: "Nothing is parked.",
-        fields: &["reason"],
-    };
-    list(&console, &section, &params).await.map_err(|page| page.section(section.path))
-}
-
-pub async fn dead(console: Shared, params: Params) -> Shown {
-    let section = Section {
-        state: State::Dead,
-        path: "/dead",
-        title: "Dead letters",
-        about: "Delivery gave up on these. Mend the destination, then replay them.",
-        when_empty: "There are no dead letters.",
-        fields: &["destination"],
-    };
-    list(&console, &section, &params).await.map_err(|page| page.section(section.path))
-}
 
 /// An event's id leads to its page, an object's to its purchase, and a customer's to the events that name it.
 pub async fn search(console: Shared, params: Params) -> Shown<Response> {
@@ -111,29 +60,40 @@ async fn read(console: &Console, states: &[State], filter: &Filter, params: &Par
     Ok(console.ops.query.page(states, filter, &cursor, ROWS, Duration::from_secs(seconds)).await?)
 }
 
-async fn list(console: &Console, section: &Section, params: &Params) -> Shown {
+pub async fn show(console: Shared, uri: Uri, params: Params) -> Shown {
+    let path = uri.path();
+    let state = State::ALL.into_iter().find(|state| path == format!("/{}", state.name())).unwrap_or(State::Routed);
+    let (title, when_empty) = match state {
+        State::Routed => ("Recent events", "No event has been routed yet."),
+        State::Parked => ("Parked events", "Nothing is parked."),
+        State::Dead => ("Dead letters", "There are no dead letters."),
+    };
+    let about = match state {
+        State::Routed => "These are stored on a subject. Each row says whether its destinations have it.",
+        State::Parked => "These have no owner. They are kept until they get one, are discarded or expire.",
+        State::Dead => "Delivery gave up on these. Mend the destination, then replay them.",
+    };
     let ops = &console.ops;
-    let states = [section.state];
-    let heading = html! { div { h1 { (section.title) } p.note { (section.about) } } };
-    let form = |faults: &Faults| filters::of_list(section.path, section.fields, params, faults);
+    let heading = html! { div { h1 { (title) } p.note { (about) } } };
+    let form = |faults: &Faults| filters::of_list(path, state, &params, faults);
     let filter = params.filter().map_err(|faults| {
-        Page::new(section.title, html! { div.title { (heading) } (form(&faults)) }).status(StatusCode::BAD_REQUEST)
+        Page::new(title, html! { div.title { (heading) } (form(&faults)) }).status(StatusCode::BAD_REQUEST)
     })?;
-    let found = read(console, &states, &filter, params).await?;
+    let found = read(&console, &[state], &filter, &params).await?;
     let is_first = params.given("before").is_none();
     let total = match found.next {
         None if is_first => Total::Exactly(found.rows.len() as u64),
-        _ => ops.inspector.total(section.state, &filter, COUNTING).await?,
+        _ => ops.inspector.total(state, &filter, COUNTING).await?,
     };
-    let has_groups = section.state == State::Parked && filter.is_empty() && is_first && !found.rows.is_empty();
+    let has_groups = state == State::Parked && filter.is_empty() && is_first && !found.rows.is_empty();
     let parked_counts = if has_groups { Some(ops.parked_counts.count().await?) } else { None };
-    let can_replay = section.state == State::Dead || ops.dispatcher.is_some();
-    let chosen = params.in_state(section.state.name());
+    let can_replay = state == State::Dead || ops.dispatcher.is_some();
+    let chosen = params.in_state(state.name());
     let which = if filter.is_empty() { "all" } else { "matching" };
     let body = html! {
         div.title {
             (heading)
-            @if section.state != State::Routed && !found.rows.is_empty() {
+            @if state != State::Routed && !found.rows.is_empty() {
                 div.actions {
                     @if can_replay { a.button.primary href=(chosen.link("/replay")) { "Replay " (which) "…" } }
                     a.button href=(chosen.link("/discard")) { "Discard " (which) "…" }
@@ -155,9 +115,9 @@ async fn list(console: &Console, section: &Section, params: &Params) -> Shown {
                 }
             } }
         }
-        (results(&found, params, section.path, if filter.is_empty() { section.when_empty } else { "No event matches." }))
+        (results(&found, &params, path, if filter.is_empty() { when_empty } else { "No event matches." }))
     };
-    Ok(Page::new(section.title, body).section(section.path))
+    Ok(Page::new(title, body))
 }
 
 fn results(found: &page::Page, params: &Params, path: &str, when_empty: &str) -> Markup {

@@ -2,8 +2,9 @@
 
 mod accounts;
 mod actions;
-pub mod destination;
+mod destination;
 mod event;
+pub mod frame;
 mod list;
 mod overview;
 mod purchase;
@@ -19,17 +20,17 @@ use super::console::Console;
 pub fn routes() -> Router<Arc<Console>> {
     Router::new()
         .route("/", get(overview::show))
-        .route("/recent", get(list::recent))
-        .route("/parked", get(list::parked))
-        .route("/dead", get(list::dead))
+        .route("/recent", get(list::show))
+        .route("/parked", get(list::show))
+        .route("/dead", get(list::show))
         .route("/search", get(list::search))
         .route("/event", get(event::show))
         .route("/purchase", get(purchase::show))
         .route("/destination", get(destination::show))
         .route("/accounts", get(accounts::show))
         .route("/runbook", get(runbook::show))
-        .route("/pause", post(destination::pause))
-        .route("/resume", post(destination::resume))
+        .route("/pause", post(destination::set_paused))
+        .route("/resume", post(destination::set_paused))
         .route("/replay", get(actions::confirm).post(actions::start))
         .route("/replay/{ticket}", get(actions::progress))
         .route("/discard", get(actions::confirm).post(actions::start))

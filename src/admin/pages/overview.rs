@@ -1,19 +1,14 @@
 //! The first page: is anything wrong, and where do events go.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::State;
 use maud::{Markup, html};
 use tokio::time::timeout;
 
 use super::destination;
-use crate::admin::console::Console;
-use crate::admin::ui::page::{Page, Shown};
-use crate::admin::ui::params::Params;
-use crate::admin::ui::stripe::Asking;
+use crate::admin::console::Shared;
 use crate::admin::ui::widgets::{age, ago, code, count, number, pill, tags, text};
-use crate::admin::ui::{banners, chart, route_map};
+use crate::admin::ui::{Page, Params, Shown, banners, chart, route_map, stripe};
 use crate::bus::BusError;
 use crate::bus::nats::headers::encode_tags;
 use crate::bus::records::state::Status;
@@ -31,9 +26,9 @@ const MAX_DESTINATIONS: usize = 100;
 const MAX_ACCOUNTS: usize = 3;
 const MAX_SITES: usize = 10;
 
-pub async fn show(State(console): State<Arc<Console>>) -> Shown {
+pub async fn show(console: Shared) -> Shown {
     let ops = &console.ops;
-    let asking = async { Asking::read(ops.dispatcher.as_ref()?).await };
+    let asking = async { stripe::section(ops.dispatcher.as_ref()?).await };
     let (summary, asking, problems) = tokio::join!(
         timeout(PATIENCE, ops.inspector.summary()),
         timeout(PATIENCE, asking),
@@ -41,17 +36,17 @@ pub async fn show(State(console): State<Arc<Console>>) -> Shown {
     );
     let summary = summary.unwrap_or(Err(BusError::Timeout));
     let asking = asking.ok().flatten();
-    let table = ops.dispatcher.as_ref().map(|dispatcher| dispatcher.routes.load_full());
+    let table = ops.query.table();
     // Sorting 100,000 sites takes long enough to hold up webhooks.
-    let body = tokio::task::spawn_blocking(move || body(&problems, &summary, table.as_deref(), asking.as_ref()));
-    Ok(Page::new("Overview", body.await.map_err(anyhow::Error::from)?).section("/"))
+    let body = tokio::task::spawn_blocking(move || body(&problems, &summary, table.as_deref(), asking));
+    Ok(Page::new("Overview", body.await.map_err(anyhow::Error::from)?))
 }
 
 fn body(
     problems: &Problems,
     summary: &Result<Summary, BusError>,
     table: Option<&Table>,
-    asking: Option<&Asking>,
+    asking: Option<Markup>,
 ) -> Markup {
     let has = |kind: Kind| problems.of_kind(kind).next().is_some();
     let reloads = FILES.map(|files| (files, metrics::get().last_reload(files)));
@@ -104,7 +99,7 @@ fn body(
             }
             Err(cause) => p.empty { "Counts and destinations cannot be read: " (text(&cause.to_string())) }
         }
-        @if let Some(asking) = asking { (asking.section()) }
+        @if let Some(asking) = asking { (asking) }
         section {
             h2 { "Routes" }
             @match table {

@@ -1,25 +1,22 @@
 //! One purchase or subscription: a timeline of its events, and a picture of its objects.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
-use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Redirect, Response};
 use maud::{Markup, html};
 
-use crate::admin::console::Console;
-use crate::admin::ui::page::{Page, Shown};
-use crate::admin::ui::params::{Params, invalid};
+use crate::admin::console::{Console, Shared};
 use crate::admin::ui::rows::{discard, event_link, object_link, outcome};
 use crate::admin::ui::widgets::{code, count, number, pill, short_id, tags, text, utc};
+use crate::admin::ui::{Page, Params, Shown, invalid};
 use crate::clock::rough;
 use crate::ops::inspect::objects::Branch;
 use crate::ops::inspect::purchase::{Discarded, EVENTS_A_PAGE, Moment, Purchase, Search};
 
 const MAX_OWNERS: usize = 4;
 
-pub async fn show(State(console): State<Arc<Console>>, params: Params) -> Shown<Response> {
+pub async fn show(console: Shared, params: Params) -> Shown<Response> {
     let id = params.given("id").ok_or_else(|| invalid("id", "name an event or an object"))?;
     let wanted = params.parse::<usize>("page")?.map(|page| page.saturating_sub(1));
     let discarded = console.ops.inspector.discarded(id, params.given("account")).await?;

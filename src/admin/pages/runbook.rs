@@ -3,7 +3,7 @@
 use maud::{Markup, PreEscaped, html};
 use pulldown_cmark::{Event, Options, Parser, Tag, TagEnd};
 
-use crate::admin::ui::page::Page;
+use crate::admin::ui::Page;
 
 const RUNBOOK: &str = include_str!("../../../docs/runbook.md");
 

@@ -1,25 +1,21 @@
 //! The form of filters. It keeps every filter that was given, and shows each fault beside its field.
 
 use maud::{Markup, html};
-use url::form_urlencoded;
 
-use super::params::{Faults, Params};
 use super::widgets::{code, tags, text};
+use super::{Faults, Params};
 use crate::config::units;
-use crate::ops::query::fields::{FIELDS, Field, Kind};
+use crate::ops::query::State;
+use crate::ops::query::fields::{self, FIELDS, Field, Kind};
 use crate::routing::Reason;
 
-/// Every form has these filters, around those of its own.
-const FIRST: [&str; 5] = ["q", "type", "site", "metadata", "account"];
-const LAST: [&str; 2] = ["since", "until"];
-
-pub fn of_list(path: &str, own: &[&str], params: &Params, faults: &Faults) -> Markup {
-    let fields = [&FIRST[..], own, &LAST].concat();
-    let has_field = |name: &str| fields.contains(&name);
+pub fn of_list(path: &str, state: State, params: &Params, faults: &Faults) -> Markup {
+    let fields = || FIELDS.iter().filter(|field| field.lists.contains(&state));
+    let has_field = |name: &str| fields().any(|field| field.name == name);
     let others = || params.filters().filter(|(name, _)| !has_field(name));
     html! {
         form.filters action=(path) {
-            @for name in &fields { (input(name, params, faults)) }
+            @for field in fields() { (input(field, params, faults)) }
             @for (name, value) in others() { input type="hidden" name=(name) value=(text(value)); }
             div.submit { button { "Filter" } @if params.filters().next().is_some() { a href=(path) { "Clear" } } }
         }
@@ -36,11 +32,13 @@ pub fn of_list(path: &str, own: &[&str], params: &Params, faults: &Faults) -> Ma
 
 /// Chooses the events to send to `params.text("destination")` again.
 pub fn of_resend(params: &Params, faults: &Faults) -> Markup {
+    let mut fields = Vec::from_iter(FIELDS.iter().filter(|field| field.lists == State::ALL));
+    fields.sort_by_key(|field| !["since", "until"].contains(&field.name));
     html! {
         form.filters action="/replay" {
             input type="hidden" name="state" value="routed";
             input type="hidden" name="destination" value=(params.text("destination"));
-            @for name in LAST.iter().chain(&FIRST) { (input(name, params, faults)) }
+            @for field in fields { (input(field, params, faults)) }
             div.submit { button { "Count…" } }
         }
     }
@@ -50,7 +48,7 @@ pub fn of_resend(params: &Params, faults: &Faults) -> Markup {
 pub fn filter(name: &str, value: &str) -> Markup {
     html! {
         @match (name, units::flag(value)) {
-            ("tags", _) => (tags(&form_urlencoded::parse(value.as_bytes()).into_owned().collect())),
+            ("tags", _) => (tags(&fields::tags(value))),
             ("attention", Ok(true)) => span.tag { "needs attention" },
             ("attention", Ok(false)) => span.tag { "expected" },
             _ => span.tag { span.key { (name.trim_start_matches("exact_")) } " " (code(value)) },
@@ -58,10 +56,8 @@ pub fn filter(name: &str, value: &str) -> Markup {
     }
 }
 
-fn input(name: &str, params: &Params, faults: &Faults) -> Markup {
-    let Some(&Field { label: (label, example), kind, .. }) = FIELDS.iter().find(|field| field.name == name) else {
-        return html! {};
-    };
+fn input(field: &Field, params: &Params, faults: &Faults) -> Markup {
+    let Field { name, label: (label, example), kind, .. } = *field;
     let value = params.text(name);
     let fault = faults.0.iter().find(|(faulty, _)| *faulty == name).map(|(_, cause)| cause);
     let fault_id = fault.map(|_| format!("{name}-fault"));

@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::params::Params;
+use super::Params;
 use super::widgets::{age, code, count, number, prose, text};
 use crate::ops::query::attention::{MISTYPED_KEY, remedy};
 use crate::ops::query::groups::{Group, Groups, OTHER_TYPES};

@@ -1,20 +1,12 @@
-//! What a handler returns, and the frame that is put around it.
-
-use std::sync::Arc;
+//! What a handler returns.
 
 use axum::Extension;
-use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
 use maud::{DOCTYPE, Markup, html};
 
-use super::widgets::{action, text, utc};
-use crate::admin::console::Console;
+use super::widgets::text;
 use crate::bus::BusError;
-use crate::clock::Time;
-
-const SECTIONS: [(&str, &str); 5] =
-    [("/", "Overview"), ("/recent", "Recent"), ("/parked", "Parked"), ("/dead", "Dead"), ("/accounts", "Accounts")];
 
 /// A failure is a page too.
 pub type Shown<T = Page> = Result<T, Page>;
@@ -22,16 +14,14 @@ pub type Shown<T = Page> = Result<T, Page>;
 #[derive(Clone)]
 pub struct Page {
     title: String,
-    body: Markup,
+    pub body: Markup,
     status: StatusCode,
-    /// The path of the section that it belongs to.
-    section: &'static str,
     refreshes: bool,
 }
 
 impl Page {
     pub fn new(title: &str, body: Markup) -> Self {
-        Self { title: title.to_owned(), body, status: StatusCode::OK, section: "", refreshes: false }
+        Self { title: title.to_owned(), body, status: StatusCode::OK, refreshes: false }
     }
 
     pub fn problem(status: StatusCode, title: &str, detail: &str) -> Self {
@@ -40,10 +30,6 @@ impl Page {
 
     pub fn status(self, status: StatusCode) -> Self {
         Self { status, ..self }
-    }
-
-    pub fn section(self, section: &'static str) -> Self {
-        Self { section, ..self }
     }
 
     pub fn refreshing(self, refreshes: bool) -> Self {
@@ -55,7 +41,7 @@ impl Page {
         self.document(html! { main.bare { p.brand { (brand()) } (self.body) } })
     }
 
-    fn document(&self, body: Markup) -> Response {
+    pub fn document(&self, body: Markup) -> Response {
         let document = html! {
             (DOCTYPE)
             html lang="en" {
@@ -74,7 +60,7 @@ impl Page {
     }
 }
 
-/// Leaves the page for [`frame`], which has the console's state.
+/// Leaves the page for the frame, which has the console's state.
 impl IntoResponse for Page {
     fn into_response(self) -> Response {
         Extension(self).into_response()
@@ -97,44 +83,6 @@ impl From<anyhow::Error> for Page {
     }
 }
 
-pub async fn frame(State(console): State<Arc<Console>>, mut response: Response) -> Response {
-    let Some(page) = response.extensions_mut().remove::<Page>() else { return response };
-    let bus = &console.ops.bus;
-    page.document(html! {
-        header {
-            a.brand href="/" { (brand()) }
-            nav {
-                @for (path, name) in SECTIONS {
-                    a href=(path) aria-current=[(path == page.section).then_some("page")] { (name) }
-                }
-            }
-            form role="search" action="/search" {
-                input type="search" name="q" placeholder="Find an event or object id" aria-label="Event or object id"
-                    spellcheck="false" required;
-            }
-            @if console.keys.has_token() { (action(&console.keys, "/logout", html! { button.quiet { "Sign out" } })) }
-        }
-        main {
-            // The overview has this among its problems.
-            @if let Some(cause) = bus.health.status().err().filter(|_| page.section != "/") {
-                div.banner.bad role="alert" {
-                    strong { @if bus.nats.connected().is_ok() { "NATS is unable to store." } @else { "NATS is down." } }
-                    " " (text(&cause))
-                    @if console.ops.dispatcher.is_some() {
-                        p { "Events that cannot be stored get 500, and Stripe sends live ones again for three days." }
-                    }
-                }
-            }
-            (page.body)
-        }
-        footer {
-            span { "stripe-router " (env!("CARGO_PKG_VERSION")) }
-            span { "namespace " code { (text(&bus.settings.namespace)) } }
-            span { "as of " (utc(Time::now())) " UTC" }
-        }
-    })
-}
-
-fn brand() -> Markup {
+pub fn brand() -> Markup {
     html! { img src="/icon.svg" alt="" width="20" height="20"; "stripe-router" }
 }

@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::params::Params;
+use super::Params;
 use super::widgets::{code, count, number, text, tone};
 use crate::bus::records::state::Status;
 use crate::ops::destinations::{is_trouble, state};

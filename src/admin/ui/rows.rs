@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::params::Params;
+use super::Params;
 use super::widgets::{code, count, pill, prose, short_id, tags, text, utc};
 use crate::clock::Time;
 use crate::ops::query::deliveries::{Delivery, DeliveryState};

@@ -2,9 +2,9 @@
 
 use url::form_urlencoded;
 
-use super::Filter;
+use super::{Filter, State};
 use crate::config::units;
-use crate::routing::Reason;
+use crate::routing::{Reason, Tags};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -24,14 +24,26 @@ pub struct Field {
     pub help: &'static str,
     /// In a form, with an example of its value.
     pub label: (&'static str, &'static str),
+    /// The lists whose form has it.
+    pub lists: &'static [State],
     pub kind: Kind,
     pub set: fn(&mut Filter, &str) -> Result<(), String>,
 }
 
-const TEXT: Field = Field { name: "", flag: None, help: "", label: ("", "any"), kind: Kind::Text, set: |_, _| Ok(()) };
+const TEXT: Field = Field {
+    name: "",
+    flag: None,
+    help: "",
+    label: ("", "any"),
+    lists: &State::ALL,
+    kind: Kind::Text,
+    set: |_, _| Ok(()),
+};
+
+const UNLISTED: Field = Field { lists: &[], ..TEXT };
 
 pub const FIELDS: &[Field] = &[
-    Field { name: "id", set: |filter, text| id(text).map(|id| filter.id = Some(id)), ..TEXT },
+    Field { name: "id", set: |filter, text| id(text).map(|id| filter.id = Some(id)), ..UNLISTED },
     Field {
         name: "q",
         flag: Some(("object", "ID")),
@@ -45,7 +57,7 @@ pub const FIELDS: &[Field] = &[
         flag: Some(("purchase", "ID")),
         help: "Every event of the purchase or subscription that this object or event belongs to",
         set: |filter, text| id(text).map(|id| filter.purchase = Some(id)),
-        ..TEXT
+        ..UNLISTED
     },
     Field {
         name: "type",
@@ -54,8 +66,9 @@ pub const FIELDS: &[Field] = &[
         label: ("Type", "invoice.*"),
         kind: Kind::Several,
         set: |filter, text| {
-            word(text).map(|types| filter.types.extend(types.split(',').map(|kind| kind.trim().to_owned())))
+            word(text).map(|types| filter.types.extend(types.split(',').map(|kind| kind.trim().into())))
         },
+        ..TEXT
     },
     Field {
         name: "site",
@@ -72,14 +85,12 @@ pub const FIELDS: &[Field] = &[
         label: ("Metadata", "plan=gold"),
         kind: Kind::Several,
         set: |filter, text| pairs(text).map(|pairs| filter.metadata.extend(pairs)),
+        ..TEXT
     },
     Field {
         name: "tags",
-        set: |filter, text| {
-            word(text)
-                .map(|tags| filter.exact_tags = Some(form_urlencoded::parse(tags.as_bytes()).into_owned().collect()))
-        },
-        ..TEXT
+        set: |filter, text| word(text).map(|text| filter.exact_tags = Some(tags(&text))),
+        ..UNLISTED
     },
     Field {
         name: "reason",
@@ -87,26 +98,32 @@ pub const FIELDS: &[Field] = &[
         help: "Why it is parked",
         label: ("Reason", "any"),
         kind: Kind::Reason,
+        lists: &[State::Parked],
         set: |filter, text| {
             Reason::named(text.trim())
                 .map(|reason| filter.reason = Some(reason))
                 .ok_or("there is no such reason".into())
         },
     },
-    Field { name: "exact_type", set: |filter, text| word(text).map(|_| filter.exact_type = Some(text.into())), ..TEXT },
+    Field {
+        name: "exact_type",
+        set: |filter, text| word(text).map(|_| filter.exact_type = Some(text.into())),
+        ..UNLISTED
+    },
     Field {
         name: "attention",
         flag: Some(("attention", "BOOL")),
         help: "Parked events that need attention (true), or that are expected (false)",
         kind: Kind::Flag,
         set: |filter, text| units::flag(text).map(|needed| filter.attention = Some(needed)),
-        ..TEXT
+        ..UNLISTED
     },
     Field {
         name: "subject",
         flag: Some(("subject", "SUBJECT")),
         help: "NATS subject",
         label: ("Subject", "any"),
+        lists: &[State::Routed],
         set: |filter, text| word(text).map(|subject| filter.subject = Some(subject)),
         ..TEXT
     },
@@ -115,6 +132,7 @@ pub const FIELDS: &[Field] = &[
         flag: Some(("destination", "NAME")),
         help: "The destination that reads a routed event, or that failed a dead letter",
         label: ("Destination", "any"),
+        lists: &[State::Routed, State::Dead],
         set: |filter, text| word(text).map(|name| filter.destination = Some(name)),
         ..TEXT
     },
@@ -124,6 +142,7 @@ pub const FIELDS: &[Field] = &[
         help: "Routed events that a destination has yet to get",
         label: ("Pending", ""),
         kind: Kind::Flag,
+        lists: &[State::Routed],
         set: |filter, text| units::flag(text).map(|pending| filter.pending = pending),
     },
     Field {
@@ -155,6 +174,11 @@ pub const FIELDS: &[Field] = &[
 /// An id as it was pasted. An empty one, as from a variable that is not set, is refused.
 pub fn id(text: &str) -> Result<String, String> {
     word(text).map_err(|_| "expected an id".into())
+}
+
+/// As a query string holds them.
+pub fn tags(text: &str) -> Tags {
+    form_urlencoded::parse(text.as_bytes()).into_owned().collect()
 }
 
 fn word(text: &str) -> Result<String, String> {

@@ -1,6 +1,7 @@
 //! Other people's text, made safe to show.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 
 /// Escapes what could end a line, drive a terminal or reverse the writing direction.
 pub fn printable(text: &str) -> Cow<'_, str> {
@@ -47,4 +48,9 @@ pub fn count(n: impl TryInto<u64>, noun: &str) -> String {
         1 => format!("1 {noun}"),
         n => format!("{n} {noun}s"),
     }
+}
+
+/// `site=shop plan=gold`.
+pub fn pairs(pairs: &BTreeMap<String, String>, separator: &str) -> String {
+    Vec::from_iter(pairs.iter().map(|(key, value)| format!("{key}={value}"))).join(separator)
 }

@@ -1,6 +1,7 @@
 //! `accounts`.
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use secrecy::ExposeSecret;
@@ -11,7 +12,7 @@ use super::output::{self, Format, line};
 use super::rekey;
 use super::session::{self, Routes};
 use crate::app;
-use crate::clock::rough;
+use crate::clock::{Time, rough};
 use crate::config::fault::Faults;
 use crate::config::keyring::Binding;
 use crate::config::source::Source;
@@ -99,8 +100,7 @@ async fn list(ops: &Ops, format: &Format) -> anyhow::Result<()> {
 }
 
 fn describe(row: &AccountRow, width: usize) -> String {
-    let ago =
-        |time: crate::clock::Time| format!("{} ago", rough(std::time::Duration::from_secs(time.elapsed().as_secs())));
+    let ago = |time: Time| format!("{} ago", rough(Duration::from_secs(time.elapsed().as_secs())));
     let event = row.last_event.as_ref().map_or("never".into(), |event| ago(event.time));
     let refusal = row.last_refusal.as_ref().map(|last| format!("{}: {}", ago(last.time), last.cause));
     let detail = row.problem.clone().or(refusal).unwrap_or_default();
@@ -117,11 +117,8 @@ async fn put(ops: &Ops, name: &str, force: bool, format: &Format) -> anyhow::Res
         false => Credentials::parse(text, None, name, keyring, Faults::of(Path::new("stdin")))?,
     };
     let is_new = ops.accounts.put(name, credentials, force).await?;
-    Ok(match (format.json, is_new) {
-        (true, _) => output::json(&json!({"name": name, "created": is_new})),
-        (false, true) => line(format!("{name} is added: its webhooks go to /webhook/stripe/{name}")),
-        (false, false) => line(format!("{name} is changed")),
-    }?)
+    let change = if is_new { format!("added: its webhooks go to /webhook/stripe/{name}") } else { "changed".into() };
+    format.print(&json!({"name": name, "created": is_new}), [format!("{name} is {change}")])
 }
 
 async fn remove(ops: &Ops, name: &str, erase: bool, yes: bool, format: &Format) -> anyhow::Result<()> {
@@ -130,21 +127,14 @@ async fn remove(ops: &Ops, name: &str, erase: bool, yes: bool, format: &Format) 
         super::confirm::ask(&format!("Remove {name}, and delete every event that it stored?"))?;
     }
     let erased = ops.accounts.remove(name, erase, &output::progress()).await.with_context(|| name.to_owned())?;
-    Ok(match (format.json, erase) {
-        (true, _) => {
-            output::json(&json!({"name": name, "removed": true, "erased": erased.deleted, "left": erased.left}))
+    for (stream, events) in erased.left.iter().filter(|_| !format.json) {
+        output::note(format!("warning: {} left in {stream}, which is not the router's", count(*events, "event")));
+    }
+    let words = match erase {
+        true => format!("{name} is removed, and {} deleted", count(erased.deleted, "stored message")),
+        false => {
+            format!("{name} is removed: its undelivered events become dead letters, and its parked events stay parked")
         }
-        (false, true) => {
-            for (stream, events) in &erased.left {
-                output::note(format!(
-                    "warning: {} left in {stream}, which is not the router's",
-                    count(*events, "event")
-                ));
-            }
-            line(format!("{name} is removed, and {} deleted", count(erased.deleted, "stored message")))
-        }
-        (false, false) => line(format!(
-            "{name} is removed: its undelivered events become dead letters, and its parked events stay parked"
-        )),
-    }?)
+    };
+    format.print(&json!({"name": name, "removed": true, "erased": erased.deleted, "left": erased.left}), [words])
 }

@@ -3,7 +3,7 @@
 use anyhow::ensure;
 use serde_json::json;
 
-use super::output::{self, Format};
+use super::output::Format;
 use crate::config::alerts::AlertSettings;
 use crate::config::setting;
 use crate::config::source::Source;
@@ -44,10 +44,8 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
     }
     ensure!(!results.is_empty(), "there is nobody to tell: set ALERT_URL, or ALERT_EMAIL and SMTP_URL");
     for (setting, error) in &results {
-        match format.json {
-            true => output::json(&json!({"to": setting, "sent": error.is_none(), "error": error}))?,
-            false => output::line(format!("{setting}: {}", error.as_deref().unwrap_or("sent")))?,
-        }
+        let words = format!("{setting}: {}", error.as_deref().unwrap_or("sent"));
+        format.print(&json!({"to": setting, "sent": error.is_none(), "error": error}), [words])?;
     }
     let failed = results.iter().filter(|(_, error)| error.is_some()).count();
     ensure!(failed == 0, "{} did not accept it", count(failed, "receiver"));

@@ -75,17 +75,9 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
         learn_only: args.learn_only,
     };
     let report = ops.recovery()?.backfill(&request, &output::progress()).await?;
-    if args.format.json {
-        output::json(&report)?;
-    } else {
-        output::line(summary(&report, args.learn_only))?;
-        versions(&report).try_for_each(output::line)?;
-    }
-    ensure!(
-        report.too_large == 0,
-        "{} did not fit: raise max_payload in NATS, and run this again",
-        count(report.too_large, "event")
-    );
+    args.format.print(&report, [summary(&report, args.learn_only)].into_iter().chain(versions(&report)))?;
+    let too_large = count(report.too_large, "event");
+    ensure!(report.too_large == 0, "{too_large} did not fit: raise max_payload in NATS, and run this again");
     Ok(())
 }
 
@@ -119,12 +111,9 @@ fn summary(report: &Report, learn_only: bool) -> String {
     if learn_only {
         return format!("{fetched} fetched: {learnt} {would}read for their tags and links, and none routed");
     }
-    let dropped = if *dropped > 0 { format!(", {dropped} dropped") } else { String::new() };
-    let unselected = if *unselected > 0 {
-        format!(", {unselected} left out as no named endpoint selects them")
-    } else {
-        String::new()
-    };
+    let any = |events: &u64, what| if *events > 0 { format!(", {events} {what}") } else { String::new() };
+    let dropped = any(dropped, "dropped");
+    let unselected = any(unselected, "left out as no named endpoint selects them");
     format!(
         "{fetched} fetched: {routed} {would}routed, {parked} {would}parked{dropped}, {skipped} skipped as already held{unselected}"
     )

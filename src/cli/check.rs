@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::output::{self, Format};
+use super::output::Format;
 use super::session::load_routes;
 use crate::config::fault::{Fault, Faults};
 use crate::config::keyring::Keyring;
@@ -22,17 +22,6 @@ use crate::stripe::account_id::DEFAULT;
 use crate::stripe::accounts;
 use crate::text::count;
 
-/// Validate routes, destinations and accounts, without NATS or the signing secret
-#[derive(clap::Args)]
-#[command(after_help = "\
-Examples:
-  stripe-router check
-  stripe-router check --routes-file staging.yml --destinations-dir config.d --accounts-dir accounts")]
-pub struct Args {
-    #[command(flatten)]
-    format: Format,
-}
-
 #[derive(Default, Serialize)]
 pub struct Report {
     ok: bool,
@@ -47,18 +36,12 @@ pub struct Report {
     pub valid_destinations: Vec<Arc<Destination>>,
 }
 
-pub fn run(args: &Args, mut source: Source) -> anyhow::Result<()> {
+pub fn run(format: &Format, mut source: Source) -> anyhow::Result<()> {
     source.finish()?;
     let report = Report::of(&source);
-    if args.format.json {
-        output::json(&report)?;
-    } else {
-        report.warnings.iter().try_for_each(|warning| output::line(format!("warning: {warning}")))?;
-    }
+    let warnings = report.warnings.iter().map(|warning| format!("warning: {warning}"));
+    format.print(&report, warnings.chain(report.ok.then(|| format!("ok: {}", report.counts()))))?;
     anyhow::ensure!(report.ok, report.errors.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n"));
-    if !args.format.json {
-        output::line(format!("ok: {}", report.counts()))?;
-    }
     Ok(())
 }
 
@@ -105,13 +88,6 @@ impl Report {
         Some(table)
     }
 
-    fn scan(&mut self, target: &Target) -> Files {
-        target
-            .scan(&Files::new())
-            .map_err(|cause| self.errors.extend(Faults::whole_file(target.path(), cause).list))
-            .unwrap_or_default()
-    }
-
     fn check_destinations(&mut self, target: &Target, table: Option<&Table>, keyring: Arc<Keyring>) {
         let (folder, faults) = match Folder::read_once(target, keyring) {
             Ok(read) => read,
@@ -133,31 +109,19 @@ impl Report {
             warnings.add(None, "it has no `bearer`, so its handler cannot tell the router from anyone else");
         }
         let mut errors = Faults::of(file);
-        for subject in subjects {
-            match table.map(|table| table.route(subject).filter(|route| route.inert.is_none())) {
-                Some(None) => warnings.add(destination.subject_line, format!("no route feeds the subject {subject}")),
-                Some(Some(route))
-                    if destination.confuses_accounts(route.takes_several_accounts(), !route.takes_account(DEFAULT)) =>
-                {
-                    let cause = "one signature for all would let a tenant pass as another";
-                    errors.add(
-                        destination.subject_line,
-                        format!(
-                            "several accounts can feed it through {subject}, so with `format: stripe` the URL needs {{account}}, or the \
-                             file `sign_as_account: true`: {cause}"
-                        ),
-                    );
-                }
-                Some(Some(route)) => {
-                    if let Some(key) = destination.by.as_ref().filter(|key| !route.keys().any(|own| own == *key)) {
-                        let advice = format!(
-                            "the route {subject} does not read `{key}`, so events that lack that tag become dead letters: \
-                             name it under the route's `metadata`"
-                        );
-                        warnings.add(destination.subject_line, advice);
-                    }
-                }
-                None => {}
+        let line = destination.subject_line;
+        for (subject, table) in subjects.iter().filter_map(|subject| Some((subject, table?))) {
+            let Some(route) = table.route(subject).filter(|route| route.inert.is_none()) else {
+                warnings.add(line, format!("no route feeds the subject {subject}"));
+                continue;
+            };
+            if destination.confuses_accounts(route.takes_several_accounts(), !route.takes_account(DEFAULT)) {
+                let need = "with `format: stripe` the URL needs {account}, or the file `sign_as_account: true`";
+                let cause = "one signature for all would let a tenant pass as another";
+                errors.add(line, format!("several accounts can feed it through {subject}, so {need}: {cause}"));
+            } else if let Some(key) = destination.by.as_ref().filter(|key| !route.keys().any(|own| own == *key)) {
+                let effect = "events that lack that tag become dead letters: name it under the route's `metadata`";
+                warnings.add(line, format!("the route {subject} does not read `{key}`, so {effect}"));
             }
         }
         self.errors.extend(errors.list);
@@ -165,7 +129,9 @@ impl Report {
     }
 
     fn check_accounts(&mut self, path: PathBuf, keyring: &Keyring) {
-        for (path, seen) in self.scan(&Target::Folder(path, accounts::is_account_file)) {
+        let files = Target::Folder(path.clone(), accounts::is_account_file).scan(&Files::new());
+        let files = files.map_err(|cause| self.errors.extend(Faults::whole_file(&path, cause).list));
+        for (path, seen) in files.unwrap_or_default() {
             match accounts::parse_file(&path, &seen.content, keyring) {
                 Ok(_) => self.accounts += 1,
                 Err(faults) => self.errors.extend(faults.list),

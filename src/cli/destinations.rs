@@ -6,17 +6,9 @@ use crate::config::source::Source;
 use crate::ops::destinations::Row;
 use crate::text::some_of;
 
-/// List the destinations, each with its state and backlog
-#[derive(clap::Args)]
-#[command(after_help = "Examples:\n  stripe-router destinations\n  stripe-router destinations --json")]
-pub struct Args {
-    #[command(flatten)]
-    format: Format,
-}
-
-pub async fn run(args: &Args, source: Source) -> anyhow::Result<()> {
+pub async fn run(format: &Format, source: Source) -> anyhow::Result<()> {
     let rows = session::open(source, Routes::Helpful).await?.destinations.list().await?;
-    if args.format.json {
+    if format.json {
         return Ok(rows.iter().try_for_each(output::json)?);
     }
     if rows.is_empty() {

@@ -17,6 +17,7 @@ use crate::ingress::server::Server;
 use crate::routing::Table;
 use crate::stripe::account_id::DEFAULT;
 use crate::stripe::credentials::Credentials;
+use crate::text::clip;
 
 /// Known to all, so it is used on loopback only.
 pub const DEMO_SECRET: &str = "whsec_demo_for_loopback_only";
@@ -113,11 +114,7 @@ async fn receive(headers: HeaderMap, body: Bytes) -> &'static str {
     let json: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
     let format = if headers.contains_key("stripe-signature") { "stripe" } else { "envelope" };
     let text = |key: &str| json[key].as_str().unwrap_or("?");
-    let _ = line(format!(
-        "demo receiver got {} ({}), format {format}: {}",
-        text("id"),
-        text("type"),
-        crate::text::clip(&json.to_string(), 1000)
-    ));
+    let shown = clip(&json.to_string(), 1000).into_owned();
+    let _ = line(format!("demo receiver got {} ({}), format {format}: {shown}", text("id"), text("type")));
     "ok"
 }

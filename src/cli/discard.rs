@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use super::confirm;
+use super::confirm::{self, Deletion};
 use super::filter_args::FilterArgs;
-use super::output::{self, Format, line};
+use super::output;
 use super::session::{self, Routes};
 use crate::clock::Time;
 use crate::config::source::Source;
@@ -29,14 +29,8 @@ pub struct Args {
     /// Only this event
     #[arg(long, value_name = "EVENT_ID", value_parser = fields::id)]
     id: Option<String>,
-    /// Count, and change nothing
-    #[arg(long)]
-    dry_run: bool,
-    /// Do not ask
-    #[arg(long)]
-    yes: bool,
     #[command(flatten)]
-    format: Format,
+    deletion: Deletion,
     #[command(flatten)]
     filter: FilterArgs,
 }
@@ -45,12 +39,7 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, Routes::Helpful).await?;
     let (state, noun) = if args.parked { (State::Parked, "parked event") } else { (State::Dead, "dead letter") };
     let mut bulk = BulkAction { target: Target::Discard(state), filter: Filter { id: args.id, ..args.filter.0 } };
-    if !ops.query.has_ledger().await? {
-        output::note("There is no ledger, so a repeat from Stripe or a backfill can bring these events back.");
-    }
-    let report = if args.dry_run || args.yes {
-        bulk.run(&ops, args.dry_run, &output::progress()).await?
-    } else {
+    let report = if args.deletion.must_ask(&ops).await? {
         bulk.end_at(Time::now());
         let counted = bulk.run(&ops, true, &output::progress()).await?;
         groups(&counted).for_each(output::note);
@@ -58,17 +47,14 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
             confirm::ask(&format!("Delete {} for good?", count(counted.replayed, noun)))?;
         }
         bulk.run_as_counted(&ops, counted.fingerprint, &output::progress()).await?
+    } else {
+        bulk.run(&ops, args.deletion.dry_run, &output::progress()).await?
     };
-    if args.format.json {
-        let ActionReport { dry_run, matched, replayed, left, to, .. } = &report;
-        let report = json!({"dry_run": dry_run, "matched": matched, "discarded": replayed, "left": left, "by": to});
-        return Ok(output::json(&report)?);
-    }
-    groups(&report).try_for_each(line)?;
-    if report.left > 0 {
-        line(format!("{} found an owner meanwhile, and stayed", count(report.left, "event")))?;
-    }
-    Ok(line(format!("{} {}discarded", count(report.replayed, noun), if args.dry_run { "would be " } else { "" }))?)
+    let ActionReport { dry_run, matched, replayed, left, ref to, .. } = report;
+    let stayed = (left > 0).then(|| format!("{} found an owner meanwhile, and stayed", count(left, "event")));
+    let total = format!("{} {}discarded", count(replayed, noun), if dry_run { "would be " } else { "" });
+    let result = json!({"dry_run": dry_run, "matched": matched, "discarded": replayed, "left": left, "by": to});
+    args.deletion.format.print(&result, groups(&report).chain(stayed).chain([total]))
 }
 
 fn groups(report: &ActionReport) -> impl Iterator<Item = String> {

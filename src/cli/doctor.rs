@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::check;
 use super::event_args::account_name;
 use super::healthcheck::Listeners;
-use super::output::{self, Format};
+use super::output::Format;
 use crate::app::accounts;
 use crate::bus::{Bus, Role};
 use crate::config::alerts::AlertSettings;
@@ -48,17 +48,10 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let number = |state: State| checks.iter().filter(|check| check.state == state).count();
     let faults = number(State::Fault);
     let warnings = number(State::Warning);
-    if args.format.json {
-        let problems: Vec<Value> = problems.iter().map(as_json).collect();
-        output::json(&json!({"ok": faults == 0, "checks": checks, "problems": problems}))?;
-    } else {
-        for Check { name, state, message } in &checks {
-            output::line(format!("{:<8} {name}: {message}", state.name()))?;
-        }
-        if faults == 0 {
-            output::line(format!("no faults, {}", count(warnings, "warning")))?;
-        }
-    }
+    let problems: Vec<Value> = problems.iter().map(as_json).collect();
+    let lines = checks.iter().map(|Check { name, state, message }| format!("{:<8} {name}: {message}", state.name()));
+    let total = (faults == 0).then(|| format!("no faults, {}", count(warnings, "warning")));
+    args.format.print(&json!({"ok": faults == 0, "checks": checks, "problems": problems}), lines.chain(total))?;
     ensure!(faults == 0, "{} found", count(faults, "fault"));
     Ok(())
 }

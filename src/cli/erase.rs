@@ -2,8 +2,8 @@
 
 use anyhow::ensure;
 
-use super::confirm;
-use super::output::{self, Format, line};
+use super::confirm::{self, Deletion};
+use super::output;
 use super::session::{self, Routes};
 use crate::config::source::Source;
 use crate::ops::query::fields;
@@ -23,30 +23,21 @@ pub struct Args {
     /// The Stripe account, where several have this id
     #[arg(long)]
     account: Option<String>,
-    /// Count, and change nothing
-    #[arg(long)]
-    dry_run: bool,
-    /// Do not ask
-    #[arg(long)]
-    yes: bool,
     #[command(flatten)]
-    format: Format,
+    deletion: Deletion,
 }
 
 pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, Routes::Helpful).await?;
     let customer = ops.remover.find_customer(&args.customer, args.account.as_deref()).await?;
-    if !ops.query.has_ledger().await? {
-        output::note("There is no ledger, so a repeat from Stripe or a backfill can bring these events back.");
-    }
-    if !args.dry_run && !args.yes {
+    if args.deletion.must_ask(&ops).await? {
         describe(&ops.remover.erase(&customer, true, &output::progress()).await?).into_iter().for_each(output::note);
         confirm::ask("Erase them for good?")?;
     }
-    let report = ops.remover.erase(&customer, args.dry_run, &output::progress()).await?;
-    if args.format.json { output::json(&report) } else { describe(&report).into_iter().try_for_each(line) }?;
+    let report = ops.remover.erase(&customer, args.deletion.dry_run, &output::progress()).await?;
+    args.deletion.format.print(&report, describe(&report))?;
     ensure!(
-        args.dry_run || report.kept.is_empty(),
+        report.dry_run || report.kept.is_empty(),
         "{} could not be erased: the owner of each stream that is named must delete them",
         count(report.kept.len(), "message")
     );

@@ -9,7 +9,7 @@ use crate::config::source::Source;
 use crate::ops::query::attention::{MISTYPED_KEY, remedy};
 use crate::ops::query::groups::{Group, Groups};
 use crate::ops::query::{Row, State};
-use crate::text::count;
+use crate::text::{count, pairs};
 
 /// List stored events in the order of their streams: routed, then parked, then dead
 #[derive(clap::Args)]
@@ -89,31 +89,16 @@ fn summarise(groups: &Groups) -> std::io::Result<()> {
 }
 
 fn describe(row: &Row) -> String {
-    let detail = match row.state {
-        State::Routed => format!(
-            "{} {}",
-            row.subject.as_deref().unwrap_or_default(),
-            output::tags(if row.tags.is_empty() { &row.inherited } else { &row.tags })
-        ),
-        State::Parked => format!(
-            "{} {}",
-            row.reason.unwrap_or_default(),
-            output::tags(if row.tags.is_empty() { &row.inherited } else { &row.tags })
-        ),
-        State::Dead => format!(
-            "{} after {}: {}",
-            row.destination.as_deref().unwrap_or_default(),
-            count(row.attempts.unwrap_or_default(), "attempt"),
-            row.last_error.as_deref().unwrap_or_default()
-        ),
+    let Row { time, state, id, kind, account, .. } = row;
+    let detail = match &row.destination {
+        Some(destination) => {
+            let attempts = count(row.attempts.unwrap_or_default(), "attempt");
+            format!("{destination} after {attempts}: {}", row.last_error.as_deref().unwrap_or_default())
+        }
+        None => {
+            let tags = pairs(if row.tags.is_empty() { &row.inherited } else { &row.tags }, " ");
+            format!("{} {tags}", row.reason.or(row.subject.as_deref()).unwrap_or_default())
+        }
     };
-    format!(
-        "{}  {:6}  {:28}  {:30}  {}  {}",
-        row.time,
-        row.state.name(),
-        row.id,
-        row.kind,
-        row.account,
-        detail.trim_end()
-    )
+    format!("{time}  {:6}  {id:28}  {kind:30}  {account}  {}", state.name(), detail.trim_end())
 }

@@ -31,10 +31,8 @@ pub struct Args {
 
 pub fn run(args: &Args, mut source: Source) -> anyhow::Result<()> {
     source.finish()?;
-    anyhow::ensure!(
-        args.event.file.is_some() || args.event.changes_anything(),
-        "give an event: a FILE, - for stdin, or --site"
-    );
+    let has_event = args.event.file.is_some() || args.event.changes_anything();
+    anyhow::ensure!(has_event, "give an event: a FILE, - for stdin, or --site");
     let table = load_routes(&settings::routes(&source))?;
     let body = args.event.body()?;
     let event = Event::parse(&body).with_context(|| match &args.event.file {
@@ -54,13 +52,8 @@ pub fn run(args: &Args, mut source: Source) -> anyhow::Result<()> {
     let shown: Vec<_> =
         explanation.routes.iter().filter(|route| all <= MAX_SHOWN || route.takes || route.hint.is_some()).collect();
     for route in &shown {
-        line(format!(
-            "  {:3}  {} (line {}): {}",
-            if route.takes { "yes" } else { "no" },
-            route.subject,
-            route.line,
-            route.why
-        ))?;
+        let takes = if route.takes { "yes" } else { "no" };
+        line(format!("  {takes:3}  {} (line {}): {}", route.subject, route.line, route.why))?;
         route.hint.iter().try_for_each(|hint| line(format!("       hint: {hint}")))?;
     }
     if shown.len() < all {

@@ -53,11 +53,6 @@ pub fn with_settings(command: Command) -> Command {
 /// The settings given as flags, before or after the command's name.
 pub fn given(matches: &ArgMatches) -> HashMap<&'static str, String> {
     let levels = std::iter::successors(Some(matches), |level| level.subcommand().map(|(_, inner)| inner));
-    let values = |level: &ArgMatches| -> Vec<(&'static str, String)> {
-        FLAGS
-            .iter()
-            .filter_map(|setting| Some((setting.name, level.get_one::<String>(setting.name)?.clone())))
-            .collect()
-    };
-    levels.flat_map(values).collect()
+    let pairs = levels.flat_map(|level| FLAGS.iter().map(move |setting| (level, setting.name)));
+    pairs.filter_map(|(level, name)| Some((name, level.get_one::<String>(name)?.clone()))).collect()
 }

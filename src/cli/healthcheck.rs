@@ -7,7 +7,7 @@ use anyhow::ensure;
 use reqwest::StatusCode;
 use serde_json::json;
 
-use super::output::{self, Format};
+use super::output::Format;
 use crate::config::settings;
 use crate::config::source::Source;
 use crate::http_client;
@@ -55,11 +55,8 @@ pub async fn run(format: &Format, mut source: Source) -> anyhow::Result<()> {
     let answer = listeners.probe().await;
     let status = answer.as_ref().ok().map(|(_, status)| *status);
     let healthy = status == Some(StatusCode::OK);
-    if format.json {
-        output::json(&json!({"healthy": healthy, "status": status.map(|status| status.as_u16())}))?;
-    } else if healthy {
-        output::line("ok")?;
-    }
+    let result = json!({"healthy": healthy, "status": status.map(|status| status.as_u16())});
+    format.print(&result, healthy.then(|| "ok".into()))?;
     let (addr, status) = answer?;
     ensure!(healthy, "{addr} answered {status}: the router's log says why NATS cannot store");
     Ok(())

@@ -75,7 +75,12 @@ Examples:
     Deliver,
     Dev(dev::Args),
     Listen(listen::Args),
-    Check(check::Args),
+    /// Validate routes, destinations and accounts, without NATS or the signing secret
+    #[command(after_help = "\
+Examples:
+  stripe-router check
+  stripe-router check --routes-file staging.yml --destinations-dir config.d --accounts-dir accounts")]
+    Check(output::Format),
     Doctor(doctor::Args),
     Alerts(alerts::Args),
     Explain(explain::Args),
@@ -89,7 +94,9 @@ Examples:
     Discard(discard::Args),
     Erase(erase::Args),
     Backfill(backfill::Args),
-    Destinations(destinations::Args),
+    /// List the destinations, each with its state and backlog
+    #[command(after_help = "Examples:\n  stripe-router destinations\n  stripe-router destinations --json")]
+    Destinations(output::Format),
     /// Stop delivering to a destination, in every process and across restarts; its events queue
     #[command(after_help = "Example:\n  stripe-router pause shop")]
     Pause(pause::Args),
@@ -140,7 +147,7 @@ async fn run(command: Command, source: Source) -> anyhow::Result<()> {
         Command::Deliver => deliver::run(source).await,
         Command::Dev(args) => dev::run(args, source).await,
         Command::Listen(args) => listen::run(args, source).await,
-        Command::Check(args) => check::run(&args, source),
+        Command::Check(format) => check::run(&format, source),
         Command::Doctor(args) => doctor::run(args, source).await,
         Command::Alerts(args) => alerts::run(args, source).await,
         Command::Explain(args) => explain::run(&args, source),
@@ -152,7 +159,7 @@ async fn run(command: Command, source: Source) -> anyhow::Result<()> {
         Command::Discard(args) => discard::run(args, source).await,
         Command::Erase(args) => erase::run(args, source).await,
         Command::Backfill(args) => backfill::run(args, source).await,
-        Command::Destinations(args) => destinations::run(&args, source).await,
+        Command::Destinations(format) => destinations::run(&format, source).await,
         Command::Pause(args) => pause::run(&args, true, source).await,
         Command::Resume(args) => pause::run(&args, false, source).await,
         Command::Accounts(args) => accounts::run(args, source).await,

@@ -5,7 +5,6 @@ use std::io::{self, Write};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
-use crate::routing::Tags;
 use crate::text::{is_unprintable, printable};
 
 #[derive(clap::Args)]
@@ -13,6 +12,13 @@ pub struct Format {
     /// Print JSON
     #[arg(long)]
     pub json: bool,
+}
+
+impl Format {
+    /// The result as JSON, or else in these words.
+    pub fn print(&self, result: &impl Serialize, lines: impl IntoIterator<Item = String>) -> anyhow::Result<()> {
+        Ok(if self.json { json(result) } else { lines.into_iter().try_for_each(line) }?)
+    }
 }
 
 pub fn line(text: impl AsRef<str>) -> io::Result<()> {
@@ -31,10 +37,6 @@ pub fn json(value: &impl Serialize) -> io::Result<()> {
         text = text.chars().map(escape).collect();
     }
     writeln!(io::stdout(), "{text}")
-}
-
-pub fn tags(tags: &Tags) -> String {
-    tags.iter().map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>().join(" ")
 }
 
 /// Draws on stderr if that is a terminal, and clears itself when dropped.

@@ -1,15 +1,16 @@
 //! `accounts rekey`.
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{bail, ensure};
 use secrecy::ExposeSecret;
 use serde::Serialize;
 use serde_json::json;
 
-use super::output::{self, Format, line};
+use super::output::Format;
 use crate::config::decode::decode;
+use crate::config::fault::Faults;
 use crate::config::keyring::key_ids_in;
 use crate::config::scan::{self, Files, Target};
 use crate::config::source::Source;
@@ -55,21 +56,16 @@ pub async fn run(args: &Args, ops: &Ops, source: &Source) -> anyhow::Result<()> 
         KeyUse { id, accounts, can_go: position > 0 && accounts == 0 && places.is_empty(), places }
     };
     let keys: Vec<KeyUse> = source.keyring.ids().enumerate().map(key_use).collect();
-    if args.format.json {
-        output::json(&json!({"dry_run": args.dry_run, "rekeyed": rekeyed, "keys": keys}))?;
-    } else {
-        if !args.dry_run {
-            line(format!("{} encrypted anew", count(rekeyed, "account")))?;
-        }
-        for (KeyUse { id, accounts, places, can_go }, number) in keys.iter().zip(1..) {
-            let users = some_of([&*count(*accounts, "stored account")].into_iter().chain(places.iter().copied()), 10);
-            line(match (number, can_go) {
-                (1, _) => format!("key 1 ({id}) is the newest, and is used by {users}"),
-                (_, true) => format!("key {number} ({id}) can go"),
-                (_, false) => format!("key {number} ({id}) is still needed by {users}"),
-            })?;
-        }
+    let mut lines = Vec::from_iter((!args.dry_run).then(|| format!("{} encrypted anew", count(rekeyed, "account"))));
+    for (KeyUse { id, accounts, places, can_go }, number) in keys.iter().zip(1..) {
+        let users = some_of([&*count(*accounts, "stored account")].into_iter().chain(places.iter().copied()), 10);
+        lines.push(match (number, can_go) {
+            (1, _) => format!("key 1 ({id}) is the newest, and is used by {users}"),
+            (_, true) => format!("key {number} ({id}) can go"),
+            (_, false) => format!("key {number} ({id}) is still needed by {users}"),
+        });
     }
+    args.format.print(&json!({"dry_run": args.dry_run, "rekeyed": rekeyed, "keys": keys}), lines)?;
     if let Some(trouble) = ops.bus.accounts.trouble() {
         bail!(trouble);
     }
@@ -81,10 +77,8 @@ pub async fn run(args: &Args, ops: &Ops, source: &Source) -> anyhow::Result<()> 
 }
 
 /// Each variable or file that holds an `enc:` value, with the id of that value's key.
-fn places(source: &Source) -> anyhow::Result<Vec<(String, String)>> {
-    let scan = |target: Target| {
-        target.scan(&Files::new()).map_err(|cause| anyhow::anyhow!("{}: {cause}", target.path().display()))
-    };
+fn places(source: &Source) -> anyhow::Result<BTreeSet<(String, String)>> {
+    let scan = |target: Target| target.scan(&Files::new()).map_err(|cause| Faults::whole_file(target.path(), cause));
     let named = setting::FLAGS.iter().filter(|setting| setting.value == "FILE");
     let mut files: BTreeSet<PathBuf> =
         named.filter_map(|setting| source.given(*setting)).map(PathBuf::from).filter(|file| file.is_file()).collect();
@@ -97,7 +91,7 @@ fn places(source: &Source) -> anyhow::Result<Vec<(String, String)>> {
             files.extend(scan(target)?.into_keys());
         }
     }
-    let mut places = Vec::new();
+    let mut places = BTreeSet::new();
     let mut add = |place: &str, text: &str| places.extend(key_ids_in(text).map(|key| (place.into(), key.into())));
     source.variables().for_each(|(name, value)| add(&name, value.expose_secret()));
     if let Some(text) = source.given(setting::DESTINATIONS_YAML) {
@@ -105,16 +99,9 @@ fn places(source: &Source) -> anyhow::Result<Vec<(String, String)>> {
         add(setting::DESTINATIONS_YAML.name, &text);
     }
     for file in files {
-        add(&file.display().to_string(), &read(&file)?);
+        // A file that cannot be read may hold anything.
+        let bytes = scan::read_ordinary(&file).map_err(|cause| Faults::whole_file(&file, cause))?;
+        add(&file.display().to_string(), &decode(&bytes));
     }
-    places.sort();
-    places.dedup();
     Ok(places)
-}
-
-/// A file that cannot be read may hold anything.
-fn read(file: &Path) -> anyhow::Result<String> {
-    scan::read_ordinary(file)
-        .map(|bytes| decode(&bytes))
-        .map_err(|cause| anyhow::anyhow!("{}: {cause}", file.display()))
 }

@@ -1,11 +1,12 @@
 //! `replay`.
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 
 use super::filter_args::FilterArgs;
-use super::output::{self, Format, line};
+use super::output::{self, Format};
 use super::session::{self, Routes};
 use crate::config::source::Source;
+use crate::ops::action_report::ActionReport;
 use crate::ops::bulk_action::{BulkAction, Target};
 use crate::ops::query::Filter;
 use crate::text::count;
@@ -56,50 +57,42 @@ pub async fn run(args: Args, source: Source) -> anyhow::Result<()> {
         () => Target::Again,
     };
     let report = BulkAction { target, filter }.run(&ops, args.dry_run, &output::progress()).await?;
-    if args.format.json {
-        output::json(&report)?;
-    } else {
-        report.to.iter().try_for_each(|(target, events)| line(format!("{} to {target}", count(*events, "event"))))?;
-        report.caveats().try_for_each(line)?;
-        if report.earlier > 0 {
-            line(format!("{} had been queued by a run that was interrupted", count(report.earlier, "more event")))?;
-        }
-        if report.released > 0 {
-            let verb = if args.dry_run { "would be" } else { "are" };
-            line(format!(
-                "{} {verb} released too, by the owners that these reveal",
-                count(report.released, "more event")
-            ))?;
-        }
-        if report.to_look_up > 0 {
-            let events = count(report.to_look_up, "event");
-            line(format!(
-                "{events} would be looked up at Stripe; each owner that it shows gets its purchase's events"
-            ))?;
-        }
-        let verb = if args.dry_run { "would be replayed" } else { "replayed" };
-        let left = if args.reroute {
-            "other route"
-        } else if args.dead || args.routed {
-            "destination"
-        } else {
-            "route"
-        };
-        line(format!("{} matched, {} {verb}, {} left with no {left}", report.matched, report.replayed, report.left))?;
-    }
+    let lacking = match target {
+        Target::Reroute | Target::RerouteDead => "other route",
+        Target::Dead | Target::Routed => "destination",
+        _ => "route",
+    };
+    args.format.print(&report, describe(&report, lacking))?;
     ensure!(
         report.lookups_failed == 0,
         "the look-up failed for {}, still parked; `doctor` names the cause, and running this again is safe",
         count(report.lookups_failed, "event")
     );
-    ensure!(
-        args.parked || args.dead || args.routed || args.dry_run || report.replayed > 0,
-        "{}, so it was not sent",
-        if args.reroute {
-            "today's routes give the event no other subject"
-        } else {
-            "the event has no route or destination"
-        }
-    );
-    Ok(())
+    match target {
+        _ if args.dry_run || report.replayed > 0 => Ok(()),
+        Target::Reroute => bail!("today's routes give the event no other subject, so it was not sent"),
+        Target::Again => bail!("the event has no route or destination, so it was not sent"),
+        _ => Ok(()),
+    }
+}
+
+/// `lacking` is what the events that are left have none of.
+fn describe(report: &ActionReport, lacking: &str) -> Vec<String> {
+    let ActionReport { matched, replayed, left, .. } = report;
+    let (are, would_be) = if report.dry_run { ("would be", "would be ") } else { ("are", "") };
+    let mut lines = Vec::from_iter(report.to.iter().map(|(to, events)| format!("{} to {to}", count(*events, "event"))));
+    lines.extend(report.caveats());
+    for (events, noun, what) in [
+        (report.earlier, "more event", "had been queued by a run that was interrupted"),
+        (report.released, "more event", &format!("{are} released too, by the owners that these reveal")),
+        (
+            report.to_look_up,
+            "event",
+            "would be looked up at Stripe; each owner that it shows gets its purchase's events",
+        ),
+    ] {
+        lines.extend((events > 0).then(|| format!("{} {what}", count(events, noun))));
+    }
+    lines.push(format!("{matched} matched, {replayed} {would_be}replayed, {left} left with no {lacking}"));
+    lines
 }

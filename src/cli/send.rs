@@ -11,7 +11,7 @@ use url::Url;
 use super::dev::DEMO_SECRET;
 use super::event_args::EventArgs;
 use super::healthcheck::local;
-use super::output::{self, Format};
+use super::output::Format;
 use super::session::{self, Routes};
 use crate::app::accounts::default_secrets;
 use crate::clock::Time;
@@ -20,7 +20,7 @@ use crate::config::{scan, setting, settings};
 use crate::http_client;
 use crate::ingress::WEBHOOK_PATH;
 use crate::stripe::account_id::DEFAULT;
-use crate::stripe::accounts::{self};
+use crate::stripe::accounts;
 use crate::stripe::event::Event;
 use crate::stripe::signature::Key;
 use crate::text::clip;
@@ -49,12 +49,8 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
     let secrets = default_secrets(&mut source).map(|default| default.signing_secrets);
     source.finish()?;
     let url = target(args.url.as_deref(), addr, &args.event.account)?;
-    let account = url
-        .path()
-        .strip_prefix(WEBHOOK_PATH)
-        .map(|rest| rest.trim_matches('/'))
-        .filter(|name| accounts::is_valid_name(name));
-    let account = account.unwrap_or(&args.event.account);
+    let in_url = url.path().strip_prefix(WEBHOOK_PATH).map(|rest| rest.trim_matches('/'));
+    let account = in_url.filter(|name| accounts::is_valid_name(name)).unwrap_or(&args.event.account);
     let file = settings::folder(&source, setting::ACCOUNTS_DIR).map(|folder| folder.join(account));
     let may_be_stored =
         account != DEFAULT && source.keyring.newest().is_some() && !file.as_ref().is_some_and(|file| file.exists());
@@ -77,12 +73,10 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
     let status = response.status().as_u16();
     let answer = String::from_utf8_lossy(&response.bytes().await.map_err(failed)?).into_owned();
     let id = Event::parse(&body).ok().map(|event| event.id);
-    if args.format.json {
-        let answer = serde_json::from_str(&answer).unwrap_or_else(|_| Value::from(answer.as_str()));
-        output::json(&json!({"id": id, "status": status, "response": answer}))?;
-    } else if status == 200 {
-        output::line(format!("{} 200 {}", id.unwrap_or_default(), clip(&answer, 2000)))?;
-    }
+    let response = serde_json::from_str(&answer).unwrap_or_else(|_| Value::from(answer.as_str()));
+    let result = json!({"id": id, "status": status, "response": response});
+    args.format
+        .print(&result, (status == 200).then(|| format!("{} 200 {}", id.unwrap_or_default(), clip(&answer, 2000))))?;
     let hint = if answer.contains("invalid_signature") { "; is STRIPE_WEBHOOK_SECRET the router's?" } else { "" };
     ensure!(status == 200, "{origin} answered {status} {}{hint}", clip(answer.trim(), 200));
     Ok(())

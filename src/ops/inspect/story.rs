@@ -5,7 +5,7 @@ use crate::clock::{Time, rough};
 use crate::ops::query::deliveries::{Delivery, DeliveryState, Redelivery};
 use crate::ownership::{Basis, EntryState};
 use crate::routing::{Reason, Tags};
-use crate::text::count;
+use crate::text::{count, pairs};
 
 pub struct Step {
     /// One word, such as `routed`.
@@ -52,7 +52,7 @@ impl Step {
     }
 
     fn tags(self, tags: &Tags) -> Self {
-        self.value(&tags.iter().map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>().join(" "))
+        self.value(&pairs(tags, " "))
     }
 
     fn object(self, id: &str) -> Self {

@@ -20,7 +20,7 @@ use crate::ops::query::attention;
 use crate::ops::query::groups::Groups;
 use crate::routing::Reason;
 use crate::stripe::account_id::{AccountId, name_in};
-use crate::text::count;
+use crate::text::{count, pairs};
 
 const LONG_PAUSE: Duration = Duration::from_hours(4);
 /// Anyone can send a request that only looks signed, so fewer than these mean nothing. Stripe retries, and gets there.
@@ -164,7 +164,7 @@ fn of_parked(parked: &Groups) -> Vec<Problem> {
     sites.truncate(MAX_SITES);
     let mut problems = Vec::new();
     for site in &sites {
-        let tags = site.name.tags.iter().map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>().join(", ");
+        let tags = pairs(&site.name.tags, ", ");
         let title = format!("The unknown site {} has {}", quoted(&tags), count(site.events, "parked event"));
         let unknown = problem(Reason::UnknownSite, site.first_seen, title, Reason::UnknownSite.meaning());
         problems.push(unknown.about(&tags).of_account(&site.name.account));

@@ -1,40 +1,60 @@
 //! `destinations`.
 
+use serde_json::json;
+
 use super::output::{self, Format, line};
 use super::session::{self, Routes};
+use crate::bus::records::state::Status;
 use crate::config::source::Source;
-use crate::ops::destinations::Row;
+use crate::ops::destinations::state;
 use crate::text::some_of;
 
 pub async fn run(format: &Format, source: Source) -> anyhow::Result<()> {
-    let rows = session::open(source, Routes::Helpful).await?.destinations.list().await?;
-    if format.json {
-        return Ok(rows.iter().try_for_each(output::json)?);
-    }
-    if rows.is_empty() {
+    let ops = session::open(source, Routes::Helpful).await?;
+    let all = ops.destinations.statuses().await?;
+    let width = |text: fn(&Status) -> &str| all.iter().map(|status| text(status).chars().count()).fold(7, usize::max);
+    let names = width(|status| &status.destination);
+    let subjects = width(|status| &status.subject);
+    if !format.json && all.is_empty() {
         output::note("no process has delivered to any destination yet");
-        return Ok(());
+    } else if !format.json {
+        line(format!("{:names$}  {:subjects$}  {:8} {:>7}", "NAME", "SUBJECT", "STATE", "BACKLOG"))?;
     }
-    let width = |text: fn(&Row) -> &str| rows.iter().map(|row| text(row).chars().count()).fold(7, usize::max);
-    let names = width(|row| &row.name);
-    let subjects = width(|row| &row.subject);
-    line(format!("{:names$}  {:subjects$}  {:8} {:>7}", "NAME", "SUBJECT", "STATE", "BACKLOG"))?;
-    for row in &rows {
-        let Row { name, subject, state, backlog, .. } = row;
-        line(format!("{name:names$}  {subject:subjects$}  {state:8} {backlog:7}  {}", detail(row)).trim_end())?;
+    for status in &all {
+        // From JetStream itself, so that it is true while no process delivers too.
+        let backlog = ops.bus.backlogs.of(status).await?;
+        let Status { destination: name, subject, .. } = status;
+        let state = state(status);
+        let error = status.unrecorded.as_ref().or(status.last_error.as_ref());
+        let row = json!({
+            "name": name,
+            "subject": subject,
+            "state": state,
+            "backlog": backlog.events,
+            "origin": status.origin,
+            "oldest": backlog.oldest,
+            "paused_since": status.paused,
+            "last_success": status.last_success,
+            "last_error": error,
+            "off": status.off,
+            "conflict": status.conflict,
+            "failing_accounts": Vec::from_iter(status.failing.keys()),
+        });
+        let detail = detail(status, state, error.cloned().unwrap_or_default());
+        let words = format!("{name:names$}  {subject:subjects$}  {state:8} {:7}  {detail}", backlog.events);
+        format.print(&row, [words.trim_end().into()])?;
     }
     Ok(())
 }
 
-fn detail(row: &Row) -> String {
-    let error = row.last_error.clone().unwrap_or_default();
-    match (row.state, row.paused_since) {
+fn detail(status: &Status, state: &str, error: String) -> String {
+    match (state, status.paused) {
         ("stale", _) => "no process reports on it".into(),
-        ("off", _) => row.off.clone().unwrap_or_default(),
-        ("conflict", _) => row.conflict.clone().unwrap_or_default(),
+        ("off", _) => status.off.clone().unwrap_or_default(),
+        ("conflict", _) => status.conflict.clone().unwrap_or_default(),
         ("paused", Some(since)) => format!("since {since}"),
-        ("failing", _) if row.failing_accounts.is_empty() => error,
-        ("failing", _) => format!("accounts: {}; last error: {error}", some_of(&row.failing_accounts, 5)),
+        ("failing", _) if status.failing.is_empty() => error,
+        ("failing", _) => format!("accounts: {}; last error: {error}", some_of(status.failing.keys(), 5)),
         _ => String::new(),
     }
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::ensure;
-use serde::Serialize;
 
 use crate::bus::delivery::controls::POLL;
 use crate::bus::delivery::leases::BEAT;
@@ -19,26 +18,6 @@ use crate::text::some_of;
 const STALE: Duration = Duration::from_secs(150);
 /// A running process's heartbeat changes within this time.
 const HEARD_WITHIN: Duration = BEAT.saturating_mul(4);
-
-/// A destination as `destinations` lists it.
-#[derive(Serialize)]
-pub struct Row {
-    pub name: String,
-    /// Several are joined by spaces.
-    pub subject: String,
-    pub state: &'static str,
-    pub backlog: u64,
-    pub origin: String,
-    pub oldest: Option<Time>,
-    pub paused_since: Option<Time>,
-    pub last_success: Option<Time>,
-    pub last_error: Option<String>,
-    /// Why it is off.
-    pub off: Option<String>,
-    /// How processes disagree on what its name means.
-    pub conflict: Option<String>,
-    pub failing_accounts: Vec<String>,
-}
 
 /// A destination's state in one word.
 pub fn state(status: &Status) -> &'static str {
@@ -73,36 +52,13 @@ pub struct Destinations {
 
 impl Destinations {
     /// By name, without those that were removed.
-    pub(super) async fn statuses(&self) -> Result<Vec<Status>, BusError> {
+    pub async fn statuses(&self) -> Result<Vec<Status>, BusError> {
         let (statuses, controls) = tokio::try_join!(self.bus.state.statuses(), self.bus.state.controls())?;
         let with_pause = |status: Status| Status {
             paused: controls.get(&status.destination).and_then(|control| control.paused),
             ..status
         };
         Ok(statuses.into_iter().filter(|status| !status.removed).map(with_pause).collect())
-    }
-
-    pub async fn list(&self) -> Result<Vec<Row>, BusError> {
-        let mut rows = Vec::new();
-        for status in self.statuses().await? {
-            // From JetStream itself, so that it is true while no process delivers too.
-            let backlog = self.bus.backlogs.of(&status).await?;
-            rows.push(Row {
-                state: state(&status),
-                backlog: backlog.events,
-                name: status.destination,
-                subject: status.subject,
-                origin: status.origin,
-                oldest: backlog.oldest,
-                paused_since: status.paused,
-                last_success: status.last_success,
-                last_error: status.unrecorded.or(status.last_error),
-                off: status.off,
-                conflict: status.conflict,
-                failing_accounts: status.failing.into_keys().collect(),
-            });
-        }
-        Ok(rows)
     }
 
     /// Fails with the names that there are.

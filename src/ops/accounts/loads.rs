@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::AccountAdmin;
-use crate::ops::query::{Filter, State};
+use crate::ops::query::{Filter, Item, State};
 use crate::stripe::account_id::AccountId;
 
 /// By account id.
@@ -30,14 +30,9 @@ impl Loads {
 impl AccountAdmin {
     pub async fn loads(&self, patience: Duration) -> anyhow::Result<Loads> {
         let mut backlogs = HashMap::new();
-        let count = async {
-            let filter = Filter { pending: true, ..Filter::default() };
-            let mut pending = self.query.list(&[State::Routed], &filter).await?;
-            while let Some(item) = pending.next().await? {
-                *backlogs.entry(item.account().to_owned()).or_default() += 1;
-            }
-            anyhow::Ok(())
-        };
+        let filter = Filter { pending: true, ..Filter::default() };
+        let add = |item: Item| *backlogs.entry(item.account().to_owned()).or_default() += 1;
+        let count = self.query.for_each(&[State::Routed], &filter, add);
         let (counted, measured) = tokio::join!(tokio::time::timeout(patience, count), self.bus.usage.measure(patience));
         let has_all_backlogs = counted.ok().transpose()?.is_some();
         Ok(Loads { backlogs, has_all_backlogs, has_all_bytes: measured?, bytes: self.bus.usage.held() })

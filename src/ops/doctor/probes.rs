@@ -36,8 +36,9 @@ pub(super) fn of<'a>(setup: &Setup<'a>, own: &[Caller<'a>], table: Option<&'a Ta
     };
     let mut probes: Vec<Probe<'a>> = match table.filter(|_| account.is_reconciled(settings)) {
         Some(table) => {
-            let lists = lists::of(account, table).into_iter().filter(|list| std::ptr::eq(list.key, platform.key));
-            lists.map(|list| events(list.caller(&account.id), list.payload, Fault)).collect()
+            let lists =
+                lists::of(account, table).into_iter().filter(|list| std::ptr::eq(list.caller.key, platform.key));
+            lists.map(|list| events(list.caller, list.payload, Fault)).collect()
         }
         // For `backfill`.
         None => own.iter().map(|caller| events(*caller, Payload::Snapshot, Warning)).collect(),

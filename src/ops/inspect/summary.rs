@@ -75,18 +75,9 @@ impl Inspector {
         if let Some(total) = self.known_total(state, filter).await? {
             return Ok(total);
         }
-        let mut listing = self.query.list(&[state], filter).await?;
         let mut events = 0;
-        let count = async {
-            while listing.next().await?.is_some() {
-                events += 1;
-            }
-            Ok::<_, BusError>(())
-        };
-        match tokio::time::timeout(budget, count).await {
-            Ok(counted) => Ok(counted.map(|()| Total::Exactly(events))?),
-            Err(_) => Ok(Total::AtLeast(events)),
-        }
+        let counted = tokio::time::timeout(budget, self.query.for_each(&[state], filter, |_| events += 1)).await;
+        Ok(if counted.ok().transpose()?.is_some() { Total::Exactly(events) } else { Total::AtLeast(events) })
     }
 
     /// The total, where it takes no reading of events.

@@ -127,8 +127,8 @@ fn of_destination(status: &Status, dead: &DeadCounts, now: Time) -> Vec<Problem>
                 .map(|(id, failure)| failing(failure.since.unwrap_or(failure.time), &failure.error).of_account(id))
                 .collect();
             if status.more_failing > 0 {
-                problems
-                    .push(failing(now, &format!("it fails for {} too", count(status.more_failing, "more account"))));
+                let cause = format!("it fails for {} too", count(status.more_failing, "more account"));
+                problems.push(failing(now, &cause));
             }
             if let Some(cause) = &status.unrecorded {
                 problems.insert(0, problem(Kind::DestinationFailing, now, "failing", cause, "Mend that in NATS."));

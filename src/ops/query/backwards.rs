@@ -24,7 +24,7 @@ pub struct Backwards {
     /// The last is the next to read.
     spans: Vec<RangeInclusive<u64>>,
     /// Matches that have not been taken, the newest last.
-    found: VecDeque<Summary>,
+    pub found: VecDeque<Summary>,
     /// The time of the oldest message looked at.
     reached: Option<Time>,
     pub scanned: u64,
@@ -57,14 +57,6 @@ impl Backwards {
 
     pub fn is_done(&self) -> bool {
         self.found.is_empty() && self.spans.is_empty()
-    }
-
-    pub fn is_ready(&self) -> bool {
-        !self.found.is_empty()
-    }
-
-    pub fn take(&mut self) -> Option<Summary> {
-        self.found.pop_back()
     }
 
     /// The time of the newest event that it could still give. None for any.

@@ -28,10 +28,7 @@ impl Query {
         let id = filter.id.as_deref().unwrap_or_default();
         let mut items = Vec::new();
         let at_any_time = Filter { since: None, ..filter.clone() };
-        let mut set_aside = self.list(&[State::Parked, State::Dead], &at_any_time).await?;
-        while let Some(item) = set_aside.next().await? {
-            items.push(item);
-        }
+        self.for_each(&[State::Parked, State::Dead], &at_any_time, |item| items.push(item)).await?;
 
         // The scan's position is read before the entries, so that a message is in the one or in the other.
         let mut unrecorded = self.unrecorded(filter.since, false).await?;
@@ -58,10 +55,7 @@ impl Query {
                 progress("searching", scanned);
             }
         } else {
-            let mut listing = self.list(&[State::Routed], filter).await?;
-            while let Some(item) = listing.next().await? {
-                add(item);
-            }
+            self.for_each(&[State::Routed], filter, add).await?;
         }
         items.sort_by_key(Item::time);
         Ok(Found { items, entries })

@@ -19,17 +19,14 @@ pub struct Listing<'a> {
 
 impl Query {
     pub async fn list<'a>(&'a self, states: &[State], filter: &'a Filter) -> anyhow::Result<Listing<'a>> {
+        let bus = &self.bus;
         let mut selector = Selector::new(self, filter).await?;
         let mut bodies = Bodies::new(self);
         let mut by_key = Vec::new();
         for source in self.sources(states).await? {
             match (source.state, &filter.id) {
-                (State::Parked, Some(id)) => {
-                    by_key.extend(self.bus.parked.find(id).await?.into_iter().map(Item::Parked))
-                }
-                (State::Dead, Some(id)) => {
-                    by_key.extend(self.bus.letters.find_dead(id).await?.into_iter().map(Item::Dead))
-                }
+                (State::Parked, Some(id)) => by_key.extend(bus.parked.find(id).await?.into_iter().map(Item::Parked)),
+                (State::Dead, Some(id)) => by_key.extend(bus.letters.find_dead(id).await?.into_iter().map(Item::Dead)),
                 _ => {
                     let ranges = selector.ranges(&source).await?;
                     bodies.add(source, ranges);
@@ -38,6 +35,14 @@ impl Query {
         }
         let ready = selector.keep(by_key).await?.into();
         Ok(Listing { selector, bodies, ready, given: HashSet::new(), hasher: RandomState::new() })
+    }
+
+    pub async fn for_each(&self, states: &[State], filter: &Filter, mut visit: impl FnMut(Item)) -> anyhow::Result<()> {
+        let mut listing = self.list(states, filter).await?;
+        while let Some(item) = listing.next().await? {
+            visit(item);
+        }
+        Ok(())
     }
 }
 

@@ -49,18 +49,13 @@ impl Query {
         let mut items = Vec::new();
         let mut out_of_time = false;
         while items.len() < limit {
-            let must_read = |reader: &Backwards| !reader.has_read;
-            let is_open = |reader: &&mut Backwards| reader.is_ready() || (!out_of_time && !reader.is_done());
-            let open = readers.iter_mut().filter(is_open);
-            let Some(reader) =
-                open.max_by_key(|reader| (must_read(reader), reader.newest().is_none(), reader.newest()))
-            else {
-                break;
-            };
+            let is_open = |reader: &&mut Backwards| !reader.found.is_empty() || (!out_of_time && !reader.is_done());
+            let newest = |reader: &&mut Backwards| (!reader.has_read, reader.newest().is_none(), reader.newest());
+            let Some(reader) = readers.iter_mut().filter(is_open).max_by_key(newest) else { break };
             let wanted = limit - items.len();
-            match reader.take() {
+            match reader.found.pop_back() {
                 Some(item) => items.push(item),
-                None if must_read(reader) => reader.read(self, &mut selector, wanted).await?,
+                None if !reader.has_read => reader.read(self, &mut selector, wanted).await?,
                 None if Instant::now() >= deadline => out_of_time = true,
                 None => match timeout_at(deadline, reader.read(self, &mut selector, wanted)).await {
                     Ok(read) => read?,

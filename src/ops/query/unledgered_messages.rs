@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
-use super::{CLOCK_SLACK, Filter, Query, State};
+use super::{CLOCK_SLACK, Filter, Item, Query, State};
 use crate::bus::BusError;
 use crate::clock::Time;
 use crate::ops::progress::Progress;
@@ -42,13 +42,13 @@ impl Query {
         filter: &Filter,
         progress: Progress<'_>,
     ) -> anyhow::Result<UnledgeredMessages> {
-        let mut chosen = self.list(&[state], filter).await?;
         let mut oldest = Time::now();
         let mut events = HashSet::new();
-        while let Some(item) = chosen.next().await? {
+        let note = |item: Item| {
             oldest = oldest.min(item.received());
             events.insert(EventKey::of(item.account(), &item.event().id));
-        }
+        };
+        self.for_each(&[state], filter, note).await?;
         Ok(self.unledgered(oldest.minus(CLOCK_SLACK), |event| events.contains(&event), progress).await?)
     }
 

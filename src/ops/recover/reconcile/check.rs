@@ -35,11 +35,11 @@ type Listed = (Bytes, bool);
 impl Intake<'_> {
     pub async fn check(&self, list: &EventList<'_>, window: Window, found: &mut Found) -> anyhow::Result<()> {
         let request = list.payload.events(window.from, Some(window.until));
-        let mut pages = self.recovery.dispatcher.stripe.client.list(list.caller(&self.account.id), request);
+        let mut pages = self.recovery.dispatcher.stripe.client.list(list.caller, request);
         let mut batch: Vec<Listed> = Vec::new();
         while let Some(page) = pages.next().await? {
             for item in page.items {
-                let body = with_account(item, list.connect, list.context);
+                let body = with_account(item, list.caller.connect, list.caller.context);
                 if let Some(is_recorded) = self.needs_routing(&body, window).await? {
                     // A copy, so that one event does not keep its whole page in memory.
                     batch.push((Bytes::copy_from_slice(&body), is_recorded));

@@ -3,8 +3,6 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use secrecy::SecretString;
-
 use crate::routing::{Route, Table};
 use crate::stripe::accounts::Account;
 use crate::stripe::api::{Caller, Payload, is_organization_key, mode_name, mode_of, one_for_each_mode};
@@ -13,24 +11,15 @@ use crate::stripe::api::{Caller, Payload, is_organization_key, mode_name, mode_o
 pub const MAX_NAMED: usize = 20;
 
 pub struct EventList<'a> {
-    pub key: &'a SecretString,
+    pub caller: Caller<'a>,
     pub payload: Payload,
-    pub connect: Option<&'a str>,
-    pub context: Option<&'a str>,
 }
 
-impl<'a> EventList<'a> {
+impl EventList<'_> {
     /// Such as `live snapshot`, or `test thin acct_1`. It is stored.
     pub fn name(&self) -> String {
-        let whose = self.context.or(self.connect).map(|id| format!(" {id}")).unwrap_or_default();
-        format!("{} {}{whose}", mode_name(mode_of(self.key)), self.payload.name())
-    }
-
-    pub fn caller(&self, account: &'a str) -> Caller<'a> {
-        let connect = self.connect;
-        let context = self.context;
-        let timeout = Duration::from_secs(60);
-        Caller { connect, context, timeout, ..Caller::new(account, self.key) }
+        let whose = self.caller.context.or(self.caller.connect).map(|id| format!(" {id}")).unwrap_or_default();
+        format!("{} {}{whose}", mode_name(mode_of(self.caller.key)), self.payload.name())
     }
 }
 
@@ -48,6 +37,7 @@ pub fn of<'a>(account: &'a Account, table: &'a Table) -> Vec<EventList<'a>> {
     let payloads = [Some(Payload::Snapshot), routes.iter().any(|route| route.thin).then_some(Payload::Thin)];
     let mut lists = Vec::new();
     for key in one_for_each_mode(&account.api_keys) {
+        let caller = Caller { timeout: Duration::from_secs(60), ..Caller::new(&account.id, key) };
         // With no context to name, an organization's key still asks, so that Stripe's refusal is shown.
         let own = (!is_organization_key(key) || named.is_empty()).then_some((None, None));
         for payload in payloads.into_iter().flatten() {
@@ -58,7 +48,8 @@ pub fn of<'a>(account: &'a Account, table: &'a Table) -> Vec<EventList<'a>> {
                 Payload::Thin => (None, context.or(connect)),
             };
             let whose: BTreeSet<_> = own.into_iter().chain(named.iter().map(as_sent)).collect();
-            lists.extend(whose.into_iter().map(|(connect, context)| EventList { key, payload, connect, context }));
+            let callers = whose.into_iter().map(|(connect, context)| Caller { connect, context, ..caller });
+            lists.extend(callers.map(|caller| EventList { caller, payload }));
         }
     }
     lists

@@ -86,7 +86,7 @@ fn places(source: &Source) -> anyhow::Result<BTreeSet<(String, String)>> {
         files.extend(scan(Target::Folder(path, is_account_file))?.into_keys());
     }
     if let Some(target) = folder::target(source) {
-        files.extend(Folder::read_once(&target, source.keyring.clone())?.0.referenced().keys().cloned());
+        files.extend(Folder::read_once(&target, source.keyring.clone())?.0.referenced.keys().cloned());
         if matches!(target, Target::Folder(..)) {
             files.extend(scan(target)?.into_keys());
         }

@@ -1,9 +1,9 @@
 //! Finding a destination's consumer, or deciding where a new one starts.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use smart_default::SmartDefault;
 use tokio::sync::{Mutex, Semaphore};
 use tokio::time::Instant;
 
@@ -12,8 +12,7 @@ use super::destination::Start;
 use super::feed::Feed;
 use super::policy::Source;
 use crate::bus::nats::consumer::ConsumerInfo;
-use crate::bus::nats::error::ConsumerFault;
-use crate::bus::nats::error::StreamFault;
+use crate::bus::nats::error::{ConsumerFault, StreamFault};
 use crate::bus::nats::names;
 use crate::bus::records::state::Position;
 use crate::bus::{Bus, BusError, StreamInfo};
@@ -22,10 +21,10 @@ use crate::bus::{Bus, BusError, StreamInfo};
 const AT_ONCE: usize = 16;
 
 /// A stream's consumers, and when they were asked for.
-type Listing = (Instant, Arc<[ConsumerInfo]>);
+type Listing = (Instant, Vec<ConsumerInfo>);
 
 pub struct Attached {
-    pub feed: Arc<Feed>,
+    pub feed: Feed,
     pub position: Position,
     /// Nothing was ever delivered from this subject.
     pub is_new: bool,
@@ -34,19 +33,17 @@ pub struct Attached {
 }
 
 /// Shared by all workers of a process.
+#[derive(SmartDefault)]
 pub struct Attacher {
     /// The consumers that belong to a current destination: each a whole name, or the start of one.
     pub claims: ArcSwap<Vec<String>>,
+    #[default(Semaphore::new(AT_ONCE))]
     turns: Semaphore,
     /// By stream.
     listings: Mutex<HashMap<String, Listing>>,
 }
 
 impl Attacher {
-    pub fn new() -> Self {
-        Self { claims: ArcSwap::default(), turns: Semaphore::new(AT_ONCE), listings: Mutex::default() }
-    }
-
     /// `loaded` is when the destination's file was.
     pub async fn attach(&self, context: &Context, subject: &str, loaded: Instant) -> Result<Attached, BusError> {
         let Context { bus, snapshot, .. } = context;
@@ -73,7 +70,7 @@ impl Attacher {
             at.stream == stream.name() && at.stream_created == stream.created && at.done <= stream.state.last_seq
         });
         let start = match (&stored, destination.start) {
-            (_, None) if is_new => self.refuse_if_read(bus, &stream, subject, began).await.map(|()| None)?,
+            (_, None) if is_new => self.refuse_if_read(bus, stream.name(), subject, began).await.map(|()| None)?,
             // New since the file was loaded, which may be a while before NATS could be reached.
             (_, Some(Start::New)) if is_new => {
                 let since = bus.state.now().minus(loaded.elapsed());
@@ -81,11 +78,8 @@ impl Attacher {
                 Some(first.map_or(stream.state.last_seq + 1, |record| record.seq))
             }
             (Some(position), _) if !exists => {
-                tracing::warn!(
-                    destination = destination.name,
-                    consumer,
-                    "the consumer was deleted: making it again where it had got to"
-                );
+                let destination = context.name();
+                tracing::warn!(destination, consumer, "the consumer was deleted: making it again where it had got to");
                 Some(position.done + 1).filter(|_| stream.keeps_delivered())
             }
             _ => None,
@@ -94,38 +88,21 @@ impl Attacher {
         let position = stored.unwrap_or_else(|| {
             let start = info.first_seq().max(if exists { 1 } else { stream.state.first_seq });
             let done = info.ack_floor.stream_seq.max(start.max(stream.state.first_seq).saturating_sub(1));
-            Position {
-                stream: stream.name().into(),
-                stream_created: stream.created.clone(),
-                start,
-                done,
-                has_records: true,
-                ahead: None,
-            }
+            let stream_created = stream.created.clone();
+            Position { stream: stream.name().into(), stream_created, start, done, has_records: true, ahead: None }
         });
-        let feed = Feed::new(Source::Routed, stream.name(), &stream.created, &consumer);
+        let feed = Feed::new(Source::Routed, stream.name(), &stream.created, consumer);
         let tried_until = if exists || is_new { 0 } else { stream.state.last_seq };
         Ok(Attached { feed, position, is_new, tried_until })
     }
 
     /// Workers that `began` to attach before one listing was asked for all use that listing.
-    async fn refuse_if_read(
-        &self,
-        bus: &Bus,
-        stream: &StreamInfo,
-        subject: &str,
-        began: Instant,
-    ) -> Result<(), BusError> {
+    async fn refuse_if_read(&self, bus: &Bus, stream: &str, subject: &str, began: Instant) -> Result<(), BusError> {
         let mut listings = self.listings.lock().await;
-        let others = match listings.get(stream.name()).filter(|(asked, _)| *asked >= began) {
-            Some((_, others)) => others.clone(),
-            None => {
-                let asked = Instant::now();
-                let others = Arc::from(bus.consumers.list(stream.name()).await?);
-                listings.insert(stream.name().into(), (asked, Arc::clone(&others)));
-                others
-            }
-        };
+        if listings.get(stream).is_none_or(|(asked, _)| *asked < began) {
+            listings.insert(stream.into(), (Instant::now(), bus.consumers.list(stream).await?));
+        }
+        let (_, others) = &listings[stream];
         let claims = self.claims.load();
         let is_claimed = |name: &str| claims.iter().any(|claim| name.starts_with(claim));
         match others.iter().find(|other| other.is_durable() && other.reads(subject) && !is_claimed(&other.name)) {

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::context::Context;
+use super::context::{Context, unless_refused};
 use super::destination::Destination;
 use super::feed::{Message, Tried};
-use super::intake::{ACCOUNT_REMOVED, unless_refused};
-use super::parcel::Parcel;
+use super::parcel::{ACCOUNT_REMOVED, Parcel, Unsent};
 use super::policy::{Failed, Verdict};
 use super::request::{self, Failure};
 use crate::bus::BusError;
@@ -18,14 +17,6 @@ use crate::clock::rough;
 use crate::dispatch::entries;
 use crate::stripe::accounts::Account;
 use crate::stripe::order::Position;
-
-pub enum Prepared<'a> {
-    /// It was erased, or the destination has had it from another of its subjects.
-    Gone,
-    /// With the cause.
-    Undeliverable(String),
-    Ready(Box<Turn<'a>>),
-}
 
 pub struct Turn<'a> {
     context: &'a Context,
@@ -40,38 +31,35 @@ pub async fn prepare<'a>(
     context: &'a Context,
     message: &'a Message,
     cached: Option<Box<Parcel>>,
-) -> Result<Prepared<'a>, BusError> {
+) -> Result<Box<Turn<'a>>, Unsent> {
     let bus = &context.bus;
     let destination = context.destination.load_full();
     let parcel = match cached {
         Some(parcel) => parcel,
-        None => match Box::pin(Parcel::fetch(bus, &destination, message)).await? {
-            Some(parcel) => Box::new(parcel),
-            None => return Ok(Prepared::Gone),
-        },
+        None => Box::new(Box::pin(Parcel::fetch(context, message)).await?.ok_or(Unsent::Gone)?),
     };
     let account = parcel.account();
     if !account.is_default() {
         Box::pin(bus.accounts.sync_within(MAX_STALENESS)).await?;
     }
     match bus.accounts.standing(account) {
-        Standing::Erased => return Ok(Prepared::Gone),
-        Standing::Removed => return Ok(Prepared::Undeliverable(ACCOUNT_REMOVED.into())),
+        Standing::Erased => return Err(Unsent::Gone),
+        Standing::Removed => return Err(Unsent::Undeliverable(ACCOUNT_REMOVED.into())),
         _ => {}
     }
     // The ledger says first that an event is erased, and its message goes later.
     if !bus.settings.is_plain() && Box::pin(entries::is_erased(bus, account, &parcel.id)).await? {
-        return Ok(Prepared::Gone);
+        return Err(Unsent::Gone);
     }
     // The file may have changed since the event was read.
     if let Some(cause) = parcel.fault {
-        return Ok(Prepared::Undeliverable(cause));
+        return Err(Unsent::Undeliverable(cause));
     }
     let run = parcel.run(bus, message);
     if destination.subjects.len() > 1 && run.kind == RunKind::Routed && run.attempts == 0 {
-        let record = unless_refused(Box::pin(bus.deliveries.get(parcel.key(&destination))).await)?;
+        let record = unless_refused(Box::pin(bus.deliveries.get(parcel.key(context))).await)?;
         if record.iter().flat_map(|record| &record.runs).any(|other| is_twin(other, &run, &destination)) {
-            return Ok(Prepared::Gone);
+            return Err(Unsent::Gone);
         }
     }
     // Another router may have known of the account a moment sooner.
@@ -79,7 +67,7 @@ pub async fn prepare<'a>(
         Box::pin(bus.accounts.sync()).await?;
     }
     let signer = bus.accounts.get(account).filter(|account| destination.sign_as_account && !account.keys.is_empty());
-    Ok(Prepared::Ready(Box::new(Turn { context, destination, message, parcel, signer, run })))
+    Ok(Box::new(Turn { context, destination, message, parcel, signer, run }))
 }
 
 /// Whether `other` has brought the event of `run` from another subject, or will.
@@ -96,8 +84,8 @@ impl Turn<'_> {
 
     /// On success, the run is delivered or skipped.
     pub async fn send(&mut self, is_stale: bool) -> Result<(), Failure> {
-        let Context { bus, reporter, tags, .. } = self.context;
-        let Parcel { id, .. } = &*self.parcel;
+        let Context { bus, reporter, .. } = self.context;
+        let id = &self.parcel.id;
         let account = self.parcel.account().as_str();
         let destination = &self.destination.name;
         self.run.stale = is_stale;
@@ -113,7 +101,8 @@ impl Turn<'_> {
         reporter.metrics.seconds.observe(began.elapsed().as_secs_f64());
         self.run.last = bus.state.now();
         if self.destination.may_be_away() && !matches!(result, Ok(None)) {
-            tags.on_attempt(&self.parcel.tag, result.as_ref().err().map(|failure| &*failure.cause), self.run.last);
+            let error = result.as_ref().err().map(|failure| &*failure.cause);
+            reporter.tags.lock().on_attempt(&self.parcel.tag, error, self.run.last);
         }
         let Some(status) = result? else {
             tracing::info!(id, account, destination, "skipped by its listener");
@@ -153,9 +142,9 @@ impl Turn<'_> {
 
     /// Reports a failure, and puts it in the run.
     pub fn note(&mut self, failure: Failure, verdict: &Verdict) {
-        let Context { reporter, failure_log, .. } = self.context;
+        let reporter = &self.context.reporter;
         let Failure { cause, reply, .. } = failure;
-        let Parcel { id, .. } = &*self.parcel;
+        let id = &self.parcel.id;
         let account = self.parcel.account().as_str();
         if self.parcel.may_lapse {
             reporter.metrics.failed.inc();
@@ -165,7 +154,7 @@ impl Turn<'_> {
         if let Some(wait) = verdict.wait {
             let destination = &self.destination.name;
             let attempt = self.run.attempts;
-            failure_log.run(|suppressed| {
+            reporter.failure_log.run(|suppressed| {
                 let retry_in = rough(wait);
                 tracing::warn!(id, account, destination, attempt, cause, retry_in, suppressed, "delivery failed");
             });
@@ -177,19 +166,15 @@ impl Turn<'_> {
     /// Stores the run. A refusal to do so is reported, and is no reason to deliver again.
     pub async fn record(&self, latest: Option<Position>) -> Result<(), BusError> {
         let Context { bus, reporter, .. } = self.context;
-        let key = self.parcel.key(&self.destination);
-        if bus.accounts.standing(key.account) == Standing::Erased {
-            return Ok(());
-        }
+        let key = self.parcel.key(self.context);
         // In doubt the reply is kept.
-        if self.run.reply().is_some()
-            && Box::pin(entries::is_erased(bus, key.account, key.event)).await.unwrap_or(false)
-        {
+        let is_erased = async || Box::pin(entries::is_erased(bus, key.account, key.event)).await.unwrap_or(false);
+        if bus.accounts.standing(key.account) == Standing::Erased || self.run.reply().is_some() && is_erased().await {
             return Ok(());
         }
         let stored = self.context.patiently(|| bus.deliveries.put(key, &self.run, latest)).await;
         reporter.set_unrecorded(stored.as_ref().err());
-        stored.or_else(|error| if error.is_outage() { Err(error) } else { Ok(()) })
+        unless_refused(stored)
     }
 
     /// For a run that has ended and has its record.

@@ -59,16 +59,6 @@ impl View {
 }
 
 impl Session {
-    fn of(account: &AccountId, event: &Event<'_>) -> Option<Self> {
-        let is_completed = event.kind.trim_start_matches("v1.") == "checkout.session.completed";
-        is_completed.then(|| Self {
-            account: account.clone(),
-            object: Key::of_object(account, event),
-            event: event.id.to_string(),
-            tags: event.tag_keys().filter_map(|key| Some((key.into(), normalise(&event.tag(key)?).into()))).collect(),
-        })
-    }
-
     /// Whether its laptop or preview is not there to be waited for.
     fn is_away(&self, status: &Status) -> bool {
         let Some(TagsStatus { by, listed, .. }) = &status.tags else { return false };
@@ -87,7 +77,13 @@ impl CheckoutWait {
     /// None if there is nothing to wait for, as where no process delivers and consumers read NATS themselves.
     pub fn session(&self, account: &AccountId, event: &Event<'_>) -> Option<Session> {
         let has_no_destination = || self.view.try_lock().is_ok_and(|view| view.leases.1.is_empty() && view.is_recent());
-        if self.limit.is_zero() || has_no_destination() { None } else { Session::of(account, event) }
+        let is_completed = event.kind.trim_start_matches("v1.") == "checkout.session.completed";
+        (is_completed && !self.limit.is_zero() && !has_no_destination()).then(|| Session {
+            account: account.clone(),
+            object: Key::of_object(account, event),
+            event: event.id.to_string(),
+            tags: event.tag_keys().filter_map(|key| Some((key.into(), normalise(&event.tag(key)?).into()))).collect(),
+        })
     }
 
     /// The limit counts from `received`. The event is safe already, so no failure here changes the answer.
@@ -103,21 +99,18 @@ impl CheckoutWait {
         let Session { account, object, event, .. } = session;
         let mut tried = Vec::new();
         let mut poll = FIRST_POLL;
-        loop {
-            let mut is_waiting = false;
-            for destination in self.working(session, subjects).await? {
-                let key = DeliveryKey { account, object: *object, event, destination: &destination };
-                if !is_waiting && !tried.contains(&destination) {
-                    is_waiting = self.bus.deliveries.get(key).await?.is_none();
-                    tried.extend((!is_waiting).then_some(destination));
-                }
+        while let Some(destination) =
+            self.working(session, subjects).await?.into_iter().find(|one| !tried.contains(one))
+        {
+            let key = DeliveryKey { account, object: *object, event, destination: &destination };
+            if self.bus.deliveries.get(key).await?.is_some() {
+                tried.push(destination);
+            } else {
+                tokio::time::sleep(poll).await;
+                poll = (poll * 3 / 2).min(SLOWEST_POLL);
             }
-            if !is_waiting {
-                return Ok(());
-            }
-            tokio::time::sleep(poll).await;
-            poll = (poll * 3 / 2).min(SLOWEST_POLL);
         }
+        Ok(())
     }
 
     /// The destinations of these subjects that a running process has, and that are not paused, off or down.

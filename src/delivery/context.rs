@@ -12,12 +12,10 @@ use tokio_util::sync::CancellationToken;
 use super::control_snapshot::ControlSnapshot;
 use super::destination::Destination;
 use super::leaseholder::Term;
-use super::listen::listeners::Listeners;
+use super::listen::roster::Roster;
 use super::report::Reporter;
-use super::tags::Tags;
 use crate::bus::nats::consumer::Durable;
 use crate::bus::{Bus, BusError, StreamInfo};
-use crate::telemetry::throttle::Throttle;
 
 /// A message becomes a dead letter this long before its stream's age limit, or a quarter of that limit if less.
 const AGE_MARGIN: Duration = Duration::from_secs(3600);
@@ -33,22 +31,15 @@ pub struct Context {
     pub reporter: Arc<Reporter>,
     pub term: Term,
     pub stop: CancellationToken,
-    pub failure_log: Throttle,
-    pub listeners: Listeners,
-    pub tags: Tags,
+    pub roster: Mutex<Roster>,
     /// Of the streams that hold its subjects, as last seen.
     age_limits: Mutex<BTreeMap<String, Option<Duration>>>,
 }
 
 impl Context {
-    pub fn new(
-        bus: Arc<Bus>,
-        destination: Arc<Destination>,
-        snapshot: watch::Receiver<ControlSnapshot>,
-        reporter: Arc<Reporter>,
-        term: Term,
-        stop: CancellationToken,
-    ) -> Self {
+    pub fn new(destination: Arc<Destination>, reporter: Arc<Reporter>, term: Term, stop: CancellationToken) -> Self {
+        let bus = reporter.bus.clone();
+        let snapshot = reporter.snapshot.clone();
         let destination = ArcSwap::new(destination);
         Self {
             bus,
@@ -57,9 +48,7 @@ impl Context {
             reporter,
             term,
             stop,
-            failure_log: Throttle::new(),
-            listeners: Listeners::default(),
-            tags: Tags::default(),
+            roster: Mutex::default(),
             age_limits: Mutex::default(),
         }
     }
@@ -102,4 +91,9 @@ impl Context {
             }
         }
     }
+}
+
+/// Delivery goes on where NATS keeps no records for it. Only an outage is a reason to wait.
+pub fn unless_refused<T: Default>(result: Result<T, BusError>) -> Result<T, BusError> {
+    result.or_else(|error| if error.is_outage() { Err(error) } else { Ok(T::default()) })
 }

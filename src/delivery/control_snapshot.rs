@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use smart_default::SmartDefault;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -11,9 +12,10 @@ use crate::bus::{Bus, BusError};
 
 const SET_CLOCK_EVERY: Duration = Duration::from_secs(30);
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, SmartDefault)]
 pub struct ControlSnapshot {
     /// An error only until they have been read once. Nothing is sent before that, as it may be paused.
+    #[default(Err("starting".into()))]
     pub controls: Result<Controls, String>,
     /// Grows with each new connection, which loses the open pull requests.
     pub connections: u64,
@@ -31,35 +33,16 @@ impl ControlSnapshot {
     }
 }
 
-pub struct Surveyor {
-    bus: Arc<Bus>,
-    pub latest: watch::Sender<ControlSnapshot>,
-    set_clock_at: Instant,
-}
-
-impl Surveyor {
-    pub fn new(bus: Arc<Bus>) -> Self {
-        let latest =
-            watch::Sender::new(ControlSnapshot { controls: Err("starting".into()), connections: 0, queued: None });
-        Self { bus, latest, set_clock_at: Instant::now() }
-    }
-
-    pub async fn run(mut self) {
-        loop {
-            tokio::time::sleep(if self.bus.nats.connected().is_ok() { POLL } else { POLL / 10 }).await;
-            self.poll().await;
-        }
-    }
-
-    /// What cannot be read keeps its last value.
-    pub async fn poll(&mut self) {
-        let bus = &self.bus;
-        let mut snapshot = self.latest.borrow().clone();
+/// The first round always changes `latest`. What cannot be read keeps its last value.
+pub async fn keep_fresh(bus: Arc<Bus>, latest: watch::Sender<ControlSnapshot>) {
+    let mut set_clock_at = Instant::now();
+    loop {
+        let mut snapshot = latest.borrow().clone();
         snapshot.connections = bus.nats.connection();
-        if bus.nats.connected().is_ok() && Instant::now() >= self.set_clock_at {
+        if bus.nats.connected().is_ok() && Instant::now() >= set_clock_at {
             let set = bus.state.set_clock().await;
             let set = set.inspect_err(|cause| tracing::debug!(%cause, "cannot read the server's clock"));
-            self.set_clock_at = Instant::now() + if set.is_ok() { SET_CLOCK_EVERY } else { SET_CLOCK_EVERY / 6 };
+            set_clock_at = Instant::now() + if set.is_ok() { SET_CLOCK_EVERY } else { SET_CLOCK_EVERY / 6 };
         }
         let (controls, queued) = tokio::join!(bus.state.renewed_controls(), bus.letters.redo_info());
         match controls {
@@ -72,6 +55,7 @@ impl Surveyor {
             snapshot.queued =
                 info.filter(|info| info.state.messages > 0).map(|info| (info.created, info.state.last_seq));
         }
-        self.latest.send_if_modified(|latest| std::mem::replace(latest, snapshot.clone()) != snapshot);
+        latest.send_if_modified(|latest| std::mem::replace(latest, snapshot.clone()) != snapshot);
+        tokio::time::sleep(if bus.nats.connected().is_ok() { POLL } else { POLL / 10 }).await;
     }
 }

@@ -7,14 +7,13 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::context::Context;
+use super::context::{Context, unless_refused};
 use super::feed::{Message, Tried};
-use super::intake::{ACCOUNT_REMOVED, unless_refused};
-use super::parcel::Parcel;
+use super::parcel::{ACCOUNT_REMOVED, Parcel};
 use super::tags::TOO_MANY_QUEUES;
 use crate::bus::BusError;
 use crate::bus::accounts::record::Standing;
-use crate::bus::delivery::records::{DeliveryRecord, Outcome, Run, RunFailure};
+use crate::bus::delivery::records::{DeliveryKey, DeliveryRecord, Outcome, Run, RunFailure};
 use crate::dispatch::entries;
 
 const AT_ONCE: usize = 32;
@@ -67,12 +66,7 @@ impl DeadLetters {
             match result {
                 Ok(()) => message.acknowledge().await,
                 Err(error) => {
-                    context.failure_log.run(|suppressed| {
-                        let destination = context.name();
-                        let cause = format!("cannot store its dead letter: {error}");
-                        let seq = message.seq;
-                        tracing::error!(destination, seq, cause, suppressed, "the message stays in its stream for now");
-                    });
+                    context.reporter.log_stuck(message.seq, format!("cannot store its dead letter: {error}"));
                     self.queue.lock().push_back((message, cause));
                 }
             }
@@ -83,11 +77,9 @@ impl DeadLetters {
 
 async fn store(context: &Context, message: &Message, cause: &Cause) -> Result<(), BusError> {
     let Context { bus, reporter, .. } = context;
-    let destination = context.destination.load_full();
-    let Some(parcel) = Parcel::fetch(bus, &destination, message).await? else { return Ok(()) };
-    let key = parcel.key(&destination);
-    let account = key.account;
-    let id = key.event;
+    let Some(parcel) = Parcel::fetch(context, message).await? else { return Ok(()) };
+    let key = parcel.key(context);
+    let DeliveryKey { account, event: id, destination, .. } = key;
     // In doubt it is kept.
     if bus.accounts.standing(account) == Standing::Erased || entries::is_erased(bus, account, id).await.unwrap_or(false)
     {
@@ -117,34 +109,17 @@ async fn store(context: &Context, message: &Message, cause: &Cause) -> Result<()
     let is_expected = parcel.may_lapse && !matches!(cause, Cause::Other(cause) if cause == TOO_MANY_QUEUES);
     let stored = async {
         bus.usage.admit_dead_letter(account, parcel.letter.body.len() + run.reply().map_or(0, String::len)).await?;
-        bus.letters.put_dead(key.destination, id, &parcel.letter, &run, is_expected).await
+        bus.letters.put_dead(destination, id, &parcel.letter, &run, is_expected).await
     };
-    stored
-        .await
-        .inspect_err(|error| reporter.failed(account, id, &format!("cannot store its dead letter: {error}"), false))?;
+    let report =
+        |error: &BusError| reporter.failed(account, id, &format!("cannot store its dead letter: {error}"), false);
+    stored.await.inspect_err(report)?;
     reporter.metrics.dead.inc();
     let cause = run.failure.as_ref().map(|failure| &failure.error);
+    let attempts = run.attempts;
     match is_expected {
-        true => {
-            tracing::info!(
-                id,
-                account = account.as_str(),
-                destination = key.destination,
-                attempts = run.attempts,
-                cause,
-                "dead letter"
-            )
-        }
-        false => {
-            tracing::error!(
-                id,
-                account = account.as_str(),
-                destination = key.destination,
-                attempts = run.attempts,
-                cause,
-                "dead letter"
-            )
-        }
+        true => tracing::info!(id, account = account.as_str(), destination, attempts, cause, "dead letter"),
+        false => tracing::error!(id, account = account.as_str(), destination, attempts, cause, "dead letter"),
     }
     let set = |record: &mut DeliveryRecord| {
         record.set(run.clone());

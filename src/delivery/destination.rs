@@ -7,7 +7,7 @@ use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use sha2::{Digest, Sha256};
 
 use super::address::Address;
-use super::endpoint::{Clients, Endpoint, LISTEN_ORIGIN};
+use super::endpoint::{Endpoint, LISTEN_ORIGIN};
 use super::expand::References;
 use super::fields::{Fields, boolean, one_of};
 use super::listen::token::ADVISED_BYTES;
@@ -88,8 +88,6 @@ pub struct Destination {
     /// Whether its one key follows from its `listen_token`.
     pub(super) signs_with_token: bool,
     pub(super) headers: HeaderMap,
-    /// None for a listener.
-    pub(super) clients: Option<Clients>,
     /// None with `order: none`.
     pub(super) hold: Option<Duration>,
     pub(super) skips_stale: bool,
@@ -106,31 +104,21 @@ pub struct Destination {
 }
 
 impl Destination {
+    /// `inline` is its part of `DESTINATIONS_YAML`, which stands for the file's content.
     pub(super) fn parse(
         name: &str,
         file: &Path,
         content: &Content,
+        inline: Option<&Node>,
         references: &mut References<'_>,
     ) -> Result<Self, Faults> {
         let bytes = content.as_ref().map_err(|cause| Faults::whole_file(file, cause))?;
         let mut faults = Faults::of(file);
-        let root = yaml::parse(bytes, &mut faults);
-        Self::of(name, file, bytes, root.as_ref(), faults, references)
-    }
-
-    /// From its parsed `bytes`, with the faults of parsing them.
-    pub(super) fn of(
-        name: &str,
-        file: &Path,
-        bytes: &[u8],
-        root: Option<&Node>,
-        mut faults: Faults,
-        references: &mut References<'_>,
-    ) -> Result<Self, Faults> {
+        let parsed = if inline.is_some() { None } else { yaml::parse(bytes, &mut faults) };
         if !is_valid_name(name) {
             faults.add(None, "a destination's name has up to 100 bytes, no quote, backslash or control character, and no space at an end");
         }
-        let destination = root.and_then(|root| {
+        let destination = inline.or(parsed.as_ref()).and_then(|root| {
             let fields = Fields::of(root, "the file", &KEYS, &mut faults, references)?;
             Self::read(name, file, bytes, fields)
         });
@@ -140,7 +128,8 @@ impl Destination {
     fn read(name: &str, file: &Path, bytes: &[u8], mut fields: Fields<'_, '_>) -> Option<Self> {
         let subjects = read_subjects(&mut fields);
         let by = fields.get("by", metadata_key);
-        let endpoint = Endpoint::read(&mut fields);
+        let timeout = fields.get("timeout", units::positive_duration).unwrap_or(Duration::from_secs(30));
+        let endpoint = Endpoint::read(&mut fields, timeout);
         let address = endpoint.as_ref().and_then(Endpoint::address);
         let token = endpoint.as_ref().and_then(Endpoint::token);
         let (format, sign_as_account) = read_format(&mut fields);
@@ -161,27 +150,17 @@ impl Destination {
             let in_url =
                 address.is_some_and(|one| !one.sample.username().is_empty() || one.sample.password().is_some());
             if headers.insert(AUTHORIZATION, bearer).is_some() || in_url {
-                fields.faults.add(
-                    fields.line("bearer"),
-                    "`bearer`, an Authorization header and a password in the URL exclude each other",
-                );
+                fields
+                    .fault("bearer", "`bearer`, an Authorization header and a password in the URL exclude each other");
             }
         }
-        let ca = fields.get("ca_file", |path| Ok(path.to_owned())).map(|path| fields.references.read(&path));
         let (hold, skips_stale) = read_order(&mut fields);
-        let timeout = fields.get("timeout", units::positive_duration).unwrap_or(Duration::from_secs(30));
         let concurrency = fields.get("concurrency", |text| units::number(text, 1024)).unwrap_or(16);
         let spacing = fields.get("rate", spacing).unwrap_or_default();
         let keep_reply = fields.get("keep_reply", boolean).unwrap_or(true);
         let start = fields.get("start", |text| one_of(text, &[("all", Start::All), ("new", Start::New)]));
         let may_be_away = by.is_some() || token.is_some();
         let retry = read_retry(&mut fields, if may_be_away { DAY } else { Retry::default().give_up_after });
-        let line = fields.line("ca_file");
-        let faults = &mut *fields.faults;
-        let mut bad_ca = |cause: String| faults.add(line, format!("`ca_file`: {cause}"));
-        let ca = ca.transpose().map_err(&mut bad_ca).ok()?;
-        let clients =
-            address.map(|address| Clients::new(address, timeout, ca.as_deref())).transpose().map_err(bad_ca).ok()?;
         let named = fields.references.used.values().flatten().map(Sha256::digest);
         let origin = address.map_or(LISTEN_ORIGIN.into(), Address::origin);
         let path = [address.map_or("", |address| address.sample.path()), by.as_deref().unwrap_or_default()];
@@ -203,7 +182,6 @@ impl Destination {
             redactor: keep_reply.then(|| Redactor::new(&hidden, &headers)),
             signs_with_token,
             headers,
-            clients,
             hold,
             skips_stale,
             timeout,
@@ -298,10 +276,8 @@ fn read_order(fields: &mut Fields<'_, '_>) -> (Option<Duration>, bool) {
     };
     let hold = fields.get("hold", bounded).unwrap_or(Duration::from_secs(3));
     let skips_stale = fields.get("stale", |text| one_of(text, &[("send", false), ("skip", true)])).unwrap_or(false);
-    for key in ["hold", "stale"].into_iter().filter(|_| !is_ordered) {
-        if let Some(line) = fields.line(key) {
-            fields.faults.add(line, format!("`{key}` is used only with `order: customer`"));
-        }
+    if !is_ordered {
+        fields.refuse(&["hold", "stale"], "is used only with `order: customer`");
     }
     (is_ordered.then_some(hold), skips_stale)
 }
@@ -309,25 +285,20 @@ fn read_order(fields: &mut Fields<'_, '_>) -> (Option<Duration>, bool) {
 /// With `sign_as_account`.
 fn read_format(fields: &mut Fields<'_, '_>) -> (Format, bool) {
     let formats = [("envelope", Format::Envelope), ("stripe", Format::Stripe), ("cloudevents", Format::CloudEvents)];
-    let is_listener = fields.entry("listen_token").is_some();
+    let is_listener = fields.has("listen_token");
     let usual = if is_listener { Format::Stripe } else { Format::Envelope };
     let format = fields.entry("format").map_or(Some(usual), |_| fields.get("format", |text| one_of(text, &formats)));
     let as_account = fields.entry("sign_as_account").map_or(Some(false), |_| fields.get("sign_as_account", boolean));
-    match (format, fields.line("signing_secret")) {
-        (Some(Format::Stripe), None) if as_account == Some(false) && !is_listener => {
-            let message = "`format: stripe` needs a `signing_secret`, or `sign_as_account: true`";
-            fields.faults.add(fields.line("format"), message);
+    match (format, fields.has("signing_secret"), as_account) {
+        (Some(Format::Stripe), false, Some(false)) if !is_listener => {
+            fields.fault("format", "`format: stripe` needs a `signing_secret`, or `sign_as_account: true`");
         }
-        (Some(Format::Stripe), Some(line)) if as_account == Some(true) => {
-            fields.faults.add(line, "`signing_secret` and `sign_as_account` exclude each other");
+        (Some(Format::Stripe), true, Some(true)) => {
+            fields.refuse(&["signing_secret"], "and `sign_as_account` exclude each other");
         }
-        (Some(Format::Envelope | Format::CloudEvents), None) if as_account == Some(true) => {
-            fields.faults.add(fields.line("sign_as_account"), "`sign_as_account` is used only with `format: stripe`");
-        }
-        (Some(Format::Envelope | Format::CloudEvents), Some(line)) => {
-            fields.faults.add(line, "`signing_secret` is used only with `format: stripe`");
-        }
-        _ => {}
+        (Some(Format::Stripe) | None, ..) => {}
+        (_, false, Some(true)) => fields.refuse(&["sign_as_account"], "is used only with `format: stripe`"),
+        _ => fields.refuse(&["signing_secret"], "is used only with `format: stripe`"),
     }
     (format.unwrap_or(Format::Envelope), as_account == Some(true))
 }
@@ -338,10 +309,7 @@ fn read_headers(fields: &mut Fields<'_, '_>) -> HeaderMap {
         None | Some(Value::Empty) => &[][..],
         Some(Value::Map(entries)) if entries.len() <= 100 => entries,
         Some(_) => {
-            fields.faults.add(
-                fields.line("headers"),
-                "`headers` holds up to 100 names with their values, such as {X-Team: shop}",
-            );
+            fields.fault("headers", "`headers` holds up to 100 names with their values, such as {X-Team: shop}");
             &[]
         }
     };
@@ -363,15 +331,12 @@ fn read_headers(fields: &mut Fields<'_, '_>) -> HeaderMap {
 fn read_retry(outer: &mut Fields<'_, '_>, give_up_after: Duration) -> Retry {
     let default = Retry { give_up_after, ..Retry::default() };
     let node = outer.entry("retry").map(|entry| &entry.node).filter(|node| !matches!(node.value, Value::Empty));
-    let Some(mut fields) =
-        node.and_then(|node| Fields::of(node, "`retry`", &RETRY_KEYS, outer.faults, outer.references))
-    else {
-        return default;
-    };
+    let fields = node.and_then(|node| Fields::of(node, "`retry`", &RETRY_KEYS, outer.faults, outer.references));
+    let Some(mut fields) = fields else { return default };
     let first = fields.get("first", units::positive_duration);
     let max = fields.get("max", units::positive_duration);
     if first.zip(max).is_some_and(|(first, max)| first > max) {
-        fields.faults.add(fields.line("first"), "`first` is longer than `max`");
+        fields.fault("first", "`first` is longer than `max`");
     }
     let max = max.unwrap_or(default.max.max(first.unwrap_or_default()));
     let give_up_after = fields.get("give_up_after", units::duration).unwrap_or(default.give_up_after);

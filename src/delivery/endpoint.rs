@@ -14,48 +14,39 @@ const MAX_HOSTS: usize = 100;
 pub const LISTEN_ORIGIN: &str = "listen";
 
 pub enum Endpoint {
-    Url(Box<Address>),
+    Url(Box<Address>, Clients),
     Listener { token: Token, takes_live: bool },
 }
 
 impl Endpoint {
-    pub fn read(fields: &mut Fields<'_, '_>) -> Option<Self> {
-        let is_listener = fields.entry("listen_token").is_some();
-        let misplaced: &[&str] = if is_listener { &["url", "hosts", "ca_file"] } else { &["live"] };
-        for (key, line) in Vec::from_iter(misplaced.iter().filter_map(|key| Some((key, fields.line(key)?)))) {
-            let rule = if is_listener {
-                "and `listen_token` exclude each other"
-            } else {
-                "is used only with `listen_token`: a route's `livemode` chooses for a URL"
-            };
-            fields.faults.add(line, format!("`{key}` {rule}"));
-        }
-        if is_listener {
+    pub fn read(fields: &mut Fields<'_, '_>, timeout: Duration) -> Option<Self> {
+        if fields.has("listen_token") {
+            fields.refuse(&["url", "hosts", "ca_file"], "and `listen_token` exclude each other");
             let takes_live = fields.get("live", boolean).unwrap_or(false);
             return Some(Self::Listener { token: fields.get("listen_token", Token::parse)?, takes_live });
         }
+        fields.refuse(&["live"], "is used only with `listen_token`: a route's `livemode` chooses for a URL");
+        let ca = fields.get("ca_file", |path| Ok(path.to_owned())).map(|path| fields.references.read(&path));
+        let ca = ca.and_then(|ca| fields.check("ca_file", ca));
         let hosts = fields.list("hosts", MAX_HOSTS, HostPattern::parse);
         let mut address = fields.require("url").get("url", Address::parse)?;
         address.hosts = hosts;
-        if address.place != Place::Nowhere && fields.entry("by").is_none() {
-            fields.faults.add(fields.line("url"), "{tag} needs `by`, with the metadata key whose value it stands for");
+        if address.place != Place::Nowhere && !fields.has("by") {
+            fields.fault("url", "{tag} needs `by`, with the metadata key whose value it stands for");
         }
-        match fields.line("hosts") {
-            None if address.place >= Place::Host => {
-                let message = "{tag} is the whole host here, so `hosts` must list those that it may be, such as \
-                               [\"*.example.com\"]";
-                fields.faults.add(fields.line("url"), message);
-            }
-            Some(line) if address.place < Place::Label => {
-                fields.faults.add(line, "`hosts` is used only where the host of `url` has {tag}");
-            }
-            _ => {}
+        if address.place < Place::Label {
+            fields.refuse(&["hosts"], "is used only where the host of `url` has {tag}");
+        } else if address.place >= Place::Host && !fields.has("hosts") {
+            let message = "{tag} is the whole host here, so `hosts` must list those that it may be, such as \
+                           [\"*.example.com\"]";
+            fields.fault("url", message);
         }
-        Some(Self::Url(Box::new(address)))
+        let clients = fields.check("ca_file", Clients::new(&address, timeout, ca.as_deref()))?;
+        Some(Self::Url(Box::new(address), clients))
     }
 
     pub fn address(&self) -> Option<&Address> {
-        if let Self::Url(address) = self { Some(address) } else { None }
+        if let Self::Url(address, _) = self { Some(address) } else { None }
     }
 
     pub fn token(&self) -> Option<&Token> {
@@ -74,7 +65,7 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn new(address: &Address, timeout: Duration, ca_pem: Option<&[u8]>) -> Result<Self, String> {
+    fn new(address: &Address, timeout: Duration, ca_pem: Option<&[u8]>) -> Result<Self, String> {
         let build = |host: &str| {
             let mut url = address.sample.clone();
             url.set_host(Some(host)).map_err(|error| error.to_string())?;

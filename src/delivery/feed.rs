@@ -2,9 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 use super::policy::Source;
 use crate::bus::delivery::records::MessageId;
@@ -20,10 +19,8 @@ const MAX_ACCOUNTS_BEHIND: usize = 5000;
 pub struct Feed {
     pub source: Source,
     pub stream: String,
-    pub stream_created: String,
+    stream_created: String,
     pub consumer: String,
-    /// Its stream was deleted and made again, so that its sequences now mean other messages.
-    is_replaced: AtomicBool,
     held: Mutex<Held>,
 }
 
@@ -34,6 +31,8 @@ struct Held {
     messages: BTreeMap<u64, (u64, Arc<str>)>,
     accounts: BTreeSet<Arc<str>>,
     receipt: Option<Receipt>,
+    /// The stream was deleted and made again, so that its sequences now mean other messages.
+    is_replaced: bool,
 }
 
 /// A reference to a held message. Hundreds of thousands may be in memory, so it is small.
@@ -57,41 +56,30 @@ pub enum Tried {
 }
 
 impl Feed {
-    pub fn new(source: Source, stream: &str, stream_created: &str, consumer: &str) -> Arc<Self> {
-        Arc::new(Self {
-            source,
-            stream: stream.into(),
-            stream_created: stream_created.into(),
-            consumer: consumer.into(),
-            is_replaced: AtomicBool::new(false),
-            held: Mutex::default(),
-        })
+    pub fn new(source: Source, stream: &str, created: &str, consumer: String) -> Self {
+        Self { source, stream: stream.into(), stream_created: created.into(), consumer, held: Mutex::default() }
     }
 
-    /// Keeps `self` if it reads that same stream, since it knows what is held.
-    pub fn or(self: Arc<Self>, new: Arc<Self>) -> Arc<Self> {
-        if self.stream == new.stream && self.stream_created == new.stream_created {
-            return self;
+    /// Takes the place of `current`, unless that reads the same stream: it knows what is held.
+    pub fn succeed(self, current: &mut Option<Arc<Self>>) -> &Arc<Self> {
+        if let Some(old) = current.take_if(|old| old.stream != self.stream || old.stream_created != self.stream_created)
+        {
+            old.held.lock().is_replaced = true;
         }
-        self.is_replaced.store(true, Relaxed);
-        new
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Held> {
-        self.held.lock()
+        current.get_or_insert_with(|| Arc::new(self))
     }
 
     pub fn held(&self) -> u64 {
-        self.lock().messages.len() as u64
+        self.held.lock().messages.len() as u64
     }
 
     pub fn holds(&self, seq: u64) -> bool {
-        self.lock().messages.contains_key(&seq)
+        self.held.lock().messages.contains_key(&seq)
     }
 
     /// False if it is held already.
     pub fn hold(&self, pulled: &Pulled) -> bool {
-        let mut held = self.lock();
+        let mut held = self.held.lock();
         held.receipt.get_or_insert_with(|| pulled.receipt.clone());
         let name = RoutedHeaders::read(&pulled.record.headers).account;
         let account = held.accounts.get(name.as_str()).cloned().unwrap_or_else(|| name.as_str().into());
@@ -101,7 +89,7 @@ impl Feed {
 
     /// None unless several accounts feed it, and it is sure to hold every message that the consumer has pending.
     pub fn ahead(&self, consumer: &ConsumerInfo) -> Option<Ahead> {
-        let held = self.lock();
+        let held = self.held.lock();
         let done = consumer.delivered.stream_seq;
         let messages = || held.messages.range(..=done);
         if held.accounts.len() < 2 || messages().count() as u64 != consumer.num_ack_pending {
@@ -129,9 +117,8 @@ impl Message {
     /// Tells JetStream that the destination is done with it.
     pub async fn acknowledge(&self) {
         let receipt = {
-            let mut held = self.feed.lock();
-            let consumer_seq =
-                held.messages.remove(&self.seq).map(|(seq, _)| seq).filter(|_| !self.feed.is_replaced.load(Relaxed));
+            let mut held = self.feed.held.lock();
+            let consumer_seq = held.messages.remove(&self.seq).map(|(seq, _)| seq).filter(|_| !held.is_replaced);
             held.receipt.as_ref().zip(consumer_seq).map(|(receipt, consumer_seq)| receipt.of(self.seq, consumer_seq))
         };
         if let Some(receipt) = receipt {

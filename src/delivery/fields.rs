@@ -20,10 +20,8 @@ impl<'a, 'r> Fields<'a, 'r> {
     ) -> Option<Self> {
         let Value::Map(entries) = &node.value else {
             let state = if matches!(node.value, Value::Empty) { "is empty" } else { "is not a map" };
-            faults.add(
-                node.line,
-                format!("{what} {state}: expected `key: value` lines such as {}", known[..2].join(" and ")),
-            );
+            let examples = known[..2].join(" and ");
+            faults.add(node.line, format!("{what} {state}: expected `key: value` lines such as {examples}"));
             return None;
         };
         for entry in entries.iter().filter(|entry| !known.contains(&entry.key.as_str())) {
@@ -38,6 +36,26 @@ impl<'a, 'r> Fields<'a, 'r> {
 
     pub fn line(&self, key: &str) -> Option<u64> {
         self.entry(key).map(|entry| entry.line)
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.entry(key).is_some()
+    }
+
+    /// Notes a fault on the key's line.
+    pub fn fault(&mut self, key: &str, message: impl Into<String>) {
+        self.faults.add(self.line(key), message);
+    }
+
+    /// Notes a fault for each of these keys that is there.
+    pub fn refuse(&mut self, keys: &[&str], rule: &str) {
+        for entry in self.entries.iter().filter(|entry| keys.contains(&entry.key.as_str())) {
+            self.faults.add(entry.line, format!("`{}` {rule}", entry.key));
+        }
+    }
+
+    pub fn check<T>(&mut self, key: &str, result: Result<T, String>) -> Option<T> {
+        result.map_err(|cause| self.fault(key, format!("`{key}`: {cause}"))).ok()
     }
 
     /// `node` is the entry's value, or one item of it.
@@ -58,7 +76,7 @@ impl<'a, 'r> Fields<'a, 'r> {
     }
 
     pub fn require(&mut self, key: &str) -> &mut Self {
-        if self.entry(key).is_none() {
+        if !self.has(key) {
             self.faults.add(None, format!("`{key}` is missing"));
         }
         self

@@ -21,7 +21,7 @@ pub struct Folder {
     /// The parts of `DESTINATIONS_YAML` by name, each of which stands for a file.
     inline: BTreeMap<String, Node>,
     /// The files that destinations name: secrets and certificates.
-    referenced: Contents,
+    pub referenced: Contents,
 }
 
 #[derive(Default)]
@@ -143,10 +143,7 @@ impl Folder {
         let (path, content) = files.next()?;
         let mut references = References::new(path, &self.referenced, &self.keyring);
         let parsed = match files.next() {
-            None => match self.inline.get(name) {
-                Some(node) => Destination::of(name, path, &[], Some(node), Faults::of(path), &mut references),
-                None => Destination::parse(name, path, content, &mut references),
-            },
+            None => Destination::parse(name, path, content, self.inline.get(name), &mut references),
             Some((other, _)) => {
                 Err(Faults::whole_file(other, format!("{} has the same name: keep one", path.display())))
             }
@@ -154,13 +151,10 @@ impl Folder {
         let used = references.used;
         entry.references = used.keys().cloned().collect();
         self.referenced.extend(used);
-        entry.fault =
-            parsed.as_ref().err().map(|faults| faults.list.first().map(ToString::to_string).unwrap_or_default());
-        match parsed {
-            Ok(destination) => entry.good = Some(Arc::new(destination)),
-            Err(faults) => return Some((faults, entry.good.is_some())),
-        }
-        None
+        entry.fault = None;
+        let faults = parsed.map(|destination| entry.good = Some(Arc::new(destination))).err()?;
+        entry.fault = Some(faults.list.first().map(ToString::to_string).unwrap_or_default());
+        Some((faults, entry.good.is_some()))
     }
 
     pub fn destinations(&self) -> impl Iterator<Item = &Arc<Destination>> {
@@ -172,10 +166,6 @@ impl Folder {
             |entry: &Entry| entry.good.clone().map(Version::Good).or(entry.fault.clone().map(Version::Broken));
         let named = self.entries.iter().filter(|(name, _)| is_valid_name(name));
         named.filter_map(|(name, entry)| Some((name.as_str(), version(entry)?))).collect()
-    }
-
-    pub fn referenced(&self) -> &Contents {
-        &self.referenced
     }
 
     pub fn is_valid(&self) -> bool {

@@ -15,34 +15,33 @@ const MAX_READ_BYTES: usize = 64 << 10;
 const MAX_READ_TIME: Duration = Duration::from_millis(250);
 
 #[derive(Serialize, Deserialize)]
-pub struct Answer {
-    pub status: u16,
-    pub retry_after: Option<Duration>,
-    /// The start of a refusal's body, which may hold secrets.
-    pub body: String,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct NoAnswer {
-    /// The request did not get to the handler, so the event cannot be the cause.
-    pub is_unreachable: bool,
-    pub cause: String,
+#[serde(rename_all = "snake_case")]
+pub enum Handled {
+    /// `body` is the start of a refusal's, which may hold secrets.
+    Answered { status: u16, retry_after: Option<Duration>, body: String },
+    /// With `is_unreachable`, the request did not get to the handler, so the event cannot be the cause.
+    Failed { is_unreachable: bool, cause: String },
+    /// A listener does not want it.
+    Skipped,
 }
 
 /// `timeout` is the one that the request has.
-pub async fn post(request: RequestBuilder, timeout: Duration) -> Result<Answer, NoAnswer> {
-    let response = request.send().await.map_err(|error| NoAnswer {
-        is_unreachable: error.is_connect(),
-        cause: match error.is_timeout() {
-            true => format!("timeout: no answer within {}", format_duration(timeout)),
-            false => http_client::describe(error),
-        },
-    })?;
+pub async fn post(request: RequestBuilder, timeout: Duration) -> Handled {
+    let response = match request.send().await {
+        Ok(response) => response,
+        Err(error) if error.is_timeout() => {
+            let cause = format!("timeout: no answer within {}", format_duration(timeout));
+            return Handled::Failed { is_unreachable: error.is_connect(), cause };
+        }
+        Err(error) => {
+            return Handled::Failed { is_unreachable: error.is_connect(), cause: http_client::describe(error) };
+        }
+    };
     let status = response.status();
     let retry_after = http_client::retry_after(&response);
     // Twice what is kept, so that a secret that lies across the limit is seen whole.
     let body = read_body(response, if status.is_success() { 0 } else { 2 * MAX_KEPT_BYTES }).await;
-    Ok(Answer { status: status.as_u16(), retry_after, body: String::from_utf8_lossy(&body).into_owned() })
+    Handled::Answered { status: status.as_u16(), retry_after, body: String::from_utf8_lossy(&body).into_owned() }
 }
 
 /// Returns the first `keep` bytes.

@@ -1,26 +1,12 @@
 //! From a message that was read to what the policy needs to know of it.
 
-use super::context::Context;
+use super::context::{Context, unless_refused};
 use super::feed::{Message, Tried};
-use super::parcel::Parcel;
+use super::parcel::{ACCOUNT_REMOVED, Parcel, Unsent};
 use super::policy::{Arrival, Company};
-use crate::bus::BusError;
 use crate::bus::delivery::records::Outcome;
 
-pub const ACCOUNT_REMOVED: &str = "its account was removed";
-
-pub enum Intake {
-    /// Nothing is left but to acknowledge it.
-    Done(Message),
-    /// With the cause.
-    Undeliverable(Message, String),
-    Due(Box<(Arrival<Message>, Parcel)>),
-}
-
-/// Delivery goes on where NATS keeps no records for it. Only an outage is a reason to wait.
-pub fn unless_refused<T>(result: Result<Option<T>, BusError>) -> Result<Option<T>, BusError> {
-    result.or_else(|error| if error.is_outage() { Err(error) } else { Ok(None) })
-}
+pub type Intake = Result<Box<(Arrival<Message>, Parcel)>, Unsent>;
 
 /// Most messages need no request here.
 pub async fn examine(
@@ -28,16 +14,16 @@ pub async fn examine(
     mut message: Message,
     parcel: Parcel,
     needs_latest: impl Fn(&Parcel) -> bool,
-) -> Result<Intake, BusError> {
+) -> Intake {
     let bus = &context.bus;
     let destination = context.destination.load_full();
-    let key = parcel.key(&destination);
+    let key = parcel.key(context);
     let mut retry_in = None;
     if let Tried::Perhaps = message.tried {
         let record = unless_refused(Box::pin(bus.deliveries.get(key)).await)?;
         message.tried = match record.as_ref().and_then(|record| record.run(&message.id())) {
             None => Tried::Never,
-            Some(run) if run.outcome != Outcome::Pending => return Ok(Intake::Done(message)),
+            Some(run) if run.outcome != Outcome::Pending => return Err(Unsent::Gone),
             Some(run) => {
                 let next = run.next.filter(|_| run.failure.as_ref().is_some_and(|failure| failure.refused));
                 retry_in = next.map(|next| next.after(bus.state.now()).min(destination.retry.max));
@@ -47,7 +33,7 @@ pub async fn examine(
     }
     let removed = || bus.accounts.is_removed(key.account).then(|| ACCOUNT_REMOVED.into());
     if let Some(cause) = parcel.fault.clone().or_else(removed) {
-        return Ok(Intake::Undeliverable(message, cause));
+        return Err(Unsent::Undeliverable(cause));
     }
     let latest = match needs_latest(&parcel) {
         true => unless_refused(Box::pin(bus.deliveries.latest(key)).await)?,
@@ -73,5 +59,5 @@ pub async fn examine(
         retry_in,
         item: message,
     };
-    Ok(Intake::Due(Box::new((arrival, parcel))))
+    Ok(Box::new((arrival, parcel)))
 }

@@ -7,41 +7,41 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
+use smart_default::SmartDefault;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::assign::{Heartbeats, Local, assign, conflict};
-use crate::bus::delivery::leases::{Known, Leases, Meaning, Members};
-use crate::bus::{Bus, BusError};
+use crate::bus::BusError;
+use crate::bus::delivery::leases::{Known, Lease, Leases, Meaning, Members};
+use crate::bus::records::state::State;
 use crate::telemetry::throttle::Latest;
 
 const VALID: Duration = Duration::from_secs(4);
 const EXPIRED: Duration = Duration::from_millis(4900);
 /// Processes that share a file see an edit at slightly different moments.
 const CONFLICT_AFTER: Duration = Duration::from_secs(3);
+/// How often a lease that has lapsed, or a pause, is looked at again by what waits for its end.
+pub const RECHECK: Duration = Duration::from_millis(200);
 
 /// One unbroken membership of this process.
-#[derive(Clone)]
-pub struct Term(Arc<Mutex<Instant>>);
+#[derive(Clone, SmartDefault)]
+pub struct Term(#[default(Arc::new(Mutex::new(Instant::now())))] Arc<Mutex<Instant>>);
 
 impl Term {
-    fn lock(&self) -> MutexGuard<'_, Instant> {
-        self.0.lock()
-    }
-
     pub fn valid_until(&self) -> Instant {
-        *self.lock()
+        *self.0.lock()
     }
 
     pub fn is_valid(&self) -> bool {
         Instant::now() < self.valid_until()
     }
-}
 
-impl Default for Term {
-    fn default() -> Self {
-        Self(Arc::new(Mutex::new(Instant::now())))
+    pub async fn until_valid(&self) {
+        while !self.is_valid() {
+            tokio::time::sleep(RECHECK).await;
+        }
     }
 }
 
@@ -60,17 +60,15 @@ pub struct Grant {
     pub conflicts: BTreeMap<String, String>,
 }
 
-enum Membership {
-    /// It has not been able to store a heartbeat yet. With when NATS first refused one.
-    Joining(Option<Instant>),
-    Member,
-}
-
+#[derive(SmartDefault)]
 pub struct Leaseholder {
-    bus: Arc<Bus>,
     pub grant: watch::Sender<Grant>,
+    #[default(new_id())]
     id: String,
-    membership: Membership,
+    /// It has stored a heartbeat under this id.
+    has_joined: bool,
+    /// When NATS first refused one before that.
+    refused: Option<Instant>,
     members: Known<Members>,
     leases: Known<Leases>,
     heartbeats: Heartbeats,
@@ -83,31 +81,17 @@ fn new_id() -> String {
 }
 
 impl Leaseholder {
-    pub fn new(bus: Arc<Bus>) -> Self {
-        Self {
-            bus,
-            grant: watch::Sender::default(),
-            id: new_id(),
-            membership: Membership::Joining(None),
-            members: Known::default(),
-            leases: Known::default(),
-            heartbeats: Heartbeats::default(),
-            conflicts_since: BTreeMap::new(),
-            refusal: Latest::default(),
-        }
-    }
-
     /// Call it each second. `local` must tell of the very moment at which it is called. Returns the destinations that
     /// this process was the last to have, and has no more.
-    pub async fn renew(&mut self, local: impl Fn() -> Local) -> Vec<String> {
+    pub async fn renew(&mut self, state: &State, local: impl Fn() -> Local) -> Vec<String> {
         let began = Instant::now();
-        let result = self.try_renew(&local, began).await;
+        let result = self.try_renew(state, &local, began).await;
         match &result {
             Ok(_) => drop(self.refusal.clear()),
             Err(error) => {
                 // Others could not be heard either, or could not write.
                 self.heartbeats = Heartbeats::default();
-                if !error.is_outage() && self.is_unchallenged().await {
+                if !error.is_outage() && self.is_unchallenged(state).await {
                     self.go_on_without(error, &local(), began);
                 }
             }
@@ -116,8 +100,7 @@ impl Leaseholder {
     }
 
     /// Lets others take over at once. All workers must have ended.
-    pub async fn leave(&mut self) -> Result<(), BusError> {
-        let state = &self.bus.state;
+    pub async fn leave(&mut self, state: &State) -> Result<(), BusError> {
         while self.members.1.remove(&self.id).is_some()
             && state.swap_members(self.members.0, &self.members.1).await?.is_none()
         {
@@ -126,12 +109,16 @@ impl Leaseholder {
         Ok(())
     }
 
-    async fn try_renew(&mut self, local: &impl Fn() -> Local, began: Instant) -> Result<Vec<String>, BusError> {
-        let bus = self.bus.clone();
+    async fn try_renew(
+        &mut self,
+        state: &State,
+        local: impl Fn() -> Local,
+        began: Instant,
+    ) -> Result<Vec<String>, BusError> {
         // First, so that whoever has written to the leases is among the members that are read next.
-        bus.state.refresh_leases(&mut self.leases).await?;
+        state.refresh_leases(&mut self.leases).await?;
         loop {
-            self.beat(began).await?;
+            self.beat(state, began).await?;
             let local = local();
             let mut leases = self.leases.1.clone();
             let owned = assign(&mut leases, &self.id, &local, &self.members.1);
@@ -139,32 +126,31 @@ impl Leaseholder {
             self.change_grant(|grant| grant.owned.retain(|name| owned.contains(name)));
             let version = match leases == self.leases.1 {
                 true => Some(self.leases.0),
-                false => bus.state.swap_leases(self.leases.0, &leases).await?,
+                false => state.swap_leases(self.leases.0, &leases).await?,
             };
             let Some(version) = version else {
-                self.leases = bus.state.leases().await?;
+                self.leases = state.leases().await?;
                 continue;
             };
             let old = std::mem::replace(&mut self.leases, (version, leases)).1;
             let conflicts = self.lasting_conflicts(&local);
             self.change_grant(|grant| (grant.owned, grant.conflicts) = (owned, conflicts));
-            let gone = old.into_iter().filter(|(name, _)| !self.leases.1.contains_key(name));
-            return Ok(gone
-                .filter(|(_, lease)| lease.owner.as_ref() == Some(&self.id))
-                .map(|(name, _)| name)
-                .collect());
+            let was_last = |name: &String, lease: &Lease| {
+                lease.owner.as_ref() == Some(&self.id) && !self.leases.1.contains_key(name)
+            };
+            return Ok(old.into_iter().filter_map(|(name, lease)| was_last(&name, &lease).then_some(name)).collect());
         }
     }
 
-    async fn beat(&mut self, began: Instant) -> Result<(), BusError> {
-        let bus = self.bus.clone();
+    async fn beat(&mut self, state: &State, began: Instant) -> Result<(), BusError> {
         loop {
-            if matches!(self.membership, Membership::Member) && !self.members.1.contains_key(&self.id) {
+            if self.has_joined && !self.members.1.contains_key(&self.id) {
                 tracing::warn!("this process was taken for dead, and others may have taken over its destinations");
-                *self.grant.borrow().term.lock() = began;
+                *self.grant.borrow().term.0.lock() = began;
                 self.id = new_id();
-                self.membership = Membership::Joining(None);
-                self.leases = bus.state.leases().await?;
+                self.has_joined = false;
+                self.refused = None;
+                self.leases = state.leases().await?;
                 self.grant.send_replace(Grant::default());
             }
             let now = Instant::now();
@@ -172,26 +158,23 @@ impl Leaseholder {
             let mut members = self.members.1.clone();
             members.retain(|id, _| *id == self.id || self.heartbeats.is_alive(id, EXPIRED, now));
             *members.entry(self.id.clone()).or_default() += 1;
-            match bus.state.swap_members(self.members.0, &members).await? {
-                Some(version) => self.members = (version, members),
-                None => {
-                    self.members = bus.state.members().await?;
-                    continue;
-                }
+            if let Some(version) = state.swap_members(self.members.0, &members).await? {
+                self.members = (version, members);
+                self.has_joined = true;
+                *self.grant.borrow().term.0.lock() = began + VALID;
+                return Ok(());
             }
-            self.membership = Membership::Member;
-            *self.grant.borrow().term.lock() = began + VALID;
-            return Ok(());
+            self.members = state.members().await?;
         }
     }
 
     /// Whether no other process can have taken this one for dead.
-    async fn is_unchallenged(&mut self) -> bool {
-        let members = self.bus.state.members().await;
+    async fn is_unchallenged(&mut self, state: &State) -> bool {
+        let members = state.members().await;
         let is_member =
             members.as_ref().is_ok_and(|(version, members)| *version == 0 || members.contains_key(&self.id));
         members.into_iter().for_each(|members| self.members = members);
-        is_member || matches!(self.membership, Membership::Joining(_))
+        is_member || !self.has_joined
     }
 
     /// A full NATS needs deliveries to make room, and takes no other process's write either. So each keeps what it has.
@@ -200,10 +183,7 @@ impl Leaseholder {
         if self.refusal.is_new(&cause.to_string()) {
             tracing::error!(%cause, "NATS stores no leases: events may come twice or out of order if several processes deliver");
         }
-        let is_alone = match &mut self.membership {
-            Membership::Member => false,
-            Membership::Joining(refused) => began - *refused.get_or_insert(began) >= EXPIRED,
-        };
+        let is_alone = !self.has_joined && began - *self.refused.get_or_insert(began) >= EXPIRED;
         let agrees = |name: &String| {
             let Some(lease) = self.leases.1.get(name) else { return true };
             let is_free = is_alone || lease.owner.as_ref().is_none_or(|owner| !self.members.1.contains_key(owner));
@@ -212,7 +192,7 @@ impl Leaseholder {
         };
         let taken: Vec<String> = local.offers.keys().filter(|name| agrees(name)).cloned().collect();
         self.change_grant(|grant| grant.owned.extend(taken));
-        *self.grant.borrow().term.lock() = began + VALID;
+        *self.grant.borrow().term.0.lock() = began + VALID;
     }
 
     fn lasting_conflicts(&mut self, local: &Local) -> BTreeMap<String, String> {

@@ -41,7 +41,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -52,7 +52,6 @@ use crate::config::keyring::Keyring;
 use crate::config::reload::{Change, Reloader};
 use crate::config::scan::Target;
 use crate::telemetry::metrics;
-use control_snapshot::Surveyor;
 use folder::Folder;
 use leaseholder::{Grant, Leaseholder};
 use supervisor::Supervisor;
@@ -81,32 +80,28 @@ impl Delivery {
                 "destination is off: its file is invalid"
             });
         }
-        self.reloader.also_watch(self.folder.referenced());
+        self.reloader.also_watch(&self.folder.referenced);
         metrics::get().reloaded("destinations", self.folder.is_valid());
     }
 
     /// Returns once `stop` is cancelled and the attempts in flight have ended. `announced` is dropped once other
     /// processes can know of this one's destinations.
     pub async fn run(mut self, bus: Arc<Bus>, stop: CancellationToken, announced: oneshot::Sender<()>) {
-        let loaded = Instant::now();
-        let mut surveyor = Surveyor::new(bus.clone());
-        let shared = Shared {
-            supervisor: Mutex::new(Supervisor::new(bus.clone(), surveyor.latest.subscribe())),
-            reloaded: Notify::new(),
-            changed: Notify::new(),
-        };
-        shared.supervisor.lock().load(&self.folder, loaded);
+        let (latest, mut snapshot) = watch::channel(Default::default());
+        let supervisor = Mutex::new(Supervisor::new(bus.clone(), snapshot.clone()));
+        let shared = Shared { supervisor, reloaded: Notify::new(), changed: Notify::new() };
+        shared.supervisor.lock().load(&self.folder);
         let Some(migrations) = stop.run_until_cancelled(begin_migrations(&bus)).await else { return };
         let _migrating = AbortOnDropHandle::new(tokio::spawn(finish_migrations(bus.clone(), migrations)));
-        stop.run_until_cancelled(surveyor.poll()).await;
-        let _surveying = AbortOnDropHandle::new(tokio::spawn(surveyor.run()));
-        let mut leaseholder = Leaseholder::new(bus.clone());
+        let _refreshing = AbortOnDropHandle::new(tokio::spawn(control_snapshot::keep_fresh(bus.clone(), latest)));
+        stop.run_until_cancelled(snapshot.changed()).await;
+        let mut leaseholder = Leaseholder::default();
         let grant = leaseholder.grant.subscribe();
         tokio::select! {
             _ = async { tokio::join!(self.reload(&shared, &stop), supervise(&shared, grant, &stop)) } => {}
             () = hold_leases(&bus, &mut leaseholder, &shared, &stop, announced) => {}
         }
-        let _ = timeout(BEAT, leaseholder.leave()).await;
+        let _ = timeout(BEAT, leaseholder.leave(&bus.state)).await;
     }
 
     async fn reload(&mut self, shared: &Shared, stop: &CancellationToken) {
@@ -114,7 +109,7 @@ impl Delivery {
             match reloaded {
                 Ok(changes) => {
                     self.load(changes);
-                    shared.supervisor.lock().load(&self.folder, Instant::now());
+                    shared.supervisor.lock().load(&self.folder);
                     shared.reloaded.notify_one();
                     shared.changed.notify_one();
                 }
@@ -159,8 +154,6 @@ struct Shared {
     changed: Notify,
 }
 
-impl Shared {}
-
 async fn hold_leases(
     bus: &Arc<Bus>,
     leaseholder: &mut Leaseholder,
@@ -170,15 +163,14 @@ async fn hold_leases(
 ) {
     let mut announced = Some(announced);
     loop {
-        let removed = leaseholder.renew(|| shared.supervisor.lock().local()).await;
+        let removed = leaseholder.renew(&bus.state, || shared.supervisor.lock().local()).await;
         announced.take();
         for name in removed.into_iter().filter(|_| !stop.is_cancelled()) {
             tokio::spawn(report::mark_removed(bus.clone(), name));
         }
         sleep(BEAT / 20).await;
-        let _ =
-            timeout(if bus.nats.connected().is_ok() { BEAT - BEAT / 20 } else { BEAT / 20 }, shared.changed.notified())
-                .await;
+        let rest = if bus.nats.connected().is_ok() { BEAT - BEAT / 20 } else { BEAT / 20 };
+        let _ = timeout(rest, shared.changed.notified()).await;
     }
 }
 

@@ -1,23 +1,22 @@
 //! Measuring a destination's backlog, and storing its position.
 
 use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::attach::refuse_if_renamed;
 use super::context::Context;
-use super::control_snapshot::ControlSnapshot;
 use super::feed::Feed;
-use super::report::{Reporter, show};
+use super::report::Reporter;
 use super::scheduler::Scheduler;
+use crate::bus::BusError;
 use crate::bus::delivery::backlog::Backlog;
 use crate::bus::nats::error::ConsumerFault;
 use crate::bus::records::state::Position;
-use crate::bus::{Bus, BusError};
 use crate::clock::Time;
-use crate::telemetry::metrics;
 
 const WHILE_BUSY: Duration = Duration::from_secs(1);
 /// While there is a backlog that this process is not working on, or may be one. An idle destination is measured only
@@ -30,7 +29,6 @@ const NO_SUBJECT: &str = "";
 
 pub struct Monitor<'a> {
     scheduler: &'a Scheduler,
-    context: &'a Context,
     subject: &'a str,
     feed: &'a Feed,
     position: Position,
@@ -43,39 +41,26 @@ pub struct Monitor<'a> {
 
 impl<'a> Monitor<'a> {
     pub fn new(scheduler: &'a Scheduler, subject: &'a str, feed: &'a Feed, position: Position) -> Self {
-        Self {
-            scheduler,
-            context: &scheduler.context,
-            subject,
-            feed,
-            position,
-            stored: None,
-            may_be_behind: true,
-            oldest: None,
-        }
+        Self { scheduler, subject, feed, position, stored: None, may_be_behind: true, oldest: None }
     }
 
     /// Sets `expiring` while the oldest event is near the stream's age limit. Ends when the consumer or its stream is gone.
-    pub async fn run(mut self, expiring: &watch::Sender<bool>) -> Result<Infallible, BusError> {
-        let Context { bus, reporter, term, .. } = self.context;
+    pub async fn run(mut self, expiring: &AtomicBool) -> Result<Infallible, BusError> {
+        let context @ Context { bus, reporter, term, .. } = &self.scheduler.context;
         let mut activity = 0;
         let mut due = Some(Instant::now());
         loop {
-            while !term.is_valid() {
-                tokio::time::sleep(WHILE_BUSY).await;
-            }
+            term.until_valid().await;
             // Nothing is read during a pause, so only measuring shows what arrives.
-            if self.context.is_paused() {
+            if context.is_paused() {
                 self.may_be_behind = true;
                 due.get_or_insert_with(Instant::now);
             }
             let is_renamed = bus.streams.renamed_to(self.subject).is_some();
-            let is_busy = self.scheduler.was_busy(&mut activity) || *expiring.borrow();
+            let is_busy = self.scheduler.was_busy(&mut activity) || expiring.load(Relaxed);
             if is_busy || is_renamed || reporter.is_due() || due.is_some_and(|at| at <= Instant::now()) {
                 due = match self.measure().await {
-                    Ok(false) => {
-                        return Err(ConsumerFault::Gone.into());
-                    }
+                    Ok(false) => return Err(ConsumerFault::Gone.into()),
                     // The last acknowledgement may not have been counted yet.
                     Ok(true) if is_busy => Some(Instant::now()),
                     Ok(true) => self.may_be_behind.then(|| Instant::now() + WHILE_WAITING),
@@ -86,28 +71,26 @@ impl<'a> Monitor<'a> {
                 };
             }
             if is_busy {
-                reporter.set_expected(self.scheduler.with_policy(|policy| policy.expected().map(Into::into).collect()));
+                reporter.status().expected =
+                    self.scheduler.with_policy(|policy| policy.expected().map(Into::into).collect());
             }
             self.scheduler.report_tags();
             reporter.store().await;
             let age = self.oldest.map(|time| bus.state.now().after(time));
-            let is_expiring = age.zip(self.context.max_age()).is_some_and(|(age, limit)| age >= limit);
-            expiring.send_if_modified(|old| std::mem::replace(old, is_expiring) != is_expiring);
+            expiring.store(age.zip(context.max_age()).is_some_and(|(age, limit)| age >= limit), Relaxed);
             tokio::time::sleep(WHILE_BUSY).await;
         }
     }
 
     /// Returns whether the consumer is still there, and still gets the subject's events.
     async fn measure(&mut self) -> Result<bool, BusError> {
-        let Context { bus, reporter, snapshot, .. } = self.context;
+        let context @ Context { bus, reporter, snapshot, .. } = &self.scheduler.context;
         let position = &mut self.position;
-        let stream = bus.streams.info(&self.feed.stream).await?.inspect(|stream| self.context.saw(stream));
-        let Some(stream) = stream.filter(|stream| stream.created == position.stream_created) else {
+        let stream = bus.streams.info(&self.feed.stream).await?.inspect(|stream| context.saw(stream));
+        let stream = stream.filter(|stream| stream.created == position.stream_created);
+        let Some(stream) = stream.filter(|stream| refuse_if_renamed(bus, stream, self.subject).is_ok()) else {
             return Ok(false);
         };
-        if refuse_if_renamed(bus, &stream, self.subject).is_err() {
-            return Ok(false);
-        }
         let Some(consumer) = bus.consumers.get(&self.feed.stream, &self.feed.consumer).await? else {
             return Ok(false);
         };
@@ -131,7 +114,7 @@ impl<'a> Monitor<'a> {
         let replayed = if has_queued { bus.backlogs.replayed(&reporter.name).await? } else { Backlog::default() };
         reporter.set_backlog(NO_SUBJECT, replayed);
         reporter.set_backlog(self.subject, Backlog { events: consumer.backlog(), oldest: self.oldest });
-        self.may_be_behind = consumer.backlog() + replayed.events > 0 || self.context.is_paused();
+        self.may_be_behind = consumer.backlog() + replayed.events > 0 || context.is_paused();
 
         if self.stored.as_ref().is_none_or(|(old, when)| old != position || when.elapsed() > REWRITE_POSITION) {
             let written = bus.state.put_position(&self.feed.consumer, position).await;
@@ -142,7 +125,9 @@ impl<'a> Monitor<'a> {
 }
 
 /// Reports a destination whose file is broken as off, with the backlog of the subject that it last had.
-pub async fn watch_broken(bus: &Bus, reporter: &Reporter, mut snapshot: watch::Receiver<ControlSnapshot>, fault: &str) {
+pub async fn watch_broken(reporter: Arc<Reporter>, fault: String) {
+    let bus = &reporter.bus;
+    let mut snapshot = reporter.snapshot.clone();
     reporter.set_off(NO_SUBJECT, Some(format!("its file is invalid: {fault}")));
     loop {
         let measure = async { bus.backlogs.of(&bus.state.status(&reporter.name).await?.unwrap_or_default()).await };
@@ -156,11 +141,11 @@ pub async fn watch_broken(bus: &Bus, reporter: &Reporter, mut snapshot: watch::R
 }
 
 /// Keeps the gauges of a destination that another process delivers to, so that every process shows the same.
-pub async fn watch_elsewhere(bus: &Bus, name: &str, mut snapshot: watch::Receiver<ControlSnapshot>) {
-    let metrics = metrics::get().destination(name);
+pub async fn watch_elsewhere(reporter: Arc<Reporter>) {
+    let mut snapshot = reporter.snapshot.clone();
     loop {
-        if let Ok(Some(status)) = bus.state.status(name).await {
-            show(&metrics, &status, &snapshot.borrow(), bus.state.now());
+        if let Ok(Some(status)) = reporter.bus.state.status(&reporter.name).await {
+            reporter.show(&status);
         }
         let _ = tokio::time::timeout(WHILE_WAITING, snapshot.changed()).await;
     }

@@ -1,14 +1,16 @@
 //! A message opened for sending, and keeping the latest of those at hand.
 
-use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_nats::header::NATS_MESSAGE_ID;
 use bytes::Bytes;
+use lru::LruCache;
+use smart_default::SmartDefault;
 use tokio::time::Instant;
 
+use super::context::Context;
 use super::destination::Destination;
 use super::feed::{Message, Tried};
 use super::tags::MAX_TAG_BYTES;
@@ -30,6 +32,30 @@ const SHARED_BYTES: usize = 16 << 20;
 
 static CACHED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
+pub const ACCOUNT_REMOVED: &str = "its account was removed";
+
+/// Why a message gets no attempt.
+pub enum Unsent {
+    /// It was erased, or the destination is done with it. Nothing is left but to acknowledge it.
+    Gone,
+    /// With the cause.
+    Undeliverable(String),
+    /// It stays held and pending, as one of a later format does for a worker that can read it.
+    Unread(BusError),
+}
+
+impl From<BusError> for Unsent {
+    fn from(error: BusError) -> Self {
+        Self::Unread(error)
+    }
+}
+
+impl Unsent {
+    pub fn outage(&self) -> Option<&BusError> {
+        if let Self::Unread(error) = self { Some(error).filter(|error| error.is_outage()) } else { None }
+    }
+}
+
 pub struct Parcel {
     pub letter: Letter,
     /// The event's, or a name for a message that has none.
@@ -48,12 +74,9 @@ pub struct Parcel {
 }
 
 impl Parcel {
-    pub async fn open(
-        bus: &Bus,
-        destination: &Destination,
-        message: &Message,
-        record: Record,
-    ) -> Result<Self, BusError> {
+    pub async fn open(context: &Context, message: &Message, record: Record) -> Result<Self, BusError> {
+        let bus = &context.bus;
+        let destination = &context.destination.load_full();
         check_version(&record.headers)?;
         let ticket = record.headers.get(NATS_MESSAGE_ID).and_then(|id| id.as_str().split(' ').nth(3));
         let ticket = ticket.filter(|ticket| ticket.starts_with("replay-")).map(str::to_owned);
@@ -84,11 +107,9 @@ impl Parcel {
     }
 
     /// None if the message has left its stream.
-    pub async fn fetch(bus: &Bus, destination: &Destination, message: &Message) -> Result<Option<Self>, BusError> {
-        match bus.streams.record(&message.feed.stream, message.seq).await? {
-            Some(record) if record.time == message.stored => {
-                Self::open(bus, destination, message, record).await.map(Some)
-            }
+    pub async fn fetch(context: &Context, message: &Message) -> Result<Option<Self>, BusError> {
+        match context.bus.streams.record(&message.feed.stream, message.seq).await? {
+            Some(record) if record.time == message.stored => Self::open(context, message, record).await.map(Some),
             _ => Ok(None),
         }
     }
@@ -97,8 +118,8 @@ impl Parcel {
         &self.letter.routing.account
     }
 
-    pub fn key<'a>(&'a self, destination: &'a Destination) -> DeliveryKey<'a> {
-        DeliveryKey { account: self.account(), object: self.object, event: &self.id, destination: &destination.name }
+    pub fn key<'a>(&'a self, context: &'a Context) -> DeliveryKey<'a> {
+        DeliveryKey { account: self.account(), object: self.object, event: &self.id, destination: context.name() }
     }
 
     /// As far as memory tells.
@@ -144,11 +165,11 @@ fn refusal(destination: &Destination, account: &AccountId, event: &Event<'_>, ta
 type CacheKey = (usize, u64);
 
 /// The parcels that have just been read. Nearly all are sent at once, and so are read only once.
-#[derive(Default)]
+#[derive(SmartDefault)]
 pub struct Cache {
-    parcels: HashMap<CacheKey, Box<Parcel>>,
-    /// Oldest first. Some have been taken.
-    ages: VecDeque<(Instant, CacheKey)>,
+    /// Each with when it was read.
+    #[default(LruCache::unbounded())]
+    parcels: LruCache<CacheKey, (Instant, Box<Parcel>)>,
     bytes: usize,
 }
 
@@ -165,8 +186,7 @@ impl Cache {
             self.remove(cache_key(message));
             self.bytes += parcel.letter.body.len();
             CACHED_BYTES.fetch_add(parcel.letter.body.len(), Relaxed);
-            self.parcels.insert(cache_key(message), Box::new(parcel));
-            self.ages.push_back((now, cache_key(message)));
+            self.parcels.put(cache_key(message), (now, Box::new(parcel)));
         }
     }
 
@@ -176,13 +196,13 @@ impl Cache {
     }
 
     pub fn expire(&mut self, now: Instant) {
-        while let Some((_, key)) = self.ages.pop_front_if(|(at, _)| now - *at >= FRESH) {
-            self.remove(key);
+        while let Some((key, _)) = self.parcels.peek_lru().filter(|(_, (read, _))| now - *read >= FRESH) {
+            self.remove(*key);
         }
     }
 
     fn remove(&mut self, key: CacheKey) -> Option<Box<Parcel>> {
-        let parcel = self.parcels.remove(&key)?;
+        let (_, parcel) = self.parcels.pop(&key)?;
         self.bytes -= parcel.letter.body.len();
         CACHED_BYTES.fetch_sub(parcel.letter.body.len(), Relaxed);
         Some(parcel)

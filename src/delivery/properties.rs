@@ -70,12 +70,8 @@ fn file() -> impl Strategy<Value = (Model, String)> {
 
 fn parse(bytes: Vec<u8>) -> Result<Destination, Faults> {
     let file = Path::new("shop.yml");
-    Destination::parse(
-        "shop",
-        file,
-        &Ok(bytes.into()),
-        &mut References::new(file, &Contents::new(), &Default::default()),
-    )
+    let known = Contents::new();
+    Destination::parse("shop", file, &Ok(bytes.into()), None, &mut References::new(file, &known, &Default::default()))
 }
 
 proptest! {

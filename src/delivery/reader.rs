@@ -3,13 +3,11 @@
 //! What JetStream has handed out and the worker does not hold went to an earlier worker, or was lost on its way. The
 //! reader recalls it, and nothing is sent before that has been read.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
-use parking_lot::{Mutex, MutexGuard};
 use tokio::time::{Instant, timeout};
 
 use super::context::ACK_WAIT;
@@ -34,26 +32,10 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const RECALL_WAIT: Duration = Duration::from_millis(100);
 const RECALL_PROBES: usize = 8;
 
-/// How far each of a destination's consumers that has a backlog has been read, so that they are read side by side.
-#[derive(Default)]
-pub struct Progress(Mutex<BTreeMap<String, Time>>);
-
-impl Progress {
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<String, Time>> {
-        self.0.lock()
-    }
-
-    fn is_ahead(&self, consumer: &str) -> bool {
-        let reached = self.lock();
-        reached.get(consumer).is_some_and(|own| reached.values().any(|other| other < own))
-    }
-}
-
 pub struct Reader<'a> {
     scheduler: &'a Arc<Scheduler>,
     feed: &'a Arc<Feed>,
-    progress: &'a Progress,
-    pub puller: Puller,
+    puller: Puller,
     /// Messages up to this sequence may have been tried, though the consumer hands them out for the first time.
     tried_until: u64,
     /// The consumer's sequence that comes next, unless a message is lost or goes to another process.
@@ -68,8 +50,6 @@ pub struct Reader<'a> {
     is_behind: bool,
     /// NATS has handed out half a window, and has not kept sending waiting in vain since.
     can_fill: bool,
-    /// Until then another process's open request may take messages.
-    watchful_until: Instant,
 }
 
 fn is_low(scheduler: &Scheduler) -> bool {
@@ -78,24 +58,17 @@ fn is_low(scheduler: &Scheduler) -> bool {
 
 impl Drop for Reader<'_> {
     fn drop(&mut self) {
-        self.progress.lock().remove(&self.feed.consumer);
+        self.scheduler.progress.lock().remove(&self.feed.consumer);
     }
 }
 
 impl<'a> Reader<'a> {
-    pub async fn new(
-        scheduler: &'a Arc<Scheduler>,
-        feed: &'a Arc<Feed>,
-        progress: &'a Progress,
-        tried_until: u64,
-    ) -> Result<Self, BusError> {
+    pub async fn new(scheduler: &'a Arc<Scheduler>, feed: &'a Arc<Feed>, tried_until: u64) -> Result<Self, BusError> {
         let look_ahead = Some((scheduler.look_ahead(), WINDOW / 2));
         let puller = scheduler.context.bus.consumers.puller(&feed.stream, &feed.consumer).await?;
-        let watchful_until = Instant::now();
         Ok(Self {
             scheduler,
             feed,
-            progress,
             puller,
             tried_until,
             expected: 0,
@@ -104,7 +77,6 @@ impl<'a> Reader<'a> {
             look_ahead,
             is_behind: true,
             can_fill: false,
-            watchful_until,
         })
     }
 
@@ -112,9 +84,9 @@ impl<'a> Reader<'a> {
     pub async fn run(&mut self, on_read: impl Fn()) -> Result<(), BusError> {
         let context = &self.scheduler.context;
         let consumer = self.info().await?;
-        if consumer.num_waiting > 0 {
-            self.watchful_until = Instant::now() + Duration::from_millis(IDLE_PULL_MILLIS.end);
-        }
+        // Until then another process's open request may take messages.
+        let watchful_until =
+            (consumer.num_waiting > 0).then(|| Instant::now() + Duration::from_millis(IDLE_PULL_MILLIS.end));
         self.tried_until = self.tried_until.max(consumer.delivered.stream_seq);
         self.recall(&consumer, self.feed.held()).await?;
         self.set_behind(consumer.num_pending + self.recalled > 0, Time::default());
@@ -148,7 +120,7 @@ impl<'a> Reader<'a> {
                         let has_recalled = self.recall(&self.info().await?, held).await?;
                         checked = Instant::now();
                         // Each message that was acknowledged meanwhile can have hidden one that is lost.
-                        is_idle = !has_recalled && self.feed.held() == held && checked >= self.watchful_until;
+                        is_idle = !has_recalled && self.feed.held() == held && Some(checked) >= watchful_until;
                     }
                 }
             }
@@ -160,15 +132,21 @@ impl<'a> Reader<'a> {
         info.ok_or_else(|| ConsumerFault::Gone.into())
     }
 
+    /// Whether another of the destination's consumers has older messages left to read.
+    fn is_ahead(&self) -> bool {
+        let reached = self.scheduler.progress.lock();
+        reached.get(&self.feed.consumer).is_some_and(|own| reached.values().any(|other| other < own))
+    }
+
     async fn until_wanted(&mut self) {
         let source = self.feed.source;
         if !self.scheduler.wants(source) {
             self.look_ahead = None;
             self.scheduler.until(|| self.scheduler.wants(source)).await;
         }
-        if self.progress.is_ahead(&self.feed.consumer) {
+        if self.is_ahead() {
             self.look_ahead = None;
-            let _ = timeout(PATIENCE, self.scheduler.until(|| !self.progress.is_ahead(&self.feed.consumer))).await;
+            let _ = timeout(PATIENCE, self.scheduler.until(|| !self.is_ahead())).await;
         }
     }
 
@@ -200,9 +178,9 @@ impl<'a> Reader<'a> {
         }
         self.is_behind = is_behind;
         if is_behind && self.feed.source == Source::Routed {
-            self.progress.lock().insert(self.feed.consumer.clone(), reached);
+            self.scheduler.progress.lock().insert(self.feed.consumer.clone(), reached);
         } else {
-            self.progress.lock().remove(&self.feed.consumer);
+            self.scheduler.progress.lock().remove(&self.feed.consumer);
         }
         self.look_ahead.take_if(|(_, left)| !is_behind || *left == 0);
     }
@@ -246,25 +224,26 @@ impl<'a> Reader<'a> {
 
     async fn take_in(&self, mut batch: Vec<Pulled>) -> Result<(), BusError> {
         batch.retain(|pulled| !self.feed.holds(pulled.record.seq));
-        let destination = self.scheduler.context.destination.load_full();
         let examine = async |pulled: &Pulled| {
             let Pulled { record, deliveries, .. } = pulled;
             let tried = if *deliveries > 1 || record.seq <= self.tried_until { Tried::Perhaps } else { Tried::Never };
             let message = Message { feed: self.feed.clone(), seq: record.seq, stored: record.time, tried };
-            match Parcel::open(&self.scheduler.context.bus, &destination, &message, record.clone()).await {
-                Ok(parcel) => self.scheduler.examine(message, parcel).await.map(Some),
-                Err(error) if error.is_outage() => Err(error),
-                // Such as one of a later format. It stays held and pending, for a worker that can read it.
-                Err(error) => Ok(None).inspect(|_| self.scheduler.log_unread(&message, &error)),
-            }
+            let intake = match Parcel::open(&self.scheduler.context, &message, record.clone()).await {
+                Ok(parcel) => self.scheduler.examine(message.clone(), parcel).await,
+                Err(error) => Err(error.into()),
+            };
+            (message, intake)
         };
         let mut pending = Vec::new();
         for pulled in &batch {
             pending.push(examine(pulled));
         }
-        let intakes = join_all(pending).await.into_iter().collect::<Result<Vec<_>, _>>()?;
-        let new = batch.iter().zip(intakes).filter(|(pulled, _)| self.feed.hold(pulled));
-        self.scheduler.push(new.filter_map(|(_, intake)| intake).collect());
+        let intakes = join_all(pending).await;
+        if let Some(outage) = intakes.iter().find_map(|(_, intake)| intake.as_ref().err()?.outage()) {
+            return Err(outage.clone());
+        }
+        self.scheduler
+            .push(batch.iter().zip(intakes).filter_map(|(pulled, new)| self.feed.hold(pulled).then_some(new)));
         Ok(())
     }
 

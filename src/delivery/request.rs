@@ -10,8 +10,10 @@ use serde_json::{Value, json};
 
 use super::context::Context;
 use super::destination::{Destination, Format};
-use super::http::{self, Answer, MAX_KEPT_BYTES, NoAnswer};
-use super::listen::protocol::{Handled, Request};
+use super::endpoint::Endpoint;
+use super::http::{self, Handled, MAX_KEPT_BYTES};
+use super::listen::listeners;
+use super::listen::protocol::Request;
 use super::parcel::Parcel;
 use super::policy::Signal;
 use crate::bus::delivery::records::Run;
@@ -23,6 +25,10 @@ use crate::stripe::signature;
 use crate::text::clip;
 
 const SIGNATURE: &str = "stripe-signature";
+const CONFUSES: &str = "several accounts can feed this destination, so with `format: stripe` the URL needs {account}, \
+                        or the file `sign_as_account`";
+const LACKS_SECRETS: &str = "`sign_as_account`: this process lacks the account's secrets; give it SECRETS_KEY, \
+                             ACCOUNTS_DIR or STRIPE_WEBHOOK_SECRET, and see that `accounts list` shows no fault";
 
 pub struct Failure {
     pub signal: Signal,
@@ -30,12 +36,6 @@ pub struct Failure {
     pub retry_after: Option<Duration>,
     /// The start of the answer's body, without our secrets.
     pub reply: Option<String>,
-}
-
-impl Failure {
-    pub fn new(signal: Signal, cause: impl Into<String>) -> Self {
-        Self { signal, cause: cause.into(), retry_after: None, reply: None }
-    }
 }
 
 /// CloudEvents 1.0, without `data`.
@@ -63,16 +63,18 @@ pub async fn send(
     parcel: &Parcel,
     run: &Run,
 ) -> Result<Option<u16>, Failure> {
-    let cannot_send = |cause: &str| Failure::new(Signal::Unreachable, cause);
+    let no_answer = |signal, cause| Failure { signal, cause, retry_after: None, reply: None };
+    let cannot_send = |cause: &str| no_answer(Signal::Unreachable, cause.to_owned());
     let (headers, body) = build(destination, signer, parcel, run).map_err(cannot_send)?;
     let signature = headers.get(SIGNATURE).cloned();
-    let url = destination.endpoint.address().map(|address| address.url(name_in(parcel.account()), &parcel.tag));
-    let url = url.transpose().map_err(|cause| cannot_send(&format!("url: {cause}")))?;
-    let result = match url.as_ref().zip(destination.clients.as_ref()) {
-        Some((url, clients)) => {
-            http::post(clients.to(url).post(url.clone()).headers(headers).body(body), destination.timeout).await
+    let (handled, url) = match &destination.endpoint {
+        Endpoint::Url(address, clients) => {
+            let url = address.url(name_in(parcel.account()), &parcel.tag);
+            let url = url.map_err(|cause| cannot_send(&format!("url: {cause}")))?;
+            let post = clients.to(&url).post(url.clone()).headers(headers).body(body);
+            (http::post(post, destination.timeout).await, Some(url))
         }
-        None => {
+        Endpoint::Listener { token, .. } => {
             let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
             let request = Request {
                 id: fastrand::u64(..),
@@ -83,17 +85,15 @@ pub async fn send(
                 headers: headers.iter().map(|(name, value)| (name.to_string(), text(value.as_bytes()))).collect(),
                 body: text(&body),
             };
-            let stored = run.message.stored;
-            match Box::pin(context.listeners.send(&context.bus, destination, &parcel.tag, stored, request)).await {
-                Handled::Answered(answer) => Ok(answer),
-                Handled::Failed(failure) => Err(failure),
-                Handled::Skipped => return Ok(None),
-            }
+            (Box::pin(listeners::send(context, token, &parcel.tag, run.message.stored, request)).await, None)
         }
     };
-    let Answer { status, retry_after, body } = result.map_err(|NoAnswer { is_unreachable, cause }| {
-        Failure::new(if is_unreachable { Signal::Unreachable } else { Signal::Unanswered }, clip(&cause, 500))
-    })?;
+    let (status, retry_after, body) = match handled {
+        Handled::Answered { status, retry_after, body } => (status, retry_after, body),
+        Handled::Failed { is_unreachable: true, cause } => return Err(cannot_send(&clip(&cause, 500))),
+        Handled::Failed { cause, .. } => return Err(no_answer(Signal::Unanswered, clip(&cause, 500).into())),
+        Handled::Skipped => return Ok(None),
+    };
     let status = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
     if status.is_success() {
         return Ok(Some(status.as_u16()));
@@ -127,18 +127,8 @@ fn build(
     let format = destination.format;
     let account = name_in(&routing.account);
     let (signature, body) = match format {
-        Format::Stripe if destination.confuses_accounts(routing.shared, account != DEFAULT) => {
-            return Err(
-                "several accounts can feed this destination, so with `format: stripe` the URL needs {account}, \
-                        or the file `sign_as_account`",
-            );
-        }
-        Format::Stripe if destination.sign_as_account && signer.is_none() => {
-            return Err(
-                "`sign_as_account`: this process lacks the account's secrets; give it SECRETS_KEY, ACCOUNTS_DIR \
-                        or STRIPE_WEBHOOK_SECRET, and see that `accounts list` shows no fault",
-            );
-        }
+        Format::Stripe if destination.confuses_accounts(routing.shared, account != DEFAULT) => return Err(CONFUSES),
+        Format::Stripe if destination.sign_as_account && signer.is_none() => return Err(LACKS_SECRETS),
         Format::Stripe => {
             let keys = signer.map_or(&destination.signing_keys, |signer| &signer.keys);
             (Some(signature::sign(keys, Time::now().secs(), &letter.body)), letter.body.clone())

@@ -1,6 +1,8 @@
 //! Runs the policy: gives it messages and the time, and starts a task for each of its actions.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
@@ -9,19 +11,20 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
-use super::attempt::{self, Prepared, Turn};
+use super::attempt::{self, Turn};
 use super::context::Context;
 use super::dead_letter::{Cause, DeadLetters};
 use super::feed::Message;
-use super::intake::{self, ACCOUNT_REMOVED, Intake};
-use super::parcel::{Cache, Parcel};
+use super::intake::{self, Intake};
+use super::leaseholder::RECHECK;
+use super::parcel::{ACCOUNT_REMOVED, Cache, Parcel, Unsent};
 use super::policy::{
     Action, Arrival, Attempt, Failed, Handlers, Limits, Mode, Outcome, Policy, Refill, Signal, Source, Verdict, WINDOW,
 };
 use super::tags::{MAX_QUEUES, TOO_MANY_QUEUES};
-use crate::bus::BusError;
 use crate::bus::delivery::records::Outcome as RunOutcome;
 use crate::bus::records::state::TagsStatus;
+use crate::clock::Time;
 use crate::stripe::account_id::AccountId;
 
 /// Nothing is sent while this many outcomes wait for NATS to record them.
@@ -29,15 +32,16 @@ const MAX_UNRECORDED: usize = 256;
 /// Reading stops while this many messages wait to become dead letters.
 const MAX_GIVEN_UP: usize = 16 * WINDOW;
 const LOADS_AT_ONCE: usize = 32;
-/// How often a lease that has lapsed, or a pause, is looked at again by what waits for its end.
-pub const RECHECK: Duration = Duration::from_millis(200);
 const AFTER_BUS_ERROR: Duration = Duration::from_secs(5);
 
 pub struct Scheduler {
-    pub context: Arc<Context>,
+    pub context: Context,
+    /// How far each consumer that has a backlog has been read, so that they are read side by side.
+    pub progress: Mutex<BTreeMap<String, Time>>,
     tasks: TaskTracker,
     dead_letters: DeadLetters,
     state: Mutex<State>,
+    unrecorded: AtomicUsize,
     changed: Notify,
     reset_timer: Notify,
 }
@@ -45,7 +49,6 @@ pub struct Scheduler {
 struct State {
     policy: Policy<Message>,
     cache: Cache,
-    unrecorded: usize,
     /// How many readers have yet to see what lies ahead.
     looking_ahead: usize,
     timer: Option<Instant>,
@@ -82,13 +85,14 @@ fn limits(context: &Context) -> Limits {
 impl Scheduler {
     pub fn new(context: Context) -> Arc<Self> {
         let policy = Policy::new(limits(&context), Instant::now());
-        let state =
-            State { policy, cache: Cache::default(), unrecorded: 0, looking_ahead: 0, timer: None, activity: 0 };
+        let state = State { policy, cache: Cache::default(), looking_ahead: 0, timer: None, activity: 0 };
         Arc::new(Self {
-            context: Arc::new(context),
+            context,
+            progress: Mutex::default(),
             tasks: TaskTracker::new(),
             dead_letters: DeadLetters::default(),
             state: Mutex::new(state),
+            unrecorded: AtomicUsize::new(0),
             changed: Notify::new(),
             reset_timer: Notify::new(),
         })
@@ -103,48 +107,53 @@ impl Scheduler {
         LookAhead(self.clone())
     }
 
-    pub async fn examine(&self, message: Message, parcel: Parcel) -> Result<Intake, BusError> {
+    pub async fn examine(&self, message: Message, parcel: Parcel) -> Intake {
         let needs_latest =
             |parcel: &Parcel| self.state.lock().policy.needs_latest(parcel.account(), &parcel.tag, &parcel.facts);
         intake::examine(&self.context, message, parcel, needs_latest).await
     }
 
     /// The messages are held, and in the order of their feed.
-    pub fn push(self: &Arc<Self>, intakes: Vec<Intake>) {
+    pub fn push(self: &Arc<Self>, intakes: impl Iterator<Item = (Message, Intake)>) {
         let now = Instant::now();
-        for intake in intakes {
-            if let Some(arrival) = self.take_in(intake, now) {
-                self.state.lock().policy.push(arrival, now);
-            }
+        for arrival in intakes.filter_map(|(message, intake)| self.take_in(message, intake, now)) {
+            self.state.lock().policy.push(arrival, now);
         }
         self.step();
     }
 
-    fn take_in(&self, intake: Intake, now: Instant) -> Option<Arrival<Message>> {
-        self.state.lock().activity += 1;
-        match intake {
-            Intake::Done(message) => drop(self.tasks.spawn(async move { message.acknowledge().await })),
-            Intake::Undeliverable(message, cause) => self.dead_letters.add(message, Cause::Other(cause)),
-            Intake::Due(due) => {
-                let (arrival, parcel) = *due;
-                if !arrival.tag.is_empty() && !self.state.lock().policy.has_queue_for(&arrival, MAX_QUEUES) {
-                    self.dead_letters.add(arrival.item, Cause::Other(TOO_MANY_QUEUES.into()));
-                    return None;
-                }
-                self.state.lock().cache.put(&arrival.item, parcel, now);
+    fn take_in(&self, message: Message, intake: Intake, now: Instant) -> Option<Arrival<Message>> {
+        let mut state = self.state.lock();
+        state.activity += 1;
+        match intake.map(|due| *due) {
+            Ok((arrival, parcel)) if arrival.tag.is_empty() || state.policy.has_queue_for(&arrival, MAX_QUEUES) => {
+                state.cache.put(&message, parcel, now);
                 return Some(arrival);
             }
+            Ok(_) => self.put_aside(message, Unsent::Undeliverable(TOO_MANY_QUEUES.into())),
+            Err(unsent) => self.put_aside(message, unsent),
         }
         None
     }
 
+    fn put_aside(&self, message: Message, why: Unsent) {
+        match why {
+            Unsent::Gone => drop(self.tasks.spawn(async move { message.acknowledge().await })),
+            Unsent::Undeliverable(cause) => self.dead_letters.add(message, Cause::Other(cause)),
+            Unsent::Unread(cause) if cause.is_outage() => {}
+            Unsent::Unread(cause) => self.context.reporter.log_stuck(message.seq, cause),
+        }
+    }
+
     /// Puts each tag's backlog and listener in the status.
     pub fn report_tags(&self) {
-        let Context { bus, reporter, listeners, tags, .. } = &*self.context;
+        let Context { bus, reporter, roster, .. } = &self.context;
         let destination = self.context.destination.load();
         if destination.may_be_away() {
-            let (listed, more) = tags.list(self.state.lock().policy.backlogs(), listeners.present(), bus.state.now());
-            reporter.set_tags(TagsStatus { by: destination.by.clone(), listed, more });
+            let listeners = roster.lock().present();
+            let (listed, more) =
+                reporter.tags.lock().list(self.state.lock().policy.backlogs(), listeners, bus.state.now());
+            reporter.status().tags = Some(TagsStatus { by: destination.by.clone(), listed, more });
         }
     }
 
@@ -171,7 +180,7 @@ impl Scheduler {
 
     /// Returns once the worker is to stop and the attempts under way have ended.
     pub async fn run(self: &Arc<Self>) {
-        let context = &*self.context;
+        let context = &self.context;
         let dead_letters = self.dead_letters.run(context, || self.changed.notify_waiters());
         tokio::join!(context.stop.run_until_cancelled(self.keep_time()), dead_letters);
         self.tasks.close();
@@ -202,7 +211,7 @@ impl Scheduler {
     }
 
     pub fn step(self: &Arc<Self>) {
-        let context = &*self.context;
+        let context = &self.context;
         if context.stop.is_cancelled() {
             return;
         }
@@ -210,7 +219,7 @@ impl Scheduler {
         let mut state = self.state.lock();
         let mode = match () {
             () if context.is_paused() || !context.term.is_valid() => Mode::Paused,
-            () if state.looking_ahead > 0 || state.unrecorded >= MAX_UNRECORDED => Mode::Waiting,
+            () if state.looking_ahead > 0 || self.unrecorded.load(Relaxed) >= MAX_UNRECORDED => Mode::Waiting,
             () => Mode::Sending,
         };
         state.policy.set_limits(limits(context));
@@ -235,74 +244,56 @@ impl Scheduler {
     async fn load(self: Arc<Self>, messages: Vec<Message>, refill: Refill) {
         let mut intakes = stream::iter(messages).map(|message| self.load_one(message)).buffered(LOADS_AT_ONCE);
         let mut arrivals = Vec::new();
-        while let Some(Some(intake)) = self.context.stop.run_until_cancelled(intakes.next()).await {
-            arrivals.extend(self.take_in(intake, Instant::now()));
+        while let Some(Some((message, intake))) = self.context.stop.run_until_cancelled(intakes.next()).await {
+            arrivals.extend(self.take_in(message, intake, Instant::now()));
         }
         self.state.lock().policy.loaded(refill, arrivals, Instant::now());
         self.step();
     }
 
-    async fn load_one(&self, message: Message) -> Intake {
+    async fn load_one(&self, message: Message) -> (Message, Intake) {
         loop {
-            let destination = self.context.destination.load_full();
-            let loaded = match Parcel::fetch(&self.context.bus, &destination, &message).await {
-                Ok(Some(parcel)) => self.examine(message.clone(), parcel).await,
-                Ok(None) => return Intake::Done(message),
-                Err(error) => Err(error),
+            let load = async {
+                let parcel = Parcel::fetch(&self.context, &message).await?.ok_or(Unsent::Gone)?;
+                self.examine(message.clone(), parcel).await
             };
-            match loaded {
-                Ok(intake) => return intake,
-                Err(error) => self.log_unread(&message, &error),
+            match load.await {
+                Err(unread @ Unsent::Unread(_)) => self.put_aside(message.clone(), unread),
+                intake => return (message, intake),
             }
             tokio::time::sleep(5 * RECHECK).await;
         }
     }
 
-    pub fn log_unread(&self, message: &Message, cause: &BusError) {
-        let destination = self.context.name();
-        let seq = message.seq;
-        if !cause.is_outage() {
-            self.context.failure_log.run(|suppressed| {
-                tracing::error!(destination, seq, %cause, suppressed, "the message stays in its stream for now");
-            });
-        }
-    }
-
     async fn send(self: Arc<Self>, message: Message, attempt: Attempt, mut cached: Option<Box<Parcel>>) {
-        let context = &*self.context;
+        let context = &self.context;
         let prepared = loop {
             let prepared = attempt::prepare(context, &message, cached.take()).await;
             // Preparing takes time, and no attempt may start once the lease has lapsed.
-            if context.may_send() && !prepared.as_ref().is_err_and(BusError::is_outage) {
+            if context.may_send() && !prepared.as_ref().is_err_and(|unsent| unsent.outage().is_some()) {
                 break prepared;
             }
             if context.stop.run_until_cancelled(tokio::time::sleep(RECHECK)).await.is_none() {
                 return;
             }
         };
-        match prepared {
-            Ok(Prepared::Ready(turn)) => self.take_turn(turn, &message, attempt).await,
-            Ok(Prepared::Gone) => {
-                self.finish(attempt, Outcome::Gone);
-                message.acknowledge().await;
-            }
-            Ok(Prepared::Undeliverable(cause)) => {
-                self.finish(attempt, Outcome::Gone);
-                self.dead_letters.add(message.clone(), Cause::Other(cause));
-            }
-            Err(error) => {
-                self.log_unread(&message, &error);
-                let failed = Failed {
-                    item: message.clone(),
-                    signal: Signal::NotSent,
-                    cause: error.to_string(),
-                    attempts: 1,
-                    asked: Some(AFTER_BUS_ERROR),
-                    left: Duration::MAX,
-                };
-                self.finish(attempt, Outcome::Failed(failed));
-            }
-        }
+        let unsent = match prepared {
+            Ok(turn) => return self.take_turn(turn, &message, attempt).await,
+            Err(unsent) => unsent,
+        };
+        let outcome = match &unsent {
+            Unsent::Gone | Unsent::Undeliverable(_) => Outcome::Gone,
+            Unsent::Unread(error) => Outcome::Failed(Failed {
+                item: message.clone(),
+                signal: Signal::NotSent,
+                cause: error.to_string(),
+                attempts: 1,
+                asked: Some(AFTER_BUS_ERROR),
+                left: Duration::MAX,
+            }),
+        };
+        self.finish(attempt, outcome);
+        self.put_aside(message.clone(), unsent);
     }
 
     /// The next attempt does not wait for this one's record, unless it may need to read that.
@@ -311,7 +302,7 @@ impl Scheduler {
         let is_delivered = turn.run.outcome == RunOutcome::Delivered;
         let latest = if is_delivered { attempt.latest_after } else { attempt.latest };
         let is_early = turn.may_have_twin() && Box::pin(turn.record(latest)).await.is_ok();
-        self.state.lock().unrecorded += 1;
+        self.unrecorded.fetch_add(1, Relaxed);
         match result {
             Ok(()) => {
                 self.finish(attempt, if is_delivered { Outcome::Delivered } else { Outcome::Gone });
@@ -328,13 +319,8 @@ impl Scheduler {
                 }
             }
         }
-        let was_full = {
-            let mut state = self.state.lock();
-            state.activity += 1;
-            state.unrecorded -= 1;
-            state.unrecorded + 1 == MAX_UNRECORDED
-        };
-        if was_full {
+        self.state.lock().activity += 1;
+        if self.unrecorded.fetch_sub(1, Relaxed) == MAX_UNRECORDED {
             self.step();
         }
     }

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
@@ -17,7 +19,7 @@ use super::leaseholder::{Grant, Term};
 use super::monitor::{watch_broken, watch_elsewhere};
 use super::report::Reporter;
 use super::scheduler::Scheduler;
-use super::worker::Worker;
+use super::worker;
 use crate::bus::Bus;
 use crate::bus::delivery::leases::Meaning;
 use crate::bus::nats::names;
@@ -37,25 +39,21 @@ pub struct Supervisor {
 struct Running {
     version: Version,
     /// None while another process holds the lease.
-    owner: Option<Owner>,
-    stop: CancellationToken,
-}
-
-struct Owner {
-    term: Term,
+    term: Option<Term>,
     reporter: Arc<Reporter>,
-    /// None for a broken file.
+    /// Only a worker has one.
     scheduler: Option<Arc<Scheduler>>,
+    stop: CancellationToken,
 }
 
 impl Supervisor {
     pub fn new(bus: Arc<Bus>, snapshot: watch::Receiver<ControlSnapshot>) -> Self {
-        let attacher = Arc::new(Attacher::new());
+        let attacher = Arc::default();
         Self { bus, snapshot, attacher, files: BTreeMap::new(), running: BTreeMap::new(), conflicts: BTreeMap::new() }
     }
 
-    /// `loaded` is when the folder was read.
-    pub fn load(&mut self, folder: &Folder, loaded: Instant) {
+    pub fn load(&mut self, folder: &Folder) {
+        let loaded = Instant::now();
         let wanted = folder.versions();
         let namespace = &self.bus.settings.namespace;
         let claims = wanted.iter().flat_map(|(name, version)| match version {
@@ -96,20 +94,14 @@ impl Supervisor {
             Version::Good(destination) => destination.meaning.clone(),
             Version::Broken(_) => Meaning::default(),
         };
-        let is_quick =
-            |owner: &Owner| owner.scheduler.as_ref().is_none_or(|one| !one.with_policy(|policy| policy.is_slow()));
-        let owners = self.running.iter().filter_map(|(name, running)| Some((name, running, running.owner.as_ref()?)));
-        Local {
-            offers: self.files.iter().map(|(name, (version, _))| (name.clone(), meaning(version))).collect(),
-            running: owners
-                .map(|(name, running, owner)| (name.clone(), running.stop.is_cancelled() || is_quick(owner)))
-                .collect(),
-        }
+        let offers = self.files.iter().map(|(name, (version, _))| (name.clone(), meaning(version))).collect();
+        let owned = self.running.iter().filter(|(_, running)| running.term.is_some());
+        Local { offers, running: owned.map(|(name, running)| (name.clone(), running.could_stop_quickly())).collect() }
     }
 
     /// Returns whether it was a worker.
     pub fn on_end(&mut self, name: &str) -> bool {
-        self.running.remove(name).is_some_and(|running| running.owner.is_some())
+        self.running.remove(name).is_some_and(|running| running.term.is_some())
     }
 
     /// Starts, edits and stops tasks. Each gives its destination's name when it ends.
@@ -118,75 +110,54 @@ impl Supervisor {
             tracing::error!(destination = name, cause, "destination is in conflict");
         }
         self.conflicts.clone_from(&grant.conflicts);
-        for (name, running) in &mut self.running {
-            let term = grant.owned.contains(name).then_some(&grant.term);
-            let is_kept = self.files.get(name).is_some_and(|(version, _)| running.becomes(version, term));
-            if !is_kept {
-                running.stop.cancel();
-            }
-            running.owner.iter().for_each(|owner| owner.reporter.set_conflict(grant.conflicts.get(name)));
-        }
+        let term = |name: &str| grant.owned.contains(name).then_some(&grant.term);
         for (name, (version, loaded)) in &self.files {
             if !self.running.contains_key(name) {
-                let running = self.start(name, version, *loaded, grant, tasks);
+                let reporter = Arc::new(Reporter::new(self.bus.clone(), self.snapshot.clone(), name));
+                let stop = CancellationToken::new();
+                let mut running =
+                    Running { version: version.clone(), term: term(name).cloned(), reporter, scheduler: None, stop };
+                let task = running.task(self.attacher.clone(), *loaded);
                 self.running.insert(name.clone(), running);
+                let name = name.clone();
+                tasks.spawn(task.map(|()| name));
             }
         }
-    }
-
-    fn start(
-        &self,
-        name: &str,
-        version: &Version,
-        loaded: Instant,
-        grant: &Grant,
-        tasks: &mut JoinSet<String>,
-    ) -> Running {
-        let bus = self.bus.clone();
-        let snapshot = self.snapshot.clone();
-        let stop = CancellationToken::new();
-        let mut running = Running { version: version.clone(), owner: None, stop: stop.clone() };
-        let name = name.to_owned();
-        if !grant.owned.contains(&name) {
-            tasks.spawn(async move {
-                stop.run_until_cancelled(watch_elsewhere(&bus, &name, snapshot)).await;
-                name
-            });
-            return running;
-        }
-        let reporter = Arc::new(Reporter::new(bus.clone(), snapshot.clone(), &name));
-        reporter.set_conflict(grant.conflicts.get(&name));
-        let owner =
-            running.owner.insert(Owner { term: grant.term.clone(), reporter: reporter.clone(), scheduler: None });
-        match version.clone() {
-            Version::Good(destination) => {
-                reporter.describe(&destination.meaning);
-                let worker = Worker::new(Context::new(bus, destination, snapshot, reporter, grant.term.clone(), stop));
-                owner.scheduler = Some(worker.scheduler.clone());
-                let attacher = self.attacher.clone();
-                tasks.spawn(async move {
-                    worker.run(attacher, loaded).await;
-                    name
-                });
+        for (name, running) in &mut self.running {
+            if !self.files.get(name).is_some_and(|(version, _)| running.becomes(version, term(name))) {
+                running.stop.cancel();
             }
-            Version::Broken(fault) => {
-                tasks.spawn(async move {
-                    stop.run_until_cancelled(watch_broken(&bus, &reporter, snapshot, &fault)).await;
-                    name
-                });
-            }
+            running.reporter.status().conflict = grant.conflicts.get(name).cloned();
         }
-        running
     }
 }
 
 impl Running {
+    fn task(&mut self, attacher: Arc<Attacher>, loaded: Instant) -> BoxFuture<'static, ()> {
+        let reporter = self.reporter.clone();
+        let stop = self.stop.clone();
+        let watch = match (self.term.clone(), self.version.clone()) {
+            (Some(term), Version::Good(destination)) => {
+                reporter.describe(&destination.meaning);
+                let scheduler = self.scheduler.insert(Scheduler::new(Context::new(destination, reporter, term, stop)));
+                return worker::run(scheduler.clone(), attacher, loaded).boxed();
+            }
+            (Some(_), Version::Broken(fault)) => watch_broken(reporter, fault).boxed(),
+            (None, _) => watch_elsewhere(reporter).boxed(),
+        };
+        stop.run_until_cancelled_owned(watch).map(drop).boxed()
+    }
+
+    fn could_stop_quickly(&self) -> bool {
+        self.stop.is_cancelled()
+            || self.scheduler.as_ref().is_none_or(|one| !one.with_policy(|policy| policy.is_slow()))
+    }
+
     /// Takes on an edit, if it can go on with that and with this lease.
     fn becomes(&mut self, version: &Version, term: Option<&Term>) -> bool {
-        let Some(owner) = &self.owner else { return term.is_none() };
-        match (&self.version, version, &owner.scheduler) {
-            _ if term != Some(&owner.term) => false,
-            (old, new, _) if old.is_same(new) => true,
+        match (&self.version, version, &self.scheduler) {
+            _ if term != self.term.as_ref() => false,
+            (old, new, _) if term.is_none() || old.is_same(new) => true,
             (Version::Good(old), Version::Good(new), Some(scheduler))
                 if old.subjects == new.subjects
                     && old.hold.is_some() == new.hold.is_some()
@@ -196,7 +167,7 @@ impl Running {
                     && old.start == new.start =>
             {
                 scheduler.context.destination.store(new.clone());
-                owner.reporter.describe(&new.meaning);
+                self.reporter.describe(&new.meaning);
                 scheduler.step();
                 self.version = version.clone();
                 true

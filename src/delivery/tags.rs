@@ -3,8 +3,6 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use parking_lot::{Mutex, MutexGuard};
-
 use crate::bus::records::state::TagStatus;
 use crate::clock::{DAY, Time};
 use crate::text::clip;
@@ -18,17 +16,12 @@ const MAX_LISTED: usize = 500;
 
 /// Each tag's latest attempt.
 #[derive(Default)]
-pub struct Tags(Mutex<BTreeMap<String, TagStatus>>);
+pub struct Tags(BTreeMap<String, TagStatus>);
 
 impl Tags {
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<String, TagStatus>> {
-        self.0.lock()
-    }
-
-    pub fn on_attempt(&self, tag: &str, error: Option<&str>, now: Time) {
-        let mut tags = self.lock();
-        if tags.len() < 2 * MAX_QUEUES || tags.contains_key(tag) {
-            let status = tags.entry(tag.into()).or_default();
+    pub fn on_attempt(&mut self, tag: &str, error: Option<&str>, now: Time) {
+        if self.0.len() < 2 * MAX_QUEUES || self.0.contains_key(tag) {
+            let status = self.0.entry(tag.into()).or_default();
             status.error = error.map(|error| clip(error, 200).into_owned());
             status.last_success = if error.is_none() { Some(now) } else { status.last_success };
         }
@@ -36,12 +29,12 @@ impl Tags {
 
     /// The tags that have a backlog, a listener or a success within a day, and how many more there are.
     pub fn list<'a>(
-        &self,
+        &mut self,
         backlogs: impl Iterator<Item = (&'a str, usize)>,
         listeners: BTreeMap<String, Time>,
         now: Time,
     ) -> (BTreeMap<String, TagStatus>, u64) {
-        let mut tags = self.lock();
+        let tags = &mut self.0;
         tags.values_mut().for_each(|status| (status.backlog, status.listening_since) = (0, None));
         for (tag, events) in backlogs {
             tags.entry(tag.into()).or_default().backlog += events as u64;

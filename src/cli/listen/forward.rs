@@ -9,8 +9,8 @@ use url::{Position, Url};
 
 use crate::cli::output;
 use crate::clock::Time;
-use crate::delivery::http;
-use crate::delivery::listen::protocol::{Handled, Reply, Request, SILENCE};
+use crate::delivery::http::{self, Handled};
+use crate::delivery::listen::protocol::{Reply, Request, SILENCE};
 use crate::http_client;
 use crate::routing::glob;
 
@@ -64,8 +64,11 @@ impl Forwarder {
         let began = Instant::now();
         let result = http::post(post.timeout(timeout).body(body), timeout).await;
         let millis = began.elapsed().as_millis() as u64;
-        let status = result.as_ref().ok().map(|answer| answer.status);
-        let error = result.as_ref().err().map(|failure| failure.cause.as_str());
+        let (status, error) = match &result {
+            Handled::Answered { status, .. } => (Some(status), None),
+            Handled::Failed { cause, .. } => (None, Some(cause.as_str())),
+            Handled::Skipped => (None, None),
+        };
         let time = Time::now();
         if self.prints_json {
             output::json(&json!({
@@ -77,6 +80,6 @@ impl Forwarder {
             let again = if attempt > 1 { format!(" (attempt {attempt})") } else { String::new() };
             output::line(format!("{}  {kind} [{event}] --> {outcome}{again}", Time::from_secs(time.secs())))?;
         }
-        Ok(Reply { id, result: result.map_or_else(Handled::Failed, Handled::Answered) })
+        Ok(Reply { id, result })
     }
 }

@@ -5,5 +5,5 @@
 
 pub(super) mod listeners;
 pub mod protocol;
-mod roster;
+pub(super) mod roster;
 pub mod token;

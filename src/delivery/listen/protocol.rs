@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Time;
-use crate::delivery::http::{Answer, NoAnswer};
+use crate::delivery::http::Handled;
 
 /// The WebSocket's subprotocol. A change that an older `listen` cannot follow needs a new name.
 pub const PROTOCOL: &str = "stripe-router.listen.1";
@@ -101,13 +101,4 @@ pub struct Request {
 pub struct Reply {
     pub id: u64,
     pub result: Handled,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Handled {
-    Answered(Answer),
-    Failed(NoAnswer),
-    /// The listener does not want it.
-    Skipped,
 }

@@ -1,13 +1,15 @@
 //! Who listens under each name. No I/O and no clock.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
+use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::protocol::{CLAIM_EVERY, Claim, Refusal};
+use super::protocol::{CLAIM_EVERY, Claim, Refusal, Reply};
 use super::token::Token;
 use crate::clock::Time;
+use crate::delivery::http::Handled;
 use crate::delivery::tags::MAX_TAG_BYTES;
 use crate::routing::normalise;
 
@@ -19,6 +21,8 @@ pub struct Listener {
     /// When its command first connected.
     pub since: Time,
     pub skips_backlog: bool,
+    /// The requests that it has yet to answer, by id. They end when it leaves.
+    pub waiting: HashMap<u64, oneshot::Sender<Handled>>,
     token_digest: String,
     connected: Instant,
     heard: Instant,
@@ -54,7 +58,8 @@ impl Roster {
             Some(known) if (known.since, known.connected) > (since, connected) => Some(session),
             _ => {
                 let skips_backlog = wish.skip_backlog;
-                let listener = Listener { session, since, skips_backlog, token_digest, connected, heard: now };
+                let waiting = HashMap::new();
+                let listener = Listener { session, since, skips_backlog, waiting, token_digest, connected, heard: now };
                 self.0.insert(tag, listener).map(|old| old.session)
             }
         }
@@ -69,8 +74,20 @@ impl Roster {
     }
 
     /// One that came with an earlier token gets nothing more, even before its next claim is refused.
-    pub fn get(&self, tag: &str, token: &Token) -> Option<&Listener> {
-        self.0.get(tag).filter(|listener| token.has_digest(&listener.token_digest))
+    pub fn get(&mut self, tag: &str, token: &Token) -> Option<&mut Listener> {
+        self.0.get_mut(tag).filter(|listener| token.has_digest(&listener.token_digest))
+    }
+
+    pub fn on_reply(&mut self, session: &str, reply: Reply) {
+        let listener = self.0.values_mut().find(|listener| listener.session == session);
+        if let Some(sender) = listener.and_then(|listener| listener.waiting.remove(&reply.id)) {
+            let _ = sender.send(reply.result);
+        }
+    }
+
+    /// Since when each tag has had its listener.
+    pub fn present(&self) -> BTreeMap<String, Time> {
+        self.0.iter().map(|(tag, listener)| (tag.clone(), listener.since)).collect()
     }
 }
 

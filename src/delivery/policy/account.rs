@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use smart_default::SmartDefault;
 use tokio::time::Instant;
 
 use super::breaker::{Breaker, SLOWEST_PROBE};
@@ -32,10 +33,15 @@ pub struct Common<T> {
     /// The tags that have a listener.
     pub present: BTreeSet<String>,
     pub actions: Vec<Action<T>>,
-    pub last_number: u64,
+    last_number: u64,
 }
 
 impl<T> Common<T> {
+    pub fn new(limits: Limits, now: Instant) -> Self {
+        let history = History::default();
+        Self { now, limits, history, shared: false, present: BTreeSet::new(), actions: Vec::new(), last_number: 0 }
+    }
+
     pub fn number(&mut self) -> u64 {
         self.last_number += 1;
         self.last_number
@@ -68,10 +74,12 @@ impl Lane {
     }
 }
 
+#[derive(SmartDefault)]
 pub struct Account<T> {
     pub name: String,
     pub tag: String,
     is_absent: bool,
+    #[default(Key::MIN)]
     key: Key,
     pub handler: Handler,
     /// By whether the event is a repeat.
@@ -93,24 +101,7 @@ pub struct Account<T> {
 
 impl<T: Clone> Account<T> {
     pub fn new(name: &str, tag: &str, key: Key) -> Self {
-        Self {
-            name: name.to_owned(),
-            tag: tag.to_owned(),
-            is_absent: false,
-            key,
-            handler: Handler::default(),
-            lanes: Default::default(),
-            is_repeats_turn: false,
-            backlogs: Default::default(),
-            customer_overflows: [0; 2],
-            turn: None,
-            timer: None,
-            customers: BTreeMap::new(),
-            objects: BTreeMap::new(),
-            customer_timers: Queue::default(),
-            object_timers: Queue::default(),
-            interrupted: BTreeSet::new(),
-        }
+        Self { name: name.to_owned(), tag: tag.to_owned(), key, ..Self::default() }
     }
 
     pub fn in_flight(&self) -> usize {

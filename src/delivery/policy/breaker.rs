@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use smart_default::SmartDefault;
 use tokio::time::Instant;
 
 use super::retry::jitter;
@@ -9,9 +10,10 @@ use super::retry::jitter;
 const FIRST_PROBE: Duration = Duration::from_millis(250);
 pub const SLOWEST_PROBE: Duration = Duration::from_secs(4);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, SmartDefault)]
 pub enum Breaker {
     /// Attempts go through. The last `failures` of them got no answer.
+    #[default]
     Closed { failures: usize },
     /// Nothing goes through until the next probe.
     Open { interval: Duration, probe_at: Instant },
@@ -19,12 +21,6 @@ pub enum Breaker {
     HalfOpen { interval: Duration },
     /// Nothing goes through, and no probe is needed, until a listener connects.
     ForcedOpen,
-}
-
-impl Default for Breaker {
-    fn default() -> Self {
-        Self::Closed { failures: 0 }
-    }
 }
 
 impl Breaker {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use smart_default::SmartDefault;
 use tokio::time::Instant;
 
 use super::object::Rank;
@@ -41,6 +42,7 @@ pub struct Stall {
     pub lets_one_pass: bool,
 }
 
+#[derive(SmartDefault)]
 pub struct Customer<T> {
     /// Those that have an event ready.
     pub objects: Queue<Rank>,
@@ -51,20 +53,6 @@ pub struct Customer<T> {
     /// Its places in its account's lanes and timers.
     pub turns: [Option<u64>; 2],
     pub timer: Option<Instant>,
-}
-
-impl<T> Default for Customer<T> {
-    fn default() -> Self {
-        Self {
-            objects: Queue::default(),
-            backlogs: Default::default(),
-            is_sending: false,
-            stall: None,
-            batch: None,
-            turns: [None; 2],
-            timer: None,
-        }
-    }
 }
 
 impl<T> Customer<T> {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use lru::LruCache;
+use smart_default::SmartDefault;
 
 use crate::stripe::order::{Facts, Key, Position, may_be_missing};
 
@@ -14,19 +15,15 @@ const MAX_TYPES: usize = 512;
 const PATIENCE: u8 = 20;
 const NEW_SUBSCRIPTION: &str = "customer.subscription.created";
 
+#[derive(SmartDefault)]
 pub struct History {
     /// Of objects that have no event waiting.
+    #[default(LruCache::unbounded())]
     latest: LruCache<Key, Position>,
     /// No event that was delivered and is not in `latest` ranks above this.
     horizon: Option<(i64, u8)>,
     /// How many more waits in vain each type is worth.
     types: BTreeMap<Box<str>, u8>,
-}
-
-impl Default for History {
-    fn default() -> Self {
-        Self { latest: LruCache::unbounded(), horizon: None, types: BTreeMap::new() }
-    }
 }
 
 impl History {

@@ -26,7 +26,6 @@ use crate::stripe::order::{Facts, Key};
 use account::{Account, Common};
 pub use customer::Company;
 pub use handler::Signal;
-use history::History;
 pub use queue::{BATCH, Source, WINDOW};
 use queue::{MAX_FAILING, MIN_SHARE, Queue};
 use slots::{Pace, SLOW, Slots};
@@ -96,17 +95,8 @@ pub struct Policy<T> {
 
 impl<T: Clone> Policy<T> {
     pub fn new(limits: Limits, now: Instant) -> Self {
-        let history = History::default();
         Self {
-            common: Common {
-                now,
-                limits,
-                history,
-                shared: false,
-                present: BTreeSet::new(),
-                actions: Vec::new(),
-                last_number: 0,
-            },
+            common: Common::new(limits, now),
             accounts: BTreeMap::new(),
             turns: Queue::default(),
             timers: Queue::default(),
@@ -139,9 +129,8 @@ impl<T: Clone> Policy<T> {
 
     /// How many events each queue holds, with its tag.
     pub fn backlogs(&self) -> impl Iterator<Item = (&str, usize)> {
-        self.accounts
-            .values()
-            .map(|account| (account.tag.as_str(), [0, 1].map(|source| Totals::of(account, source).held()).iter().sum()))
+        let held = |account| Totals::of(account, 0).held() + Totals::of(account, 1).held();
+        self.accounts.values().map(move |account| (account.tag.as_str(), held(account)))
     }
 
     /// Whether the event's queue exists, or would be one of at most `limit`.
@@ -309,10 +298,8 @@ impl<T: Clone> Policy<T> {
         account.is_repeats_turn = !is_repeat;
         let pace = account.handler.pace;
         let is_backlog = account.backlogs.iter().any(|backlog| backlog.untried > MIN_SHARE || backlog.overflows());
-        let Some((item, attempt)) = self.change(key, |account, common| account.start(is_repeat, common)).flatten()
-        else {
-            return;
-        };
+        let started = self.change(key, |account, common| account.start(is_repeat, common));
+        let Some((item, attempt)) = started.flatten() else { return };
         self.slots.on_start(key, attempt.event, pace, now);
         self.common.actions.push(Action::Send(item, attempt));
         self.progress.1 += u32::from(is_backlog);

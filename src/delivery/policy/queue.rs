@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
+use smart_default::SmartDefault;
+
 use crate::stripe::order::Key;
 
 /// How many events a destination reads ahead of those that it sends, from each source.
@@ -14,13 +16,8 @@ pub const MIN_SHARE: usize = 8;
 pub const MAX_FAILING: usize = 50_000;
 
 /// Members in the order of their ranks. Each member remembers its own.
+#[derive(SmartDefault)]
 pub struct Queue<R>(BTreeSet<(R, Key)>);
-
-impl<R> Default for Queue<R> {
-    fn default() -> Self {
-        Self(BTreeSet::new())
-    }
-}
 
 impl<R: Ord + Copy> Queue<R> {
     /// Moves a member from `place` to `rank`, where None is outside the queue.
@@ -73,6 +70,7 @@ impl Source {
 }
 
 /// The events that a queue has from one source.
+#[derive(SmartDefault)]
 pub struct Backlog<T> {
     pub untried: usize,
     pub failing: usize,
@@ -80,12 +78,6 @@ pub struct Backlog<T> {
     pub overflow: VecDeque<T>,
     /// How many of those are being read again.
     pub loading: usize,
-}
-
-impl<T> Default for Backlog<T> {
-    fn default() -> Self {
-        Self { untried: 0, failing: 0, overflow: VecDeque::new(), loading: 0 }
-    }
 }
 
 impl<T> Backlog<T> {

@@ -15,16 +15,11 @@ impl Table {
             if let Some(cause) = &route.inert {
                 advice.push((route.line, format!("{subject} takes nothing, because {cause}")));
             }
-            for value in route
-                .tags
-                .iter()
-                .flat_map(|(_, values)| values.iter())
-                .filter(|value| value.contains(' ') && value.contains('.'))
-            {
-                advice.push((
-                    route.line,
-                    format!("`{value}` under {subject} is one value, with its spaces: write a list as [a, b]"),
-                ));
+            let values = route.tags.iter().flat_map(|(_, values)| values.iter());
+            for value in values.filter(|value| value.contains(' ') && value.contains('.')) {
+                let message =
+                    format!("`{value}` under {subject} is one value, with its spaces: write a list as [a, b]");
+                advice.push((route.line, message));
             }
         }
         advice.extend(self.short_form_overlaps());
@@ -33,12 +28,8 @@ impl Table {
     }
 
     fn short_form_overlaps(&self) -> Vec<(u64, String)> {
-        let short = || {
-            self.routes
-                .iter()
-                .filter(|route| route.short_form)
-                .flat_map(|route| route.tags.iter().map(move |(_, sites)| (route, sites)))
-        };
+        // A route in the short form has its sites as its one tag condition.
+        let short = || self.routes.iter().filter(|route| route.short_form).map(|route| (route, &route.tags[0].1));
         let patterns: Vec<_> =
             short().flat_map(|(route, sites)| sites.patterns.iter().map(move |pattern| (route, pattern))).collect();
         if patterns.len() * short().map(|(_, sites)| sites.iter().count()).sum::<usize>() > MAX_COMPARISONS {

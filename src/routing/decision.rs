@@ -114,12 +114,13 @@ impl Table {
 
     /// Why no route has the event, now that its owner's tags are known to be `owner`.
     pub fn reason_with(&self, account: &str, event: &Event<'_>, decision: &Decision<'_>, owner: &Tags) -> Reason {
-        let inherited = |key: &str| owner.get(key).map(|value| Cow::from(value.as_str()));
         match () {
             () if !decision.needs_owner || owner.is_empty() || !decision.hand_over(owner).is_empty() => decision.reason,
-            () if self.lacks_connect(account, event, inherited) => Reason::ConnectedAccount,
-            () if self.lacks_version(account, event, inherited) => Reason::WrongVersion,
-            () if !decision.is_stray && self.listing(account, event, inherited).next().is_some() => Reason::NoRoute,
+            () if self.lacks_connect(account, event, inherited(owner)) => Reason::ConnectedAccount,
+            () if self.lacks_version(account, event, inherited(owner)) => Reason::WrongVersion,
+            () if !decision.is_stray && self.listing(account, event, inherited(owner)).next().is_some() => {
+                Reason::NoRoute
+            }
             () => Reason::UnknownSite,
         }
     }
@@ -138,10 +139,9 @@ impl Table {
 
     /// The `follow` or `thin` routes that take the event for its owner's tags.
     pub fn followers(&self, account: &str, event: &Event<'_>, owner: &Tags) -> Vec<&Route> {
-        let inherited = |key: &str| owner.get(key).map(|value| Cow::from(value.as_str()));
-        let takers = (self.direct.candidates(account, event, inherited).map(|position| &self.routes[position]))
+        let takers = (self.listing(account, event, inherited(owner)))
             .filter(|route| route.inherits(event) && route.keys().all(|key| event.tag(key).is_none()))
-            .filter(|route| route.tags_match(inherited) && route.miss(account, event).is_none());
+            .filter(|route| route.miss(account, event).is_none());
         in_file_order(takers.collect())
     }
 
@@ -170,13 +170,13 @@ impl<'t> Decision<'t> {
     /// The `untagged` routes that get the event once its wait is over: all, if it has no owner, and otherwise
     /// only one whose own tags the owner has.
     pub fn hand_over(&self, owner: &Tags) -> Vec<&'t Route> {
-        let inherited = |key: &str| owner.get(key).map(|value| Cow::from(value.as_str()));
-        self.fallback
-            .iter()
-            .copied()
-            .filter(|route| (owner.is_empty() && !self.is_unknown) || route.tags_match(inherited))
-            .collect()
+        let takes = |route: &&Route| (owner.is_empty() && !self.is_unknown) || route.tags_match(inherited(owner));
+        self.fallback.iter().copied().filter(takes).collect()
     }
+}
+
+fn inherited(owner: &Tags) -> impl Tag<'_> {
+    |key: &str| owner.get(key).map(|value| Cow::from(value.as_str()))
 }
 
 /// Whether no route takes the event, and one would in another API version.

@@ -119,10 +119,8 @@ fn why_not(
         && let Some((key, values)) = route.tag_miss(|key| owner.get(key).map(Into::into))
         && let Some(value) = owner.get(key)
     {
-        return (
-            format!("its owner's {key} `{}` is not among {}", clip(value, 200), listed(values)),
-            near_value(value, values),
-        );
+        let why = format!("its owner's {key} `{}` is not among {}", clip(value, 200), listed(values));
+        return (why, near_value(value, values));
     }
     if among(&decision.fallback, route) {
         let why = match among(&decision.hand_over(owner), route) {
@@ -134,12 +132,11 @@ fn why_not(
     }
     let Some((key, values)) = route.tag_miss(|key| event.tag(key)) else {
         let present = route.untagged.iter().flatten().filter_map(|key| Some((key, event.tag(key)?)));
-        return match show(present) {
-            tags if tags.is_empty() => {
-                ("it takes untagged events, and another route takes this one by tag".into(), None)
-            }
-            tags => (format!("it takes untagged events, and this one has {tags}"), None),
+        let why = match show(present) {
+            tags if tags.is_empty() => "another route takes this one by tag".into(),
+            tags => format!("this one has {tags}"),
         };
+        return (format!("it takes untagged events, and {why}"), None);
     };
     match event.tag(key) {
         Some(value) => {
@@ -176,12 +173,11 @@ fn other_condition(route: &Route, miss: Miss, account: &str, event: &Event<'_>) 
         Miss::Connect => ("Connect account", event.seller().unwrap_or(SELF), route.connect.as_ref()),
     };
     let lower = value.to_ascii_lowercase();
-    let hint = values.and_then(|values| values.iter().find(|listed| glob(&listed.to_ascii_lowercase(), &lower))).map(
-        |listed| match glob(listed, value) {
-            true => format!("a pattern never stands for `{value}`: name it"),
-            false => format!("the route has `{listed}`, in another letter case"),
-        },
-    );
+    let near = values.and_then(|values| values.iter().find(|listed| glob(&listed.to_ascii_lowercase(), &lower)));
+    let hint = near.map(|listed| match glob(listed, value) {
+        true => format!("a pattern never stands for `{value}`: name it"),
+        false => format!("the route has `{listed}`, in another letter case"),
+    });
     (format!("{name} `{}` is not among {}", clip(value, 200), values.map(listed).unwrap_or_default()), hint)
 }
 

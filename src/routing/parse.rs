@@ -8,7 +8,7 @@ use super::values::{Values, normalise};
 use crate::config::fault::{Faults, unknown_key};
 use crate::config::yaml::{self, Entry, Node, Value};
 use crate::stripe::account_id::DEFAULT;
-use crate::stripe::accounts::{self};
+use crate::stripe::accounts;
 
 const KEYS: [&str; 12] = [
     "sites",
@@ -132,10 +132,9 @@ fn long_form(route: &mut Route, conditions: &[Entry], faults: &mut Faults) {
         faults.add(route.line, "`follow` needs a tag to follow: give the route `sites` or `metadata`");
     }
     if route.thin && route.is_unconditional() && route.inert.is_none() {
-        faults.add(
-            route.line,
-            "`thin` is for a route with `sites`, `metadata` or `untagged`: this one takes thin events already",
-        );
+        let message =
+            "`thin` is for a route with `sites`, `metadata` or `untagged`: this one takes thin events already";
+        faults.add(route.line, message);
     }
     if route.customers && !route.follow {
         faults.add(route.line, "`customers` works through following: add `follow: true`");

@@ -1,10 +1,12 @@
 //! Why an event has no owner.
 
 use serde::{Deserialize, Serialize};
+use strum::{EnumString, IntoStaticStr, VariantArray};
 
 /// The names are public: in answers, logs, metrics and stored headers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, EnumString, IntoStaticStr, VariantArray)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum Reason {
     MissingSite,
     UnknownSite,
@@ -24,46 +26,14 @@ pub enum Reason {
 }
 
 impl Reason {
-    pub const ALL: [Self; 15] = [
-        Self::MissingSite,
-        Self::UnknownSite,
-        Self::NoRoute,
-        Self::ThinEvent,
-        Self::AwaitingOwner,
-        Self::OwnerConflict,
-        Self::SharedObject,
-        Self::NoOwner,
-        Self::ConnectedAccount,
-        Self::WrongMode,
-        Self::WrongVersion,
-        Self::ObjectMissing,
-        Self::ObjectForbidden,
-        Self::CannotAsk,
-        Self::UnknownType,
-    ];
+    pub const ALL: [Self; Self::VARIANTS.len()] = *Self::VARIANTS.first_chunk().unwrap();
 
     pub fn name(self) -> &'static str {
-        match self {
-            Self::MissingSite => "missing_site",
-            Self::UnknownSite => "unknown_site",
-            Self::NoRoute => "no_route",
-            Self::ThinEvent => "thin_event",
-            Self::AwaitingOwner => "awaiting_owner",
-            Self::OwnerConflict => "owner_conflict",
-            Self::SharedObject => "shared_object",
-            Self::NoOwner => "no_owner",
-            Self::ConnectedAccount => "connected_account",
-            Self::WrongMode => "wrong_mode",
-            Self::WrongVersion => "wrong_version",
-            Self::ObjectMissing => "object_missing",
-            Self::ObjectForbidden => "object_forbidden",
-            Self::CannotAsk => "cannot_ask",
-            Self::UnknownType => "unknown_type",
-        }
+        self.into()
     }
 
     pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|reason| reason.name() == name)
+        name.parse().ok()
     }
 
     /// Whether the event has no owner yet, and is released as soon as it inherits one.

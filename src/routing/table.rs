@@ -41,7 +41,7 @@ pub struct Table {
     pub(super) thin: ByAbsentKeys,
     pub(super) untagged: ByAbsentKeys,
     /// Whether some route has `thin`.
-    pub has_thin: bool,
+    has_thin: bool,
 }
 
 impl Table {
@@ -55,6 +55,10 @@ impl Table {
     fn new(mut routes: Vec<Route>) -> Self {
         widen_untagged(&mut routes);
         let active = || routes.iter().enumerate().filter(|(_, route)| route.inert.is_none());
+        let index = |use_tags, is_member: fn(&Route) -> bool| {
+            let members = active().filter(|(_, route)| is_member(route)).map(|(position, _)| position);
+            Index::new(&routes, &Vec::from_iter(members), use_tags)
+        };
         let group = |absent: fn(&Route) -> Option<Vec<String>>| -> ByAbsentKeys {
             let mut groups: BTreeMap<Vec<String>, Vec<usize>> = BTreeMap::new();
             for (keys, position) in active().filter_map(|(position, route)| Some((absent(route)?, position))) {
@@ -62,26 +66,19 @@ impl Table {
             }
             groups.into_iter().map(|(keys, members)| (keys, Index::new(&routes, &members, false))).collect()
         };
-        let direct: Vec<usize> = active()
-            .filter(|(_, route)| !route.tags.is_empty() || route.untagged.is_none())
-            .map(|(position, _)| position)
-            .collect();
-        let with_sellers: Vec<usize> = active()
-            .filter(|(_, route)| !route.is_unconditional() && (route.connect.is_some() || route.context.is_some()))
-            .map(|(position, _)| position)
-            .collect();
-        let versioned: Vec<usize> =
-            active().filter(|(_, route)| route.api_version.is_some()).map(|(position, _)| position).collect();
+        let is_versioned = |route: &Route| route.api_version.is_some();
         let groups = key_groups(&routes);
         let with_customers = group(|route| route.customers.then(|| route.keys().map(Into::into).collect()));
         Self {
             keys: distinct(groups.iter().flat_map(|group| &group.keys)),
             customer_keys: distinct(with_customers.iter().flat_map(|(keys, _)| keys)),
             groups,
-            with_sellers: Index::new(&routes, &with_sellers, false),
-            versioned: (!versioned.is_empty()).then(|| Index::new(&routes, &versioned, false)),
+            with_sellers: index(false, |route| {
+                !route.is_unconditional() && (route.connect.is_some() || route.context.is_some())
+            }),
+            versioned: active().any(|(_, route)| is_versioned(route)).then(|| index(false, is_versioned)),
             with_customers,
-            direct: Index::new(&routes, &direct, true),
+            direct: index(true, |route| !route.tags.is_empty() || route.untagged.is_none()),
             following: group(|route| route.follow.then(|| route.keys().map(Into::into).collect())),
             thin: group(|route| (route.thin && !route.tags.is_empty()).then(|| route.keys().map(Into::into).collect())),
             has_thin: active().any(|(_, route)| route.thin),
@@ -146,10 +143,8 @@ fn widen_untagged(routes: &mut [Route]) {
 fn key_groups(routes: &[Route]) -> Vec<KeyGroup> {
     let mut members: BTreeMap<(Vec<&str>, &[String]), Vec<usize>> = BTreeMap::new();
     for (position, route) in routes.iter().enumerate() {
-        members
-            .entry((route.keys().collect(), route.untagged.as_deref().unwrap_or_default()))
-            .or_default()
-            .push(position);
+        let keys = (route.keys().collect(), route.untagged.as_deref().unwrap_or_default());
+        members.entry(keys).or_default().push(position);
     }
     let group = |((tag_keys, untagged), mut members): ((Vec<&str>, &[String]), Vec<usize>)| {
         let tag_keys: Vec<String> = tag_keys.into_iter().map(Into::into).collect();

@@ -3,12 +3,10 @@
 use std::sync::Arc;
 
 use super::letters::Letters;
-use crate::bus::nats::consumer::ConsumerInfo;
-use crate::bus::nats::consumer::Consumers;
+use crate::bus::nats::consumer::{ConsumerInfo, Consumers};
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::names;
-use crate::bus::records::state::State;
-use crate::bus::records::state::{Position, Status};
+use crate::bus::records::state::{Position, State, Status};
 use crate::bus::streams::Streams;
 use crate::clock::Time;
 

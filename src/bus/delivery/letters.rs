@@ -60,12 +60,8 @@ pub struct DeadLetter {
 
 impl Letter {
     pub fn routed(record: Record) -> Self {
-        Self {
-            routing: RoutedHeaders::read(&record.headers),
-            subject: record.subject,
-            received: record.time,
-            body: record.body,
-        }
+        let Record { subject, time, headers, body, .. } = record;
+        Self { subject, received: time, routing: RoutedHeaders::read(&headers), body }
     }
 
     /// For one in the queue of replayed letters.
@@ -153,9 +149,8 @@ impl Letters {
     /// A record's destination, account and error, for which its headers are enough. None if it needs no attention.
     pub fn heading(&self, record: &Record) -> Option<(String, AccountId, String)> {
         let text = |name| headers::text(&record.headers, name).unwrap_or_default().to_owned();
-        text(EXPECTED)
-            .is_empty()
-            .then(|| (text(DESTINATION), RoutedHeaders::read(&record.headers).account, text(ERROR)))
+        let account = RoutedHeaders::read(&record.headers).account;
+        text(EXPECTED).is_empty().then(|| (text(DESTINATION), account, text(ERROR)))
     }
 
     /// The dead letters of one event, for any destination and account.
@@ -240,22 +235,17 @@ fn letter_headers(destination: &str, letter: &Letter) -> HeaderMap {
 
 fn read(record: Record) -> DeadLetter {
     let text = |name| headers::text(&record.headers, name).unwrap_or_default();
-    let died = written(&record);
     let received = text(RECEIVED).parse().unwrap_or(record.time);
+    let routing = RoutedHeaders::read(&record.headers);
     let reply = BASE64_STANDARD.decode(text(REPLY)).ok().and_then(|bytes| String::from_utf8(bytes).ok());
     DeadLetter {
         seq: record.seq,
         key: record.subject.rsplit('.').next().unwrap_or_default().to_owned(),
-        died,
+        died: written(&record),
         destination: text(DESTINATION).to_owned(),
         attempts: text(ATTEMPTS).parse().unwrap_or_default(),
         error: text(ERROR).to_owned(),
         reply: reply.filter(|reply| !reply.is_empty()),
-        letter: Letter {
-            subject: text(SUBJECT).to_owned(),
-            received,
-            routing: RoutedHeaders::read(&record.headers),
-            body: record.body,
-        },
+        letter: Letter { subject: text(SUBJECT).to_owned(), received, routing, body: record.body },
     }
 }

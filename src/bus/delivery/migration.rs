@@ -9,16 +9,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::letters::Letters;
-use super::records::Deliveries;
-use super::records::{DeliveryKey, DeliveryRecord, MessageId, Outcome, Run, RunFailure, RunKind};
-use crate::bus::nats::api::Deletion;
-use crate::bus::nats::api::Record;
+use super::records::{Deliveries, DeliveryKey, DeliveryRecord, MessageId, Outcome, Run, RunFailure, RunKind};
+use crate::bus::nats::api::{Deletion, Record};
 use crate::bus::nats::consumer::Consumers;
 use crate::bus::nats::error::BusError;
 use crate::bus::nats::headers::RoutedHeaders;
 use crate::bus::nats::names::{self, event_key, token};
-use crate::bus::records::state::Position;
-use crate::bus::records::state::State;
+use crate::bus::records::state::{Position, State};
 use crate::bus::streams::Streams;
 use crate::clock::Time;
 use crate::stripe::event::Event;
@@ -52,7 +49,7 @@ struct Attempts {
     last_reply: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 struct OldRedelivery {
     time: Time,
     destination: String,
@@ -161,14 +158,8 @@ impl Migrator {
             }
         };
         let consumer = consumer.to_owned();
-        Ok(Some(Migration {
-            consumer,
-            destination,
-            subject,
-            next: position.start,
-            position,
-            handed_out: Some(handed_out),
-        }))
+        let next = position.start;
+        Ok(Some(Migration { consumer, destination, subject, next, position, handed_out: Some(handed_out) }))
     }
 
     async fn migrate_range(&self, migration: &Migration, first: u64, last: u64) -> Result<(), BusError> {
@@ -187,18 +178,14 @@ impl Migrator {
         let Ok(event) = Event::parse(&record.body) else { return Ok(()) };
         let account = RoutedHeaders::read(&record.headers).account;
         let facts = Facts::of(&account, &event, &record.body, record.time);
-        let key = DeliveryKey {
-            account: &account,
-            object: facts.object,
-            event: &event.id,
-            destination: &migration.destination,
-        };
+        let destination = &migration.destination;
+        let key = DeliveryKey { account: &account, object: facts.object, event: &event.id, destination };
         let message = MessageId { stream: migration.position.stream.clone(), seq: record.seq, stored: record.time };
         let new = Run::new(message, &record.subject, RunKind::Routed, record.time);
         let (attempts, replays, dead) = tokio::try_join!(
             self.old_attempts(&migration.consumer, record),
             self.old_replays(key),
-            self.letters.dead(key.destination, &account, &event.id)
+            self.letters.dead(destination, &account, &event.id)
         )?;
         let is_done = record.seq <= migration.position.done || self.has_receipt(migration, record.seq).await?;
         let has_died = dead.is_some() || replays.iter().any(|one| ["replay", "discard"].contains(&one.action.as_str()));
@@ -256,32 +243,26 @@ impl Migrator {
 
     async fn old_attempts(&self, consumer: &str, record: &Record) -> Result<Option<Attempts>, BusError> {
         let key = format!("attempts.{consumer}.{}-{}", record.seq, record.time.secs());
-        Ok(self.state.store.get_json(&key).await?.map(|(_, attempts)| attempts))
+        self.state.store.value(&key).await
     }
 
     /// Format 1 kept no history, and only the last replay that was delivered.
     async fn old_replays(&self, key: DeliveryKey<'_>) -> Result<Vec<OldRedelivery>, BusError> {
         let store = &self.state.store;
         let event = event_key(key.account, key.event);
-        let history = store.get_json::<Vec<OldRedelivery>>(&format!("history.{event}")).await?;
-        let mut redeliveries = history.map(|(_, redeliveries)| redeliveries).unwrap_or_default();
+        let mut redeliveries: Vec<OldRedelivery> = store.value(&format!("history.{event}")).await?;
         redeliveries.retain(|old| old.destination == key.destination);
-        let last_delivered =
-            store.get_json::<Attempts>(&format!("redelivery.{}.{event}", token(key.destination))).await?;
-        if let Some((_, last)) = last_delivered.filter(|_| !redeliveries.iter().any(|old| old.delivered)) {
-            let destination = key.destination.to_owned();
-            let action = "redelivery".into();
-            redeliveries.insert(
-                0,
-                OldRedelivery { time: last.last, destination, action, delivered: true, attempts: last.count },
-            );
+        let last: Option<Attempts> = store.value(&format!("redelivery.{}.{event}", token(key.destination))).await?;
+        if let Some(last) = last.filter(|_| !redeliveries.iter().any(|old| old.delivered)) {
+            let old = OldRedelivery { time: last.last, delivered: true, attempts: last.count, ..Default::default() };
+            redeliveries.insert(0, old);
         }
         Ok(redeliveries)
     }
 
     async fn has_receipt(&self, migration: &Migration, seq: u64) -> Result<bool, BusError> {
         let key = format!("receipts.{}.{}", migration.consumer, seq - seq % RECEIPTS_SPAN);
-        let receipts = self.state.store.get_json::<Receipts>(&key).await?.map(|(_, receipts)| receipts);
+        let receipts: Option<Receipts> = self.state.store.value(&key).await?;
         let current = receipts.filter(|receipts| receipts.stream_created == migration.position.stream_created);
         let bits = current.and_then(|receipts| BASE64_STANDARD.decode(receipts.bits).ok()).unwrap_or_default();
         Ok(bits.get((seq % RECEIPTS_SPAN / 8) as usize).is_some_and(|byte| byte & (1 << (seq % 8)) != 0))

@@ -171,7 +171,7 @@ impl DeliveryKey<'_> {
 
 impl Deliveries {
     pub async fn get(&self, key: DeliveryKey<'_>) -> Result<Option<DeliveryRecord>, BusError> {
-        Ok(self.0.get_json(&key.text()).await?.map(|(_, record)| record))
+        self.0.value(&key.text()).await
     }
 
     /// For an event whose body is gone, and with it the name of its object.
@@ -182,11 +182,7 @@ impl Deliveries {
 
     /// The newest event of the key's object that its destination has had.
     pub async fn latest(&self, key: DeliveryKey<'_>) -> Result<Option<Position>, BusError> {
-        self.latest_of(&key.with_event("*")).await
-    }
-
-    async fn latest_of(&self, pattern: &str) -> Result<Option<Position>, BusError> {
-        Ok(self.0.get_json::<DeliveryRecord>(pattern).await?.and_then(|(_, record)| record.latest))
+        Ok(self.0.value::<DeliveryRecord>(&key.with_event("*")).await?.latest)
     }
 
     /// For the destination's worker, which knows `latest`. A first attempt costs one write and no read.
@@ -230,7 +226,7 @@ impl Deliveries {
             if !change(&mut record) {
                 return Ok(false);
             }
-            let latest = self.latest_of(&[account, object, "*", destination].join(".")).await?;
+            let DeliveryRecord { latest, .. } = self.0.value(&[account, object, "*", destination].join(".")).await?;
             record.latest = latest.map(|latest| latest.or_newer(record.latest)).or(record.latest);
             if self.0.swap_json(key, version, &record).await?.is_some() {
                 return Ok(true);

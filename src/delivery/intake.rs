@@ -4,17 +4,22 @@ use super::context::{Context, unless_refused};
 use super::feed::{Message, Tried};
 use super::parcel::{ACCOUNT_REMOVED, Parcel, Unsent};
 use super::policy::{Arrival, Company};
+use crate::bus::Record;
 use crate::bus::delivery::records::Outcome;
 
 pub type Intake = Result<Box<(Arrival<Message>, Parcel)>, Unsent>;
 
-/// Most messages need no request here.
+/// Without its `record`, the message is read again. Most others need no request here.
 pub async fn examine(
     context: &Context,
     mut message: Message,
-    parcel: Parcel,
+    record: Option<Record>,
     needs_latest: impl Fn(&Parcel) -> bool,
 ) -> Intake {
+    let parcel = match record {
+        Some(record) => Parcel::open(context, &message, record).await?,
+        None => Box::pin(Parcel::fetch(context, &message)).await?.ok_or(Unsent::Gone)?,
+    };
     let bus = &context.bus;
     let destination = context.destination.load_full();
     let key = parcel.key(context);

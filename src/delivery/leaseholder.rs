@@ -202,6 +202,10 @@ impl Leaseholder {
             own.filter_map(|(name, lease)| Some((name.clone(), conflict(lease)?))).collect();
         self.conflicts_since.retain(|name, _| conflicts.contains_key(name));
         conflicts.retain(|name, _| now - *self.conflicts_since.entry(name.clone()).or_insert(now) >= CONFLICT_AFTER);
+        let known = &self.grant.borrow().conflicts;
+        for (name, cause) in conflicts.iter().filter(|(name, cause)| known.get(*name) != Some(cause)) {
+            tracing::error!(destination = name, cause, "destination is in conflict");
+        }
         conflicts
     }
 

@@ -12,7 +12,6 @@ use tokio::time::{Instant, timeout};
 
 use super::context::ACK_WAIT;
 use super::feed::{Feed, Message, Tried};
-use super::parcel::Parcel;
 use super::policy::{BATCH, Source, WINDOW};
 use super::scheduler::{LookAhead, Scheduler};
 use crate::bus::BusError;
@@ -195,13 +194,12 @@ impl<'a> Reader<'a> {
                 batch.push(*pulled);
             }
         }
-        let mut last = (0, Time::default());
         for pulled in &batch {
             self.has_gap |= std::mem::replace(&mut self.expected, pulled.consumer_seq + 1) != pulled.consumer_seq;
             self.recalled = if pulled.deliveries > 1 { self.recalled.saturating_sub(1) } else { 0 };
-            last = (pulled.pending, pulled.record.time);
         }
-        let is_behind = last.0 + self.recalled > 0;
+        let (pending, reached) = batch.last().map(|last| (last.pending, last.record.time)).unwrap_or_default();
+        let is_behind = pending + self.recalled > 0;
         // A cluster can number recalled messages with gaps. Starting over at each would never get to the last of them.
         let has_gap = self.recalled == 0 && self.has_gap;
         // Taken before the batch goes in, and given back after.
@@ -214,7 +212,7 @@ impl<'a> Reader<'a> {
         };
         // Taking them in may need answers from NATS too.
         tokio::select! { biased; taken = self.take_in(batch) => taken?, () = wait_when_low => {} }
-        self.set_behind(is_behind, last.1);
+        self.set_behind(is_behind, reached);
         if has_gap {
             let consumer = self.info().await?;
             self.recall(&consumer, self.feed.held()).await?;
@@ -224,21 +222,13 @@ impl<'a> Reader<'a> {
 
     async fn take_in(&self, mut batch: Vec<Pulled>) -> Result<(), BusError> {
         batch.retain(|pulled| !self.feed.holds(pulled.record.seq));
-        let examine = async |pulled: &Pulled| {
+        let examine = |pulled: &Pulled| {
             let Pulled { record, deliveries, .. } = pulled;
             let tried = if *deliveries > 1 || record.seq <= self.tried_until { Tried::Perhaps } else { Tried::Never };
             let message = Message { feed: self.feed.clone(), seq: record.seq, stored: record.time, tried };
-            let intake = match Parcel::open(&self.scheduler.context, &message, record.clone()).await {
-                Ok(parcel) => self.scheduler.examine(message.clone(), parcel).await,
-                Err(error) => Err(error.into()),
-            };
-            (message, intake)
+            self.scheduler.examine(message, Some(record.clone()))
         };
-        let mut pending = Vec::new();
-        for pulled in &batch {
-            pending.push(examine(pulled));
-        }
-        let intakes = join_all(pending).await;
+        let intakes = join_all(batch.iter().map(examine)).await;
         if let Some(outage) = intakes.iter().find_map(|(_, intake)| intake.as_ref().err()?.outage()) {
             return Err(outage.clone());
         }

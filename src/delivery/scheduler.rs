@@ -22,6 +22,7 @@ use super::policy::{
     Action, Arrival, Attempt, Failed, Handlers, Limits, Mode, Outcome, Policy, Refill, Signal, Source, Verdict, WINDOW,
 };
 use super::tags::{MAX_QUEUES, TOO_MANY_QUEUES};
+use crate::bus::Record;
 use crate::bus::delivery::records::Outcome as RunOutcome;
 use crate::bus::records::state::TagsStatus;
 use crate::clock::Time;
@@ -107,10 +108,10 @@ impl Scheduler {
         LookAhead(self.clone())
     }
 
-    pub async fn examine(&self, message: Message, parcel: Parcel) -> Intake {
+    pub async fn examine(&self, message: Message, record: Option<Record>) -> (Message, Intake) {
         let needs_latest =
             |parcel: &Parcel| self.state.lock().policy.needs_latest(parcel.account(), &parcel.tag, &parcel.facts);
-        intake::examine(&self.context, message, parcel, needs_latest).await
+        (message.clone(), intake::examine(&self.context, message, record, needs_latest).await)
     }
 
     /// The messages are held, and in the order of their feed.
@@ -200,7 +201,8 @@ impl Scheduler {
                 Ok(()) = snapshot.changed() => {}
                 // A removed account's handler is often gone too, and its events would wait behind an open breaker.
                 Ok(()) = accounts_changed.changed() => {
-                    self.state.lock().policy.abandon(|account| accounts.is_removed(&AccountId::stored(account)), ACCOUNT_REMOVED, Instant::now());
+                    let is_removed = |account: &str| accounts.is_removed(&AccountId::stored(account));
+                    self.state.lock().policy.abandon(is_removed, ACCOUNT_REMOVED, Instant::now());
                 }
                 () = self.reset_timer.notified() => continue,
             }
@@ -253,13 +255,9 @@ impl Scheduler {
 
     async fn load_one(&self, message: Message) -> (Message, Intake) {
         loop {
-            let load = async {
-                let parcel = Parcel::fetch(&self.context, &message).await?.ok_or(Unsent::Gone)?;
-                self.examine(message.clone(), parcel).await
-            };
-            match load.await {
-                Err(unread @ Unsent::Unread(_)) => self.put_aside(message.clone(), unread),
-                intake => return (message, intake),
+            match self.examine(message.clone(), None).await {
+                (message, Err(unread @ Unsent::Unread(_))) => self.put_aside(message, unread),
+                examined => return examined,
             }
             tokio::time::sleep(5 * RECHECK).await;
         }
@@ -311,8 +309,9 @@ impl Scheduler {
                 }
             }
             Err(failure) => {
-                let verdict = self.finish(attempt, Outcome::Failed(turn.failed(&failure)));
-                verdict.iter().zip([failure]).for_each(|(verdict, failure)| turn.note(failure, verdict));
+                if let Some(verdict) = self.finish(attempt, Outcome::Failed(turn.failed(&failure))) {
+                    turn.note(failure, &verdict);
+                }
                 match turn.run.next {
                     Some(_) => drop(Box::pin(turn.record(latest)).await),
                     None => self.dead_letters.add(message.clone(), Cause::LastAttempt(Box::new(turn.run))),

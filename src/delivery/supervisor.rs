@@ -32,7 +32,6 @@ pub struct Supervisor {
     /// Each with when it was loaded.
     files: BTreeMap<String, (Version, Instant)>,
     running: BTreeMap<String, Running>,
-    conflicts: BTreeMap<String, String>,
 }
 
 /// It stays until its task has ended, so that no two deliver side by side.
@@ -48,8 +47,7 @@ struct Running {
 
 impl Supervisor {
     pub fn new(bus: Arc<Bus>, snapshot: watch::Receiver<ControlSnapshot>) -> Self {
-        let attacher = Arc::default();
-        Self { bus, snapshot, attacher, files: BTreeMap::new(), running: BTreeMap::new(), conflicts: BTreeMap::new() }
+        Self { bus, snapshot, attacher: Arc::default(), files: BTreeMap::new(), running: BTreeMap::new() }
     }
 
     pub fn load(&mut self, folder: &Folder) {
@@ -106,10 +104,6 @@ impl Supervisor {
 
     /// Starts, edits and stops tasks. Each gives its destination's name when it ends.
     pub fn reconcile(&mut self, grant: &Grant, tasks: &mut JoinSet<String>) {
-        for (name, cause) in grant.conflicts.iter().filter(|(name, cause)| self.conflicts.get(*name) != Some(cause)) {
-            tracing::error!(destination = name, cause, "destination is in conflict");
-        }
-        self.conflicts.clone_from(&grant.conflicts);
         let term = |name: &str| grant.owned.contains(name).then_some(&grant.term);
         for (name, (version, loaded)) in &self.files {
             if !self.running.contains_key(name) {

@@ -7,7 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::future::{Fuse, FusedFuture};
 use futures_util::{FutureExt, SinkExt, StreamExt};
 use reqwest::header::{CONNECTION, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_PROTOCOL, SEC_WEBSOCKET_VERSION, UPGRADE};
-use reqwest::{Response, StatusCode, Upgraded};
+use reqwest::{Client, Response, StatusCode, Upgraded};
 use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::Message;
@@ -29,42 +29,29 @@ pub enum Ended {
     Refused(String),
 }
 
-pub struct Dialer {
-    client: reqwest::Client,
-    url: Url,
-    token: Token,
-}
-
 pub struct Connection(WebSocketStream<Upgraded>);
 
-impl Dialer {
-    pub fn new(url: Url, token: Token) -> anyhow::Result<Self> {
-        Ok(Self { client: http_client::build(&url, SILENCE, None).map_err(anyhow::Error::msg)?, url, token })
+/// The handshake is an ordinary request, so that it follows `HTTPS_PROXY` and `SSL_CERT_FILE` as all others do.
+pub async fn dial(client: &Client, mut url: Url, token: &Token, wish: &Wish) -> Result<(Connection, Welcome), Ended> {
+    let query = [("as", wish.name.clone()), ("skip_backlog", wish.skip_backlog.to_string())];
+    let since = wish.since.map(|time| ("since", time.to_string()));
+    url.query_pairs_mut().extend_pairs(query.into_iter().chain(since));
+    let request = (client.get(url).bearer_auth(token.expose()))
+        .header(CONNECTION, "Upgrade")
+        .header(UPGRADE, "websocket")
+        .header(SEC_WEBSOCKET_VERSION, "13")
+        .header(SEC_WEBSOCKET_PROTOCOL, PROTOCOL)
+        .header(SEC_WEBSOCKET_KEY, BASE64_STANDARD.encode(fastrand::u128(..).to_le_bytes()));
+    let lost = |error| Ended::Lost(http_client::describe(error));
+    let response = request.send().await.map_err(lost)?;
+    if response.status() != StatusCode::SWITCHING_PROTOCOLS {
+        return Err(refusal(response).await);
     }
-
-    /// The handshake is an ordinary request, so that it follows `HTTPS_PROXY` and `SSL_CERT_FILE` as all others do.
-    pub async fn dial(&self, wish: &Wish) -> Result<(Connection, Welcome), Ended> {
-        let mut url = self.url.clone();
-        let query = [("as", wish.name.clone()), ("skip_backlog", wish.skip_backlog.to_string())];
-        let since = wish.since.map(|time| ("since", time.to_string()));
-        url.query_pairs_mut().extend_pairs(query.into_iter().chain(since));
-        let request = (self.client.get(url).bearer_auth(self.token.expose()))
-            .header(CONNECTION, "Upgrade")
-            .header(UPGRADE, "websocket")
-            .header(SEC_WEBSOCKET_VERSION, "13")
-            .header(SEC_WEBSOCKET_PROTOCOL, PROTOCOL)
-            .header(SEC_WEBSOCKET_KEY, BASE64_STANDARD.encode(fastrand::u128(..).to_le_bytes()));
-        let lost = |error| Ended::Lost(http_client::describe(error));
-        let response = request.send().await.map_err(lost)?;
-        if response.status() != StatusCode::SWITCHING_PROTOCOLS {
-            return Err(refusal(response).await);
-        }
-        let stream = response.upgrade().await.map_err(lost)?;
-        let mut connection = Connection(WebSocketStream::from_raw_socket(stream, Role::Client, None).await);
-        match connection.next().await? {
-            Notice::Welcome(welcome) => Ok((connection, welcome)),
-            _ => Err(Ended::Lost("the router sent no welcome".into())),
-        }
+    let stream = response.upgrade().await.map_err(lost)?;
+    let mut connection = Connection(WebSocketStream::from_raw_socket(stream, Role::Client, None).await);
+    match connection.next().await? {
+        Notice::Welcome(welcome) => Ok((connection, welcome)),
+        _ => Err(Ended::Lost("the router sent no welcome".into())),
     }
 }
 

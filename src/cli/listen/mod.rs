@@ -14,10 +14,10 @@ use url::Url;
 use super::output::{self, Format};
 use crate::config::setting::LISTEN_TOKEN;
 use crate::config::source::Source;
-use crate::delivery::listen::protocol::{Welcome, Wish};
+use crate::delivery::listen::protocol::{SILENCE, Welcome, Wish};
 use crate::delivery::listen::token::Token;
-use crate::http_client::is_loopback;
-use connection::{Dialer, Ended};
+use crate::http_client::{self, is_loopback};
+use connection::{Ended, dial};
 use forward::Forwarder;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -66,22 +66,23 @@ pub async fn run(args: Args, mut source: Source) -> anyhow::Result<()> {
         let secret = token.signing_secret();
         return Ok(if args.format.json { output::json(&json!({"secret": secret})) } else { output::line(secret) }?);
     };
-    let dialer = Dialer::new(router_url(url)?, token)?;
+    let url = router_url(url)?;
     let forwarder = Forwarder::new(handler_url(handler)?, headers(&args.headers)?, &args.events, args.format.json)?;
     let wish = Wish { name: args.name.unwrap_or_default(), skip_backlog: args.skip_backlog, since: None };
-    keep_listening(&dialer, wish, &forwarder).await
+    keep_listening(&url, &token, wish, &forwarder).await
 }
 
-async fn keep_listening(dialer: &Dialer, mut wish: Wish, forwarder: &Forwarder) -> anyhow::Result<()> {
-    let mut has_connected = false;
+async fn keep_listening(url: &Url, token: &Token, mut wish: Wish, forwarder: &Forwarder) -> anyhow::Result<()> {
+    let client = http_client::build(url, SILENCE, None).map_err(anyhow::Error::msg)?;
     let mut wait = FIRST_RETRY;
     let mut last_cause = None;
     loop {
-        let ended = match dialer.dial(&wish).await {
+        let ended = match dial(&client, url.clone(), token, &wish).await {
             Ok((connection, welcome)) => {
-                greet(&welcome, has_connected, forwarder);
+                greet(&welcome, wish.since.is_some(), forwarder);
                 wish.since.get_or_insert(welcome.time);
-                (has_connected, wait, last_cause) = (true, FIRST_RETRY, None);
+                wait = FIRST_RETRY;
+                last_cause = None;
                 connection.serve(forwarder).await?
             }
             Err(ended) => ended,
@@ -89,7 +90,7 @@ async fn keep_listening(dialer: &Dialer, mut wish: Wish, forwarder: &Forwarder) 
         let cause = match ended {
             Ended::Lost(cause) => cause,
             // A destination is unknown for a moment while its only router restarts.
-            Ended::Unknown(cause) if has_connected => cause,
+            Ended::Unknown(cause) if wish.since.is_some() => cause,
             Ended::Unknown(cause) | Ended::Refused(cause) => bail!(cause),
         };
         if last_cause.as_ref() != Some(&cause) {

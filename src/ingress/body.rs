@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -47,22 +47,17 @@ impl Bodies {
     }
 
     /// `account` is None for `default`, and empty for every name that is no account's.
-    pub async fn read(
-        &self,
-        body: Body,
-        account: Option<&str>,
-        connection: Option<&Connection>,
-    ) -> Result<Bytes, Refused> {
+    pub async fn read(&self, body: Incoming, account: Option<&str>, connection: &Connection) -> Result<Bytes, Refused> {
         let read = tokio::time::timeout(self.limits.body_timeout, self.collect(body, account, connection)).await;
-        connection.inspect(|connection| connection.hold(0));
+        connection.hold(0);
         read.unwrap_or_else(|_| Err((Refusal::Timeout, "the body did not arrive within BODY_TIMEOUT".into())))
     }
 
     async fn collect(
         &self,
-        mut body: Body,
+        mut body: Incoming,
         account: Option<&str>,
-        connection: Option<&Connection>,
+        connection: &Connection,
     ) -> Result<Bytes, Refused> {
         let limit = self.limits.body_bytes;
         let too_large = || (Refusal::TooLarge, format!("the body is over MAX_BODY_BYTES ({limit})"));
@@ -96,7 +91,7 @@ impl Bodies {
         buffer: &mut Buffer,
         capacity: usize,
         account: Option<&str>,
-        connection: Option<&Connection>,
+        connection: &Connection,
     ) -> Result<(), Refused> {
         let due = capacity.saturating_sub(ALLOWANCE);
         if due > buffer.paid {
@@ -105,7 +100,7 @@ impl Bodies {
                 buffer.charges.push(self.charge(budget, due - buffer.paid, connection).await?);
             }
             buffer.paid = due;
-            connection.inspect(|connection| connection.hold(due));
+            connection.hold(due);
         }
         buffer.bytes.reserve_exact(capacity - buffer.bytes.len());
         Ok(())
@@ -125,14 +120,14 @@ impl Bodies {
         &self,
         budget: Arc<Semaphore>,
         bytes: usize,
-        connection: Option<&Connection>,
+        connection: &Connection,
     ) -> Result<OwnedSemaphorePermit, Refused> {
         let mut granted = std::pin::pin!(budget.acquire_many_owned(bytes as u32));
         for _ in 0..WAITS {
             if let Ok(Ok(charge)) = tokio::time::timeout(WAIT_FOR_ROOM, &mut granted).await {
                 return Ok(charge);
             }
-            connection.inspect(|connection| connection.evict_stalled_others(self.limits.body_bytes));
+            connection.evict_stalled_others(self.limits.body_bytes);
         }
         Err((Refusal::Overloaded, "request bodies fill MAX_BUFFERED_BYTES, or this URL's quarter of it".into()))
     }

@@ -1,12 +1,16 @@
-//! Serves an axum app on hyper's own connection builder, since `axum::serve` has no time-outs and a stalled
+//! Serves an app on hyper's own connection builder, since `axum::serve` has no time-outs and a stalled
 //! connection would hold up its shutdown.
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use axum::Router;
+use axum::response::Response;
+use hyper::Request;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -22,6 +26,26 @@ use crate::telemetry::throttle::Throttle;
 /// Bounds a request's headers too.
 const READ_BUFFER_BYTES: usize = 32 << 10;
 const LINGER: Duration = Duration::from_secs(2);
+
+/// What answers a server's requests. Each connection has a clone.
+pub trait App: Clone + Send + Sync + 'static {
+    fn answer(
+        &self,
+        request: Request<Incoming>,
+        connection: &Arc<Connection>,
+    ) -> impl Future<Output = Result<Response, Infallible>> + Send;
+}
+
+impl App for Router {
+    async fn answer(
+        &self,
+        mut request: Request<Incoming>,
+        connection: &Arc<Connection>,
+    ) -> Result<Response, Infallible> {
+        request.extensions_mut().insert(connection.clone());
+        TowerToHyperService::new(self.clone()).call(request).await
+    }
+}
 
 pub struct Server {
     listener: TcpListener,
@@ -42,7 +66,7 @@ impl Server {
     }
 
     /// Returns once `stop` is cancelled and the requests in flight are answered.
-    pub async fn run(self, app: Router, max_connections: usize, header_timeout: Duration, stop: CancellationToken) {
+    pub async fn run(self, app: impl App, max_connections: usize, header_timeout: Duration, stop: CancellationToken) {
         static FAILURES: Throttle = Throttle::new();
         let mut http = http1::Builder::new();
         // With half_close, a handler is not dropped midway when its client leaves.
@@ -84,15 +108,11 @@ async fn serve(
     mut stream: TcpStream,
     connection: Arc<Connection>,
     http: http1::Builder,
-    app: Router,
+    app: impl App,
     stop: CancellationToken,
 ) {
     let _ = stream.set_nodelay(true);
-    let app = TowerToHyperService::new(app);
-    let service = service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
-        request.extensions_mut().insert(connection.clone());
-        app.call(request)
-    });
+    let service = service_fn(|request| app.answer(request, &connection));
     let converse = async {
         {
             let mut exchange = std::pin::pin!(http.serve_connection(TokioIo::new(&mut stream), service));

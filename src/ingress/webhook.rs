@@ -1,15 +1,13 @@
 //! One webhook request, from its bytes to its answer and its line in the log.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Body;
-use axum::extract::{Request, State};
+use hyper::body::Incoming;
 use tokio::time::Instant;
 
 use super::answer::{Answer, Refusal, Refused};
 use super::connections::Connection;
-use super::{Ingress, WEBHOOK_PATH, admission};
+use super::{Ingress, admission};
 use crate::bus::nats::headers::encode_tags;
 use crate::bus::{Bus, BusError};
 use crate::clock::Time;
@@ -25,22 +23,21 @@ use crate::text::clip;
 /// How long a request waits for the stored accounts, after a start.
 const LOAD_TIME: Duration = Duration::from_secs(2);
 
-pub async fn handle(State(ingress): State<Arc<Ingress>>, request: Request) -> Answer {
-    let (head, body) = request.into_parts();
-    let name = match head.uri.path()[WEBHOOK_PATH.len()..].trim_matches('/') {
-        "" => DEFAULT,
-        named => named,
-    };
-    let connection = head.extensions.get::<Arc<Connection>>().map(Arc::as_ref);
-    let header = head.headers.get("stripe-signature").map_or(&[][..], |value| value.as_bytes());
+pub async fn handle(
+    ingress: &Ingress,
+    name: &str,
+    signature: &[u8],
+    body: Incoming,
+    connection: &Connection,
+) -> Answer {
     let received = Instant::now();
-    let (answer, session) = match receive(&ingress, name, header, body, connection).await {
+    let (answer, session) = match receive(ingress, name, signature, body, connection).await {
         Ok(accepted) => accepted,
-        Err(refused) => return refuse(&ingress, name, header, refused),
+        Err(refused) => return refuse(ingress, name, signature, refused),
     };
     // By now the body and the account's turn are free for other requests.
     if let (Answer::Stored { subjects, .. }, Some(session)) = (&answer, session) {
-        let _working = connection.map(Connection::work);
+        let _working = connection.work();
         Box::pin(ingress.checkout.wait(&session, subjects, received)).await;
     }
     answer
@@ -50,8 +47,8 @@ async fn receive(
     ingress: &Ingress,
     name: &str,
     signature: &[u8],
-    body: Body,
-    connection: Option<&Connection>,
+    body: Incoming,
+    connection: &Connection,
 ) -> Result<(Answer, Option<Session>), Refused> {
     let dispatcher = &*ingress.dispatcher;
     let bus = &*ingress.dispatcher.bus;
@@ -80,7 +77,7 @@ async fn receive(
         tracing::info!(id = signed.event.id.as_ref(), account = signed.account.as_str(), "ping");
         return Ok((Answer::Filtered(Reason::ThinEvent), None));
     }
-    let _working = connection.map(Connection::work);
+    let _working = connection.work();
     let ticket = match is_named {
         true => Some(admission::admit(dispatcher, &signed, ingress.max_connections).await?),
         false => None,

@@ -154,7 +154,12 @@ async fn the_public_listener_serves_health_and_webhooks_only() {
     for path in ["/", "/metrics", "/events", "/webhook"] {
         assert_eq!(router.get(path).await.status, 404, "{path}");
     }
-    assert_eq!(router.get("/webhook/stripe").await.status, 405);
+    for path in ["/webhook/stripe", "/webhook/stripe/", "/webhook/stripe/acme", "/webhook/stripe/acme/"] {
+        assert_eq!(router.get(path).await.status, 405, "{path}");
+    }
+    for path in ["/webhook/stripes", "/webhook/stripe//", "/webhook/stripe//acme", "/webhook/stripe/acme/more"] {
+        assert_eq!(router.get(path).await.status, 404, "{path}");
+    }
 
     let event = Event::for_site("shop.example.com");
     let to_admin = Sender::new(router.admin_addr()).post(&event).await;

@@ -90,15 +90,15 @@ impl Planner<'_> {
             return Vec::new();
         }
         let direct = self.decision.routes.iter().copied().filter(|_| self.applies_new_routes());
-        let inheriting_routes = self
-            .may_inherit()
-            .then(|| self.inheriting_routes())
-            .flatten()
-            .into_iter()
-            .flat_map(|(_, routes, _)| routes);
         let is_unread =
             |route: &&Route| route.refuses_once_live(&self.signed.event) && !self.live.contains_key(&route.subject);
-        direct.chain(inheriting_routes).filter(is_unread).map(|route| route.subject.clone()).collect()
+        direct.chain(self.possible_owners()).filter(is_unread).map(|route| route.subject.clone()).collect()
+    }
+
+    /// The routes that the event would go to by inheritance, whatever their modes.
+    fn possible_owners(&self) -> Vec<&Route> {
+        let found = if self.may_inherit() { self.inheriting_routes() } else { None };
+        found.map(|(_, routes, _)| routes).unwrap_or_default()
     }
 
     /// Whether the route refuses the event for its mode.
@@ -108,17 +108,11 @@ impl Planner<'_> {
 
     /// Whether a route that would own the event refuses it for its mode.
     fn is_owner_live(&self) -> bool {
-        let inheriting_routes = self
-            .may_inherit()
-            .then(|| self.inheriting_routes())
-            .flatten()
-            .into_iter()
-            .flat_map(|(_, routes, _)| routes);
         self.decision
             .routes
             .iter()
             .copied()
-            .chain(inheriting_routes)
+            .chain(self.possible_owners())
             .any(|route| !route.is_unconditional() && self.is_live(route))
     }
 

@@ -26,8 +26,8 @@ const ALL_TAGGED: &str = "### Tagged events only\n\n\
 enum Setup<'a> {
     /// With the default settings and tagged events, whatever the story.
     Default,
-    /// Only the writes that the story needs.
-    Limit,
+    /// Only the requests that the story needs.
+    Limit(Writes),
     /// Started anew for each run, so that it knows next to nothing.
     Following,
     Taught(&'a Rig),
@@ -36,28 +36,29 @@ enum Setup<'a> {
 pub async fn run(options: &Options, router: &Path) -> Result<()> {
     println!("## Following\n");
     let start = async |routes| Rig::router(router, Fsync::Default, routes, &[]).await;
-    let taught;
-    let mut setups = vec![
-        ("No `follow`, tagged events".into(), Setup::Default),
-        ("Limit: the checks and the writes".into(), Setup::Limit),
-        ("`follow`".into(), Setup::Following),
-    ];
+    let rig;
+    let mut taught = None;
     if options.known > 0 {
-        taught = start(FOLLOWING).await?;
-        let known = teach(&taught, options.known).await.context("teaching")?;
-        let label = format!("`follow`, {} known objects", report::whole(known));
-        setups.push((label, Setup::Taught(&taught)));
+        rig = start(FOLLOWING).await?;
+        let known = teach(&rig, options.known).await.context("teaching")?;
+        taught = Some((format!("`follow`, {} known objects", report::whole(known)), &rig));
     }
 
     let load = load(options, CONNECTIONS);
-    let stories = [(MIX, stories::payment(), Writes::Payment), (ALL_TAGGED, stories::new_checkout(), Writes::Session)];
-    for (heading, story, writes) in stories {
+    let of_payment = [("Limit: the 17 writes", Writes::Payment), ("Limit: all 25 requests", Writes::WholePayment)];
+    let of_session = [("Limit: the writes", Writes::Session)];
+    let stories = [(MIX, stories::payment(), &of_payment[..]), (ALL_TAGGED, stories::new_checkout(), &of_session[..])];
+    for (heading, story, limits) in stories {
+        let mut setups = vec![("No `follow`, tagged events".into(), Setup::Default)];
+        setups.extend(limits.iter().map(|&(label, writes)| (label.into(), Setup::Limit(writes))));
+        setups.push(("`follow`".into(), Setup::Following));
+        setups.extend(taught.clone().map(|(label, rig)| (label, Setup::Taught(rig))));
         let source = Source::new(story);
         let tagged = Source::new(stories::checkout());
         let rows = interleave(options, &setups, async |setup| {
             let rig = match setup {
                 Setup::Default => return start(ROUTES).await?.warm_and_measure(&tagged, load).await,
-                Setup::Limit => &Rig::limit(writes).await?,
+                Setup::Limit(writes) => &Rig::limit(*writes).await?,
                 Setup::Following => &start(FOLLOWING).await?,
                 Setup::Taught(rig) => rig,
             };
@@ -69,7 +70,7 @@ pub async fn run(options: &Options, router: &Path) -> Result<()> {
         report::figures(&rows, &[RATE, ROUTED_RATE, P99, CPU, NATS_CPU, PEAK_RSS]);
         let columns = [RATE, ROUTED_RATE, CPU, NATS_CPU];
         report::ratios(&rows, &rows[0], &columns);
-        if let following @ [few, _many] = &rows[2..] {
+        if let following @ [few, _many] = &rows[1 + limits.len()..] {
             report::ratios(following, few, &columns);
         }
     }

@@ -44,8 +44,7 @@ pub struct ActionReport {
 }
 
 /// Stands for the events that are acted on and where each goes, in any order.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Fingerprint(u128);
+pub type Fingerprint = u128;
 
 fn is_zero(count: &u64) -> bool {
     *count == 0
@@ -61,7 +60,7 @@ impl ActionReport {
         self.matched += 1;
         let mut any = false;
         for target in targets {
-            self.fingerprint.add(account, id, &target);
+            self.add_to_fingerprint(account, id, &target);
             *self.to.entry(target).or_default() += 1;
             any = true;
         }
@@ -70,12 +69,12 @@ impl ActionReport {
 
     pub fn add_released(&mut self, account: &str, id: &str, subjects: &[String]) {
         self.released += u64::from(!subjects.is_empty());
-        subjects.iter().for_each(|subject| self.fingerprint.add(account, id, subject));
+        subjects.iter().for_each(|subject| self.add_to_fingerprint(account, id, subject));
     }
 
     /// For an event that is left because Stripe has yet to answer for it.
     pub fn add_lookup(&mut self, account: &str, id: &str) {
-        self.fingerprint.add(account, id, "");
+        self.add_to_fingerprint(account, id, "");
         *(if self.dry_run { &mut self.to_look_up } else { &mut self.lookups_failed }) += 1;
     }
 
@@ -94,25 +93,9 @@ impl ActionReport {
             .filter(|status| status.subjects().chain([&*status.destination]).any(|name| self.to.contains_key(name)));
         self.paused = reached.map(|status| status.destination.clone()).collect();
     }
-}
 
-impl Fingerprint {
-    fn add(&mut self, account: &str, id: &str, target: &str) {
+    fn add_to_fingerprint(&mut self, account: &str, id: &str, target: &str) {
         let digest = Sha256::digest([account, id, target].join(" "));
-        self.0 = self.0.wrapping_add(u128::from_le_bytes(std::array::from_fn(|at| digest[at])));
-    }
-}
-
-impl std::fmt::Display for Fingerprint {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:032x}", self.0)
-    }
-}
-
-impl std::str::FromStr for Fingerprint {
-    type Err = std::num::ParseIntError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        u128::from_str_radix(text, 16).map(Self)
+        self.fingerprint = self.fingerprint.wrapping_add(u128::from_le_bytes(std::array::from_fn(|at| digest[at])));
     }
 }

@@ -14,6 +14,7 @@ pub mod query;
 pub mod recover;
 pub mod remove;
 pub mod replay;
+mod runner;
 
 use std::sync::Arc;
 

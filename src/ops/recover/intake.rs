@@ -8,6 +8,7 @@ use crate::bus::BusError;
 use crate::clock::Time;
 use crate::dispatch::entries;
 use crate::ops::query::unledgered_messages::UnledgeredMessages;
+use crate::ops::runner::Runner;
 use crate::ownership::{Input, Origin};
 use crate::stripe::accounts::Account;
 use crate::stripe::signature::Signed;
@@ -60,11 +61,7 @@ impl Intake<'_> {
         }
         let origin = if is_selected { self.origin } else { Origin::Learn };
         let input = Input { unledgered, ..Input::new(signed, origin, Time::now()) };
-        let result = match self.dry_run {
-            true => dispatcher.previews(self.has_ledger).run(input).await,
-            false => dispatcher.dispatch(input).await,
-        };
-        let outcome = match result {
+        let outcome = match Runner::new(dispatcher, self.dry_run, self.has_ledger).run(input).await {
             Err(cause @ BusError::TooLarge) => {
                 tracing::error!(id = event.id.as_ref(), account = account.as_str(), %cause, "not stored");
                 return Ok(Recovered::TooLarge);

@@ -3,37 +3,15 @@
 use std::collections::HashSet;
 
 use super::Replayer;
-use crate::bus::BusError;
 use crate::bus::records::parked::ParkedEvent;
-use crate::dispatch::preview::Preview;
-use crate::dispatch::{Dispatcher, entries};
+use crate::dispatch::entries;
 use crate::ops::action_report::ActionReport;
 use crate::ops::query::unledgered_messages::EventKey;
 use crate::ops::query::{Filter, Item, State, parked_input};
-use crate::ownership::{Input, Origin, Outcome, Owner};
+use crate::ops::runner::Runner;
+use crate::ownership::{Input, Origin, Outcome};
 use crate::stripe::account_id::AccountId;
-use crate::stripe::signature::{Signed, Verified};
-
-enum Runner<'a> {
-    Dry(Preview<'a>),
-    Real(&'a Dispatcher),
-}
-
-impl Runner<'_> {
-    async fn run(&mut self, input: Input<'_>) -> Result<Outcome, BusError> {
-        match self {
-            Self::Dry(preview) => preview.run(input).await,
-            Self::Real(dispatcher) => dispatcher.dispatch(input).await,
-        }
-    }
-
-    async fn owner(&mut self, signed: &Signed<'_>) -> Result<Owner, BusError> {
-        match self {
-            Self::Dry(preview) => preview.owner(signed).await,
-            Self::Real(dispatcher) => dispatcher.owner(signed).await,
-        }
-    }
-}
+use crate::stripe::signature::Verified;
 
 impl Replayer<'_> {
     pub async fn parked(&mut self) -> anyhow::Result<()> {
@@ -59,7 +37,7 @@ impl Replayer<'_> {
 
     /// Gives the account and id of each chosen event that the routers may release before a replay reaches it.
     async fn dry_run(&mut self, must_learn: bool) -> anyhow::Result<Vec<(AccountId, String)>> {
-        let mut runner = Runner::Dry(self.query.dispatcher()?.previews(self.query.has_ledger().await?));
+        let mut runner = Runner::new(self.query.dispatcher()?, true, self.query.has_ledger().await?);
         let chosen = self.route(&mut runner, must_learn).await?;
         let mut woken = Vec::new();
         let Runner::Dry(mut preview) = runner else { return Ok(woken) };

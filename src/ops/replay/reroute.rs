@@ -3,6 +3,7 @@
 use super::Replayer;
 use crate::ops::query::{Item, State};
 use crate::ops::remove::letters::close;
+use crate::ops::runner::Runner;
 use crate::ownership::{Input, Origin, Outcome, UnledgeredMessage};
 use crate::stripe::signature::Verified;
 
@@ -46,10 +47,6 @@ impl Replayer<'_> {
         // A dead letter may hold another system's message that is no event.
         let Ok(signed) = &Verified::vouch(item.account(), item.body()).parse() else { return Ok(Outcome::default()) };
         let input = Input { unledgered, ..Input::new(signed, Origin::Reroute, item.time()) };
-        let dispatcher = self.query.dispatcher()?;
-        Ok(match self.report.dry_run {
-            true => dispatcher.previews(has_ledger).run(input).await?,
-            false => dispatcher.dispatch(input).await?,
-        })
+        Ok(Runner::new(self.query.dispatcher()?, self.report.dry_run, has_ledger).run(input).await?)
     }
 }

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use maud::{Markup, html};
 
 use crate::admin::console::Shared;
@@ -112,17 +113,9 @@ fn row(account: &AccountRow, trouble: &[&Problem], loads: &Loads, quota: Option<
                 }
             }
             td.number data-label="Bytes held" {
-                (at_least(loads.has_all_bytes)) (size(loads.bytes(id)))
-                @if let Some(quota) = quota.filter(|_| !id.is_default()) { " " span.note { "of " (size(quota)) } }
+                (at_least(loads.has_all_bytes)) (ByteSize(loads.bytes(id)))
+                @if let Some(quota) = quota.filter(|_| !id.is_default()) { " " span.note { "of " (ByteSize(quota)) } }
             }
         }
-    }
-}
-
-/// `0 B`, `3.4 KiB`, `1.0 GiB`.
-fn size(bytes: u64) -> String {
-    match (bytes.max(1).ilog2() / 10).min(4) as usize {
-        0 => format!("{bytes} B"),
-        power => format!("{:.1} {}iB", bytes as f64 / 1024f64.powi(power as i32), ["K", "M", "G", "T"][power - 1]),
     }
 }

@@ -27,7 +27,9 @@ pub fn positive_duration(text: &str) -> Result<Duration, String> {
 }
 
 pub fn size(text: &str) -> Result<u64, String> {
-    let bytes = text.trim().parse().ok().map(|ByteSize(bytes)| bytes);
+    // The parser would round `1.5`, whose unit is missing, down to one byte.
+    let lacks_unit = text.contains('.') && !text.contains(char::is_alphabetic);
+    let bytes = text.trim().parse().ok().map(|ByteSize(bytes)| bytes).filter(|_| !lacks_unit);
     bytes
         .filter(|bytes| (1..1 << 62).contains(bytes))
         .ok_or_else(|| "expected a size above zero, such as 1048576, 512KiB or 2GiB".into())
@@ -64,4 +66,12 @@ pub fn last_moment(text: &str) -> Result<Time, String> {
 
 fn day(date: &str) -> Result<Time, humantime::TimestampError> {
     format!("{date}T00:00:00Z").parse()
+}
+
+#[test]
+fn a_size_may_have_a_fraction_only_with_its_unit() {
+    assert_eq!(["1.5GiB", " 2 kb", "1048576"].map(size), [Ok(3 << 29), Ok(2000), Ok(1 << 20)]);
+    for text in ["1.5", "1.000", "1,5GiB", "0", "-1", "MiB", "99999999999TiB"] {
+        assert!(size(text).is_err(), "{text}");
+    }
 }

@@ -13,8 +13,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::accounts::LocalAccounts;
-use super::problems::Alerts;
-use super::tasks;
+use super::tasks::{self, Alerts};
 use crate::admin;
 use crate::bus::accounts::registry::MAX_STALENESS;
 use crate::bus::{Bus, Role};
@@ -118,10 +117,7 @@ impl Daemon {
         let _ = tokio::time::timeout(Duration::from_secs(1), ops.bus.first_contact()).await;
         let accounts = tokio::time::timeout(Duration::from_secs(1), ops.bus.accounts.sync_within(MAX_STALENESS));
         let _ = tokio::join!(tasks::health::check(ops), accounts);
-        tasks::start(ops, &mut self.background, &self.queries);
-        if let Some(alerts) = self.alerts.take() {
-            alerts.start(ops, &mut self.background, &self.queries);
-        }
+        tasks::start(ops, self.alerts.take(), &mut self.background, &self.queries);
         if let Some(delivery) = self.delivery.take() {
             let (announced, is_announced) = tokio::sync::oneshot::channel();
             self.tasks.spawn(delivery.run(ops.bus.clone(), self.stop.clone(), announced));

@@ -5,7 +5,6 @@ pub mod daemon;
 mod nats_config;
 mod nats_log;
 pub mod nats_server;
-mod problems;
 pub mod router;
 mod routes;
 mod stripe;

@@ -10,7 +10,7 @@ use crate::bus::Role;
 use crate::config::settings::{self, Limits};
 use crate::config::source::Source;
 use crate::config::stripe::StripeSettings;
-use crate::dispatch::{Dispatcher, heartbeat, jobs};
+use crate::dispatch::{Dispatcher, jobs};
 use crate::ingress::{self, server::Server};
 use crate::ops::Ops;
 use crate::routing::Table;
@@ -48,7 +48,6 @@ impl Router {
         daemon.start(&ops).await;
         let app = ingress::app(dispatcher.clone(), limits);
         daemon.background.spawn(routes.run(ops.clone(), dispatcher.clone(), daemon.queries.clone()));
-        daemon.background.spawn(heartbeat::run(dispatcher.clone()));
         stripe::start(ops.recovery()?, &mut daemon.background);
         daemon.background.spawn(jobs::run(dispatcher));
         tracing::info!(addr = %public.addr, version = env!("CARGO_PKG_VERSION"), "listening");

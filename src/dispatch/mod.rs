@@ -2,7 +2,7 @@
 
 mod driver;
 pub mod entries;
-pub mod heartbeat;
+mod heartbeat;
 pub mod jobs;
 mod lookups;
 mod objects;

@@ -1,4 +1,4 @@
-//! Keeping the health check, the connection and the counts of our stores up to date.
+//! Keeping the health check, the connection, the uptime and the counts of our stores up to date.
 
 use std::time::Duration;
 
@@ -32,6 +32,13 @@ pub(super) async fn reconnect(ops: &Ops) -> Run {
         health.reconnect_if_cut_off().await;
     }
     Ok(Next::After(Duration::ZERO))
+}
+
+pub(super) async fn keep_uptime(ops: &Ops) -> Run {
+    if let Some(dispatcher) = &ops.dispatcher {
+        dispatcher.write_heartbeat().await?;
+    }
+    Ok(Next::Usual)
 }
 
 /// The plain router may not be allowed to, and for any other the health check reports a failure.

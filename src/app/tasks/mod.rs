@@ -2,6 +2,7 @@
 
 mod accounts;
 pub mod health;
+mod problems;
 mod records;
 mod runner;
 
@@ -12,13 +13,19 @@ use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 
 use crate::ops::Ops;
+pub use problems::Alerts;
 use runner::Runner;
 
 const SECOND: Duration = Duration::from_secs(1);
 
 /// Those that read many events run on the thread of `queries`, so that no webhook waits for them.
-pub fn start(ops: &Ops, tasks: &mut JoinSet<()>, queries: &Handle) {
-    let mut run = Runner { ops, tasks, thread: Handle::current() };
+pub fn start(ops: &Ops, alerts: Option<Alerts>, tasks: &mut JoinSet<()>, queries: &Handle) {
+    let mut run = Runner { ops, tasks, thread: queries.clone() };
+    if let Some(alerts) = alerts {
+        alerts.start(&mut run);
+    }
+
+    run.thread = Handle::current();
     run.every(SECOND / 2, "the stored accounts are not up to date", |ops, state| accounts::sync(ops, state).boxed());
     run.every(Duration::ZERO, "health cannot be checked", |ops, ()| health::watch(ops).boxed());
     run.every(SECOND, "the connection cannot be checked", |ops, ()| health::reconnect(ops).boxed());
@@ -29,6 +36,9 @@ pub fn start(ops: &Ops, tasks: &mut JoinSet<()>, queries: &Handle) {
     if ops.dispatcher.is_none() {
         return;
     }
+    run.every(SECOND, "FOLLOW_WAIT stands still, as its heartbeat cannot be stored", |ops, ()| {
+        health::keep_uptime(ops).boxed()
+    });
     run.every(SECOND, "what each account holds cannot be counted, so no quota holds", |ops, ()| {
         accounts::read_usage(ops).boxed()
     });

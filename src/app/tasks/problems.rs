@@ -1,12 +1,12 @@
-//! The background tasks that look for problems, tell of them, and send the heartbeat. None is on a webhook's path.
+//! The tasks that look for problems, tell of them, and send the heartbeat. None is on a webhook's path.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::runtime::Handle;
+use futures_util::FutureExt;
 use tokio::sync::watch;
-use tokio::task::JoinSet;
 
+use super::runner::{Next, Run, Runner, rest_after};
 use crate::clock::shortened;
 use crate::config::alerts::AlertSettings;
 use crate::ops::Ops;
@@ -16,14 +16,12 @@ use crate::telemetry::metrics;
 use crate::telemetry::throttle::Latest;
 
 const LOOK_EVERY: Duration = Duration::from_secs(10);
-/// In a large deployment, looking rests this many times as long as it has worked.
-const REST: u32 = 20;
-const LONGEST_REST: Duration = Duration::from_secs(60);
 const PATIENCE: Duration = Duration::from_secs(30);
 /// A server that has failed its health check may never answer.
 const PATIENCE_WHILE_UNHEALTHY: Duration = Duration::from_secs(3);
 const BEAT_EVERY: Duration = Duration::from_secs(60);
 const BEAT_RETRY: Duration = Duration::from_secs(5);
+const UNTIL_HEALTHY: Duration = Duration::from_millis(250);
 /// One lost heartbeat is no problem.
 const BEATS_TRIED: u32 = 3;
 
@@ -42,35 +40,37 @@ impl Alerts {
         })
     }
 
-    pub fn start(self, ops: &Ops, background: &mut JoinSet<()>, queries: &Handle) {
+    pub(super) fn start(self, run: &mut Runner<'_>) {
         let (found, listed) = watch::channel(Arc::<Problems>::default());
         show(&Problems::default());
-        background.spawn_on(look(ops.clone(), found), queries);
+        run.every_with((found, LOOK_EVERY), Duration::ZERO, "problems cannot be listed", |ops, (found, rest)| {
+            look(ops, found, rest).boxed()
+        });
         for receiver in self.receivers {
-            background.spawn(tell(Sender::new(ops.monitor.clone(), receiver, self.settings.clone()), listed.clone()));
+            let sender = Sender::new(run.ops.monitor.clone(), receiver, self.settings.clone());
+            run.tasks.spawn(tell(sender, listed.clone()));
         }
         // A process that only delivers must not hide the death of every router.
-        if let Some(heartbeat) = self.heartbeat.filter(|_| ops.dispatcher.is_some()) {
-            background.spawn(beat(ops.clone(), heartbeat));
+        if let Some(heartbeat) = self.heartbeat.filter(|_| run.ops.dispatcher.is_some()) {
+            let beats = Beats { heartbeat, failures: 0, logged: Latest::default() };
+            run.every_with(beats, UNTIL_HEALTHY, "heartbeat not sent", |ops, beats| beat(ops, beats).boxed());
         }
     }
 }
 
-async fn look(ops: Ops, found: watch::Sender<Arc<Problems>>) {
-    let mut rest = shortened(LOOK_EVERY);
-    loop {
-        tokio::time::sleep(rest).await;
-        let started = Instant::now();
-        let patience = if ops.bus.health.status().is_ok() { PATIENCE } else { PATIENCE_WHILE_UNHEALTHY };
-        let problems = Arc::new(ops.monitor.problems(patience).await);
-        let worked = if problems.is_whole { started.elapsed() } else { Duration::ZERO };
-        rest = shortened((worked * REST).clamp(LOOK_EVERY, LONGEST_REST));
-        show(&problems);
-        found.send_replace(problems.clone());
-        if let Ok(Err(cause)) = tokio::time::timeout(patience, ops.monitor.leave_note(&problems)).await {
-            tracing::debug!(%cause, "cannot store the note of problems");
-        }
+/// It rests first, since a router that has just started knows too little.
+async fn look(ops: &Ops, found: &watch::Sender<Arc<Problems>>, rest: &mut Duration) -> Run {
+    tokio::time::sleep(shortened(*rest)).await;
+    let started = Instant::now();
+    let patience = if ops.bus.health.status().is_ok() { PATIENCE } else { PATIENCE_WHILE_UNHEALTHY };
+    let problems = Arc::new(ops.monitor.problems(patience).await);
+    *rest = if problems.is_whole { rest_after(started.elapsed()).max(LOOK_EVERY) } else { LOOK_EVERY };
+    show(&problems);
+    found.send_replace(problems.clone());
+    if let Ok(Err(cause)) = tokio::time::timeout(patience, ops.monitor.leave_note(&problems)).await {
+        tracing::debug!(%cause, "cannot store the note of problems");
     }
+    Ok(Next::Usual)
 }
 
 fn show(problems: &Problems) {
@@ -90,26 +90,27 @@ async fn tell(mut sender: Sender, mut listed: watch::Receiver<Arc<Problems>>) {
     }
 }
 
-async fn beat(ops: Ops, heartbeat: Heartbeat) {
-    let mut failures = 0;
-    let mut logged = Latest::default();
-    loop {
-        if ops.bus.health.status().is_err() || ops.bus.accounts.is_locked_out() {
-            tokio::time::sleep(Duration::from_millis(250)).await;
-            continue;
-        }
-        let next = tokio::time::Instant::now() + shortened(BEAT_EVERY);
-        let cause = heartbeat.send().await.err();
-        failures = if cause.is_some() { failures + 1 } else { 0 };
-        match &cause {
-            Some(cause) if logged.is_new(cause) => tracing::warn!(cause, "heartbeat not sent"),
-            Some(_) => {}
-            None => drop(logged.clear()),
-        }
-        ops.monitor.note_receiver(Heartbeat::SETTING, cause.filter(|_| failures >= BEATS_TRIED));
-        match (1..BEATS_TRIED).contains(&failures) {
-            true => tokio::time::sleep(shortened(BEAT_RETRY)).await,
-            false => tokio::time::sleep_until(next).await,
-        }
+struct Beats {
+    heartbeat: Heartbeat,
+    failures: u32,
+    logged: Latest,
+}
+
+async fn beat(ops: &Ops, Beats { heartbeat, failures, logged }: &mut Beats) -> Run {
+    if ops.bus.health.status().is_err() || ops.bus.accounts.is_locked_out() {
+        return Ok(Next::Usual);
     }
+    let started = Instant::now();
+    let cause = heartbeat.send().await.err();
+    *failures = if cause.is_some() { *failures + 1 } else { 0 };
+    match &cause {
+        Some(cause) if logged.is_new(cause) => tracing::warn!(cause, "heartbeat not sent"),
+        Some(_) => {}
+        None => drop(logged.clear()),
+    }
+    ops.monitor.note_receiver(Heartbeat::SETTING, cause.filter(|_| *failures >= BEATS_TRIED));
+    Ok(Next::After(match (1..BEATS_TRIED).contains(failures) {
+        true => shortened(BEAT_RETRY),
+        false => shortened(BEAT_EVERY).saturating_sub(started.elapsed()),
+    }))
 }

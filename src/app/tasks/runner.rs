@@ -40,9 +40,19 @@ pub fn rest_after(worked: Duration) -> Duration {
 impl Runner<'_> {
     /// The first run starts at once. `failure` is what the log says. An outage is left to the health check to report.
     pub fn every<S: Default + Send + 'static>(&mut self, interval: Duration, failure: &'static str, work: Work<S>) {
+        self.every_with(S::default(), interval, failure, work);
+    }
+
+    /// The same, for a task that is given its first state.
+    pub fn every_with<S: Send + 'static>(
+        &mut self,
+        mut state: S,
+        interval: Duration,
+        failure: &'static str,
+        work: Work<S>,
+    ) {
         let ops = self.ops.clone();
         let task = async move {
-            let mut state = S::default();
             let mut last_failure = Latest::default();
             loop {
                 let started = Instant::now();

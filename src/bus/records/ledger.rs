@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::bus::nats::api::Record;
-use crate::bus::nats::error::{BusError, code, optional};
+use crate::bus::nats::error::{BusError, code, optional, unless_denied};
 use crate::bus::nats::names::{token, untoken};
 use crate::bus::nats::scan::Scan;
 use crate::bus::nats::store::Store;
@@ -50,14 +50,6 @@ fn key(account: &AccountId, id: &str) -> String {
 
 fn cursor_key(stream: &str) -> String {
     format!("scan.cursor.{}", token(stream))
-}
-
-/// The plain router's user may not read the ledger, and has none.
-fn unless_denied<T: Default>(result: Result<T, BusError>) -> Result<T, BusError> {
-    match result {
-        Err(BusError::Denied(_)) => Ok(T::default()),
-        other => other,
-    }
 }
 
 impl Ledger {

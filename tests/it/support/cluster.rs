@@ -6,6 +6,9 @@ use serde_json::{Value, json};
 
 use super::{Nats, Port, Proxy, eventually};
 
+const NO_PEERS: u64 = 10005;
+const NO_STREAM: u64 = 10059;
+
 pub struct Cluster {
     pub nodes: Vec<Nats>,
     /// The two nodes that each proxy joins.
@@ -24,7 +27,19 @@ impl Cluster {
         Self::start_with(true).await
     }
 
+    /// On a busy machine, the leader of a new 2.10 cluster may go on finding too few peers for over a minute, though all
+    /// three nodes follow it. Such a cluster is replaced.
     async fn start_with(proxies: bool) -> Self {
+        for _ in 0..5 {
+            let cluster = Self::spawn(proxies).await;
+            if cluster.has_formed().await {
+                return cluster;
+            }
+        }
+        panic!("five clusters in a row had no peers for a stream of three replicas");
+    }
+
+    async fn spawn(proxies: bool) -> Self {
         let ports = [(); 4].map(|()| Port::reserve());
         let (mut nodes, mut links) = (Vec::new(), Vec::new());
         for index in 0..3 {
@@ -46,14 +61,24 @@ impl Cluster {
             );
             nodes.push(Nats::start_with(&config).await);
         }
-        let probe = json!({"name": "probe", "num_replicas": 3});
-        eventually("the cluster has formed", async || {
-            let reply = ask(&nodes[0], "STREAM.CREATE.probe", probe.clone()).await;
-            reply.is_some_and(|reply| reply["error"].is_null())
+        Self { nodes, links, _route_ports: ports }
+    }
+
+    async fn has_formed(&self) -> bool {
+        let code =
+            async |endpoint, body| Some(ask(&self.nodes[0], endpoint, body).await?["error"]["err_code"].as_u64());
+        let mut refusals = 0;
+        let is_created = eventually("the cluster has formed", async || {
+            let error = code("STREAM.CREATE.probe", json!({"name": "probe", "num_replicas": 3})).await?;
+            refusals += usize::from(error == Some(NO_PEERS));
+            (error.is_none() || refusals > 100).then_some(error.is_none())
         })
         .await;
-        nodes[0].delete_stream("probe").await;
-        Self { nodes, links, _route_ports: ports }
+        // A deletion whose answer is lost is asked for again, and then finds no stream.
+        let is_deleted =
+            async || matches!(code("STREAM.DELETE.probe", Value::Null).await, Some(None | Some(NO_STREAM)));
+        eventually("the probe is deleted", is_deleted).await;
+        is_created
     }
 
     /// Passes nothing between this node and the others. All three go on running, and clients can reach each.

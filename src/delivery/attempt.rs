@@ -36,7 +36,7 @@ pub async fn prepare<'a>(
     let destination = context.destination.load_full();
     let parcel = match cached {
         Some(parcel) => parcel,
-        None => Box::new(Box::pin(Parcel::fetch(context, message)).await?.ok_or(Unsent::Gone)?),
+        None => Box::new(Box::pin(Parcel::fetch(bus, &destination, message)).await?.ok_or(Unsent::Gone)?),
     };
     let account = parcel.account();
     if !account.is_default() {

@@ -77,7 +77,7 @@ impl DeadLetters {
 
 async fn store(context: &Context, message: &Message, cause: &Cause) -> Result<(), BusError> {
     let Context { bus, reporter, .. } = context;
-    let Some(parcel) = Parcel::fetch(context, message).await? else { return Ok(()) };
+    let Some(parcel) = Parcel::fetch(bus, &context.destination.load_full(), message).await? else { return Ok(()) };
     let key = parcel.key(context);
     let DeliveryKey { account, event: id, destination, .. } = key;
     // In doubt it is kept.

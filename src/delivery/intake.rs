@@ -16,12 +16,12 @@ pub async fn examine(
     record: Option<Record>,
     needs_latest: impl Fn(&Parcel) -> bool,
 ) -> Intake {
-    let parcel = match record {
-        Some(record) => Parcel::open(context, &message, record).await?,
-        None => Box::pin(Parcel::fetch(context, &message)).await?.ok_or(Unsent::Gone)?,
-    };
     let bus = &context.bus;
     let destination = context.destination.load_full();
+    let parcel = match record {
+        Some(record) => Parcel::open(bus, &destination, &message, record).await?,
+        None => Box::pin(Parcel::fetch(bus, &destination, &message)).await?.ok_or(Unsent::Gone)?,
+    };
     let key = parcel.key(context);
     let mut retry_in = None;
     if let Tried::Perhaps = message.tried {

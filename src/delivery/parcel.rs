@@ -74,9 +74,13 @@ pub struct Parcel {
 }
 
 impl Parcel {
-    pub async fn open(context: &Context, message: &Message, record: Record) -> Result<Self, BusError> {
-        let bus = &context.bus;
-        let destination = &context.destination.load_full();
+    /// The caller gives the `destination`, so that no reload comes between judging an event and sending it.
+    pub async fn open(
+        bus: &Bus,
+        destination: &Destination,
+        message: &Message,
+        record: Record,
+    ) -> Result<Self, BusError> {
         check_version(&record.headers)?;
         let ticket = record.headers.get(NATS_MESSAGE_ID).and_then(|id| id.as_str().split(' ').nth(3));
         let ticket = ticket.filter(|ticket| ticket.starts_with("replay-")).map(str::to_owned);
@@ -107,9 +111,11 @@ impl Parcel {
     }
 
     /// None if the message has left its stream.
-    pub async fn fetch(context: &Context, message: &Message) -> Result<Option<Self>, BusError> {
-        match context.bus.streams.record(&message.feed.stream, message.seq).await? {
-            Some(record) if record.time == message.stored => Self::open(context, message, record).await.map(Some),
+    pub async fn fetch(bus: &Bus, destination: &Destination, message: &Message) -> Result<Option<Self>, BusError> {
+        match bus.streams.record(&message.feed.stream, message.seq).await? {
+            Some(record) if record.time == message.stored => {
+                Self::open(bus, destination, message, record).await.map(Some)
+            }
             _ => Ok(None),
         }
     }

@@ -100,7 +100,7 @@ impl Reporter {
 
     pub fn set_off(&self, subject: &str, cause: Option<String>) {
         let mut local = self.local.lock();
-        // What took the consumer may have taken the status too, so attaching always counts as a change.
+        // Losing the consumer may have cut a write short, so attaching always counts as a change.
         local.stored.take_if(|_| cause.is_none());
         local.off.remove(subject);
         local.off.extend(cause.map(|cause| (subject.to_owned(), cause)));
@@ -147,6 +147,7 @@ impl Reporter {
         if self.is_due()
             && let Err(cause) = self.try_store().await
         {
+            self.local.lock().stored = None;
             tracing::debug!(destination = self.name, %cause, "cannot store the status");
         }
     }
@@ -156,8 +157,6 @@ impl Reporter {
             let stored = self.bus.state.status(&self.name).await?.unwrap_or_default();
             self.local.lock().merge(stored);
         }
-        // The write may be cut short, and yet arrive.
-        self.local.lock().stored = None;
         let now = self.bus.state.now();
         // An account with nothing left to try may never have a success to show that it is mended.
         let is_old = |failure: &AccountFailure| failure.idle && now.after(failure.time) > DAY;
@@ -169,9 +168,10 @@ impl Reporter {
         let unlisted = failing.split_off(failing.len().min(MAX_FAILING_ACCOUNTS));
         let more_failing = unlisted.iter().filter(|(_, failure)| !failure.idle).count() as u64;
         let failing = failing.into_iter().collect();
-        self.bus.state.put_status(&Status { failing, more_failing, updated: now, ..status.clone() }).await?;
-        self.local.lock().stored = Some((status, Instant::now() + Duration::from_secs(fastrand::u64(REWRITE_SECS))));
-        Ok(())
+        // Noted first, so that a reason to write again that comes meanwhile is not forgotten.
+        let rewrite_at = Instant::now() + Duration::from_secs(fastrand::u64(REWRITE_SECS));
+        self.local.lock().stored = Some((status.clone(), rewrite_at));
+        self.bus.state.put_status(&Status { failing, more_failing, updated: now, ..status }).await
     }
 }
 

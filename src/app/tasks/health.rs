@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::runner::{Next, Run};
 use crate::ops::Ops;
 use crate::telemetry::metrics;
+use crate::telemetry::throttle::Latest;
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 const RECONNECT_AFTER: Duration = Duration::from_secs(5);
@@ -34,9 +35,15 @@ pub(super) async fn reconnect(ops: &Ops) -> Run {
     Ok(Next::After(Duration::ZERO))
 }
 
-pub(super) async fn keep_uptime(ops: &Ops) -> Run {
-    if let Some(dispatcher) = &ops.dispatcher {
-        dispatcher.write_heartbeat().await?;
+/// It logs an outage too, since it writes only while the health check finds none.
+pub(super) async fn keep_uptime(ops: &Ops, failure: &mut Latest) -> Run {
+    let Some(dispatcher) = &ops.dispatcher else { return Ok(Next::Usual) };
+    match dispatcher.write_heartbeat().await {
+        Err(cause) if failure.is_new(&cause.to_string()) => {
+            tracing::error!(%cause, "FOLLOW_WAIT stands still, as its heartbeat cannot be stored");
+        }
+        Err(_) => {}
+        Ok(()) => drop(failure.clear()),
     }
     Ok(Next::Usual)
 }

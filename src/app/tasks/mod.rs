@@ -20,12 +20,10 @@ const SECOND: Duration = Duration::from_secs(1);
 
 /// Those that read many events run on the thread of `queries`, so that no webhook waits for them.
 pub fn start(ops: &Ops, alerts: Option<Alerts>, tasks: &mut JoinSet<()>, queries: &Handle) {
-    let mut run = Runner { ops, tasks, thread: queries.clone() };
+    let mut run = Runner { ops, tasks, thread: Handle::current() };
     if let Some(alerts) = alerts {
-        alerts.start(&mut run);
+        alerts.start(&mut run, queries);
     }
-
-    run.thread = Handle::current();
     run.every(SECOND / 2, "the stored accounts are not up to date", |ops, state| accounts::sync(ops, state).boxed());
     run.every(Duration::ZERO, "health cannot be checked", |ops, ()| health::watch(ops).boxed());
     run.every(SECOND, "the connection cannot be checked", |ops, ()| health::reconnect(ops).boxed());
@@ -36,9 +34,7 @@ pub fn start(ops: &Ops, alerts: Option<Alerts>, tasks: &mut JoinSet<()>, queries
     if ops.dispatcher.is_none() {
         return;
     }
-    run.every(SECOND, "FOLLOW_WAIT stands still, as its heartbeat cannot be stored", |ops, ()| {
-        health::keep_uptime(ops).boxed()
-    });
+    run.every(SECOND, "the uptime cannot be stored", |ops, failure| health::keep_uptime(ops, failure).boxed());
     run.every(SECOND, "what each account holds cannot be counted, so no quota holds", |ops, ()| {
         accounts::read_usage(ops).boxed()
     });

@@ -1,9 +1,10 @@
-//! The tasks that look for problems, tell of them, and send the heartbeat. None is on a webhook's path.
+//! The tasks that look for problems, tell of them, and send the heartbeat. No webhook waits for them.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use super::runner::{Next, Run, Runner, rest_after};
@@ -40,17 +41,22 @@ impl Alerts {
         })
     }
 
-    pub(super) fn start(self, run: &mut Runner<'_>) {
+    pub(super) fn start(self, run: &mut Runner<'_>, queries: &Handle) {
         let (found, listed) = watch::channel(Arc::<Problems>::default());
         show(&Problems::default());
-        run.every_with((found, LOOK_EVERY), Duration::ZERO, "problems cannot be listed", |ops, (found, rest)| {
-            look(ops, found, rest).boxed()
-        });
+        let mut off_thread = Runner { ops: run.ops, tasks: run.tasks, thread: queries.clone() };
+        off_thread.every_with(
+            (found, LOOK_EVERY),
+            Duration::ZERO,
+            "problems cannot be listed",
+            |ops, (found, rest)| look(ops, found, rest).boxed(),
+        );
         for receiver in self.receivers {
             let sender = Sender::new(run.ops.monitor.clone(), receiver, self.settings.clone());
             run.tasks.spawn(tell(sender, listed.clone()));
         }
-        // A process that only delivers must not hide the death of every router.
+        // It is sent from the webhooks' thread, so that it stops if that hangs. A process that only delivers sends none,
+        // since it would hide the death of every router.
         if let Some(heartbeat) = self.heartbeat.filter(|_| run.ops.dispatcher.is_some()) {
             let beats = Beats { heartbeat, failures: 0, logged: Latest::default() };
             run.every_with(beats, UNTIL_HEALTHY, "heartbeat not sent", |ops, beats| beat(ops, beats).boxed());

@@ -12,6 +12,11 @@ use crate::text::some_of;
 pub async fn run(format: &Format, source: Source) -> anyhow::Result<()> {
     let ops = session::open(source, Routes::Helpful).await?;
     let all = ops.destinations.statuses().await?;
+    let mut backlogs = Vec::new();
+    for status in &all {
+        // From JetStream itself, so that it is true while no process delivers too.
+        backlogs.push(ops.bus.backlogs.of(status).await?);
+    }
     let width = |text: fn(&Status) -> &str| all.iter().map(|status| text(status).chars().count()).fold(7, usize::max);
     let names = width(|status| &status.destination);
     let subjects = width(|status| &status.subject);
@@ -20,9 +25,7 @@ pub async fn run(format: &Format, source: Source) -> anyhow::Result<()> {
     } else if !format.json {
         line(format!("{:names$}  {:subjects$}  {:8} {:>7}", "NAME", "SUBJECT", "STATE", "BACKLOG"))?;
     }
-    for status in &all {
-        // From JetStream itself, so that it is true while no process delivers too.
-        let backlog = ops.bus.backlogs.of(status).await?;
+    for (status, backlog) in all.iter().zip(backlogs) {
         let Status { destination: name, subject, .. } = status;
         let state = state(status);
         let error = status.unrecorded.as_ref().or(status.last_error.as_ref());

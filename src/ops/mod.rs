@@ -35,7 +35,7 @@ use recover::Recovery;
 use remove::Remover;
 use replay::Replayer;
 
-/// One of each folder's type. Each holds what it uses, and none knows this whole.
+/// It holds each folder's type, or makes one for a run. Each holds what it uses, and none knows this whole.
 #[derive(Clone)]
 pub struct Ops {
     pub bus: Arc<Bus>,

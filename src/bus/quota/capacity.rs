@@ -69,6 +69,7 @@ impl Capacity {
                 None => return Ok(None),
             }
         }
+        // In a cluster this waits for every stream whose server is down.
         let streams = self.state.api.list("STREAM.LIST", json!({}), "streams").await?;
         let streams: Vec<StreamInfo> = serde_json::from_value(streams.into())?;
         let on_disk = streams.iter().filter(|info| info.config["storage"] == "file");

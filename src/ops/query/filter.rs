@@ -12,7 +12,8 @@ use crate::routing::{Reason, Tags, glob, normalise};
 use crate::stripe::account_id::name_in;
 use crate::stripe::links::mentions;
 
-/// Every part that is given must hold.
+/// Every part that is given must hold. A resend resumes under a digest of its filter's JSON, which a new field must
+/// leave as it is while the field is empty.
 #[derive(Clone, Default, PartialEq, Serialize)]
 pub struct Filter {
     pub since: Option<Time>,

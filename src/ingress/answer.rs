@@ -4,6 +4,7 @@ use axum::body::Body;
 use axum::http::header::CONTENT_TYPE;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
+use strum::{IntoStaticStr, VariantArray};
 
 use crate::routing::Reason;
 use crate::telemetry::metrics;
@@ -17,7 +18,9 @@ pub enum Answer {
 /// With the cause, for the log.
 pub type Refused = (Refusal, String);
 
-#[derive(Clone, Copy)]
+/// The names are public: in answers, logs and metrics.
+#[derive(Clone, Copy, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
 pub enum Refusal {
     InvalidSignature,
     InvalidEvent,
@@ -33,31 +36,21 @@ pub enum Refusal {
 }
 
 impl Refusal {
-    pub const ALL: [Self; 8] = [
-        Self::InvalidSignature,
-        Self::InvalidEvent,
-        Self::TooLarge,
-        Self::PublishFailed,
-        Self::Timeout,
-        Self::Overloaded,
-        Self::WrongPath,
-        Self::OverQuota,
-    ];
+    pub const ALL: [Self; Self::VARIANTS.len()] = *Self::VARIANTS.first_chunk().unwrap();
 
     pub fn name(self) -> &'static str {
-        self.describe().1
+        self.into()
     }
 
-    fn describe(self) -> (StatusCode, &'static str) {
+    fn status(self) -> StatusCode {
         match self {
-            Self::InvalidSignature => (StatusCode::BAD_REQUEST, "invalid_signature"),
-            Self::InvalidEvent => (StatusCode::BAD_REQUEST, "invalid_event"),
-            Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
-            Self::PublishFailed => (StatusCode::INTERNAL_SERVER_ERROR, "publish_failed"),
-            Self::Timeout => (StatusCode::REQUEST_TIMEOUT, "timeout"),
-            Self::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
-            Self::WrongPath => (StatusCode::NOT_FOUND, "wrong_path"),
-            Self::OverQuota => (StatusCode::TOO_MANY_REQUESTS, "over_quota"),
+            Self::InvalidSignature | Self::InvalidEvent => StatusCode::BAD_REQUEST,
+            Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::PublishFailed => StatusCode::INTERNAL_SERVER_ERROR,
+            Self::Timeout => StatusCode::REQUEST_TIMEOUT,
+            Self::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
+            Self::WrongPath => StatusCode::NOT_FOUND,
+            Self::OverQuota => StatusCode::TOO_MANY_REQUESTS,
         }
     }
 }
@@ -87,7 +80,7 @@ impl IntoResponse for Answer {
                 format!(r#"{{"received":true,"filtered":true,"reason":"{}"}}"#, reason.name()),
             ),
             Self::Refused(refusal) => {
-                (refusal.describe().0, refusal.name(), format!(r#"{{"error":"{}"}}"#, refusal.name()))
+                (refusal.status(), refusal.name(), format!(r#"{{"error":"{}"}}"#, refusal.name()))
             }
         };
         metrics::get().webhooks.get_or_create(&[("outcome", outcome)]).inc();

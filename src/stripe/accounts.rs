@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
+use strum::IntoStaticStr;
 
 use super::account_id::{AccountId, DEFAULT};
 use super::credentials::{Credentials, MAX_ITEMS};
@@ -32,8 +33,9 @@ pub struct Account {
     pub endpoints: Vec<String>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, IntoStaticStr)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum AccountSource {
     Environment,
     File,
@@ -42,11 +44,7 @@ pub enum AccountSource {
 
 impl AccountSource {
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Environment => "environment",
-            Self::File => "file",
-            Self::Api => "api",
-        }
+        self.into()
     }
 }
 

@@ -1,10 +1,12 @@
 //! The result of one check.
 
 use serde::Serialize;
+use strum::IntoStaticStr;
 
 /// From best to worst.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, IntoStaticStr)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum State {
     Ok,
     Skipped,
@@ -21,12 +23,7 @@ pub struct Check {
 
 impl State {
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Ok => "ok",
-            Self::Skipped => "skipped",
-            Self::Warning => "warning",
-            Self::Fault => "fault",
-        }
+        self.into()
     }
 
     pub fn of(self, name: impl Into<String>, message: impl Into<String>) -> Check {

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use serde::Serialize;
+use strum::IntoStaticStr;
 
 use crate::bus::Record;
 use crate::bus::delivery::letters::DeadLetter;
@@ -16,8 +17,9 @@ use crate::stripe::event::Event;
 use crate::stripe::order::Key;
 use crate::stripe::signature::Signed;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, IntoStaticStr)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum State {
     Routed,
     Parked,
@@ -28,11 +30,7 @@ impl State {
     pub const ALL: [Self; 3] = [Self::Routed, Self::Parked, Self::Dead];
 
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Routed => "routed",
-            Self::Parked => "parked",
-            Self::Dead => "dead",
-        }
+        self.into()
     }
 }
 

@@ -40,7 +40,8 @@ test-upgrade: debug-binary
 
 # The files in deploy/. Needs systemd-analyze, caddy and kubectl.
 test-deploy:
-	$(with_nats) cargo test --locked --test it -- --ignored deployment::files::
+	NATS_SERVER=$$(scripts/get-nats-server sid) && export NATS_SERVER && \
+		cargo test --locked --test it -- --ignored deployment::files:: deployment::kubernetes::
 
 # Builds the Dockerfile's images and sends an event through each. Needs root, buildah and debootstrap.
 test-image:

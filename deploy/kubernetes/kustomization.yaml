@@ -5,7 +5,7 @@ namespace: stripe-router
 
 resources:
   - router.yaml
-  # Leave this out, and change NATS_URL in router.yaml, to use a NATS that you already have.
+  # Leave this out, and change NATS_PASSWORD and NATS_URL in router.yaml, to use a NATS that you already have.
   - nats.yaml
 
 images:

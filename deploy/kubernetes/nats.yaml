@@ -36,6 +36,16 @@ spec:
             - name: POD_NAME
               valueFrom:
                 fieldRef: {fieldPath: metadata.name}
+            - name: NATS_PASSWORD
+              valueFrom:
+                secretKeyRef: {name: stripe-router, key: nats-password}
+            # Without the inner quotes, NATS would read a password that starts with a digit as a number.
+            - {name: QUOTED_PASSWORD, value: '"$(NATS_PASSWORD)"'}
+            - name: PEERS
+              value: >-
+                ["nats://peer:$(NATS_PASSWORD)@nats-0.nats:6222",
+                "nats://peer:$(NATS_PASSWORD)@nats-1.nats:6222",
+                "nats://peer:$(NATS_PASSWORD)@nats-2.nats:6222"]
           ports:
             - {name: client, containerPort: 4222}
             - {name: cluster, containerPort: 6222}

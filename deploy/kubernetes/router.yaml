@@ -33,7 +33,11 @@ spec:
         - name: router
           image: stripe-router
           env:
-            - {name: NATS_URL, value: "nats://nats-0.nats:4222,nats://nats-1.nats:4222,nats://nats-2.nats:4222"}
+            - name: NATS_PASSWORD
+              valueFrom:
+                secretKeyRef: {name: stripe-router, key: nats-password}
+            - name: NATS_URL
+              value: nats://router:$(NATS_PASSWORD)@nats-0.nats:4222,nats://nats-1.nats:4222,nats://nats-2.nats:4222
             - {name: NATS_REPLICAS, value: "3"}
             # Three quarters of max_file_store in nats.conf, which a cluster does not tell. Change both with the volumes.
             - {name: STREAM_MAX_BYTES, value: 13GiB}

@@ -116,63 +116,10 @@ async fn listen_works_through_caddy_and_comes_back_after_a_killed_router() {
 }
 
 #[tokio::test]
-#[ignore = "needs kubectl: run `make test-deploy`"]
-async fn the_kubernetes_manifests_build_and_their_pod_spec_starts_a_router_that_passes_its_probes() {
-    let built =
-        run(Command::new("kubectl").args(["kustomize", "deploy/kubernetes"]).current_dir(env!("CARGO_MANIFEST_DIR")))
-            .await;
-    let objects: Vec<Value> = built.stdout.split("\n---\n").map(|text| serde_saphyr::from_str(text).unwrap()).collect();
-    let find = |kind: &str, name: &Value| {
-        objects.iter().find(|object| object["kind"] == kind && object["metadata"]["name"] == *name).unwrap()
-    };
-    let items = |list: &Value| list.as_array().unwrap().clone();
-    let text = |value: &Value| value.as_str().unwrap().to_owned();
-    for (kind, name) in [("Deployment", json!("stripe-router")), ("StatefulSet", json!("nats"))] {
-        let labels = &find(kind, &name)["spec"]["template"]["metadata"]["labels"];
-        assert_eq!(find("PodDisruptionBudget", &name)["spec"]["selector"]["matchLabels"], *labels);
-        assert_eq!(find("Service", &name)["spec"]["selector"], *labels);
-    }
-
-    // The pod's volumes and variables, under a folder that stands for its root.
-    let pod = &find("Deployment", &json!("stripe-router"))["spec"]["template"]["spec"];
-    let (container, cluster) = (&pod["containers"][0], Cluster::start().await);
-    let mut setup = Setup::new().without("STRIPE_WEBHOOK_SECRET").without("ADMIN_TOKEN");
-    let root = setup.path("").display().to_string();
-    let secret = json!({"webhook-secret": SECRET, "admin-token": ADMIN_TOKEN, "shop-signing-secret": "whsec_shop"});
-    let receiver = Receiver::start().await;
-    for mount in items(&container["volumeMounts"]) {
-        let volume = items(&pod["volumes"]).into_iter().find(|volume| volume["name"] == mount["name"]).unwrap();
-        let data = match &volume["configMap"]["name"] {
-            Value::Null if volume["secret"].is_null() => continue,
-            Value::Null => &secret,
-            name => &find("ConfigMap", name)["data"],
-        };
-        let local = |content| {
-            text(content)
-                .replace("file:/", &format!("file:{root}"))
-                .replace("http://shop.default.svc", &receiver.url(""))
-        };
-        let files: Vec<_> = data.as_object().unwrap().iter().map(|(name, content)| (name, local(content))).collect();
-        let files: Vec<(&str, &str)> = files.iter().map(|(name, content)| (name.as_str(), content.as_str())).collect();
-        setup.project(&text(&mount["mountPath"])[1..], &files);
-    }
-    for variable in items(&container["env"]).iter().filter(|variable| !text(&variable["name"]).ends_with("_ADDR")) {
-        setup = setup.env(&text(&variable["name"]), text(&variable["value"]).trim_start_matches('/'));
-    }
-    let router = setup.env("NATS_URL", cluster.url()).serve().await;
-    for probe in ["startupProbe", "livenessProbe", "readinessProbe"] {
-        eventually(probe, async || router.get(&text(&container[probe]["httpGet"]["path"])).await.status == 200).await;
-    }
-    deliver_one(&router, &receiver).await;
-}
-
-#[tokio::test]
-async fn nats_server_accepts_the_shipped_configurations() {
-    for file in ["deploy/nats.conf", "deploy/kubernetes/nats.conf"] {
-        let mut test = Command::new(nats_server());
-        test.env("POD_NAME", "nats-0").env("NATS_PASSWORD", "password");
-        run(test.args(["-t", "-c", file]).current_dir(env!("CARGO_MANIFEST_DIR"))).await;
-    }
+async fn nats_server_accepts_the_configuration_of_the_compose_file() {
+    let mut test = Command::new(nats_server());
+    test.args(["-t", "-c", "deploy/nats.conf"]).env("NATS_PASSWORD", "password");
+    run(test.current_dir(env!("CARGO_MANIFEST_DIR"))).await;
 }
 
 #[tokio::test]

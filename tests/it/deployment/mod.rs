@@ -4,6 +4,7 @@ mod access;
 mod backup;
 mod files;
 mod health;
+mod kubernetes;
 mod limits;
 mod streams;
 mod with_nats;

@@ -1,5 +1,7 @@
 //! `destinations`.
 
+use std::collections::BTreeMap;
+
 use serde_json::json;
 
 use super::output::{self, Format, line};
@@ -42,6 +44,7 @@ pub async fn run(format: &Format, source: Source) -> anyhow::Result<()> {
             "off": status.off,
             "conflict": status.conflict,
             "failing_accounts": Vec::from_iter(status.failing.keys()),
+            "failing_tags": failing_tags(status),
         });
         let detail = detail(status, state, error.cloned().unwrap_or_default());
         let words = format!("{name:names$}  {subject:subjects$}  {state:8} {:7}  {detail}", backlog.events);
@@ -50,7 +53,14 @@ pub async fn run(format: &Format, source: Source) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// The error of each laptop or preview whose last attempt failed. That leaves the destination's state as it is.
+fn failing_tags(status: &Status) -> BTreeMap<&String, &String> {
+    let queues = status.tags.iter().flat_map(|tags| &tags.listed);
+    queues.filter_map(|(tag, queue)| Some((tag, queue.error.as_ref()?))).collect()
+}
+
 fn detail(status: &Status, state: &str, error: String) -> String {
+    let tags = failing_tags(status);
     match (state, status.paused) {
         ("stale", _) => "no process reports on it".into(),
         ("off", _) => status.off.clone().unwrap_or_default(),
@@ -58,6 +68,10 @@ fn detail(status: &Status, state: &str, error: String) -> String {
         ("paused", Some(since)) => format!("since {since}"),
         ("failing", _) if status.failing.is_empty() => error,
         ("failing", _) => format!("accounts: {}; last error: {error}", some_of(status.failing.keys(), 5)),
-        _ => String::new(),
+        _ => match tags.first_key_value() {
+            None => String::new(),
+            Some((tag, error)) if tag.is_empty() => format!("its listener fails: {error}"),
+            Some((tag, error)) => format!("failing tags: {}; error of {tag}: {error}", some_of(tags.keys(), 5)),
+        },
     }
 }

@@ -121,6 +121,9 @@ async fn hundreds_of_previews_that_are_gone_delay_no_other_and_are_no_problem() 
     receiver.wait_for_event(here.id()).await;
     listed(router.setup(), "shop", "ok", 200).await;
     eventually("the page tells why", async || page(&router).await.contains("HTTP 404")).await;
+    let failing = listed(router.setup(), "shop", "ok", 200).await["failing_tags"].take();
+    assert!(failing["here"].is_null() && failing.to_string().contains("HTTP 404"), "{failing}");
+    router.run(&["destinations"]).await.succeeded().says(&["failing tags: gone-", "HTTP 404"]);
     router.run(&["doctor"]).await.succeeded();
 }
 

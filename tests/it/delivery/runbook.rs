@@ -65,7 +65,7 @@ async fn planned_maintenance_fails_no_attempt() {
 }
 
 #[tokio::test]
-async fn after_a_bad_deploy_the_handler_gets_all_that_it_swallowed_or_refused() {
+async fn after_a_bad_deploy_the_handler_gets_once_all_that_it_swallowed_or_refused() {
     let mut statuses = [200, 500].into_iter().cycle();
     let (nats, receiver) =
         (Nats::start().await, Receiver::answering(move |_| Answer::status(statuses.next().unwrap())).await);
@@ -80,7 +80,7 @@ async fn after_a_bad_deploy_the_handler_gets_all_that_it_swallowed_or_refused() 
         run(&router, line).await;
     }
     listed(router.setup(), "shop", "ok", 0).await;
-    assert_eq!(BTreeSet::from_iter(receiver.ids().split_off(20)), ids);
+    assert_eq!(sorted(receiver.ids().split_off(20)), sorted(ids));
     dead_letters(&nats, &router, 0).await;
 }
 

@@ -3,7 +3,7 @@
 //! Checkout sends the buyer to the success page once its webhook is answered, and that page expects the order to exist.
 //! The worker may be in any process, so this reads the delivery records.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -96,21 +96,31 @@ impl CheckoutWait {
     }
 
     async fn until_tried(&self, session: &Session, subjects: &[String]) -> Result<(), BusError> {
-        let Session { account, object, event, .. } = session;
-        let mut tried = Vec::new();
+        let mut tried = BTreeSet::new();
         let mut poll = FIRST_POLL;
-        while let Some(destination) =
-            self.working(session, subjects).await?.into_iter().find(|one| !tried.contains(one))
-        {
-            let key = DeliveryKey { account, object: *object, event, destination: &destination };
-            if self.bus.deliveries.get(key).await?.is_some() {
-                tried.push(destination);
-            } else {
-                tokio::time::sleep(poll).await;
-                poll = (poll * 3 / 2).min(SLOWEST_POLL);
-            }
+        while !self.have_all_tried(session, subjects, &mut tried).await? {
+            tokio::time::sleep(poll).await;
+            poll = (poll * 3 / 2).min(SLOWEST_POLL);
         }
         Ok(())
+    }
+
+    /// `tried` holds the destinations that are known to have made an attempt, whose records are not read again.
+    async fn have_all_tried(
+        &self,
+        session: &Session,
+        subjects: &[String],
+        tried: &mut BTreeSet<String>,
+    ) -> Result<bool, BusError> {
+        let Session { account, object, event, .. } = session;
+        for destination in self.working(session, subjects).await? {
+            let key = DeliveryKey { account, object: *object, event, destination: &destination };
+            if !tried.contains(&destination) && self.bus.deliveries.get(key).await?.is_none() {
+                return Ok(false);
+            }
+            tried.insert(destination);
+        }
+        Ok(true)
     }
 
     /// The destinations of these subjects that a running process has, and that are not paused, off or down.

@@ -167,7 +167,8 @@ impl Writer {
     async fn store(&self, id: &str, body: Bytes) -> Result<()> {
         let number = self.requests.replace(self.requests.get() + 1);
         match self.writes {
-            Writes::Nothing | Writes::Event => self.publish(id, body).await,
+            Writes::Nothing => Ok(()),
+            Writes::Event => self.publish(id, body).await,
             Writes::ClaimAndEvent => self.route(id, 0, body).await,
             Writes::Session => {
                 self.swap(format!("owners.cs_{id}"), 0, RECORD).await?;

@@ -290,8 +290,11 @@ impl Store {
 
     /// The same, oldest first, for a caller that may stop early.
     pub(in crate::bus) fn each<'a>(&'a self, pattern: &'a str) -> BoxStream<'a, Result<Record, BusError>> {
-        let next =
-            move |after| async move { Ok(self.next(pattern, after + 1).await?.map(|one| (one.clone(), one.seq))) };
+        let next = move |after| async move {
+            let Some(record) = self.next(pattern, after + 1).await? else { return Ok(None) };
+            let seq = record.seq;
+            Ok(Some((record, seq)))
+        };
         stream::try_unfold(0, next).boxed()
     }
 

@@ -116,10 +116,13 @@ async fn listen_works_through_caddy_and_comes_back_after_a_killed_router() {
 }
 
 #[tokio::test]
-async fn nats_server_accepts_the_configuration_of_the_compose_file() {
-    let mut test = Command::new(nats_server());
-    test.args(["-t", "-c", "deploy/nats.conf"]).env("NATS_PASSWORD", "password");
-    run(test.current_dir(env!("CARGO_MANIFEST_DIR"))).await;
+async fn nats_server_accepts_the_shipped_configurations() {
+    for file in ["deploy/nats.conf", "deploy/kubernetes/nats.conf"] {
+        let mut test = Command::new(nats_server());
+        test.env("POD_NAME", "nats-0").env("NATS_PASSWORD", "password").env("QUOTED_PASSWORD", r#""password""#);
+        test.env("PEERS", r#"["nats://peer:password@127.0.0.1:6222"]"#);
+        run(test.args(["-t", "-c", file]).current_dir(env!("CARGO_MANIFEST_DIR"))).await;
+    }
 }
 
 #[tokio::test]

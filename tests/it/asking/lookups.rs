@@ -129,6 +129,8 @@ async fn replaying_one_event_finds_a_new_tag_on_its_payment_and_replaying_all_as
     for event in &events {
         eventually("it has no owner", async || parked_for(&router, event).await.as_deref() == Some("no_owner")).await;
     }
+    // A timer that is left would see the payment marked for fetching, and fetch it too.
+    settled(&rig.nats).await;
     let asked = rig.lookup_paths();
     router.run(&["replay", "--parked"]).await.succeeded();
     assert_eq!(rig.lookup_paths(), asked);
